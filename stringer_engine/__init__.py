@@ -1,0 +1,26 @@
+"""Places VNFs and routes service function chains on a tree of switches, and predicts their latency."""
+
+from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan
+from stringer_engine.model.problem import Chain, Path, Problem, Server, Switch, Vnf
+from stringer_engine.outputs.documents import plan_to_json, problem_to_json
+from stringer_engine.planning.evaluation import evaluate
+from stringer_engine.planning.first import frontier, replan, solve
+
+__all__ = [
+    "Chain",
+    "ChainPlan",
+    "Layout",
+    "Objective",
+    "Path",
+    "Plan",
+    "Problem",
+    "Server",
+    "Switch",
+    "Vnf",
+    "evaluate",
+    "frontier",
+    "plan_to_json",
+    "problem_to_json",
+    "replan",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""Proofs of how low the peak utilization can possibly be."""

@@ -1,0 +1,163 @@
+"""YAML and JSON as plain lists, dictionaries and scalars."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from stringer_engine.inputs.errors import InputError, quoted
+from stringer_engine.inputs.limits import MAX_ALIAS_VALUES, MAX_NESTING
+from stringer_engine.inputs.text import FilePath, check_size, decode, read_bytes
+
+_TOO_DEEP = f"is nested more than {MAX_NESTING} levels deep"
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,29})")
+_DECIMAL = re.compile(r"[-+]?((0|[1-9][0-9]*)\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+def read_document(path: FilePath) -> Any:
+    """The content of a YAML or JSON file."""
+    return parse_document(read_bytes(path), str(path))
+
+
+def parse_document(data: bytes, source: str) -> Any:
+    """YAML or JSON, within the limits. Only what looks like a JSON number or word stops being text.
+
+    >>> parse_document(b"{name: no, dpid: 0010, rate: 2.5}", "example")
+    {'name': 'no', 'dpid': '0010', 'rate': 2.5}
+    """
+    check_size(data, source)
+    text = decode(data, source)
+    if not text.strip():
+        raise InputError.at("", "is empty", source)
+    if text.lstrip()[0] in "{[" or source.lower().endswith(".json"):
+        try:
+            return _parse_json(text, source)
+        except json.JSONDecodeError as error:
+            if source.lower().endswith(".json"):
+                where = f"line {error.lineno}, column {error.colno}"
+                raise InputError.at(where, f"not valid JSON: {error.msg}", source) from None
+    try:
+        return _YamlBuilder(text, source).document()
+    except yaml.MarkedYAMLError as error:
+        where = f"line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
+        raise InputError.at(where, f"not valid YAML or JSON: {error.problem}{hint}", source) from None
+    except (yaml.YAMLError, UnicodeError) as error:
+        raise InputError.at("", f"not valid YAML or JSON: {str(error).splitlines()[0]}", source) from None
+
+
+def _parse_json(text: str, source: str) -> Any:
+    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        result = dict(pairs)
+        if len(result) < len(pairs):
+            ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+            raise InputError.at("", f"the key {quoted(key)} appears twice in one object", source)
+        return result
+
+    def integer(digits: str) -> float:
+        return int(digits) if len(digits) < 30 else float(digits)
+
+    try:
+        document = json.loads(text, object_pairs_hook=mapping, parse_int=integer)
+    except RecursionError:
+        raise InputError.at("", _TOO_DEEP, source) from None
+    level = [document]
+    for _ in range(MAX_NESTING + 1):
+        containers = [v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)]
+        if not containers:
+            return document
+        level = [value for container in containers for value in container]
+    raise InputError.at("", _TOO_DEEP, source)
+
+
+class _YamlBuilder:
+    """Builds values from the parser's events, so that each limit is applied before the work is done."""
+
+    def __init__(self, text: str, source: str) -> None:
+        self.events: Iterator[Any] = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        self.source = source
+        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        self.values = self.aliased = self.deepest = 0
+
+    def document(self) -> Any:
+        documents = []
+        for event in self.events:
+            if isinstance(event, yaml.DocumentStartEvent):
+                documents.append(self._value(next(self.events), 1))
+                if sum(document is not None for document in documents) > 1:
+                    raise self._error(event, "a second document starts here; a file holds one")
+                documents = [document for document in documents if document is not None]
+        if not documents:
+            raise InputError.at("", "is empty", self.source)
+        return documents[0]
+
+    def _value(self, event: Any, depth: int) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event, depth)
+        if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
+            raise self._error(event, f"the tag {quoted(event.tag)} is not supported")
+        before, deepest_outside = self.values, self.deepest
+        self.values, self.deepest = before + 1, depth - 1
+        value: Any
+        if isinstance(event, yaml.ScalarEvent):
+            value = _scalar(event.value) if not event.style and event.tag is None else event.value
+        elif depth > MAX_NESTING:
+            raise self._error(event, _TOO_DEEP)
+        else:
+            self.deepest = depth
+            is_list = isinstance(event, yaml.SequenceStartEvent)
+            value = [self._value(e, depth + 1) for e in self._children()] if is_list else self._mapping(depth)
+        if event.anchor:
+            self.anchors[event.anchor] = (value, self.values - before, self.deepest - depth + 1)
+        self.deepest = max(self.deepest, deepest_outside)
+        return value
+
+    def _alias(self, event: Any, depth: int) -> Any:
+        if event.anchor not in self.anchors:
+            raise self._error(event, f"the alias {quoted(event.anchor)} has no finished anchor before it")
+        value, size, height = self.anchors[event.anchor]
+        self.values += size
+        self.aliased += size
+        self.deepest = max(self.deepest, depth - 1 + height)
+        if self.aliased > MAX_ALIAS_VALUES:
+            raise self._error(event, f"aliases expand to more than {MAX_ALIAS_VALUES:,} values")
+        if self.deepest > MAX_NESTING:
+            raise self._error(event, _TOO_DEEP)
+        return value
+
+    def _mapping(self, depth: int) -> dict[str, Any]:
+        result: dict[str, Any] = {}
+        for event in self._children():
+            if not isinstance(event, yaml.ScalarEvent):
+                raise self._error(event, "a key must be plain text")
+            if event.value in result:
+                raise self._error(event, f"the key {quoted(event.value)} appears twice")
+            result[event.value] = self._value(next(self.events), depth + 1)
+            if event.value == "<<":
+                merged = result["<<"] if isinstance(result["<<"], list) else [result["<<"]]
+                if not all(isinstance(part, dict) for part in merged):
+                    raise self._error(event, "only mappings can be merged with <<")
+                result["<<"] = {key: value for part in reversed(merged) for key, value in part.items()}
+        inherited = result.pop("<<", {})
+        return {**inherited, **result}
+
+    def _children(self) -> Iterator[Any]:
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            yield event
+
+    def _error(self, event: Any, message: str) -> InputError:
+        return InputError.at(f"line {event.start_mark.line + 1}", message, self.source)
+
+
+def _scalar(text: str) -> Any:
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    return float(text) if _DECIMAL.fullmatch(text) else text

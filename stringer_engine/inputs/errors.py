@@ -1,0 +1,59 @@
+"""How bad input is reported."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+
+SHOWN_FAULTS = 10
+
+
+@dataclass(frozen=True)
+class Fault:
+    """One thing that is wrong, and where: a field such as `chains[2].rate`, a line, or nothing."""
+
+    field: str
+    message: str
+
+
+class InputError(ValueError):
+    """Input that cannot be used, with each of its faults."""
+
+    def __init__(self, faults: Iterable[Fault], source: str = "") -> None:
+        self.faults, self.source = list(faults), source
+        super().__init__(self.faults, source)
+
+    @classmethod
+    def at(cls, field: str, message: str, source: str = "") -> InputError:
+        """An error with a single fault."""
+        return cls([Fault(field, message)], source)
+
+    def __str__(self) -> str:
+        lines = [
+            ": ".join(filter(None, (self.source, f.field, f.message))) for f in self.faults[:SHOWN_FAULTS]
+        ]
+        if len(self.faults) > SHOWN_FAULTS:
+            lines.append(f"and {len(self.faults) - SHOWN_FAULTS} more")
+        return "\n".join(lines)
+
+
+def quoted(value: object) -> str:
+    """A value as a message shows it: short, and with control characters escaped."""
+    text = repr(value[:80] if isinstance(value, str) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
+    """The message for a name that is not among the valid ones, with the nearest that is.
+
+    >>> unknown("VNF", "firewal", ["nat", "firewall"])
+    "unknown VNF 'firewal'; did you mean 'firewall'?"
+    """
+    choices = {choice.lower(): choice for choice in islice(valid, 5000)}
+    nearest = difflib.get_close_matches(str(name)[:80].lower(), choices, n=1)
+    message = f"unknown {kind} {quoted(name)}"
+    if nearest:
+        return f"{message}; did you mean {choices[nearest[0]]!r}?"
+    return f"{message}; the choices are {', '.join(choices.values())}" if 0 < len(choices) <= 24 else message

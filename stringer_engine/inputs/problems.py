@@ -1,0 +1,143 @@
+"""A problem file, checked as a whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain as concatenate
+from itertools import islice
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from stringer_engine.inputs import limits
+from stringer_engine.inputs.chains import read_located_chains
+from stringer_engine.inputs.documents import read_document
+from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
+from stringer_engine.inputs.schema import Name, StrictModel, validate
+from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, ServerSpec, SwitchSpec, VnfSpec
+from stringer_engine.inputs.text import FilePath
+from stringer_engine.model.problem import Problem
+
+_MOST_FAULTS = 20
+
+
+class _Classifier(StrictModel):
+    ethertype: Any = None
+    protocol: Any = None
+    source_ip_prefix: Any = None
+    destination_ip_prefix: Any = None
+    source_port_range_min: Any = None
+    source_port_range_max: Any = None
+    destination_port_range_min: Any = None
+    destination_port_range_max: Any = None
+
+
+class _OfflineChain(ChainSpec):
+    """Takes and ignores the controller's fields, so that one list of chains serves both."""
+
+    match: _Classifier | None = None
+    symmetric: bool = True
+    fail_open: bool = False
+
+
+class _ProblemSpec(StrictModel):
+    buffer: Buffer = 100
+    packet_size: PacketSize = 1000
+    links_in_peak: bool = False
+    strict_priority: bool = False
+    fewest_changes: bool = False
+    vnfs: Annotated[dict[Name, VnfSpec], Field(max_length=limits.MAX_VNFS)]
+    switches: Annotated[tuple[SwitchSpec, ...], Field(min_length=1, max_length=limits.MAX_SWITCHES)]
+    servers: Annotated[tuple[ServerSpec, ...], Field(max_length=limits.MAX_SERVERS)]
+    chains: Annotated[tuple[_OfflineChain, ...], Field(max_length=limits.MAX_CHAINS)] = ()
+
+
+def read_problem(path: FilePath, chains_path: FilePath | None = None) -> Problem:
+    """The problem in a YAML or JSON file, with the chains of `chains_path` in place of its own if given."""
+    return parse_problem(read_document(path), str(path), chains_path)
+
+
+def parse_problem(document: object, source: str = "", chains_path: FilePath | None = None) -> Problem:
+    """The problem that a parsed document describes."""
+    spec = validate(_ProblemSpec, document, source)
+    _refuse(concatenate(_tree_faults(spec), _server_faults(spec)), source)
+    chains = {f"chains[{position}].": chain for position, chain in enumerate(spec.chains)}
+    if chains_path is not None:
+        chains, source = read_located_chains(chains_path, _OfflineChain), str(chains_path)
+    _refuse(_chain_faults(spec, chains), source)
+    size = spec.packet_size
+    return Problem(
+        switches=tuple(switch.to_switch(size) for switch in spec.switches),
+        servers=tuple(server.to_server(size) for server in spec.servers),
+        vnfs=tuple(vnf.to_vnf(name, size) for name, vnf in spec.vnfs.items()),
+        chains=tuple(chain.to_chain(size) for chain in chains.values()),
+        buffer=spec.buffer,
+        packet_size=size,
+        links_in_peak=spec.links_in_peak,
+        strict_priority=spec.strict_priority,
+        fewest_changes=spec.fewest_changes,
+    )
+
+
+def _refuse(faults: Iterator[Fault], source: str) -> None:
+    if found := list(islice(faults, _MOST_FAULTS)):
+        raise InputError(found, source)
+
+
+def _tree_faults(spec: _ProblemSpec) -> Iterator[Fault]:
+    parents = {switch.name: switch.parent for switch in spec.switches}
+    seen: set[str] = set()
+    kinds: dict[str, Sequence[SwitchSpec | ServerSpec]] = {"switches": spec.switches, "servers": spec.servers}
+    for kind, nodes in kinds.items():
+        for position, node in enumerate(nodes):
+            if node.name in seen:
+                yield Fault(f"{kind}[{position}].name", f"{quoted(node.name)} is the name of another node")
+            seen.add(node.name)
+            if node.parent is not None and node.parent not in parents:
+                yield Fault(f"{kind}[{position}].parent", unknown("switch", node.parent, parents))
+    roots = [name for name, parent in parents.items() if parent is None]
+    if len(roots) != 1:
+        found = ", ".join(roots[:5]) or "none"
+        yield Fault("switches", f"exactly one switch, the root, must have no parent; found {found}")
+    for position, switch in enumerate(spec.switches):
+        line = [switch.name]
+        while (above := parents.get(line[-1])) is not None and len(line) <= limits.MAX_TREE_DEPTH:
+            line.append(above)
+        if switch.name in line[1:]:
+            yield Fault(f"switches[{position}].parent", f"{quoted(switch.name)} is its own ancestor")
+        elif len(set(line)) > limits.MAX_TREE_DEPTH:
+            yield Fault(f"switches[{position}]", f"is below the limit of {limits.MAX_TREE_DEPTH} levels")
+
+
+def _server_faults(spec: _ProblemSpec) -> Iterator[Fault]:
+    rated = dict.fromkeys(
+        kind for vnf in spec.vnfs.values() if isinstance(vnf.rate, dict) for kind in vnf.rate
+    )
+    all_by_type = bool(rated) and all(isinstance(vnf.rate, dict) for vnf in spec.vnfs.values())
+    if len({server.type for server in spec.servers}) > limits.MAX_SERVER_TYPES:
+        yield Fault("servers", f"have more than the limit of {limits.MAX_SERVER_TYPES} types")
+    for position, server in enumerate(spec.servers):
+        if all_by_type and server.type is not None and server.type not in rated:
+            yield Fault(f"servers[{position}].type", unknown("server type", server.type, rated))
+        for vnf in server.running:
+            if vnf not in spec.vnfs:
+                yield Fault(f"servers[{position}].running", unknown("VNF", vnf, spec.vnfs))
+
+
+def _chain_faults(spec: _ProblemSpec, chains: Mapping[str, ChainSpec]) -> Iterator[Fault]:
+    names = dict.fromkeys(chain.name for chain in chains.values())
+    servers = dict.fromkeys(server.name for server in spec.servers)
+    seen: set[str] = set()
+    for where, chain in chains.items():
+        if chain.name in seen:
+            yield Fault(f"{where}name", f"{quoted(chain.name)} is the name of another chain")
+        seen.add(chain.name)
+        for vnf in chain.vnfs:
+            if vnf not in spec.vnfs:
+                yield Fault(f"{where}vnfs", unknown("VNF", vnf, spec.vnfs))
+        for other in chain.apart_from:
+            if other not in names:
+                yield Fault(f"{where}apart_from", unknown("chain", other, names))
+        for server in (server for path in chain.fixed_paths for server in path.servers):
+            if server not in servers:
+                yield Fault(f"{where}fixed_paths", unknown("server", server, servers))

@@ -1,0 +1,156 @@
+"""The parts of a problem file, as it is written."""
+
+from __future__ import annotations
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, WithJsonSchema, model_validator
+
+from stringer_engine.inputs import limits
+from stringer_engine.inputs.quantities import packets_per_second
+from stringer_engine.inputs.schema import WHOLE, Name, Rate, Seconds, StrictModel
+from stringer_engine.model.problem import Chain, Path, Server, Switch, Vnf
+
+_ONE_RATE: TypeAdapter[float | str] = TypeAdapter(Rate)
+_RATE_BY_TYPE: TypeAdapter[dict[str, float | str]] = TypeAdapter(
+    Annotated[dict[Name, Rate], Field(min_length=1, max_length=limits.MAX_SERVER_TYPES)]
+)
+
+
+def _split_names(value: object) -> object:
+    """Text such as `nat -> firewall` as a list."""
+    if not isinstance(value, str):
+        return value
+    parts = re.split(r"[-=\N{EN DASH}]{0,2}>|[,;|\n\N{RIGHTWARDS ARROW}]", value.strip())
+    return [word for part in parts for word in part.split() or [""]] if value.strip() else []
+
+
+def _split_chain_names(value: object) -> object:
+    """A chain's name may hold spaces, so only commas and semicolons separate them."""
+    return [part for part in re.split("[,;]", value) if part.strip()] if isinstance(value, str) else value
+
+
+def _vnf_rate(value: object) -> Any:
+    return (_RATE_BY_TYPE if isinstance(value, dict) else _ONE_RATE).validate_python(value)
+
+
+def _lower(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _optional_rate(rate: float | str | None, packet_size: int) -> float | None:
+    return None if rate is None else packets_per_second(rate, packet_size)
+
+
+Buffer = Annotated[int, Field(ge=1, le=limits.MAX_BUFFER), WHOLE]
+PacketSize = Annotated[int, Field(ge=1, le=limits.MAX_PACKET_SIZE), WHOLE]
+Steps = Annotated[
+    tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_names)
+]
+
+
+class VnfSpec(StrictModel):
+    """A VNF type's rate: one for every server, or one for each server type that can host it."""
+
+    rate: Annotated[
+        float | str | dict[str, float | str],
+        PlainValidator(_vnf_rate),
+        WithJsonSchema({"anyOf": [_ONE_RATE.json_schema(), _RATE_BY_TYPE.json_schema()]}),
+    ]
+
+    def to_vnf(self, name: str, packet_size: int) -> Vnf:
+        if isinstance(self.rate, dict):
+            return Vnf(
+                name, {kind: packets_per_second(rate, packet_size) for kind, rate in self.rate.items()}
+            )
+        return Vnf(name, packets_per_second(self.rate, packet_size))
+
+
+class PathSpec(StrictModel):
+    """The server for each step of a chain, and the share of its traffic that goes this way."""
+
+    servers: Annotated[tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH)]
+    share: Annotated[float, Field(gt=0, le=1 + 1e-6)] = 1.0
+
+    def to_path(self) -> Path:
+        return Path(self.servers, self.share)
+
+
+class ChainSpec(StrictModel):
+    """A request for a service function chain."""
+
+    name: Name
+    vnfs: Steps = Field(description="The VNF types that its traffic visits, in order.")
+    rate: Rate
+    priority: Annotated[int, Field(ge=0, le=limits.MAX_PRIORITY), WHOLE] = Field(
+        default=0, description="The higher priority is deployed first."
+    )
+    max_latency: Seconds | None = Field(default=None, description="The most predicted mean latency.")
+    max_hops: Annotated[int, Field(ge=2, le=10_000), WHOLE] | None = Field(
+        default=None, description="The most links that a path may cross, from the root and back."
+    )
+    splittable: bool = Field(default=True, description="Whether it may be spread over several paths.")
+    apart_from: Annotated[tuple[Name, ...], Field(max_length=256), BeforeValidator(_split_chain_names)] = (
+        Field(default=(), description="Chains with which it may share no rack, or no pod.")
+    )
+    apart_by: Annotated[Literal["rack", "pod"], BeforeValidator(_lower)] = "rack"
+    fixed_paths: Annotated[tuple[PathSpec, ...], Field(max_length=4096)] = Field(
+        default=(), description="Deploy it on exactly these paths, or not at all."
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> ChainSpec:
+        if self.name in self.apart_from:
+            raise ValueError("apart_from must not name the chain itself")
+        if any(len(path.servers) != len(self.vnfs) for path in self.fixed_paths):
+            raise ValueError("each of fixed_paths must name one server for each VNF")
+        if self.fixed_paths and abs(sum(path.share for path in self.fixed_paths) - 1) > 1e-6:
+            raise ValueError("the shares of fixed_paths must add up to 1")
+        return self
+
+    def to_chain(self, packet_size: int) -> Chain:
+        return Chain(
+            name=self.name,
+            vnfs=self.vnfs,
+            rate=packets_per_second(self.rate, packet_size),
+            priority=self.priority,
+            max_latency=self.max_latency,
+            max_hops=self.max_hops,
+            splittable=self.splittable,
+            apart_from=self.apart_from,
+            apart_by=self.apart_by,
+            fixed_paths=tuple(path.to_path() for path in self.fixed_paths),
+        )
+
+
+class SwitchSpec(StrictModel):
+    name: Name
+    rate: Rate
+    parent: Name | None = None
+    members: Annotated[int, Field(ge=1, le=limits.MAX_SWITCHES), WHOLE] = 1
+    buffer: Buffer | None = None
+    link_rate: Rate | None = None
+
+    def to_switch(self, packet_size: int) -> Switch:
+        rate, link_rate = (
+            packets_per_second(self.rate, packet_size),
+            _optional_rate(self.link_rate, packet_size),
+        )
+        return Switch(self.name, rate, self.parent, self.members, self.buffer, link_rate)
+
+
+class ServerSpec(StrictModel):
+    name: Name
+    parent: Name
+    type: Name | None = None
+    buffer: Buffer | None = None
+    slots: Annotated[int, Field(ge=1, le=limits.MAX_VNFS), WHOLE] = 1
+    link_rate: Rate | None = None
+    running: Annotated[
+        tuple[Name, ...], Field(max_length=limits.MAX_VNFS), BeforeValidator(_split_names)
+    ] = ()
+
+    def to_server(self, packet_size: int) -> Server:
+        link_rate = _optional_rate(self.link_rate, packet_size)
+        return Server(self.name, self.parent, self.type, self.buffer, self.slots, link_rate, self.running)

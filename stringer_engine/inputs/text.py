@@ -1,0 +1,60 @@
+"""From a file to text, whichever way it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from pathlib import Path
+
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.limits import MAX_FILE_BYTES
+
+FilePath = str | os.PathLike[str]
+
+# The UTF-32 marks begin with the UTF-16 ones, so they come first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """A file's content, up to the size limit."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError.at("", f"cannot be read: {error.strerror}", str(path)) from None
+    check_size(data, str(path))
+    return data
+
+
+def check_size(data: bytes, source: str) -> None:
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError.at("", f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB", source)
+
+
+def decode(data: bytes, source: str) -> str:
+    """UTF-8, UTF-16, UTF-32 or Windows-1252 as text with Unix line ends."""
+    for encoding in _likely_encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            # DOS tools end a file with Ctrl-Z.
+            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError.at("", "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8", source)
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    head = data[:400]
+    if head.count(0) * 4 > len(head):
+        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]

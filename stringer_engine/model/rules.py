@@ -1,0 +1,106 @@
+"""What makes a set of paths a valid plan."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from stringer_engine.model.figures import Figures
+from stringer_engine.model.plan import TOLERANCE, Layout, Routing
+from stringer_engine.model.problem import Chain, Path, Region
+from stringer_engine.model.tree import Tree
+
+Instance = tuple[str, str]
+"""A server and a VNF that it runs."""
+Partners = dict[str, list[tuple[str, Region]]]
+
+
+def instances_of(layout: Layout) -> set[Instance]:
+    return {(server, vnf) for server, vnfs in layout.placement.items() for vnf in vnfs}
+
+
+def can_run(tree: Tree, server: str, vnf: str) -> bool:
+    host = tree.host(server)
+    return host >= 0 and vnf in tree.vnf_index and bool(tree.vnf_rate[tree.vnf_index[vnf], host] > 0)
+
+
+def follows(chain: Chain, paths: Sequence[Path], instances: set[Instance]) -> bool:
+    """Whether the paths take all of the chain's traffic through instances of its VNFs, in order."""
+    total = 0.0
+    for path in paths:
+        if path.share <= 0 or len(path.servers) != len(chain.vnfs):
+            return False
+        if not instances.issuperset(zip(path.servers, chain.vnfs, strict=True)):
+            return False
+        total += path.share
+    return abs(total - 1) <= 1e-6
+
+
+def is_constrained(chain: Chain) -> bool:
+    """Whether the chain's own fields restrict its paths."""
+    return chain.max_hops is not None or not chain.splittable or bool(chain.fixed_paths)
+
+
+def broken_constraint(tree: Tree, chain: Chain, paths: Sequence[Path]) -> str | None:
+    """Which of the chain's own restrictions the paths break, if any."""
+    if chain.fixed_paths and tuple(paths) != chain.fixed_paths:
+        return "is not on its fixed paths"
+    if not chain.splittable and len(paths) > 1:
+        return "is split, but is not splittable"
+    if chain.max_hops is not None:
+        longest = max(tree.hops([tree.host(server) for server in path.servers]) for path in paths)
+        if longest > chain.max_hops:
+            return f"has a path of {longest} hops, above its max_hops of {chain.max_hops}"
+    return None
+
+
+def partners(chains: Sequence[Chain]) -> Partners:
+    """For each chain that is kept apart from others, those others. It takes one of a pair to ask."""
+    found: Partners = defaultdict(list)
+    asking = [chain for chain in chains if chain.apart_from]
+    names = {chain.name for chain in chains} if asking else set()
+    for chain in asking:
+        for other in chain.apart_from:
+            if other in names and other != chain.name:
+                found[chain.name].append((other, chain.apart_by))
+                found[other].append((chain.name, chain.apart_by))
+    return dict(found)
+
+
+def regions_used(tree: Tree, paths: Sequence[Path], kind: Region) -> set[int]:
+    region = tree.region(kind)
+    return {int(region[tree.host(server)]) for path in paths for server in path.servers}
+
+
+def clashes(tree: Tree, apart: Partners, routing: Routing) -> Iterator[tuple[str, str, Region]]:
+    """The pairs of chains that share a rack or a pod and must not."""
+    for name, others in apart.items():
+        for other, kind in others:
+            ours, theirs = (regions_used(tree, routing.get(n, ()), kind) for n in (name, other))
+            if name < other and ours & theirs:
+                yield name, other, kind
+
+
+def violations(figures: Figures, routing: Routing) -> Iterator[str]:
+    """Every capacity or constraint that a routing breaks, in words."""
+    tree = figures.tree
+    for node in np.flatnonzero(figures.utilization > 1 + TOLERANCE):
+        yield f"{tree.names[node]} is over capacity, at {figures.utilization[node]:.1%}"
+    for node in np.flatnonzero(figures.link_utilization > 1 + TOLERANCE):
+        yield f"the link above {tree.names[node]} is over capacity, at {figures.link_utilization[node]:.1%}"
+    for host in np.flatnonzero(figures.running.sum(axis=0) > tree.slots):
+        yield f"{tree.servers[host].name} runs more VNFs than its {tree.slots[host]} slots"
+    for chain in figures.chains:
+        if is_constrained(chain) and (broken := broken_constraint(tree, chain, routing[chain.name])):
+            yield f"{chain.name} {broken}"
+    for name, other, kind in clashes(tree, partners(figures.chains), routing):
+        yield f"{name} and {other} share a {kind}"
+    for position in figures.late():
+        name, latency = figures.chains[position].name, figures.latency[position]
+        yield f"{name} takes {latency * 1e3:.3g} ms, above its max_latency"
+
+
+def is_valid(figures: Figures, routing: Routing) -> bool:
+    return next(violations(figures, routing), None) is None

@@ -1,0 +1,156 @@
+"""A problem's network as arrays.
+
+All load follows from one quantity: how often traffic *enters* the subtree under each node from above.
+What enters also leaves, so each entry crosses the node's link once in each direction, loads the node
+on the way in and loads its parent on the way out.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stringer_engine.model.problem import Problem, Region, Server, Switch
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+ROOT = 0
+TINY_RATE = 1e-9
+"""Stands in for a rate of zero, so that nothing divides by it."""
+
+
+class Tree:
+    """Nodes numbered depth first, all switches before all servers.
+
+    The servers under any switch are therefore one run of numbers. Arrays over servers alone are
+    indexed by `node - switch_count`, which the code calls a *host*.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.switches, self.servers = _depth_first(problem)
+        nodes: list[Switch | Server] = [*self.switches, *self.servers]
+        self.switch_count, self.server_count, self.size = len(self.switches), len(self.servers), len(nodes)
+        self.names = [node.name for node in nodes]
+        self.index = {name: number for number, name in enumerate(self.names)}
+        self.parents = [ROOT if node.parent is None else self.index[node.parent] for node in nodes]
+        self.parent: Ints = np.array(self.parents)
+        self.rack: Ints = self.parent[self.switch_count :]
+        self.lineage: list[tuple[int, ...]] = [(ROOT,)]
+        """For each switch, the switches from the root down to it."""
+        for switch in range(1, self.switch_count):
+            self.lineage.append((*self.lineage[self.parents[switch]], switch))
+
+        self.switch_rate: Floats = np.array([max(s.rate, TINY_RATE) for s in self.switches], dtype=float)
+        self.link_rate: Floats = np.array(
+            [np.inf if n.link_rate is None else max(n.link_rate, TINY_RATE) for n in nodes], dtype=float
+        )
+        self.has_links = bool(np.isfinite(self.link_rate).any())
+        self.links_in_peak = problem.links_in_peak
+        self.members: Ints = np.array([s.members for s in self.switches] + [1] * self.server_count)
+        self.buffer: Ints = np.array([node.buffer or problem.buffer for node in nodes])
+        self.slots: Ints = np.array([server.slots for server in self.servers], dtype=np.int64)
+
+        self.vnf_names = [vnf.name for vnf in problem.vnfs]
+        self.vnf_index = {name: number for number, name in enumerate(self.vnf_names)}
+        types = dict.fromkeys(server.type for server in self.servers)
+        rates_on = {name: tuple(vnf.rate_on(name) for vnf in problem.vnfs) for name in types}
+        kinds = {rates: number for number, rates in enumerate(dict.fromkeys(rates_on.values()))}
+        kind_of = {name: kinds[rates] for name, rates in rates_on.items()}
+        self.kind: Ints = np.array([kind_of[server.type] for server in self.servers], dtype=np.int64)
+        """For each host. Server types on which every VNF has the same rate are one kind."""
+        self.kind_rate: Floats = np.array(list(kinds), dtype=float).reshape(len(kinds), len(problem.vnfs)).T
+        self.vnf_rate: Floats = np.ascontiguousarray(self.kind_rate[:, self.kind])
+        """By VNF and host; 0 where the server cannot run it."""
+
+    @cached_property
+    def depth(self) -> Ints:
+        """Links between the root and each node."""
+        of_switches = np.array([len(line) - 1 for line in self.lineage])
+        return np.concatenate([of_switches, of_switches[self.rack] + 1])
+
+    @cached_property
+    def ancestor(self) -> Ints:
+        """By node and depth, the node's ancestor there (itself at its own depth), or `size` below it."""
+        table = np.full((self.size, int(self.depth.max()) + 1), self.size)
+        for switch, line in enumerate(self.lineage):
+            table[switch, : len(line)] = line
+        servers = np.arange(self.switch_count, self.size)
+        table[servers] = table[self.rack]
+        table[servers, self.depth[servers]] = servers
+        return table
+
+    @cached_property
+    def levels(self) -> list[Ints]:
+        """The switches below the root, one array for each depth, from the top."""
+        depth = self.depth[: self.switch_count]
+        return [np.flatnonzero(depth == level) for level in range(1, int(depth.max()) + 1)]
+
+    @cached_property
+    def hosts_under(self) -> list[slice]:
+        """For each switch, the hosts in its subtree."""
+        own = np.bincount(self.rack, minlength=self.switch_count)
+        first, total = (np.cumsum(own) - own).tolist(), own.tolist()
+        for switch in range(self.switch_count - 1, 0, -1):
+            total[self.parents[switch]] += total[switch]
+        return [slice(start, start + count) for start, count in zip(first, total, strict=True)]
+
+    @cached_property
+    def pod(self) -> Ints:
+        """For each host, the child of the root that it is under; the root for a server wired to it."""
+        return np.array([line[:2][-1] for line in self.lineage])[self.rack]
+
+    def region(self, kind: Region) -> Ints:
+        """For each host, the switch that stands for its rack or its pod."""
+        return self.rack if kind == "rack" else self.pod
+
+    def host(self, server: str) -> int:
+        """A server's place in the arrays over servers; negative if there is no such server."""
+        return self.index.get(server, -1) - self.switch_count
+
+    def steps(self, vnfs: Iterable[str]) -> tuple[int, ...]:
+        """A chain's VNFs by number."""
+        return tuple([self.vnf_index[name] for name in vnfs])
+
+    def switches_entered(self, racks: Iterable[int]) -> list[int]:
+        """Each switch whose subtree a path through these racks enters, once for each time."""
+        entered, here = [ROOT], self.lineage[ROOT]
+        for rack in racks:
+            line = self.lineage[rack]
+            if line is not here:
+                entered += [switch for switch in line if switch not in here]
+                here = line
+        return entered
+
+    def hops(self, hosts: Sequence[int]) -> int:
+        """The links that a path crosses from the root and back."""
+        racks = [self.parents[self.switch_count + host] for host in hosts]
+        return 2 * (len(self.switches_entered(racks)) - 1 + len(hosts))
+
+    def switch_load(self, entries: Floats) -> Floats:
+        """The load of each switch, given the traffic that enters each node's subtree."""
+        returning = np.bincount(self.parent[1:], entries[1:], minlength=self.switch_count)
+        return entries[: self.switch_count] + returning
+
+
+def _depth_first(problem: Problem) -> tuple[list[Switch], list[Server]]:
+    children: dict[str | None, list[Switch]] = defaultdict(list)
+    for switch in problem.switches:
+        children[switch.parent].append(switch)
+    racks: dict[str, list[Server]] = defaultdict(list)
+    for server in problem.servers:
+        racks[server.parent].append(server)
+    switches, servers, pending = [], [], children[None][:1]
+    while pending:
+        switch = pending.pop()
+        switches.append(switch)
+        servers += racks.pop(switch.name, [])
+        pending += reversed(children.pop(switch.name, []))
+    if not switches or len(switches) != len(problem.switches) or racks:
+        raise ValueError("the switches and servers must form one tree under a single root")
+    return switches, servers

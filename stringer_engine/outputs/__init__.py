@@ -1,0 +1,1 @@
+"""Plans and problems as documents, tables and plots."""

@@ -1,0 +1,50 @@
+"""Plans and problems in the form of their JSON files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from stringer_engine.model.plan import Plan
+from stringer_engine.model.problem import Problem
+
+
+def plan_to_json(plan: Plan) -> dict[str, Any]:
+    """A plan as `--json` prints it."""
+    return {
+        "method": plan.method,
+        "status": plan.status,
+        "seconds": plan.seconds,
+        "placement": _plain(plan.layout.placement),
+        "chains": _plain(plan.chains),
+        "rejected": dict(plan.rejected),
+        "utilization": dict(plan.utilization),
+        **({"link_utilization": dict(plan.link_utilization)} if plan.link_utilization else {}),
+        "max_utilization": plan.max_utilization,
+        "lower_bound": plan.lower_bound,
+        "servers_used": plan.servers_used,
+        "latency": plan.latency,
+    }
+
+
+def problem_to_json(problem: Problem) -> dict[str, Any]:
+    """A problem file, with rates in packets per second and without the fields that are at their defaults."""
+    document = {"buffer": problem.buffer, "packet_size": problem.packet_size, **_plain(problem)}
+    document["vnfs"] = {vnf.name: {"rate": _plain(vnf.rate)} for vnf in problem.vnfs}
+    # A file may only name the chains that it holds; one that is absent constrains nothing.
+    names = {chain.name for chain in problem.chains}
+    for chain in document["chains"]:
+        if "apart_from" in chain:
+            chain["apart_from"] = [other for other in chain["apart_from"] if other in names]
+    return document
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, str | float | int):
+        return value
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if is_dataclass(value):
+        value = {f.name: item for f in fields(value) if (item := getattr(value, f.name)) != f.default}
+    return {key: _plain(item) for key, item in value.items()} if isinstance(value, Mapping) else value

@@ -1,0 +1,102 @@
+"""A layout's figures, as a Plan."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from stringer_engine.bounds.peak import PeakBound
+from stringer_engine.model.figures import Figures
+from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, Routing
+from stringer_engine.model.problem import Problem
+from stringer_engine.model.rules import can_run, follows, instances_of, is_valid
+from stringer_engine.model.tree import Tree
+
+
+def evaluate(problem: Problem, layout: Layout) -> Plan:
+    """The figures of a layout as it is, overloaded or not. A chain without paths counts as rejected.
+
+    Raises ValueError if an instance cannot exist or a path does not visit its chain's VNFs.
+    """
+    tree = Tree(problem)
+    for field, fault in layout_faults(tree, problem, layout):
+        raise ValueError(f"{field}: {fault}")
+    figures = Figures(tree, problem.chains, layout.paths)
+    placement = {server: vnfs for server, vnfs in layout.placement.items() if vnfs}
+    bound = PeakBound(tree, figures.chains).at(len(placement))
+    rejected = {
+        c.name: "the layout has no paths for it" for c in problem.chains if c.name not in layout.paths
+    }
+    optimal = (
+        not rejected and figures.peak <= bound * (1 + OPTIMALITY_GAP) and is_valid(figures, layout.paths)
+    )
+    return make_plan(figures, layout.paths, rejected, bound, "evaluate", optimal, placement)
+
+
+def layout_faults(tree: Tree, problem: Problem, layout: Layout) -> Iterator[tuple[str, str]]:
+    """The field and the cause of everything that keeps a layout from having figures at all."""
+    for server, vnfs in layout.placement.items():
+        host = tree.host(server)
+        if host < 0:
+            yield f"placement.{server}", "there is no such server"
+        elif len(vnfs) > tree.slots[host]:
+            yield f"placement.{server}", f"has {len(vnfs)} VNFs, but slots for {tree.slots[host]}"
+        elif unfit := [vnf for vnf in vnfs if not can_run(tree, server, vnf)]:
+            yield f"placement.{server}", f"this server cannot run {unfit[0]!r}"
+    instances = instances_of(layout)
+    for chain in problem.chains:
+        if chain.name in layout.paths and not follows(chain, layout.paths[chain.name], instances):
+            order = " > ".join(chain.vnfs)
+            yield (
+                f"chains.{chain.name}.paths",
+                f"must visit instances of {order}, with shares that add up to 1",
+            )
+
+
+def make_plan(
+    figures: Figures,
+    routing: Routing,
+    rejected: Mapping[str, str],
+    bound: float,
+    method: str,
+    optimal: bool,
+    placement: Mapping[str, tuple[str, ...]] | None = None,
+) -> Plan:
+    """The plan for a routing. Unless `placement` says otherwise, only the instances in use run."""
+    tree, names = figures.tree, figures.tree.names
+    if placement is None:
+        placement = placement_of(figures)
+    utilization = figures.utilization.tolist()
+    nodes = [*range(tree.switch_count), *(tree.index[server] for server in placement)]
+    predictions = zip(
+        figures.latency.tolist(), figures.loss.tolist(), figures.bottleneck.tolist(), strict=True
+    )
+    paths = {chain.name: routing[chain.name] for chain in figures.chains}
+    links = np.flatnonzero(np.isfinite(tree.link_rate)).tolist()
+    return Plan(
+        layout=Layout(placement, paths),
+        chains={
+            name: ChainPlan(own, latency, loss, names[node])
+            for (name, own), (latency, loss, node) in zip(paths.items(), predictions, strict=True)
+        },
+        rejected=rejected,
+        utilization={names[node]: utilization[node] for node in nodes},
+        link_utilization={names[node]: float(figures.link_utilization[node]) for node in links},
+        max_utilization=figures.peak,
+        lower_bound=min(bound, figures.peak),
+        servers_used=len(placement),
+        latency=figures.mean_latency,
+        method=method,
+        status="optimal" if optimal else "feasible",
+    )
+
+
+def placement_of(figures: Figures) -> dict[str, tuple[str, ...]]:
+    """The VNFs that carry traffic on each server."""
+    tree = figures.tree
+    placement: dict[str, tuple[str, ...]] = {}
+    for host, vnf in np.argwhere(figures.running.T).tolist():
+        server = tree.servers[host].name
+        placement[server] = (*placement.get(server, ()), tree.vnf_names[vnf])
+    return placement
