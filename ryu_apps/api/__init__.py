@@ -1,0 +1,1 @@
+"""The REST API, its description, its metrics and the dashboard."""

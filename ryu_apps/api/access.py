@@ -1,0 +1,61 @@
+"""Who may call the API.
+
+A token travels only in the Authorization header, never in a cookie, and no reply allows another origin.
+A browser therefore gives another page no way to act in the operator's name.
+"""
+
+import hmac
+import os
+import secrets
+from dataclasses import dataclass
+from pathlib import Path
+
+from werkzeug.datastructures import WWWAuthenticate
+from werkzeug.exceptions import Forbidden, Unauthorized
+from werkzeug.wrappers import Request
+
+from stringer_engine.inputs import InputError
+
+
+@dataclass(frozen=True)
+class Tokens:
+    full: str
+    read_only: str
+
+    def check(self, request: Request, writes: bool) -> None:
+        origin = request.headers.get("Origin")
+        if origin is not None and origin.partition("://")[2] != request.headers.get("Host"):
+            raise Forbidden("a request from another origin is refused")
+        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        full, read_only = (
+            scheme.lower() == "bearer"
+            and hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
+            for token in (self.full, self.read_only)
+        )
+        if not full and not read_only:
+            challenge = WWWAuthenticate("bearer")
+            raise Unauthorized(
+                "send the header Authorization: Bearer TOKEN, with a valid token", None, challenge
+            )
+        if writes and not full:
+            raise Forbidden("this token is read-only")
+
+
+def load_tokens(directory: Path) -> Tokens:
+    """Each from the environment, else from its file, else made now. Child processes inherit neither."""
+    return Tokens(
+        os.environ.pop("STRINGER_TOKEN", "").strip() or _kept_in(directory / "token"),
+        os.environ.pop("STRINGER_READ_TOKEN", "").strip() or _kept_in(directory / "read-token"),
+    )
+
+
+def _kept_in(path: Path) -> str:
+    try:
+        path.touch(mode=0o600)
+        path.chmod(0o600)
+        if not (token := path.read_text(encoding="utf-8-sig").strip()):
+            token = secrets.token_hex(24)
+            path.write_text(token + "\n")
+    except (OSError, UnicodeError) as error:
+        raise InputError.at("", f"cannot keep a token in this file: {error}", str(path)) from error
+    return token

@@ -1,0 +1,112 @@
+"""The WSGI application: access, limits and errors around the routes."""
+
+from collections.abc import Iterable
+from functools import partial
+from http import HTTPStatus
+from pathlib import Path
+
+from eventlet import tpool
+from flask import Flask, Response, request
+from pydantic_core import to_json
+from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
+
+from ryu_apps.api import metrics
+from ryu_apps.api.access import Tokens
+from ryu_apps.api.description import ERROR_TYPE, openapi
+from ryu_apps.api.routes import ROUTES, Call, Route
+from ryu_apps.api.schemas import ErrorReply, FieldError, Health
+from ryu_apps.control.controller import Controller
+from ryu_apps.control.errors import Conflict, NotFound, NotReady, Refused
+from stringer_engine.inputs import Fault, InputError, parse_document, validate
+
+MAX_BODY_BYTES = 8 * 2**20
+DASHBOARD = Path(__file__).parent.parent / "dashboard"
+STATUS_OF: dict[type[Refused], int] = {NotFound: 404, Conflict: 409, NotReady: 503}
+SAFETY_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+
+
+def create_app(controller: Controller, tokens: Tokens) -> Flask:
+    """Only the dashboard's files, /healthz and /openapi.json are served without a token."""
+    app = Flask(__name__, static_folder=DASHBOARD, static_url_path="/dashboard")
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES + 1
+    app.url_map.merge_slashes = False
+
+    def dispatch(route: Route, name: str = "") -> Response:
+        tokens.check(request, writes=route.method != "GET")
+        query = validate(route.query, request.args.to_dict())
+        status, reply = route.handler(Call(controller, query, _body() if route.body else None, name))
+        return Response(b"" if reply is None else to_json(reply), status, mimetype="application/json")
+
+    for route in ROUTES:
+        rule = route.path.replace("{name}", "<name>")
+        app.add_url_rule(rule, route.handler.__name__, partial(dispatch, route), methods=[route.method])
+
+    @app.get("/")
+    def dashboard() -> Response:
+        return app.send_static_file("index.html")
+
+    @app.get("/healthz")
+    def health() -> Response:
+        reply = Health(ready=controller.pipeline.ready, solving=controller.optimizer.solving)
+        return Response(to_json(reply), mimetype="application/json")
+
+    @app.get("/openapi.json")
+    def description() -> Response:
+        return Response(to_json(openapi()), mimetype="application/json")
+
+    @app.get("/metrics")
+    def scrape() -> Response:
+        tokens.check(request, writes=False)
+        return Response(metrics.exposition(controller), content_type=metrics.CONTENT_TYPE)
+
+    @app.after_request
+    def protect(response: Response) -> Response:
+        response.headers.update(SAFETY_HEADERS)
+        return response
+
+    @app.errorhandler(InputError)
+    def invalid(error: InputError) -> Response:
+        return _problem(422, str(error), error.faults)
+
+    @app.errorhandler(Refused)
+    def refused(error: Refused) -> Response:
+        faults = [Fault(error.field, str(error))] if error.field else []
+        return _problem(STATUS_OF.get(type(error), 502), str(error), faults)
+
+    @app.errorhandler(HTTPException)
+    def http_error(error: HTTPException) -> Response:
+        too_large = isinstance(error, RequestEntityTooLarge)
+        detail = (
+            f"the body is over the limit of {MAX_BODY_BYTES >> 20} MiB" if too_large else error.description
+        )
+        response = _problem(error.code or 500, detail or error.name, [])
+        response.headers.extend(
+            (name, value) for name, value in error.get_headers() if name != "Content-Type"
+        )
+        return response
+
+    return app
+
+
+def _body() -> object:
+    # A chunked body is cut off at the configured length rather than refused, hence the extra byte.
+    if len(data := request.get_data()) > MAX_BODY_BYTES:
+        raise RequestEntityTooLarge
+    try:
+        return tpool.execute(parse_document, data, "body.json")
+    except InputError as error:
+        raise InputError([Fault(fault.field or "body", fault.message) for fault in error.faults]) from None
+
+
+def _problem(status: int, detail: str, faults: Iterable[Fault]) -> Response:
+    def text(words: str) -> str:
+        return words.encode(errors="backslashreplace").decode()
+
+    errors = [FieldError(field=text(fault.field), message=text(fault.message)) for fault in faults]
+    reply = ErrorReply(title=HTTPStatus(status).phrase, status=status, detail=text(detail), errors=errors)
+    return Response(to_json(reply), status, mimetype=ERROR_TYPE)

@@ -1,0 +1,89 @@
+"""/openapi.json, from the routes' declarations and the models that validate their input."""
+
+from functools import cache
+from http import HTTPStatus
+from importlib.metadata import version
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from ryu_apps.api.routes import ROUTES, Route
+from ryu_apps.api.schemas import ErrorReply, Health
+
+ERROR_TYPE = "application/problem+json"
+ERRORS = {
+    400: "The request could not be read",
+    401: "No valid token",
+    403: "The token is read-only, or the request came from another origin",
+    404: "No such chain or server",
+    409: "No room, or a conflict with what is in force",
+    413: "The body is too large",
+    422: "Invalid input",
+    502: "A switch, a VNF or the solver failed; nothing has changed",
+    503: "The fabric has not been discovered yet",
+}
+
+
+@cache
+def openapi() -> dict[str, Any]:
+    kinds = {ErrorReply, Health, *(kind for r in ROUTES for kind in (r.reply, r.body, r.query) if kind)}
+    keyed, shared = TypeAdapter.json_schemas(
+        [(kind, "validation", TypeAdapter(kind)) for kind in kinds],
+        ref_template="#/components/schemas/{model}",
+    )
+    schemas = {kind: schema for (kind, _), schema in keyed.items()}
+    models = shared["$defs"]
+    errors = {
+        str(status): {"description": text, "content": {ERROR_TYPE: {"schema": schemas[ErrorReply]}}}
+        for status, text in ERRORS.items()
+    }
+
+    def operation(route: Route) -> dict[str, Any]:
+        query = models[route.query.__name__]
+        parameters = [
+            {"name": name, "in": "query", "required": name in query.get("required", ()), "schema": schema}
+            for name, schema in query["properties"].items()
+        ]
+        if "{name}" in route.path:
+            name = models["ChainRequest"]["properties"]["name"]
+            parameters.append({"name": "name", "in": "path", "required": True, "schema": name})
+        content = {"content": {"application/json": {"schema": schemas[route.reply]}}} if route.reply else {}
+        described = {
+            "operationId": route.handler.__name__,
+            "summary": route.handler.__doc__,
+            "parameters": parameters,
+            "responses": {str(s): {"description": HTTPStatus(s).phrase, **content} for s in route.statuses}
+            | errors,
+        }
+        if route.body:
+            body = {"application/json": {"schema": schemas[route.body]}}
+            described["requestBody"] = {"required": True, "content": body}
+        return described
+
+    def plain(summary: str, media_type: str, schema: object) -> dict[str, Any]:
+        return {
+            "summary": summary,
+            "responses": {
+                "200": {"description": "OK", "content": {media_type: {"schema": schema}}},
+                **errors,
+            },
+        }
+
+    paths: dict[str, Any] = {
+        "/healthz": {
+            "get": {
+                **plain("Whether the controller is up.", "application/json", schemas[Health]),
+                "security": [],
+            }
+        },
+        "/metrics": {"get": plain("Prometheus metrics.", "text/plain", {"type": "string"})},
+    }
+    for route in ROUTES:
+        paths.setdefault(route.path, {})[route.method.lower()] = operation(route)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Stringer", "version": version("stringer")},
+        "security": [{"token": []}],
+        "paths": paths,
+        "components": {"schemas": models, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+    }

@@ -1,0 +1,158 @@
+"""The fabric and the load on it, as the API shows them."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from ryu_apps.api.schemas import (
+    End,
+    GatewayView,
+    LinkView,
+    NodeView,
+    ServerState,
+    ServerView,
+    SwitchView,
+    Topology,
+)
+from ryu_apps.chains.service import Instance
+from ryu_apps.control.controller import Controller
+from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.fabric.wiring import Port, dpid_text
+
+
+def topology(controller: Controller) -> Topology:
+    fabric = controller.pipeline.fabric
+    survey, layering = fabric.survey, fabric.layering
+    switches = [
+        SwitchView(
+            dpid=dpid_text(dpid),
+            name=fabric.name[dpid],
+            layer=layer,
+            depth=layering.depth.get(dpid),
+            node=_node(fabric, dpid),
+            state="up" if dpid in survey.connected else "down",
+            rules=controller.dataplane.rule_count(dpid),
+        )
+        for dpid, layer in fabric.layer.items()
+    ]
+    miscabled = {*layering.miscabled, *survey.misplaced}
+    return Topology(
+        ready=controller.pipeline.ready and controller.pipeline.deployment is not None,
+        switches=sorted(switches, key=lambda switch: (switch.depth is None, switch.depth, switch.name)),
+        links=[
+            LinkView(
+                a=End(**_end(fabric, link[0])),
+                b=End(**_end(fabric, link[1])),
+                state="miscabled" if link in miscabled else "up" if link in survey.live_links else "down",
+            )
+            for link in (*survey.links, *sorted(survey.misplaced))
+        ],
+        servers=list(servers(controller)),
+        gateways=[
+            GatewayView(
+                **_end(fabric, gateway.at),
+                side=side,
+                state="up" if gateway.at in survey.live_ports else "down",
+            )
+            for side, gateway in fabric.site.gateways or ()
+        ],
+        faults=list(fabric.faults()),
+        vnfs=list(fabric.site.vnfs),
+    )
+
+
+def servers(controller: Controller) -> Iterator[ServerView]:
+    fabric, state = controller.pipeline.fabric, controller.pipeline.state
+    hosted: dict[tuple[str, bool], list[str]] = defaultdict(list)
+    for instance in sorted(state.instances):
+        hosted[instance.server, instance in state.active_instances].append(instance.vnf)
+    for server in fabric.site.servers:
+        name, quarantine = server.name, controller.instances.quarantined.get(server.name)
+        condition: ServerState = "up"
+        if name not in fabric.reachable_servers:
+            condition = "down"
+        elif name in state.drained:
+            condition = "draining" if hosted[name, False] else "drained"
+        elif quarantine:
+            condition = "failed"
+        yield ServerView(
+            **_end(fabric, server.at),
+            name=name,
+            type=server.type,
+            state=condition,
+            reason=quarantine.reason if quarantine else None,
+            vnfs=hosted[name, True],
+            draining_vnfs=hosted[name, False],
+        )
+
+
+def nodes(controller: Controller) -> list[NodeView]:
+    return [*_switch_nodes(controller), *_server_nodes(controller)]
+
+
+def _switch_nodes(controller: Controller) -> Iterator[NodeView]:
+    """The working members of a group share its planned load evenly."""
+    fabric, deployment = controller.pipeline.fabric, controller.pipeline.deployment
+    load = {}
+    if deployment:
+        load = {
+            s.name: s.rate * deployment.plan.utilization.get(s.name, 0) for s in deployment.problem.switches
+        }
+    for dpid in sorted(fabric.rate, key=lambda s: (fabric.layering.depth[s], fabric.name[s])):
+        if group := fabric.group_of.get(dpid):
+            members = fabric.working.get(group, [])
+            planned = load.get(fabric.node[group], 0) / len(members) if dpid in members else 0
+        else:
+            planned = 2 * sum(s.chain.rate for s in controller.pipeline.state.services.values() if s.active)
+        measured = controller.telemetry.into_switch(dpid)
+        yield _loaded(
+            planned,
+            measured,
+            fabric.rate[dpid],
+            name=fabric.name[dpid],
+            kind="switch",
+            node=_node(fabric, dpid),
+            vnfs=[],
+        )
+
+
+def _server_nodes(controller: Controller) -> Iterator[NodeView]:
+    site, state = controller.pipeline.fabric.site, controller.pipeline.state
+    loads: dict[str, dict[Instance, float]] = defaultdict(lambda: defaultdict(float))
+    for service in state.services.values():
+        for path in service.paths:
+            for step in path.steps:
+                loads[step.server][step] += service.chain.rate * path.share if path.phase == "active" else 0
+    for server in site.servers:
+        load = loads[server.name]
+        planned = sum(load.values())
+        # Several VNFs share the processor, so the server's rate is that of their planned mix.
+        weights = load if planned else dict.fromkeys(load, 1.0)
+        work = sum(
+            weight / rate for i, weight in weights.items() if (rate := site.vnf[i.vnf].rate_on(server.type))
+        )
+        capacity = sum(weights.values()) / work if work else None
+        vnfs = sorted(instance.vnf for instance in load if load[instance])
+        measured = controller.telemetry.out_of(server.at)
+        yield _loaded(
+            planned, measured, capacity, name=server.name, kind="server", node=server.name, vnfs=vnfs
+        )
+
+
+def _loaded(planned: float, measured: float | None, capacity: float | None, **identity: Any) -> NodeView:
+    return NodeView(
+        **identity,
+        capacity=capacity,
+        planned_rate=planned,
+        measured_rate=measured,
+        planned_utilization=planned / capacity if capacity else 0,
+        measured_utilization=None if measured is None else measured / capacity if capacity else 0,
+    )
+
+
+def _node(fabric: Fabric, dpid: int) -> str | None:
+    return fabric.node[fabric.group_of[dpid]] if dpid in fabric.group_of else None
+
+
+def _end(fabric: Fabric, port: Port) -> dict[str, Any]:
+    return {"switch": fabric.name.get(port.switch, ""), "dpid": dpid_text(port.switch), "port": port.number}

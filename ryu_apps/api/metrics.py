@@ -1,0 +1,114 @@
+"""Prometheus metrics, read from the controller at each scrape."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ryu_apps.api import fabric_views
+from ryu_apps.api.chain_views import chain_view
+from ryu_apps.control.controller import Controller
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+def exposition(controller: Controller) -> bytes:
+    class Snapshot(Collector):
+        def collect(self) -> Iterable[Metric]:
+            return [*_fabric(controller), *_chains(controller), *_planner(controller)]
+
+    return generate_latest(Snapshot())
+
+
+def _gauge(
+    name: str, text: str, labels: Sequence[str], rows: Iterable[tuple[Sequence[str], float | None]]
+) -> Metric:
+    family = GaugeMetricFamily(f"stringer_{name}", text, labels=labels)
+    for values, number in rows:
+        if number is not None:
+            family.add_metric(values, float(number))
+    return family
+
+
+def _single(name: str, text: str, value: float | None) -> Metric:
+    return _gauge(name, text, [], [([], value)])
+
+
+def _fabric(controller: Controller) -> Iterator[Metric]:
+    topology, nodes = fabric_views.topology(controller), fabric_views.nodes(controller)
+    yield _single("ready", "Whether the fabric is discovered.", topology.ready)
+    yield _single("cabling_faults", "Faults found in the cabling.", len(topology.faults))
+    yield _single("pins", "Rules that hold connections to their paths.", controller.telemetry.pins)
+    switches = [([s.name, s.layer], s) for s in topology.switches]
+    yield _gauge(
+        "switch_up",
+        "Whether the switch is connected.",
+        ["switch", "layer"],
+        ((k, s.state == "up") for k, s in switches),
+    )
+    yield _gauge(
+        "switch_rules",
+        "Rules that the switch holds, without pins.",
+        ["switch", "layer"],
+        ((k, s.rules) for k, s in switches),
+    )
+    links = (
+        ([f"{end.switch}:{end.port}" for end in (link.a, link.b)], link.state == "up")
+        for link in topology.links
+    )
+    yield _gauge("link_up", "Whether the link works and is in use.", ["a", "b"], links)
+    yield _gauge(
+        "server_up",
+        "Whether plans may use the server.",
+        ["server"],
+        (([s.name], s.state == "up") for s in topology.servers),
+    )
+    for source in ("planned", "measured"):
+        rows = (([node.name, node.kind], getattr(node, f"{source}_utilization")) for node in nodes)
+        yield _gauge(
+            f"node_{source}_utilization_ratio",
+            f"The node's {source} load over its rate.",
+            ["node", "kind"],
+            rows,
+        )
+    yield CounterMetricFamily(
+        "stringer_openflow_errors", "Errors that switches have sent.", controller.openflow_errors
+    )
+    yield CounterMetricFamily(
+        "stringer_rule_writes", "Rules added or deleted.", controller.dataplane.rules_written
+    )
+
+
+def _chains(controller: Controller) -> Iterator[Metric]:
+    deployment = controller.pipeline.deployment
+    chains = [
+        chain_view(service, deployment.plan if deployment else None, controller.telemetry.of_chain(name))
+        for name, service in controller.pipeline.state.services.items()
+    ]
+    states = (([c.name, state], c.state == state) for c in chains for state in ("active", "waiting"))
+    yield _gauge("chain_state", "1 for the state that the chain is in.", ["chain", "state"], states)
+    for field, name, text in (
+        ("latency", "predicted_latency_seconds", "Mean latency by the queueing model."),
+        ("loss", "predicted_loss_ratio", "Loss by the queueing model."),
+        ("planned_rate", "planned_packets_per_second", "The rate that the plan allows for."),
+        ("measured_rate", "measured_packets_per_second", "The rate offered at the border."),
+        ("over_rate", "over_rate", "Whether it exceeds its declared rate."),
+    ):
+        yield _gauge(f"chain_{name}", text, ["chain"], (([c.name], getattr(c, field)) for c in chains))
+
+
+def _planner(controller: Controller) -> Iterator[Metric]:
+    optimizer, deployment = controller.optimizer, controller.pipeline.deployment
+    yield _single("solving", "Whether a background solve is running.", optimizer.solving)
+    yield _single(
+        "last_solve_duration_seconds", "How long the last background solve took.", optimizer.last_seconds
+    )
+    yield CounterMetricFamily("stringer_solves", "Background solves completed.", optimizer.solves)
+    if deployment:
+        plan = deployment.plan
+        gap = 1 - plan.lower_bound / plan.max_utilization if plan.max_utilization else 0
+        yield _single("plan_gap_ratio", "How far the peak may be above the best possible.", max(gap, 0))
+        yield _single("plan_peak_utilization_ratio", "The highest planned utilization.", plan.max_utilization)
+        yield _single("plan_servers", "Servers that the plan uses.", plan.servers_used)
+        yield _single("plan_solve_duration_seconds", "How long the plan in force took to make.", plan.seconds)

@@ -1,0 +1,242 @@
+"""The routes under /v1. Each declaration also feeds /openapi.json."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from eventlet import tpool
+from pydantic import BaseModel
+
+from ryu_apps.api import fabric_views, schemas
+from ryu_apps.api.chain_views import chain_view, difference, trace
+from ryu_apps.api.schemas import ChainList, ChainView, Difference, NoQuery, Preview
+from ryu_apps.chains.request import ChainRequest
+from ryu_apps.control import operations
+from ryu_apps.control.controller import Controller
+from ryu_apps.control.errors import NotReady
+from ryu_apps.control.pipeline import Deployment
+from ryu_apps.policy import Policy
+from stringer_engine import plan_to_json, problem_to_json
+from stringer_engine.inputs import InputError, validate
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+@dataclass(frozen=True)
+class Call:
+    controller: Controller
+    query: Any
+    body: Any
+    name: str
+
+
+Handler = Callable[[Call], tuple[int, Any]]
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    path: str
+    handler: Handler
+    statuses: Sequence[int]
+    reply: Any
+    body: Any
+    query: type[BaseModel]
+
+
+ROUTES: list[Route] = []
+
+
+def route(
+    method: str,
+    path: str,
+    reply: Any,
+    statuses: Sequence[int] = (200,),
+    body: Any = None,
+    query: type[BaseModel] = NoQuery,
+) -> Callable[[Handler], Handler]:
+    def declare(handler: Handler) -> Handler:
+        ROUTES.append(Route(method, path, handler, statuses, reply, body, query))
+        return handler
+
+    return declare
+
+
+@route("GET", "/v1/chains", list[ChainView])
+def list_chains(call: Call) -> tuple[int, Any]:
+    """Every chain."""
+    return 200, [_current(call, name) for name in call.controller.pipeline.state.services]
+
+
+@route("POST", "/v1/chains", ChainView | list[ChainView], (201, 200), ChainRequest | ChainList, Preview)
+def create_chains(call: Call) -> tuple[int, Any]:
+    """Add one chain, or all of a list. Answers 201 once the switches have confirmed the rules."""
+    many = isinstance(call.body, list)
+    requests = _requests(call.body) if many else [_checked(ChainRequest, call.body, ChainView)]
+    outcome = operations.put_chains(
+        call.controller.pipeline, requests, replacing=False, indexed=many, dry_run=call.query.dry_run
+    )
+    views = [_planned(outcome.after, request.name) for request in requests]
+    return 200 if call.query.dry_run else 201, views if many else views[0]
+
+
+@route("PUT", "/v1/chains", Difference, body=ChainList, query=schemas.Application)
+def apply_chains(call: Call) -> tuple[int, Any]:
+    """Add or replace all of a list in one step. Chains that are already as listed are left alone."""
+    outcome = operations.put_chains(
+        call.controller.pipeline,
+        _requests(call.body),
+        replacing=True,
+        prune=call.query.prune,
+        indexed=True,
+        dry_run=call.query.dry_run,
+    )
+    return 200, difference(outcome)
+
+
+@route("GET", "/v1/chains/{name}", ChainView)
+def get_chain(call: Call) -> tuple[int, Any]:
+    """One chain: its request, state, paths and predicted latency."""
+    operations.require(call.name, "chain", call.controller.pipeline.state.services)
+    return 200, _current(call, call.name)
+
+
+@route("PUT", "/v1/chains/{name}", ChainView, (200, 201), ChainRequest, Preview)
+def put_chain(call: Call) -> tuple[int, Any]:
+    """Replace a chain, or add it."""
+    request = _checked(
+        ChainRequest,
+        {"name": call.name, **call.body} if isinstance(call.body, dict) else call.body,
+        ChainView,
+    )
+    if request.name != call.name:
+        raise InputError.at("name", "must be the name in the URL")
+    outcome = operations.put_chains(
+        call.controller.pipeline, [request], replacing=True, dry_run=call.query.dry_run
+    )
+    created = call.name not in outcome.before.state.services and not call.query.dry_run
+    return 201 if created else 200, _planned(outcome.after, call.name)
+
+
+@route("DELETE", "/v1/chains/{name}", None, (204,))
+def delete_chain(call: Call) -> tuple[int, Any]:
+    """Delete a chain, with its rules and pins."""
+    operations.delete_chain(call.controller.pipeline, call.name)
+    return 204, None
+
+
+@route("GET", "/v1/trace", schemas.Trace, query=schemas.Packet)
+def trace_packet(call: Call) -> tuple[int, Any]:
+    """The chain that a 5-tuple belongs to, and the paths open to it."""
+    pipeline = call.controller.pipeline
+    return 200, trace(call.query, pipeline.state, pipeline.fabric.site.unmatched == "pass")
+
+
+@route("GET", "/v1/topology", schemas.Topology)
+def get_topology(call: Call) -> tuple[int, Any]:
+    """The discovered switches and links, the servers, and any cabling faults."""
+    return 200, fabric_views.topology(call.controller)
+
+
+@route("DELETE", "/v1/topology/failed", None, (204,))
+def forget_failed(call: Call) -> tuple[int, Any]:
+    """Forget the links and switches that are down, once they have been taken out for good."""
+    call.controller.forget_failed()
+    return 204, None
+
+
+@route("POST", "/v1/reload", None, (204,))
+def reload_site(call: Call) -> tuple[int, Any]:
+    """Read the site file again, to add or remove servers or VNF types while running."""
+    call.controller.reload()
+    return 204, None
+
+
+@route("PUT", "/v1/servers/{name}", Difference, body=schemas.ServerUpdate, query=Preview)
+def put_server(call: Call) -> tuple[int, Any]:
+    """Drain a server for maintenance, or return it to service."""
+    drained = validate(schemas.ServerUpdate, call.body).drained
+    return 200, difference(
+        operations.set_drained(call.controller.pipeline, call.name, drained, call.query.dry_run)
+    )
+
+
+@route("GET", "/v1/nodes", list[schemas.NodeView])
+def list_nodes(call: Call) -> tuple[int, Any]:
+    """The planned and measured utilization of each physical switch and server."""
+    return 200, fabric_views.nodes(call.controller)
+
+
+@route("GET", "/v1/plan", schemas.PlanView)
+def get_plan(call: Call) -> tuple[int, Any]:
+    """The plan in force."""
+    return 200, plan_to_json(_deployment(call).plan)
+
+
+@route("GET", "/v1/problem", dict[str, Any])
+def get_problem(call: Call) -> tuple[int, Any]:
+    """The input of the plan in force, as a problem file for `stringer plan`."""
+    return 200, problem_to_json(_deployment(call).problem)
+
+
+@route("GET", "/v1/frontier", list[schemas.PlanView])
+def get_frontier(call: Call) -> tuple[int, Any]:
+    """The menu of plans, fewest servers first. To apply one, set the policy's max_servers to its size."""
+    return 200, [plan_to_json(plan) for plan in call.controller.optimizer.frontier()]
+
+
+@route("GET", "/v1/policy", Policy)
+def get_policy(call: Call) -> tuple[int, Any]:
+    """The objective, the time limit and the other settings in force."""
+    return 200, call.controller.pipeline.state.policy
+
+
+@route("PUT", "/v1/policy", schemas.PolicyReply, body=Policy, query=Preview)
+def put_policy(call: Call) -> tuple[int, Any]:
+    """Set the fields given, and keep the others. A new objective takes effect at once."""
+    controller, amendment = call.controller, _checked(Policy, call.body, schemas.PolicyReply)
+    outcome = operations.amend_policy(
+        controller.pipeline, amendment, controller.optimizer.menu, call.query.dry_run
+    )
+    return 200, schemas.PolicyReply(**dict(outcome.after.state.policy), change=difference(outcome))
+
+
+@route("GET", "/v1/events", list[schemas.EventView])
+def list_events(call: Call) -> tuple[int, Any]:
+    """Why the plan changed and what failed, newest first."""
+    return 200, [event._asdict() for event in reversed(call.controller.journal.events)]
+
+
+def _checked(model: type[Model], body: object, reply: type[BaseModel]) -> Model:
+    return validate(model, _without_results(body, model, reply))
+
+
+def _without_results(body: object, model: type[BaseModel], reply: type[BaseModel]) -> object:
+    """A reply can be edited and sent back: the fields that only replies have are ignored."""
+    results = reply.model_fields.keys() - model.model_fields.keys()
+    if isinstance(body, dict) and results <= body.keys():
+        return {key: value for key, value in body.items() if key not in results}
+    return body
+
+
+def _requests(body: object) -> list[ChainRequest]:
+    if isinstance(body, list):
+        body = [_without_results(item, ChainRequest, ChainView) for item in body]
+    chains: ChainList = tpool.execute(validate, ChainList, body)
+    return chains.root
+
+
+def _deployment(call: Call) -> Deployment:
+    if not (deployment := call.controller.pipeline.deployment):
+        raise NotReady("the fabric has not been discovered yet")
+    return deployment
+
+
+def _planned(deployment: Deployment, name: str) -> ChainView:
+    return chain_view(deployment.state.services[name], deployment.plan, None)
+
+
+def _current(call: Call, name: str) -> ChainView:
+    pipeline = call.controller.pipeline
+    plan = pipeline.deployment.plan if pipeline.deployment else None
+    return chain_view(pipeline.state.services[name], plan, call.controller.telemetry.of_chain(name))

@@ -1,0 +1,224 @@
+"""The API's queries and replies. /openapi.json is generated from these and from the request models."""
+
+from __future__ import annotations
+
+import ipaddress
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field, IPvAnyAddress, RootModel, model_validator
+
+from ryu_apps.chains.request import ChainRequest, PortNumber, Protocol
+from ryu_apps.chains.service import Phase
+from ryu_apps.control.journal import Kind
+from ryu_apps.control.state import MAX_CHAINS
+from ryu_apps.fabric.fabric import Layer
+from ryu_apps.policy import Policy
+from stringer_engine.inputs import StrictModel
+
+ServerState = Literal["up", "down", "failed", "draining", "drained"]
+
+
+class NoQuery(StrictModel):
+    pass
+
+
+class Preview(StrictModel):
+    dry_run: bool = Field(default=False, description="Only predict; change nothing.")
+
+
+class Application(Preview):
+    prune: bool = Field(default=False, description="Delete the chains that the list leaves out.")
+
+
+class Packet(StrictModel):
+    protocol: Protocol
+    source: IPvAnyAddress
+    destination: IPvAnyAddress
+    source_port: PortNumber = 0
+    destination_port: PortNumber = 0
+
+    @model_validator(mode="after")
+    def _one_family(self) -> Packet:
+        if isinstance(self.source, ipaddress.IPv4Address) != isinstance(
+            self.destination, ipaddress.IPv4Address
+        ):
+            raise ValueError("source and destination must both be IPv4 or both IPv6")
+        return self
+
+
+class ChainList(RootModel[Annotated[list[ChainRequest], Field(max_length=MAX_CHAINS)]]):
+    pass
+
+
+class ServerUpdate(StrictModel):
+    drained: bool = Field(description="True moves its chains away; false returns it to service.")
+
+
+class FieldError(BaseModel):
+    field: str
+    message: str
+
+
+class ErrorReply(BaseModel):
+    """RFC 9457."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    errors: list[FieldError] = []
+
+
+class PathShare(BaseModel):
+    servers: list[str]
+    share: float
+
+
+class PathView(PathShare):
+    id: int
+    phase: Phase
+
+
+class ChainView(ChainRequest):
+    """A chain's request, with what became of it."""
+
+    state: Literal["active", "waiting"]
+    reason: str | None = Field(description="Why it is waiting.")
+    paths: list[PathView]
+    draining: list[PathView] = Field(description="Retired paths that established connections still use.")
+    latency: float | None = Field(description="Predicted, in seconds.")
+    loss: float | None = Field(description="Predicted.")
+    bottleneck: str | None
+    planned_rate: float = Field(description="Packets per second.")
+    measured_rate: float | None
+    over_rate: bool
+
+
+class Placement(BaseModel):
+    server: str
+    vnf: str
+
+
+class Figures(BaseModel):
+    servers_used: int
+    max_utilization: float
+    latency: float
+
+
+class Difference(BaseModel):
+    """What a request changed or, in a dry run, would change."""
+
+    created: list[str]
+    updated: list[str]
+    deleted: list[str]
+    moved: list[str] = Field(description="Other chains whose paths change.")
+    evicted: list[str]
+    started: list[Placement]
+    stopped: list[Placement]
+    before: Figures
+    after: Figures
+
+
+class PolicyReply(Policy):
+    change: Difference
+
+
+class SwitchView(BaseModel):
+    dpid: str
+    name: str
+    layer: Layer
+    depth: int | None = Field(description="Links from the border switch.")
+    node: str | None = Field(description="The node of the plan's tree that it is part of.")
+    state: Literal["up", "down"]
+    rules: int | None
+
+
+class End(BaseModel):
+    switch: str
+    dpid: str
+    port: int
+
+
+class LinkView(BaseModel):
+    a: End
+    b: End
+    state: Literal["up", "down", "miscabled"]
+
+
+class ServerView(End):
+    name: str
+    type: str | None
+    state: ServerState
+    reason: str | None = Field(description="Why it has failed.")
+    vnfs: list[str]
+    draining_vnfs: list[str]
+
+
+class GatewayView(End):
+    side: Literal["inside", "outside"]
+    state: Literal["up", "down"]
+
+
+class Topology(BaseModel):
+    ready: bool
+    switches: list[SwitchView]
+    links: list[LinkView]
+    servers: list[ServerView]
+    gateways: list[GatewayView]
+    faults: list[str]
+    vnfs: list[str] = Field(description="The VNF types that chains may use.")
+
+
+class NodeView(BaseModel):
+    """Rates are in packets per second. Measured figures cover about the last five seconds."""
+
+    name: str
+    kind: Literal["switch", "server"]
+    node: str | None
+    vnfs: list[str]
+    capacity: float | None
+    planned_rate: float
+    measured_rate: float | None
+    planned_utilization: float
+    measured_utilization: float | None
+
+
+class ChainFigures(BaseModel):
+    paths: list[PathShare]
+    latency: float
+    loss: float
+    bottleneck: str
+
+
+class PlanView(Figures):
+    """As `stringer plan --json` prints it."""
+
+    method: str
+    status: Literal["optimal", "feasible"]
+    seconds: float
+    placement: dict[str, list[str]]
+    chains: dict[str, ChainFigures]
+    rejected: dict[str, str]
+    utilization: dict[str, float]
+    link_utilization: dict[str, float] = {}
+    lower_bound: float
+
+
+class Trace(BaseModel):
+    verdict: Literal["steered", "passed", "dropped"]
+    chain: str | None
+    direction: Literal["forward", "reverse"] | None
+    vnfs: list[str] = Field(description="In the order in which this packet meets them.")
+    paths: list[PathShare]
+
+
+class EventView(BaseModel):
+    time: float
+    kind: Kind
+    message: str
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+    ready: bool = Field(description="Whether the fabric is discovered and chains are accepted.")
+    solving: bool

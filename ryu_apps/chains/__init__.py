@@ -1,0 +1,1 @@
+"""Chains as the operator asks for them and as the controller keeps them."""

@@ -1,0 +1,123 @@
+"""A request for a chain, as the API and `stringerctl apply` take it."""
+
+from __future__ import annotations
+
+import ipaddress
+from functools import cached_property
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
+from stringer_engine.inputs import WHOLE, ChainSpec, StrictModel, unknown
+
+PROTOCOLS = {**PORT_PROTOCOLS, "icmp": 1, "icmpv6": 58}
+
+
+def _ethertype(value: object) -> object:
+    return {"ipv4": "IPv4", "ipv6": "IPv6"}.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def _protocol(value: object) -> str | int:
+    text = str(value).strip().lower().removesuffix(".0")
+    if text in PROTOCOLS:
+        return text
+    if text.isascii() and text.isdigit() and len(text) <= 3 and int(text) <= 255:
+        return int(text)
+    raise ValueError(unknown("protocol", value, PROTOCOLS) + " (or give a number from 0 to 255)")
+
+
+def _prefix(value: object) -> str:
+    text = str(value).strip()[:64]
+    try:
+        interface = ipaddress.ip_interface(text if "%" not in text else "")
+    except ValueError:
+        raise ValueError(f"{text!r} is not an IP address or prefix such as 10.1.0.0/16") from None
+    if interface.ip != interface.network.network_address:
+        raise ValueError(f"{text!r} has host bits set: write {interface.network} or {interface.ip}")
+    return str(interface.network)
+
+
+Protocol = Annotated[
+    Literal["tcp", "udp", "sctp", "icmp", "icmpv6"] | Annotated[int, Field(ge=0, le=255)],
+    BeforeValidator(_protocol),
+]
+Prefix = Annotated[str, Field(examples=["10.1.0.0/16"]), BeforeValidator(_prefix)]
+PortNumber = Annotated[int, Field(ge=0, le=65535), WHOLE]
+
+
+class Match(StrictModel):
+    """The flow classifier of OpenStack networking-sfc. A field that is left out matches anything."""
+
+    ethertype: Annotated[Literal["IPv4", "IPv6"], BeforeValidator(_ethertype)] | None = Field(
+        default=None, description="By default that of the prefixes, else IPv4."
+    )
+    protocol: Protocol | None = None
+    source_ip_prefix: Prefix | None = None
+    destination_ip_prefix: Prefix | None = None
+    source_port_range_min: PortNumber | None = None
+    source_port_range_max: PortNumber | None = None
+    destination_port_range_min: PortNumber | None = None
+    destination_port_range_max: PortNumber | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Match:
+        for side in ("source", "destination"):
+            prefix = getattr(self, f"{side}_ip_prefix")
+            if prefix and (":" in prefix) != (self._version == 6):
+                raise ValueError(f"{side}_ip_prefix {prefix} is not IPv{self._version}, as the rest is")
+            low, high = self._ports(side)
+            if low > high:
+                raise ValueError(f"{side}_port_range_min {low} is above {side}_port_range_max {high}")
+            if (low, high) != (0, 65535) and self._protocol_number not in PORT_PROTOCOLS.values():
+                raise ValueError(f"a {side}_port_range needs a protocol of tcp, udp or sctp")
+        if self.protocol == "icmpv6" and self._version == 4:
+            raise ValueError("protocol icmpv6 is not IPv4, as the rest is")
+        return self
+
+    @cached_property
+    def classifier(self) -> Classifier:
+        number = self._protocol_number
+        return Classifier(
+            version=(self._version, self._version),
+            protocol=ANY_PROTOCOL if number is None else (number, number),
+            source=self._addresses(self.source_ip_prefix),
+            destination=self._addresses(self.destination_ip_prefix),
+            source_port=self._ports("source"),
+            destination_port=self._ports("destination"),
+        )
+
+    @property
+    def _version(self) -> int:
+        if self.ethertype:
+            return int(self.ethertype[-1])
+        prefix = self.source_ip_prefix or self.destination_ip_prefix
+        return 6 if (":" in prefix if prefix else self.protocol == "icmpv6") else 4
+
+    @property
+    def _protocol_number(self) -> int | None:
+        if self.protocol == "icmp" and self._version == 6:
+            return PROTOCOLS["icmpv6"]
+        return PROTOCOLS[self.protocol] if isinstance(self.protocol, str) else self.protocol
+
+    def _addresses(self, prefix: str | None) -> Range:
+        if prefix is None:
+            return 0, 2 ** ADDRESS_BITS[self._version] - 1
+        network = ipaddress.ip_network(prefix)
+        return int(network.network_address), int(network.broadcast_address)
+
+    def _ports(self, side: str) -> Range:
+        low, high = getattr(self, f"{side}_port_range_min"), getattr(self, f"{side}_port_range_max")
+        return low or 0, 65535 if high is None else high
+
+
+class ChainRequest(ChainSpec):
+    """This traffic, through these VNFs, at this rate."""
+
+    match: Match
+    symmetric: bool = Field(
+        default=True, description="Replies retrace the same instances, and the rate covers both directions."
+    )
+    fail_open: bool = Field(
+        default=False, description="While the chain waits for room, pass its traffic instead of dropping it."
+    )

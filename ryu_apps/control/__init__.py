@@ -1,0 +1,1 @@
+"""The one way that anything changes: state, plan, instances, rules, store."""

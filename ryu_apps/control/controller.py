@@ -1,0 +1,174 @@
+"""Puts the controller's parts together and runs their loops."""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import eventlet
+
+from ryu_apps.chains.service import Instance
+from ryu_apps.control import paths, records
+from ryu_apps.control.dataplane import Connection, Dataplane, on_each
+from ryu_apps.control.demand import LoadFollower
+from ryu_apps.control.driver import Action, run_driver
+from ryu_apps.control.errors import Conflict, NotReady, Refused, SwitchError
+from ryu_apps.control.instances import Instances
+from ryu_apps.control.journal import Journal, log
+from ryu_apps.control.optimizer import Optimizer
+from ryu_apps.control.pipeline import Pipeline
+from ryu_apps.control.store import Store
+from ryu_apps.control.telemetry import Telemetry
+from ryu_apps.control.watch import Watch
+from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.site_file import Site, read_site
+
+HOLD_DOWN_SECONDS = 0.2
+"""One failure arrives as several events. Rerouting follows each; re-planning waits for the last."""
+PIN_CHECKS = 50
+NEEDS_RESTART = ("api", "openflow", "state_directory", "gateways", "packet_size")
+
+
+class Controller:
+    def __init__(self, site: Site, site_file: Path | None, store: Store) -> None:
+        memory = records.recall(store, site)
+        # The site file may have lost a server or a VNF while the controller was down.
+        unknown = {i for i in memory.state.instances | memory.launched if not _is_in(i, site)}
+        state = paths.without_paths_through(memory.state, unknown)
+        records.save_state(store, memory.state, state)
+        addressing = memory.addressing.covering(site)
+        records.save_addressing(store, addressing)
+
+        self.site_file = site_file
+        self.journal = Journal()
+        self.openflow_errors = 0
+        self.dataplane = Dataplane()
+        self.telemetry = Telemetry(time.monotonic)
+        self.instances = Instances(
+            self, store, self.journal, time.time, state.instances, memory.launched - unknown
+        )
+        self.pipeline = Pipeline(
+            Fabric(site, replace(memory.survey, live_links=frozenset())),
+            addressing,
+            state,
+            dataplane=self.dataplane,
+            instances=self.instances,
+            store=store,
+            journal=self.journal,
+            clock=time.time,
+        )
+        self.watch = Watch(self.pipeline, self.telemetry, memory.survey)
+        self.optimizer = Optimizer(self.pipeline)
+        self._follower = LoadFollower(self.pipeline, self.telemetry.of_chain)
+        self._polls = itertools.count()
+        self._pins_checked: dict[int, float] = {}
+
+    def start(self) -> None:
+        for step, pause in (
+            (self.watch.update, 0),
+            (self._recover, 0.05),
+            (self._tidy, 0.5),
+            (self._measure, 1),
+            (self.optimizer.improve, 0.25),
+        ):
+            eventlet.spawn_n(self._repeat, step, pause)
+
+    def reload(self) -> None:
+        """Take in an edited site file: new servers, VNF types, rates or driver."""
+        site, pipeline = read_site(self.site_file), self.pipeline
+        with pipeline.turn():
+            old = pipeline.fabric.site
+            for part in NEEDS_RESTART:
+                if getattr(site, part) != getattr(old, part):
+                    raise Conflict(f"a change to {part} takes a restart of the controller", part)
+            for instance in sorted(pipeline.state.instances):
+                if (
+                    not _is_in(instance, site)
+                    or site.server[instance.server].at != old.server[instance.server].at
+                ):
+                    raise Conflict(
+                        f"{instance.vnf} on {instance.server} is in use: drain the server first", "servers"
+                    )
+            addressing = pipeline.addressing.covering(site)
+            records.save_addressing(pipeline.store, addressing)
+            self.watch.discovery.edge_ports = site.edge_ports
+            pipeline.addressing, pipeline.fabric = addressing, Fabric(site, self.watch.discovery.survey())
+            pipeline.stale = True
+            self.journal.note("fabric", f"Reloaded the site file: {len(site.servers)} servers")
+        pipeline.catch_up()
+
+    def forget_failed(self) -> None:
+        """Stop expecting the links and switches that are down: they have been taken out for good."""
+        self.watch.discovery.forget_failed()
+        self.watch.changed.set()
+
+    def drive(self, action: Action, instance: Instance) -> None:
+        site = self.pipeline.fabric.site
+        if _is_in(instance, site):
+            address = self.pipeline.addressing.of_instance(site.server[instance.server].at, instance.vnf)
+            run_driver(site, action, instance, address)
+
+    def probe(self, instance: Instance) -> None:
+        if switch := self.dataplane.switches.get(self.pipeline.fabric.site.server[instance.server].switch):
+            with contextlib.suppress(SwitchError):
+                self.watch.probe_instances(switch, [instance])
+
+    @property
+    def _border(self) -> Connection | None:
+        border = self.pipeline.fabric.site.border
+        return None if border is None else self.dataplane.switches.get(border)
+
+    def _recover(self) -> None:
+        self.pipeline.stale |= self.instances.end_quarantines()
+        if self.pipeline.stale and time.monotonic() - self.watch.last_change > HOLD_DOWN_SECONDS:
+            self.pipeline.catch_up()
+
+    def _tidy(self) -> None:
+        """Retire the paths that no connection is pinned to, a few at a time, and follow the load."""
+        pipeline, now = self.pipeline, time.time()
+        border = self._border
+        draining = {p.id: p for p in paths.retired(pipeline.state) if p.phase == "draining"}
+        self._pins_checked = {path: self._pins_checked.get(path, 0) for path in draining}
+        idle = []
+        for path in sorted(draining, key=self._pins_checked.__getitem__)[:PIN_CHECKS]:
+            self._pins_checked[path] = now
+            if border and not border.count_pins(path):
+                idle.append(draining[path])
+        if not pipeline.stale:
+            with pipeline.turn():
+                pipeline.drain(idle)
+                self._follower.review()
+
+    def _measure(self) -> None:
+        pipeline = self.pipeline
+        on_each(list(self.dataplane.switches.values()), self.telemetry.poll_ports)
+        if border := self._border:
+            self.telemetry.poll_chains(
+                border, {name: s.number for name, s in pipeline.state.services.items()}
+            )
+        if pipeline.ready and next(self._polls) % 3 == 0:
+            for switch in self.dataplane.audit():
+                self.journal.note(
+                    "failure", f"The rules of {pipeline.fabric.name[switch]} were changed from outside"
+                )
+                pipeline.stale = True
+
+    def _repeat(self, step: Callable[[], None], pause: float) -> None:
+        while True:
+            try:
+                step()
+            except NotReady:
+                eventlet.sleep(0.05)
+            except Refused as error:
+                log.warning("%s", error)
+                eventlet.sleep(0.02 if step == self.watch.update else 0.5)
+            except Exception:
+                log.exception("unexpected error in the controller; it carries on")
+                eventlet.sleep(1)
+            eventlet.sleep(pause)
+
+
+def _is_in(instance: Instance, site: Site) -> bool:
+    return instance.server in site.server and instance.vnf in site.vnfs

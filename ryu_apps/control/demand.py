@@ -1,0 +1,79 @@
+"""Chains that exceed their declared rate: flagging them, and planning for what they really send."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from ryu_apps.chains.service import Service
+from ryu_apps.control.errors import Conflict
+from ryu_apps.control.journal import listed
+from ryu_apps.control.pipeline import Change, Pipeline
+from ryu_apps.control.state import State
+from ryu_apps.control.telemetry import WINDOW_SECONDS
+
+TOLERANCE = 1.1
+"""How far a measured rate may exceed the declared one unflagged, and the headroom planned above it."""
+SLACK = 0.7
+"""A planned rate comes down once the measured one is below this fraction of it."""
+RETRY_SECONDS = 60.0
+
+
+def exceeds(service: Service, measured: float | None) -> bool:
+    return measured is not None and measured > TOLERANCE * service.declared.rate
+
+
+def demand_for(service: Service, measured: float | None, state: State) -> float | None:
+    """The rate to plan for. It stays as it is while the measured rate is within a band around it."""
+    if not state.policy.follow_load or state.policy.police:
+        return None
+    if measured is None or (service.demand and SLACK * service.demand <= measured <= service.demand):
+        return service.demand
+    return TOLERANCE * measured if exceeds(service, measured) else None
+
+
+class LoadFollower:
+    def __init__(self, pipeline: Pipeline, measure: Callable[[str], float | None]) -> None:
+        self._pipeline, self._measure = pipeline, measure
+        self._flagged: set[str] = set()
+        self._due: dict[str, float] = {}
+
+    def review(self) -> None:
+        """Act on a rate only once it has been out of its band for a whole measuring window."""
+        pipeline, now = self._pipeline, self._pipeline.clock()
+        state = pipeline.state
+        measured = {name: self._measure(name) for name in state.services}
+        over = {name for name, service in state.services.items() if exceeds(service, measured[name])}
+        if newly := sorted(over - self._flagged):
+            pipeline.journal.note("load", f"Over the declared rate: {listed(newly)}")
+        self._flagged = over
+
+        wanted = {
+            name: demand_for(service, measured[name], state) for name, service in state.services.items()
+        }
+        wanted = {name: demand for name, demand in wanted.items() if demand != state.services[name].demand}
+        self._due = {name: self._due.get(name, now + WINDOW_SECONDS) for name in wanted}
+        if due := {name: wanted[name] for name, moment in self._due.items() if moment <= now}:
+            self._due |= dict.fromkeys(due, now + RETRY_SECONDS)
+            self._follow(due)
+
+    def _follow(self, demands: Mapping[str, float | None]) -> None:
+        """Excess traffic evicts no chain: if all of it does not fit, part of it may."""
+        for fraction in (1.0, 0.5, 0.25):
+            try:
+                self._pipeline.apply(
+                    Change(f"Followed the load of {listed(sorted(demands))}", _towards(demands, fraction))
+                )
+                return
+            except Conflict:
+                continue
+        self._pipeline.journal.note(
+            "load", f"There is no room to follow the load of {listed(sorted(demands))}"
+        )
+
+
+def _towards(demands: Mapping[str, float | None], fraction: float) -> Callable[[State], State]:
+    def moved(service: Service, demand: float | None) -> Service:
+        if demand is not None and demand > service.chain.rate:
+            demand -= (1 - fraction) * (demand - service.chain.rate)
+        return replace(service, demand=demand)
+
+    return lambda state: state.updated({name: moved(state.services[name], d) for name, d in demands.items()})

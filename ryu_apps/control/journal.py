@@ -1,0 +1,32 @@
+"""Recent events, for the log and for the operator."""
+
+import logging
+import time
+from collections import deque
+from typing import Literal, NamedTuple
+
+Kind = Literal["plan", "chain", "fabric", "failure", "load"]
+
+log = logging.getLogger("stringer")
+
+
+class Event(NamedTuple):
+    time: float
+    kind: Kind
+    message: str
+
+
+class Journal:
+    def __init__(self) -> None:
+        self.events: deque[Event] = deque(maxlen=500)
+
+    def note(self, kind: Kind, message: str) -> None:
+        # A driver's output may be part of the message, and must not be able to forge a line of the log.
+        message = "".join(c if c.isprintable() else " " for c in message[:1000])
+        self.events.append(Event(time.time(), kind, message))
+        log.log(logging.WARNING if kind == "failure" else logging.INFO, "%s", message)
+
+
+def listed(names: list[str]) -> str:
+    """Up to a few names, as a sentence would give them."""
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

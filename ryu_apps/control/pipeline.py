@@ -1,0 +1,220 @@
+"""The one way through the controller, for a request, a better plan, a failure and a restart alike:
+
+edit the state -> plan -> start instances -> write the difference in rules -> store -> stop instances
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+
+from eventlet import tpool
+from eventlet.semaphore import Semaphore
+
+from ryu_apps.chains.service import ServicePath
+from ryu_apps.control import paths, planning, records
+from ryu_apps.control.dataplane import Dataplane
+from ryu_apps.control.errors import ChangeFailed, Conflict, NotReady, StartError, SwitchError
+from ryu_apps.control.instances import Instances
+from ryu_apps.control.journal import Journal, listed
+from ryu_apps.control.state import State
+from ryu_apps.control.store import Store
+from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.steering.addresses import Addressing
+from ryu_apps.steering.desired import Desired, RuleBook
+from stringer_engine import Plan, Problem
+
+
+@dataclass(frozen=True)
+class Change:
+    why: str
+    edit: Callable[[State], State] = lambda state: state
+    planner: planning.Planner = planning.gently
+    admit: Collection[str] = ()
+    """Chains that must be deployed, or the change is refused."""
+    evict_below: float = 0
+    """Chains in force with a lower priority than this may be made to wait."""
+    retry_waiting: bool = False
+
+
+@dataclass(frozen=True)
+class Deployment:
+    state: State
+    problem: Problem
+    plan: Plan
+
+
+RECOVERY = Change(
+    "Re-planned", planner=planning.sparing_those_in_force, evict_below=math.inf, retry_waiting=True
+)
+
+
+class Pipeline:
+    """Changes take turns. Rerouting does not wait for its turn, since starting a VNF can take a while."""
+
+    def __init__(
+        self,
+        fabric: Fabric,
+        addressing: Addressing,
+        state: State,
+        *,
+        dataplane: Dataplane,
+        instances: Instances,
+        store: Store,
+        journal: Journal,
+        clock: Callable[[], float],
+    ) -> None:
+        self.fabric, self.addressing, self.state = fabric, addressing, state
+        self.dataplane, self.instances, self.store, self.journal, self.clock = (
+            dataplane,
+            instances,
+            store,
+            journal,
+            clock,
+        )
+        self.ready = False
+        """Until the fabric is discovered, nothing is planned and no steering rule is touched."""
+        self.stale = True
+        """Something has happened that the plan does not yet reflect."""
+        self.deployment: Deployment | None = None
+        self._steered = state  # runs ahead of `state` while a change is being written
+        self._book = RuleBook()
+        self._turn = Semaphore()
+
+    def sync(self) -> None:
+        """Bring the switches in line with the fabric and the state."""
+        self.dataplane.converge(self._desired)
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[Deployment]:
+        """Hold this to read what is in force and change it with nothing in between. It catches up first."""
+        with self._turn:
+            if not self.ready:
+                raise NotReady(
+                    "the fabric has not been discovered yet"
+                    if self.fabric.site.gateways
+                    else "the site file names no gateways"
+                )
+            yield self._recover()
+
+    def catch_up(self) -> Deployment:
+        with self.turn() as deployment:
+            return deployment
+
+    def propose(self, change: Change) -> Deployment:
+        """What the change would lead to."""
+        wanted = change.edit(self.state)
+        problem = planning.problem_of(wanted, self.fabric, self.instances.quarantined)
+        layout = planning.layout_of(wanted)
+        # A request should not fail on account of a chain that was already waiting.
+        chains = tuple(
+            c
+            for c in problem.chains
+            if change.retry_waiting or c.name in layout.paths or c.name in change.admit
+        )
+        plan: Plan = tpool.execute(
+            change.planner, replace(problem, chains=chains), layout, wanted.policy.objective
+        )
+        unplanned = {
+            name: service.waiting or "the site file no longer has all of its VNFs"
+            for name, service in wanted.services.items()
+            if name not in plan.chains
+        }
+        plan = replace(plan, rejected={**unplanned, **plan.rejected})
+        for name, reason in plan.rejected.items():
+            if name in change.admit:
+                raise Conflict(f"there is no room for {name}: {reason}", "rate")
+        for name, reason in plan.rejected.items():
+            if name in layout.paths and wanted.services[name].chain.priority >= change.evict_below:
+                raise Conflict(f"that would evict the chain {name}: {reason}")
+
+        reachable, up = self.fabric.reachable_servers, self.instances.up
+        lost = {i for i in wanted.instances if i.server not in reachable or i not in up}
+        state = paths.following(paths.without_paths_through(wanted, lost), plan, self.clock())
+        return Deployment(state, problem, plan)
+
+    def apply(self, change: Change) -> Deployment:
+        """Make the change, or raise and leave everything as it was."""
+        before, earlier = self.state, self.deployment
+        deployment = self.propose(change)
+        try:
+            self._realise(deployment.state)
+        except StartError as error:
+            busy = {instance.server for instance in before.active_instances}
+            for server, cause in error.causes.items():
+                if change is RECOVERY or server not in busy:
+                    self.instances.quarantine(server, cause)
+            raise
+        if earlier and deployment.state is before and deployment.problem == earlier.problem:
+            deployment = earlier
+        self.deployment = deployment
+        self._report(change, before, deployment)
+        self.stale |= bool(deployment.plan.rejected) and not change.retry_waiting
+        return deployment
+
+    def drain(self, idle: Collection[ServicePath]) -> None:
+        """Move retired paths on. The plan does not change."""
+        state = paths.after_draining(self.state, idle, self.clock())
+        if state is not self.state and self.deployment:
+            self._realise(state)
+            self.deployment = replace(self.deployment, state=state)
+        self.instances.release(self.state.instances, self.fabric.reachable_servers)
+
+    def _recover(self) -> Deployment:
+        while self.stale or self.deployment is None:
+            self.stale = False
+            try:
+                self.apply(RECOVERY)
+            except StartError:
+                self.stale = True  # with one server fewer each time, so this ends
+            except BaseException:
+                self.stale = True
+                raise
+        return self.deployment
+
+    def _realise(self, state: State) -> None:
+        try:
+            self.instances.start(state.active_instances)
+            self._steered = state
+            self.sync()
+            if not self.ready:
+                raise NotReady("the border switch has lost its connection")
+            records.save_state(self.store, self.state, state)
+            self.state = state
+        except BaseException as error:
+            self._roll_back(error)
+            raise
+        finally:
+            self.instances.release(self.state.instances, self.fabric.reachable_servers)
+
+    def _roll_back(self, error: BaseException) -> None:
+        self._steered = self.state
+        if isinstance(error, ChangeFailed):
+            self.journal.note("failure", f"A change was rolled back: {error}")
+        try:
+            self.sync()
+        except SwitchError:
+            self.stale = True
+
+    def _desired(self) -> Desired | None:
+        if not self.ready:
+            return None
+        state = self._steered
+        return self._book.desired(self.fabric, self.addressing, state.services.values(), state.policy.police)
+
+    def _report(self, change: Change, before: State, after: Deployment) -> None:
+        if after.state is before:
+            return
+        now, then = after.state.active_instances, before.active_instances
+        plan = after.plan
+        parts = [f"{change.why}: {plan.servers_used} servers, peak {plan.max_utilization:.0%}"]
+        for verb, instances in (("started", now - then), ("retired", then - now)):
+            if instances:
+                parts.append(f"{verb} {listed([f'{vnf} on {server}' for server, vnf in sorted(instances)])}")
+        self.journal.note("plan", "; ".join(parts))
+        for name, service in after.state.services.items():
+            old = before.services.get(name)
+            if old and service.waiting and not old.waiting:
+                self.journal.note("failure", f"Chain {name} is waiting: {service.waiting}")
+            elif old and old.waiting and not service.waiting:
+                self.journal.note("chain", f"Chain {name} is back in force")

@@ -1,0 +1,74 @@
+"""From the controller's state to the engine's problem, and how to judge the plans that come back."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection
+
+from ryu_apps.control.state import State
+from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.policy import Policy
+from stringer_engine import Layout, Objective, Plan, Problem, replan, solve
+
+Planner = Callable[[Problem, Layout, Objective], Plan]
+
+
+def problem_of(state: State, fabric: Fabric, avoided: Collection[str]) -> Problem:
+    site = fabric.site
+    vnfs = set(site.vnfs)
+    return Problem(
+        switches=fabric.tree_switches,
+        servers=tuple(
+            s for s in fabric.tree_servers if s.name not in avoided and s.name not in state.drained
+        ),
+        vnfs=tuple(site.vnf.values()),
+        chains=tuple(s.chain for s in state.services.values() if vnfs.issuperset(s.chain.vnfs)),
+        buffer=site.buffer,
+        packet_size=site.packet_size,
+    )
+
+
+def layout_of(state: State) -> Layout:
+    placement: dict[str, tuple[str, ...]] = defaultdict(tuple)
+    for server, vnf in sorted(state.active_instances):
+        placement[server] += (vnf,)
+    return Layout(dict(placement), {name: s.routing for name, s in state.services.items() if s.active})
+
+
+def gently(problem: Problem, layout: Layout, objective: Objective) -> Plan:
+    """Change as little as possible, and make room for no chain at another's expense."""
+    return replan(problem, layout, objective)
+
+
+def by_priority(problem: Problem, layout: Layout, objective: Objective) -> Plan:
+    """Where not everything fits, the lowest priority goes."""
+    return replan(problem, layout, objective, preempt=True)
+
+
+def sparing_those_in_force(problem: Problem, layout: Layout, objective: Objective) -> Plan:
+    """Priorities decide only when the chains in force no longer all fit."""
+    plan = gently(problem, layout, objective)
+    return plan if layout.paths.keys().isdisjoint(plan.rejected) else by_priority(problem, layout, objective)
+
+
+def afresh(problem: Problem, layout: Layout, objective: Objective) -> Plan:
+    """For a new objective, which may call for fewer or more instances than are running."""
+    return solve(problem, objective, method="heuristic", current=layout)
+
+
+def is_worth_moving(new: Plan, old: Plan, policy: Policy, servers: int) -> bool:
+    """Whether `new` beats `old` by the policy's margin, on the measure that the objective cares about."""
+    if not old.chains.keys() <= new.chains.keys():
+        return False
+    if len(new.chains) > len(old.chains):
+        return True
+    target = policy.objective.target
+
+    def score(plan: Plan) -> float:
+        if policy.beta is not None:
+            return (1 - policy.beta) * plan.max_utilization + policy.beta * plan.servers_used / max(
+                servers, 1
+            )
+        if target is None or old.max_utilization > target + 1e-6:
+            return plan.max_utilization
+        return plan.servers_used if plan.max_utilization <= target + 1e-6 else float("inf")
+
+    return score(new) < score(old) * (1 - policy.min_gain) - 1e-9

@@ -1,0 +1,75 @@
+"""Durable storage, behind an interface small enough to replicate."""
+
+import fcntl
+import sqlite3
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Protocol
+
+from ryu_apps.control.errors import ChangeFailed
+
+SCHEMA_VERSION = 1
+
+
+class StoreError(ChangeFailed):
+    """The store cannot be opened or written."""
+
+
+class Store(Protocol):
+    def load(self) -> dict[str, str]:
+        """Every record, in the order in which the keys were first written."""
+
+    def commit(self, changes: Mapping[str, str | None]) -> None:
+        """Write all of the changes durably, or none. None deletes a record."""
+
+
+class SqliteStore:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        try:
+            self._lock = path.with_suffix(".lock").open("w")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._database = sqlite3.connect(path)
+            (version,) = self._database.execute("PRAGMA user_version").fetchone()
+            if version > SCHEMA_VERSION:
+                raise StoreError(
+                    f"{path} has schema version {version}: it needs a later Stringer than this one"
+                )
+            self._database.executescript(
+                f"""
+                PRAGMA journal_mode = WAL;
+                PRAGMA synchronous = FULL;
+                BEGIN;
+                CREATE TABLE IF NOT EXISTS records (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+                PRAGMA user_version = {SCHEMA_VERSION};
+                COMMIT;
+                """
+            )
+        except BlockingIOError:
+            raise StoreError(f"another controller is using {path}: stop it, or set state_directory") from None
+        except (OSError, sqlite3.Error) as error:
+            raise StoreError(f"cannot open {path}: {error}") from error
+
+    def load(self) -> dict[str, str]:
+        try:
+            return dict(self._database.execute("SELECT key, value FROM records ORDER BY rowid"))
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot read {self._path}: {error}") from error
+
+    def commit(self, changes: Mapping[str, str | None]) -> None:
+        try:
+            with self._database:
+                self._database.executemany(
+                    "INSERT INTO records VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+                    [(key, value) for key, value in changes.items() if value is not None],
+                )
+                self._database.executemany(
+                    "DELETE FROM records WHERE key = ?",
+                    [(key,) for key, value in changes.items() if value is None],
+                )
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot write {self._path}: {error}") from error
+
+    def close(self) -> None:
+        self._database.close()
+        self._lock.close()

@@ -1,0 +1,80 @@
+"""Call an engine function in a process of its own, where a long solve cannot starve OpenFlow."""
+
+import contextlib
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import eventlet
+from eventlet.green import subprocess
+
+from ryu_apps.control.errors import ChangeFailed
+
+Result = TypeVar("Result")
+
+
+class Abandoned(Exception):
+    """The answer was no longer wanted."""
+
+
+def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bool] = lambda: True) -> Result:
+    """The result of a picklable `job`. The process and its solver end at the deadline, or when unwanted."""
+    process = subprocess.Popen(
+        [
+            sys.executable,
+            "-c",
+            f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve()",
+        ],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+    )
+
+    def exchange() -> bytes:
+        with contextlib.suppress(OSError):
+            pickle.dump(job, process.stdin)
+            process.stdin.flush()
+        return bytes(process.stdout.read())
+
+    reply = eventlet.spawn(exchange)
+    deadline = time.monotonic() + seconds
+    try:
+        while not reply.dead:
+            if not wanted():
+                raise Abandoned
+            if time.monotonic() > deadline:
+                raise ChangeFailed(f"the solver gave no answer in {seconds:g} s")
+            eventlet.sleep(0.05)
+        if not (data := reply.wait()):
+            raise ChangeFailed("the solver ended without an answer; the log has its error")
+        result: Result = pickle.loads(data)
+        return result
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        reply.wait()
+        for pipe in (process.stdin, process.stdout):
+            with contextlib.suppress(OSError):
+                pipe.close()
+
+
+def serve() -> None:
+    """The worker's side."""
+    os.nice(10)
+    results = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a solver may print
+    job = pickle.load(sys.stdin.buffer)
+
+    def end_with_controller() -> None:
+        os.read(0, 1)
+        os.killpg(0, signal.SIGKILL)
+
+    threading.Thread(target=end_with_controller, daemon=True).start()
+    with results:
+        results.write(pickle.dumps(job()))

@@ -1,0 +1,1 @@
+"""`stringerctl`, the client of the REST API."""

@@ -1,0 +1,1 @@
+"""From LLDP probes to the layered fabric and the tree that the engine plans on."""

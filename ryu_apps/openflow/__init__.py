@@ -1,0 +1,1 @@
+"""The wire: everything that depends on Ryu or os-ken."""

@@ -1,0 +1,50 @@
+"""The one module that knows whether Ryu or its fork os-ken is running."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from typing import Any
+
+
+def _choose() -> str:
+    if "ryu.base.app_manager" in sys.modules:
+        return "ryu"
+    if os.environ.get("STRINGER_FRAMEWORK") != "os-ken" and importlib.util.find_spec("ryu"):
+        return "ryu"
+    os.environ["OSKEN_HUB_TYPE"] = "eventlet"
+    return "os_ken"
+
+
+_PACKAGE = _choose()
+NAME = "Ryu" if _PACKAGE == "ryu" else "os-ken"
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{_PACKAGE}.{name}")
+
+
+_app_manager = _module("base.app_manager")
+_controller = _module("controller.controller")
+App: Any = _app_manager.RyuApp if _PACKAGE == "ryu" else _app_manager.OSKenApp
+handler = _module("controller.handler")
+events = _module("controller.ofp_event")
+ofproto = _module("ofproto.ofproto_v1_3")
+parser = _module("ofproto.ofproto_v1_3_parser")
+lldp, packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("lldp", "packet", "ipv4", "udp"))
+serve_switch = _controller.datapath_connection_factory
+
+
+def take_over_listening(tls: bool) -> tuple[str, int]:
+    """Stop the framework from listening, and return the address that its own flags ask for.
+
+    Its listener shares a busy port without complaint, and under Ryu accepts only one switch over TLS.
+    """
+    _controller.OpenFlowController.server_loop = lambda *_: None
+    flags = _controller.CONF
+    return flags.ofp_listen_host, (flags.ofp_ssl_listen_port if tls else flags.ofp_tcp_listen_port) or 6653
+
+
+def run(app: str) -> None:
+    """Do the work of `ryu-manager`, which os-ken lacks."""
+    _app_manager.AppManager.run_apps([app])

@@ -1,0 +1,82 @@
+"""The two kinds of frame that the controller sends: LLDP over links, and probes through VNFs."""
+
+import hashlib
+import hmac
+import secrets
+import struct
+
+from ryu_apps.fabric.wiring import Port
+from ryu_apps.openflow.framework import ipv4, lldp, packet, udp
+from ryu_apps.steering.addresses import PROBE_TAGS, tag
+from ryu_apps.steering.transit import LLDP
+
+LIFETIME = 30
+_LLDP_HEADER = bytes.fromhex("0180c200000e 020000000000") + LLDP.to_bytes(2, "big")
+_LOCAL_OUI = bytes.fromhex("025354")
+_CLAIM = struct.Struct("!QId")  # switch, port, time sent
+_SEAL_BYTES = 16
+
+
+class LinkProbes:
+    """LLDP frames that only this process can make, and that are good for one use."""
+
+    def __init__(self) -> None:
+        self._key = secrets.token_bytes(32)
+        self._latest: dict[Port, float] = {}
+
+    def make(self, port: Port, now: float) -> bytes:
+        claim = _CLAIM.pack(*port, now)
+        tlvs = [
+            lldp.ChassisID(
+                subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=b"dpid:%016x" % port.switch
+            ),
+            lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"%d" % port.number),
+            lldp.TTL(ttl=LIFETIME),
+            lldp.OrganizationallySpecific(oui=_LOCAL_OUI, subtype=1, info=claim + self._seal(claim)),
+            lldp.End(),
+        ]
+        return _LLDP_HEADER + bytes(lldp.lldp(tlvs).serialize(None, None))
+
+    def sender(self, frame: bytes, now: float) -> Port | None:
+        """The port that sent this frame, unless it is foreign, altered, stale or a replay."""
+        if not frame.startswith(_LLDP_HEADER):
+            return None
+        # The parser returns no packet for any frame that it cannot read.
+        parsed = lldp.lldp.parser(frame[len(_LLDP_HEADER) :])[0]
+        info = bytes(getattr(parsed.tlvs[3], "info", b"")) if parsed else b""
+        claim, seal = info[: _CLAIM.size], info[_CLAIM.size :]
+        if not hmac.compare_digest(seal, self._seal(claim)):
+            return None
+        switch, number, sent = _CLAIM.unpack(claim)
+        port = Port(switch, number)
+        if sent <= max(self._latest.get(port, 0), now - LIFETIME):
+            return None
+        self._latest[port] = sent
+        return port
+
+    def _seal(self, claim: bytes) -> bytes:
+        return hashlib.blake2b(claim, key=self._key, digest_size=_SEAL_BYTES).digest()
+
+
+def _datagram() -> bytes:
+    """UDP to the discard port, between two addresses reserved for documentation."""
+    datagram = packet.Packet()
+    datagram.add_protocol(ipv4.ipv4(proto=17, src="192.0.2.1", dst="192.0.2.2", ttl=64))
+    datagram.add_protocol(udp.udp(9, 9))
+    datagram.add_protocol(b"stringer vnf probe")
+    datagram.serialize()
+    return b"\x08\x00" + bytes(datagram.data)
+
+
+_DATAGRAM = _datagram()
+
+
+def vnf_probe(address: int) -> bytes:
+    """A packet that the instance at `address` handles as it would any other."""
+    return address.to_bytes(6, "big") + tag(address & 0xFF, 0, 0).to_bytes(6, "big") + _DATAGRAM
+
+
+def probed_vnf(frame: bytes) -> int | None:
+    """The number of the VNF that returned this frame, if it is a probe."""
+    source = int.from_bytes(frame[6:12], "big")
+    return source >> 16 & 0xFF if source & PROBE_TAGS[1] == PROBE_TAGS[0] else None

@@ -1,0 +1,187 @@
+"""One switch's connection, as calls that wait for the switch's answer."""
+
+import contextlib
+import itertools
+import socket
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import eventlet
+from eventlet.event import Event
+
+from ryu_apps.control.errors import SwitchError
+from ryu_apps.openflow import messages
+from ryu_apps.openflow.framework import ofproto, parser
+from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, Meter, Table, subject_of
+from ryu_apps.steering.writes import Batch, Installed
+
+SILENCE_LIMIT = 8.0
+CHUNK = 200
+
+
+@dataclass
+class _Call:
+    done: Event = field(default_factory=Event)
+    replies: list[Any] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+
+class Session:
+    """Calls may come from any green thread; `answer`, `refuse` and `end` come from the event handlers."""
+
+    def __init__(self, datapath: Any) -> None:
+        self.datapath = datapath
+        self.dpid: int = datapath.id
+        self.alive = True
+        self._calls: dict[int, _Call] = {}
+
+    @property
+    def label(self) -> str:
+        local = self.datapath.ports.get(ofproto.OFPP_LOCAL)
+        return str(local.name.decode(errors="replace")) if local else ""
+
+    @property
+    def live_ports(self) -> list[int]:
+        return [number for number, port in self.datapath.ports.items() if is_alive(port)]
+
+    def read(self) -> Installed:
+        """What the switch holds. Rules that are not Stringer's go: they could flood, or bypass a chain."""
+        for owner in (0, OWNER_MASK):
+            if self._count(cookie=owner, mask=OWNER_MASK):
+                self._confirm([messages.deletion(self.datapath, owner, OWNER_MASK)])
+        flows = self._ask(
+            parser.OFPFlowStatsRequest(self.datapath, cookie=RULE_COOKIE, cookie_mask=OWNER_MASK)
+        )
+        meters = {
+            m.meter_id: Meter(m.meter_id, *((m.bands[0].rate, m.bands[0].burst_size) if m.bands else (0, 0)))
+            for m in self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))
+        }
+        return Installed({flow.cookie for flow in flows}, meters)
+
+    def write(self, batch: Batch) -> None:
+        """Returns once the switch has confirmed every write."""
+        writes = messages.batch_messages(self.datapath, batch)
+        if not batch.atomic:
+            self._confirm(writes)
+            return
+        datapath, bundle = self.datapath, self.datapath.xid
+        opening = messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_OPEN_REQUEST)
+        # A commit would apply the writes that were accepted even if others were not.
+        try:
+            self._confirm(
+                itertools.chain([opening], (messages.in_bundle(datapath, bundle, m) for m in writes))
+            )
+        except SwitchError:
+            with contextlib.suppress(SwitchError):
+                self._confirm([messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_DISCARD_REQUEST)])
+            raise
+        self._confirm([messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_COMMIT_REQUEST)])
+
+    def emit(self, frames: Iterable[tuple[int, bytes]]) -> None:
+        """Send each frame out of its port. Returns once the switch has done so."""
+        self._confirm(messages.packet_out(self.datapath, port, frame) for port, frame in frames)
+
+    def count_rules(self) -> int:
+        return self._count(cookie=RULE_COOKIE, mask=OWNER_MASK)
+
+    def count_pins(self, path: int | None = None) -> int:
+        return self._count(Table.PINS, out_port=path or ofproto.OFPP_ANY)
+
+    def port_counters(self) -> Mapping[int, tuple[int, int]]:
+        """Packets received and sent by each port."""
+        ports = self._ask(parser.OFPPortStatsRequest(self.datapath, 0, ofproto.OFPP_ANY))
+        return {p.port_no: (p.rx_packets, p.tx_packets) for p in ports if p.port_no <= ofproto.OFPP_MAX}
+
+    def chain_counters(self) -> Mapping[int, int]:
+        """Packets offered to each chain, by its number."""
+        flows = self._ask(parser.OFPFlowStatsRequest(self.datapath, table_id=Table.ACCOUNT))
+        return {subject_of(flow.cookie): flow.packet_count for flow in flows}
+
+    def answer(self, message: Any) -> None:
+        if call := self._calls.get(message.xid):
+            body = getattr(message, "body", [])
+            call.replies += body if isinstance(body, list) else [body]
+            if not getattr(message, "flags", 0) & ofproto.OFPMPF_REPLY_MORE and not call.done.ready():
+                call.done.send()
+
+    def refuse(self, error: Any) -> None:
+        if call := self._calls.get(error.xid):
+            if error.type == ofproto.OFPET_EXPERIMENTER:
+                call.errors.append(f"extension error {error.exp_type}")
+            else:
+                call.errors.append(ofproto.ofp_error_code_to_str(error.type, error.code))
+            if not call.done.ready():
+                call.done.send()
+
+    def end(self) -> None:
+        self.alive = False
+        for call in self._calls.values():
+            if not call.done.ready():
+                call.done.send()
+
+    def hang_up(self) -> None:
+        """Close the connection. The switch will call again, and be read afresh."""
+        self.end()
+        with contextlib.suppress(OSError):
+            self.datapath.socket.shutdown(socket.SHUT_RDWR)
+
+    def _count(
+        self, table: int = ofproto.OFPTT_ALL, out_port: int = ofproto.OFPP_ANY, cookie: int = 0, mask: int = 0
+    ) -> int:
+        request = parser.OFPAggregateStatsRequest(
+            self.datapath, 0, table, out_port, ofproto.OFPG_ANY, cookie, mask, parser.OFPMatch()
+        )
+        return int(self._ask(request)[0].flow_count)
+
+    def _ask(self, request: Any) -> list[Any]:
+        return self._call([request])
+
+    def _confirm(self, writes: Iterable[Any]) -> None:
+        self._call(itertools.chain(writes, [parser.OFPBarrierRequest(self.datapath)]))
+
+    def _call(self, requests: Iterable[Any]) -> list[Any]:
+        call = _Call()
+        xids: list[int] = []
+        try:
+            for chunk in _chunks(iter(requests)):
+                for message in chunk:
+                    xids.append(self.datapath.set_xid(message))
+                    self._calls[xids[-1]] = call
+                    message.serialize()
+                if not self.alive or not self.datapath.send(b"".join(message.buf for message in chunk)):
+                    self.end()
+                    break
+                eventlet.sleep()
+            self._wait(call, SILENCE_LIMIT + len(xids) / 1000)
+        finally:
+            for xid in xids:
+                del self._calls[xid]
+        if not self.alive:
+            raise SwitchError(self.dpid, "lost its connection")
+        if call.errors:
+            raise SwitchError(self.dpid, f"refused a write: {call.errors[0]}")
+        return call.replies
+
+    def _wait(self, call: _Call, seconds: float) -> None:
+        # Counted in short waits, so that time for which the controller itself was busy is not held against it.
+        for _ in range(round(seconds / 0.5)):
+            if call.done.ready() or not self.alive:
+                return
+            heard = len(call.replies)
+            call.done.wait(0.5)
+            while len(call.replies) > heard and not call.done.ready():
+                heard = len(call.replies)
+                call.done.wait(0.5)
+        if not call.done.ready():
+            self.hang_up()
+
+
+def is_alive(port: Any) -> bool:
+    down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
+    return bool(port.port_no <= ofproto.OFPP_MAX and not down)
+
+
+def _chunks(items: Iterator[Any]) -> Iterator[list[Any]]:
+    while chunk := list(itertools.islice(items, CHUNK)):
+        yield chunk

@@ -1,0 +1,76 @@
+"""From the site file to a running controller."""
+
+import os
+import resource
+import signal
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+import eventlet
+from eventlet import tpool
+
+from ryu_apps import listeners
+from ryu_apps.api.access import load_tokens
+from ryu_apps.api.app import create_app
+from ryu_apps.control.controller import Controller
+from ryu_apps.control.errors import Refused
+from ryu_apps.control.journal import log
+from ryu_apps.control.store import SqliteStore
+from ryu_apps.openflow import framework
+from ryu_apps.site_file import Site, beside, read_site, site_path
+from stringer_engine.inputs import InputError
+
+
+def start_or_exit() -> Controller:
+    try:
+        return _start()
+    except (InputError, Refused) as error:
+        print(f"stringer: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+def _start() -> Controller:
+    path = site_path()
+    site = read_site(path)
+    api_tls = listeners.tls_context(site.api.tls, path, "api.tls")
+    switch_tls = listeners.tls_context(site.openflow.tls, path, "openflow.tls")
+    from_flags = framework.take_over_listening(tls=bool(switch_tls))
+    switch_address = site.openflow.listen or from_flags
+    api_socket = listeners.listen(site.api.listen, "api.listen")
+    switch_socket = listeners.listen(switch_address, "openflow.listen")
+    directory = _state_directory(site, path)
+    controller = Controller(site, path, SqliteStore(directory / "state.sqlite"))
+    app = create_app(controller, load_tokens(directory))
+
+    # Every switch and every HTTP client takes a descriptor.
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
+    tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
+    signal.signal(signal.SIGINT, _stop)
+    signal.signal(signal.SIGTERM, _stop)
+    eventlet.spawn_n(listeners.serve_http, api_socket, api_tls, app)
+    eventlet.spawn_n(listeners.serve_openflow, switch_socket, switch_tls, framework.serve_switch)
+    controller.start()
+    log.info(
+        "Stringer on %s: OpenFlow at %s:%d, API at %s:%d", framework.NAME, *switch_address, *site.api.listen
+    )
+    log.info("State and tokens are in %s", directory)
+    if path is None:
+        log.warning("STRINGER_CONFIG names no site file, so this controller will only discover the wiring")
+    return controller
+
+
+def _state_directory(site: Site, site_file: Path | None) -> Path:
+    default = os.environ.get("STATE_DIRECTORY") or Path.home() / ".local/state/stringer"
+    directory = beside(site_file, site.state_directory) if site.state_directory else Path(default)
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError.at("state_directory", f"cannot make {directory}: {error.strerror}") from error
+    return directory
+
+
+def _stop(_signal: int, _frame: object) -> NoReturn:
+    """There is nothing to wind down: the switches and VNFs carry on, and the store is always current."""
+    os._exit(0)

@@ -1,0 +1,68 @@
+"""What the two MAC addresses of a packet mean inside the fabric.
+
+source       06:53 | path (16 bits)   | direction (8) | step (8)     the tag
+destination  02    | switch (16 bits) | port (16)     | VNF (8)      the next instance, or the border
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from ryu_apps.fabric.wiring import Port
+from ryu_apps.site_file import Site
+
+Key = TypeVar("Key")
+
+# A pin names its path as an output port, because that is the one action by which OpenFlow can count or
+# delete rules. Open vSwitch never gives a port one of these numbers unless told to.
+PATH_IDS = range(0x8000, 0xFF00)
+LAST_STEP = 0xFF
+SWITCH_MASK, PORT_MASK = 0xFF_FFFF_0000_00, 0xFF_FFFF_FFFF_00
+
+
+def tag(path: int, direction: int, step: int) -> int:
+    return 0x0653 << 32 | path << 16 | direction << 8 | step
+
+
+PROBE_TAGS = (tag(0, 0, 0), 0xFFFF_FF00_FFFF)
+"""A probe has its VNF's number in place of a path id."""
+
+
+def mac_text(address: int) -> str:
+    return address.to_bytes(6, "big").hex(":")
+
+
+@dataclass(frozen=True)
+class Addressing:
+    """A short number for each switch with a server or gateway and for each VNF type, kept for good."""
+
+    switches: Mapping[int, int] = field(default_factory=dict)
+    vnfs: Mapping[str, int] = field(default_factory=dict)
+
+    def covering(self, site: Site) -> Addressing:
+        switches = (port.switch for port in site.edge_ports)
+        # A byte has room for every VNF type of one site file, but not for all that were ever in one.
+        kept = (
+            self.vnfs
+            if len({*self.vnfs, *site.vnfs}) <= 255
+            else {v: n for v, n in self.vnfs.items() if v in site.vnfs}
+        )
+        return Addressing(_numbered(self.switches, switches), _numbered(kept, site.vnfs))
+
+    def of_switch(self, switch: int) -> int:
+        return 0x02 << 40 | self.switches[switch] << 24
+
+    def of_port(self, port: Port) -> int:
+        return self.of_switch(port.switch) | port.number << 8
+
+    def of_instance(self, port: Port, vnf: str) -> int:
+        return self.of_port(port) | self.vnfs[vnf]
+
+
+def _numbered(numbers: Mapping[Key, int], keys: Iterable[Key]) -> dict[Key, int]:
+    taken = set(numbers.values())
+    free = (number for number in itertools.count(1) if number not in taken)
+    return {**numbers, **{key: next(free) for key in dict.fromkeys(keys) if key not in numbers}}

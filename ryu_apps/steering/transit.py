@@ -1,0 +1,95 @@
+"""The rules that follow from the fabric alone: who may send what, and the way to each rack."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+
+import networkx as nx
+
+from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.steering.addresses import PORT_MASK, PROBE_TAGS, SWITCH_MASK, Addressing
+from ryu_apps.steering.rules import (
+    CONTROLLER,
+    IN_PORT,
+    Match,
+    Meter,
+    Output,
+    Placed,
+    Resubmit,
+    Rule,
+    Spread,
+    Stage,
+    Table,
+)
+
+LLDP = 0x88CC
+STRANGERS_LLDP = Meter(id=1, rate=200, burst=200)
+PROBE_RATE = 200
+_REPORT = (Output(CONTROLLER),)
+
+
+def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:
+    """LLDP from any port reaches the controller, but no faster than it can shrug off."""
+    rule = Rule(Stage.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, _REPORT, meter=STRANGERS_LLDP.id)
+    for switch in switches:
+        yield from ((switch, STRANGERS_LLDP), (switch, rule))
+
+
+def link_rules(fabric: Fabric) -> Iterator[Placed]:
+    """Only another switch of the fabric may send a packet that is already tagged and addressed."""
+    for link in fabric.links:
+        for switch, port in link:
+            yield from ((switch, rule) for rule in _admit_link(port))
+
+
+def server_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
+    """Deliver to each server, and take back only its probes and the steps that it hosts."""
+    seen: Counter[int] = Counter()
+    for server in fabric.site.servers:
+        seen[server.switch] += 1
+        meter = Meter(STRANGERS_LLDP.id + seen[server.switch], PROBE_RATE, PROBE_RATE)
+        from_server: Match = {"in_port": server.port}
+        to_server: Match = {"eth_dst": (addressing.of_port(server.at), PORT_MASK)}
+        for item in (
+            meter,
+            Rule(
+                Stage.FRAME, Table.PORTS, 150, {**from_server, "eth_src": PROBE_TAGS}, _REPORT, meter=meter.id
+            ),
+            Rule(Stage.FRAME, Table.PORTS, 100, from_server, goto=Table.STEP),
+            Rule(Stage.FRAME, Table.ROUTE, 200, to_server, (Output(server.port),)),
+            Rule(Stage.FRAME, Table.ROUTE, 300, {**to_server, **from_server}, (Output(IN_PORT),)),
+        ):
+            yield server.switch, item
+
+
+def route_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
+    """Every shortest way to each rack and to the border, over the links that work.
+
+    Routes change nearest the destination first. A packet that meets a new route then meets only new ones,
+    so no mix of old and new can loop.
+    """
+    graph = fabric.graph
+    ports = {s: [(other, link[s]) for _, other, link in graph.edges(s, data="ports")] for s in graph}
+    for target in {port.switch for port in fabric.site.edge_ports}.intersection(graph):
+        address = addressing.of_switch(target)
+        distance = nx.single_source_shortest_path_length(graph, target)
+        for switch, hops in distance.items():
+            if nearer := sorted(port for other, port in ports[switch] if distance[other] < hops):
+                # With one basis, each layer would repeat the choice of the one before.
+                yield switch, _route(address, tuple(nearer), 1 + fabric.layering.depth[switch], hops)
+        if target == fabric.site.border:
+            yield target, Rule(Stage.FRAME, Table.ROUTE, 200, {"eth_dst": address}, (Resubmit(Table.EXIT),))
+
+
+@lru_cache(maxsize=1024)
+def _admit_link(port: int) -> tuple[Rule, Rule]:
+    return (
+        Rule(Stage.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, _REPORT),
+        Rule(Stage.FRAME, Table.PORTS, 100, {"in_port": port}, goto=Table.ROUTE),
+    )
+
+
+@lru_cache(maxsize=16384)
+def _route(address: int, ports: tuple[int, ...], basis: int, hops: int) -> Rule:
+    send = Spread(ports, basis) if len(ports) > 1 else Output(ports[0])
+    return Rule(Stage.ROUTE, Table.ROUTE, 100, {"eth_dst": (address, SWITCH_MASK)}, (send,), wave=hops)

@@ -1,0 +1,77 @@
+"""The one place that orders writes: from what the switches hold to what they should."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ryu_apps.steering.addresses import PATH_IDS
+from ryu_apps.steering.desired import Desired, Tables
+from ryu_apps.steering.rules import Meter, Rule, Stage, stage_of, subject_of
+
+
+@dataclass
+class Batch:
+    """Writes to one switch, made in the order of these fields."""
+
+    new_meters: list[Meter] = field(default_factory=list)
+    changed_meters: list[Meter] = field(default_factory=list)
+    add: list[Rule] = field(default_factory=list)
+    delete: list[int] = field(default_factory=list)
+    """By cookie."""
+    unpin: set[int] = field(default_factory=set)
+    """The paths whose pins go."""
+    old_meters: list[int] = field(default_factory=list)
+    atomic: bool = False
+
+
+@dataclass
+class Installed:
+    cookies: set[int] = field(default_factory=set)
+    meters: dict[int, Meter] = field(default_factory=dict)
+
+    def record(self, batch: Batch) -> None:
+        self.meters.update((meter.id, meter) for meter in batch.new_meters + batch.changed_meters)
+        self.cookies.update(rule.cookie for rule in batch.add)
+        self.cookies.difference_update(batch.delete)
+        for meter_id in batch.old_meters:
+            del self.meters[meter_id]
+
+
+def ordered_writes(
+    installed: Mapping[int, Installed], desired: Desired, prune: bool = True
+) -> list[dict[int, Batch]]:
+    """Rounds of writes by switch. Every switch confirms a round before the next begins.
+
+    Make before break: new rules go in from the far end of a path back to its start, the border changes over
+    in one atomic step, and old rules come out in the opposite order. Without `prune`, nothing is removed.
+    """
+    rounds: dict[tuple[int, int], dict[int, Batch]] = defaultdict(lambda: defaultdict(Batch))
+    switchover = (Stage.SWITCHOVER, 0)
+
+    def removal(stage: Stage) -> tuple[int, int]:
+        return 2 * Stage.SWITCHOVER - stage, 0
+
+    for switch, held in installed.items():
+        wanted = desired.get(switch, Tables())
+        for meter in wanted.meters.values():
+            if meter != held.meters.get(meter.id):
+                batch = rounds[Stage.FRAME, 0][switch]
+                (batch.changed_meters if meter.id in held.meters else batch.new_meters).append(meter)
+        added, stale = (
+            wanted.rules.keys() - held.cookies,
+            held.cookies.difference(wanted.rules if prune else held.cookies),
+        )
+        for rule in map(wanted.rules.__getitem__, sorted(added)):
+            rounds[rule.stage, rule.wave][switch].add.append(rule)
+        for cookie in sorted(stale):
+            rounds[removal(stage_of(cookie))][switch].delete.append(cookie)
+        # A packet in flight can pin itself to a path just closed, so an id is also cleared before reuse.
+        for cookies, moment in ((added, (Stage.CARRY, 0)), (stale, removal(Stage.CARRY))):
+            if paths := {subject for subject in map(subject_of, cookies) if subject in PATH_IDS}:
+                rounds[moment][switch].unpin = paths
+        if prune and (old := sorted(held.meters.keys() - wanted.meters.keys())):
+            rounds[removal(Stage.FRAME)][switch].old_meters = old
+
+    for batch in rounds.get(switchover, {}).values():
+        batch.atomic = True
+    return [dict(rounds[moment]) for moment in sorted(rounds)]

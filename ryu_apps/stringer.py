@@ -1,0 +1,89 @@
+"""The controller as a Ryu application: `ryu-manager ryu_apps.stringer`. It only turns events into calls."""
+
+from typing import Any
+
+import eventlet
+
+from ryu_apps.control.errors import SwitchError
+from ryu_apps.control.journal import log
+from ryu_apps.fabric.wiring import Port
+from ryu_apps.openflow.framework import App, events, handler, ofproto
+from ryu_apps.openflow.session import Session, is_alive
+from ryu_apps.startup import start_or_exit
+
+__all__ = ["Stringer"]
+
+REPLIES = [
+    events.EventOFPAggregateStatsReply,
+    events.EventOFPBarrierReply,
+    events.EventOFPFlowStatsReply,
+    events.EventOFPMeterConfigStatsReply,
+    events.EventOFPPortStatsReply,
+]
+
+
+class Stringer(App):  # type: ignore[misc]
+    OFP_VERSIONS = (ofproto.OFP_VERSION,)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._sessions: dict[Any, Session] = {}
+        self._controller = start_or_exit()
+
+    def start(self) -> Any:
+        super().start()
+        return self.threads[0]  # the manager runs for as long as this does
+
+    @handler.set_ev_cls(events.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
+    def _state_changed(self, event: Any) -> None:
+        datapath = event.datapath
+        # A switch that restarts may call again before its old connection is seen to be dead.
+        for session in [s for s in self._sessions.values() if s.dpid == datapath.id]:
+            if session.datapath is datapath or event.state == handler.MAIN_DISPATCHER:
+                self._drop(session)
+        if event.state == handler.MAIN_DISPATCHER:
+            self._sessions[datapath] = Session(datapath)
+            eventlet.spawn_n(self._serve, self._sessions[datapath])
+
+    @handler.set_ev_cls(events.EventOFPPortStatus, handler.MAIN_DISPATCHER)
+    def _port_changed(self, event: Any) -> None:
+        status = event.msg
+        if status.datapath in self._sessions:
+            alive = status.reason != ofproto.OFPPR_DELETE and is_alive(status.desc)
+            self._controller.watch.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
+
+    @handler.set_ev_cls(events.EventOFPPacketIn, handler.MAIN_DISPATCHER)
+    def _packet_in(self, event: Any) -> None:
+        message = event.msg
+        self._controller.watch.packet_in(
+            Port(message.datapath.id, message.match["in_port"]), bytes(message.data)
+        )
+
+    @handler.set_ev_cls(REPLIES, handler.MAIN_DISPATCHER)
+    def _reply(self, event: Any) -> None:
+        if session := self._sessions.get(event.msg.datapath):
+            session.answer(event.msg)
+
+    @handler.set_ev_cls(events.EventOFPErrorMsg, handler.MAIN_DISPATCHER)
+    def _error(self, event: Any) -> None:
+        self._controller.openflow_errors += 1
+        if session := self._sessions.get(event.msg.datapath):
+            session.refuse(event.msg)
+
+    def _serve(self, session: Session) -> None:
+        controller = self._controller
+        try:
+            controller.dataplane.attach(session)
+            controller.watch.connected(session, session.label, session.live_ports)
+            controller.watch.heartbeat(session)
+        except SwitchError as error:
+            log.warning("%s", error)
+        finally:
+            self._drop(session)
+
+    def _drop(self, session: Session) -> None:
+        session.hang_up()
+        self._sessions.pop(session.datapath, None)
+        if self._controller.dataplane.switches.get(session.dpid) is session:
+            self._controller.dataplane.detach(session.dpid)
+            self._controller.watch.disconnected(session.dpid)

@@ -1,0 +1,1 @@
+"""One running lab: its namespaces, switches, hosts and controller."""

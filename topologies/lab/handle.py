@@ -1,0 +1,95 @@
+"""Find a running lab and reach into it, from inside its namespaces or from another terminal."""
+
+import fcntl
+import json
+import os
+import urllib.error
+import urllib.request
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from topologies.lab.errors import LabError
+
+LABS = Path("/run/stringer-lab")
+FABRIC = "fabric"  # the host name that stands for the switches' and the controller's namespace
+
+
+@dataclass(frozen=True)
+class Lab:
+    """A lab's folder: its description, site file, logs and the controller's state."""
+
+    directory: Path
+
+    @classmethod
+    def find(cls) -> "Lab":
+        """The lab that STRINGER_LAB names, or else the only one that is running."""
+        named = os.environ.get("STRINGER_LAB")
+        labs = [lab for lab in map(cls, [Path(named)] if named else LABS.glob("*")) if lab.is_running()]
+        if not labs:
+            raise LabError("no lab is running: start one with stringer-lab up")
+        if len(labs) > 1:
+            raise LabError(f"set STRINGER_LAB to one of {', '.join(str(lab.directory) for lab in labs)}")
+        return labs[0]
+
+    def is_running(self) -> bool:
+        """The process that owns a lab holds a lock on this file for as long as it lives."""
+        try:
+            with (self.directory / "init.pid").open() as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+        return False
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self.directory / "lab.json").read_text()))
+        except FileNotFoundError as error:
+            raise LabError("the lab is still starting: try again when it is up") from error
+
+    @property
+    def site_file(self) -> Path:
+        return self.directory / "site.json"
+
+    @property
+    def url(self) -> str:
+        return str(self.description["url"])
+
+    @property
+    def token(self) -> str:
+        return (self.directory / "state" / "token").read_text().strip()
+
+    def environment(self) -> dict[str, str]:
+        return {
+            "STRINGER_LAB": str(self.directory),
+            "STRINGER_CONFIG": str(self.site_file),
+            "STRINGER_URL": self.url,
+            "STRINGER_TOKEN": self.token,
+        }
+
+    def on(self, host: str, *command: str) -> list[str]:
+        """The command line that runs `command` on a host of the lab, in the caller's working folder."""
+        pids = self.description["hosts"]
+        if host not in pids:
+            raise LabError(f"the lab has no host called {host}; it has {', '.join(pids)}")
+        here = f"--wd={Path.cwd()}"
+        enter = ["nsenter", f"--target={pids[host]}", "--net", "--mount", here, "--", *command]
+        if str(Path("/proc/self/ns/pid").readlink()) == self.description["pid_namespace"]:
+            return enter
+        init = (self.directory / "init.pid").read_text()
+        return ["nsenter", f"--target={init}", "--pid", "--mount", here, "--", *enter]
+
+    def call(self, method: str, route: str, body: object = None) -> Any:
+        """Call the controller's API. Raises LabError if it refuses, OSError if it does not answer."""
+        headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
+        data = None if body is None else json.dumps(body).encode()
+        request = urllib.request.Request(self.url + route, data, headers, method=method)
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+                request, timeout=60
+            ) as reply:
+                return json.loads(reply.read() or "null")
+        except urllib.error.HTTPError as error:
+            raise LabError(f"{method} {route}: {json.load(error)['detail']}") from error

@@ -1,0 +1,245 @@
+"""Traffic for the lab's hosts: `python -m topologies.traffic COMMAND`.
+
+Every command is bounded in time, ends early when its standard input closes, and then prints one line of
+JSON. Each prints `ready` first, once it is under way.
+"""
+
+import argparse
+import itertools
+import json
+import random
+import resource
+import selectors
+import socket
+import struct
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from topologies.timestamps import receive, stamp_arrivals
+
+STAMP = struct.Struct("!?Id")  # echo wanted, sequence number, time sent
+IP_PKTINFO = 8
+SO_RCVBUFFORCE = 33
+PATIENCE = 3.0  # how long to wait for answers that are still on their way
+
+Report = dict[str, Any]
+
+
+class Loop:
+    """Calls back for readable sockets until its time is up or standard input closes."""
+
+    def __init__(self, seconds: float) -> None:
+        self.selector = selectors.DefaultSelector()
+        self.end = time.time() + seconds
+        if Path("/dev/stdin").is_fifo():
+            self.watch(sys.stdin, self._finish)
+
+    def watch(self, source: Any, callback: Callable[[], object]) -> None:
+        self.selector.register(source, selectors.EVENT_READ, callback)
+
+    def run_until(self, moment: float, done: Callable[[], bool] = lambda: False) -> None:
+        while not done():
+            left = moment - time.time()
+            # epoll counts in milliseconds, which is too coarse for Poisson arrivals.
+            for key, _ in self.selector.select(max(left - 0.002, 0)):
+                key.data()
+            if left <= 0:
+                return
+            if left <= 0.002:
+                time.sleep(max(moment - time.time(), 0))
+
+    def over(self) -> bool:
+        return time.time() >= self.end
+
+    def _finish(self) -> None:
+        self.selector.unregister(sys.stdin)
+        self.end = 0
+
+
+def serve(given: argparse.Namespace) -> Report:
+    """Echo TCP and UDP. Reports who connected to which address, and the delays of one-way datagrams."""
+    loop = Loop(given.seconds)
+    peers: Counter[str] = Counter()
+    addresses: Counter[str] = Counter()
+    delays: list[float] = []
+
+    def echo_stream(connection: socket.socket) -> None:
+        try:
+            if data := connection.recv(65536):
+                connection.sendall(data)
+                return
+        except OSError:
+            pass
+        loop.selector.unregister(connection)
+        connection.close()
+
+    def accept(listener: socket.socket) -> None:
+        connection, peer = listener.accept()
+        peers[peer[0]] += 1
+        addresses[connection.getsockname()[0]] += 1
+        loop.watch(connection, partial(echo_stream, connection))
+
+    def echo_datagram(receiver: socket.socket) -> None:
+        data, arrival, peer, addressed_to = receive(receiver)
+        echo, _, sent = STAMP.unpack_from(data.ljust(STAMP.size, b"\1"))
+        peers[peer[0]] += 1
+        if echo:
+            receiver.sendmsg([data], addressed_to, 0, peer)
+        else:
+            delays.append(arrival - sent)
+
+    for port, family in itertools.product(given.port, (socket.AF_INET, socket.AF_INET6)):
+        listener = socket.create_server(("", port), family=family, backlog=4096)
+        loop.watch(listener, partial(accept, listener))
+        receiver = socket.socket(family, socket.SOCK_DGRAM)
+        receiver.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 22)
+        if family == socket.AF_INET:
+            receiver.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
+        else:
+            receiver.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+            receiver.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        stamp_arrivals(receiver)
+        receiver.bind(("", port))
+        loop.watch(receiver, partial(echo_datagram, receiver))
+    print("ready", flush=True)
+    loop.run_until(loop.end, loop.over)
+    return {"peers": peers, "addresses": addresses, "delays": delays}
+
+
+def udp(given: argparse.Namespace) -> Report:
+    """Send datagrams over the flows in turn. The outage runs from the first one lost until after the last."""
+    loop = Loop(given.seconds)
+    sent: list[float] = []
+    echoed: set[int] = set()
+
+    def note(flow: socket.socket) -> None:
+        echoed.add(STAMP.unpack_from(flow.recv(65535))[1])
+
+    flows = [socket.socket(_family(given.to), socket.SOCK_DGRAM) for _ in range(given.flows)]
+    for flow in flows:
+        loop.watch(flow, partial(note, flow))
+    print("ready", flush=True)
+    due = time.time()
+    while not loop.over() and len(sent) < given.count:
+        sent.append(time.time())
+        payload = STAMP.pack(not given.one_way, len(sent) - 1, sent[-1]).ljust(given.size, b"\0")
+        flows[len(sent) % len(flows)].sendto(payload, (given.to, given.port[0]))
+        gap = random.expovariate(given.rate) if given.poisson else 1 / given.rate
+        # After a stall, catching up all at once would overflow the switch's receive buffer.
+        due = max(due + gap, time.time() - 32 / given.rate)
+        loop.run_until(due)
+    finished = time.time()
+    if not given.one_way:
+        loop.run_until(finished + given.patience, lambda: len(echoed) == len(sent))
+    lost = [number for number in range(len(sent)) if number not in echoed]
+    return {
+        "sent": len(sent),
+        "echoed": len(echoed),
+        "seconds": finished - sent[0],
+        "outage": [*sent, finished][lost[-1] + 1] - sent[lost[0]] if lost else 0.0,
+        "first_echoed": sent[min(echoed)] if echoed else None,
+    }
+
+
+def tcp(given: argparse.Namespace) -> Report:
+    """Open the connections, then exchange lines on them in turn at `rate` segments a second, both ways."""
+    loop = Loop(given.seconds)
+    owed: dict[socket.socket, int] = {}
+
+    def drop(connection: socket.socket) -> None:
+        loop.selector.unregister(connection)
+        del owed[connection]
+
+    def note(connection: socket.socket) -> None:
+        try:
+            data = connection.recv(65536)
+        except OSError:
+            data = b""
+        owed[connection] -= len(data)
+        if not data:
+            drop(connection)
+
+    def send(connection: socket.socket) -> None:
+        try:
+            owed[connection] += connection.send(bytes(given.size))
+        except OSError:
+            drop(connection)
+
+    for _ in range(given.flows):
+        try:
+            connection = socket.create_connection((given.to, given.port[0]), given.patience)
+        except OSError:
+            break
+        owed[connection] = 0
+        loop.watch(connection, partial(note, connection))
+    print("ready", flush=True)
+    opened, began, before = list(owed), time.time(), _segments()
+    for connection in itertools.cycle(opened):
+        while not loop.over() and _segments() - before > given.rate * (time.time() - began):
+            loop.run_until(time.time() + 0.003)
+        if loop.over() or not owed:
+            break
+        if connection in owed:
+            send(connection)
+    for connection in list(owed):
+        send(connection)
+        loop.run_until(time.time() + 0.001)
+    loop.run_until(time.time() + given.patience, lambda: not any(owed.values()))
+    return {"flows": given.flows, "intact": sum(not left for left in owed.values())}
+
+
+def knock(given: argparse.Namespace) -> Report:
+    """Send one SYN from each of many ports to a closed one. Reports how many were refused."""
+    refused = 0
+    print("ready", flush=True)
+    for number in range(given.flows):
+        with socket.socket(_family(given.to)) as flow:
+            flow.bind(("", 10000 + number))
+            flow.settimeout(given.patience)
+            try:
+                flow.connect((given.to, given.port[0]))
+            except ConnectionRefusedError:
+                refused += 1
+            except OSError:
+                break
+    return {"refused": refused}
+
+
+def _family(address: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
+
+
+def _segments() -> int:
+    """TCP segments that this host has sent and received, by the kernel's count."""
+    lines = Path("/proc/net/snmp").read_text().splitlines()
+    names, values = (line.split() for line in lines if line.startswith("Tcp:"))
+    return sum(int(values[names.index(name)]) for name in ("InSegs", "OutSegs"))
+
+
+def main() -> None:
+    commands = {command.__name__: command for command in (serve, udp, tcp, knock)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("command", choices=commands)
+    parser.add_argument("--to", default="10.2.0.1")
+    parser.add_argument("--port", type=int, action="append", required=True)
+    parser.add_argument("--flows", type=int, default=1)
+    parser.add_argument("--rate", type=float, default=100)
+    parser.add_argument("--size", type=int, default=64)
+    parser.add_argument("--count", type=int, default=sys.maxsize)
+    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--patience", type=float, default=PATIENCE)
+    parser.add_argument("--poisson", action="store_true")
+    parser.add_argument("--one-way", action="store_true")
+    given = parser.parse_args()
+    hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 65536), hard_limit))
+    print(json.dumps(commands[given.command](given)))
+
+
+if __name__ == "__main__":
+    main()
