@@ -9,8 +9,9 @@ import numpy as np
 
 from stringer_engine.incremental.draft import Draft
 from stringer_engine.incremental.pathfinder import Caps, Pathfinder
+from stringer_engine.model.flows import rate_of, to_paths, water_level
 from stringer_engine.model.plan import TOLERANCE
-from stringer_engine.model.problem import Chain, Path
+from stringer_engine.model.problem import Chain
 from stringer_engine.model.rules import broken_constraint, can_run, is_constrained, regions_used
 from stringer_engine.model.tree import Floats
 
@@ -98,7 +99,7 @@ def _fill(draft: Draft, chain: Chain, caps: Caps, bias: Floats) -> bool:
     tree, steps = draft.tree, draft.tree.steps(chain.vnfs)
     if not tree.server_count:
         return False
-    total = left = max(chain.rate, 1e-9)
+    total = left = rate_of(chain)
     piece = (
         _SMALLEST_PIECE * min(total, float(tree.kind_rate[list(steps)].max())) if chain.splittable else total
     )
@@ -126,8 +127,7 @@ def _fill(draft: Draft, chain: Chain, caps: Caps, bias: Floats) -> bool:
         flows[tuple(tree.servers[host].name for host in hosts)] += flow
     if left > total * 1e-9:
         return False
-    carried = sum(flows.values())
-    draft.add(chain, tuple(Path(servers, flow / carried) for servers, flow in flows.items()))
+    draft.add(chain, to_paths(flows))
     return True
 
 
@@ -143,18 +143,12 @@ def _even_out(draft: Draft, chain: Chain, caps: Caps) -> None:
     steps = tree.steps(chain.vnfs)
     for vnf in set(steps):
         own = [host for host in hosts if draft.allowed[vnf, host] and tree.slots[host] == 1]
-        level = _water_level(draft.work[own], tree.vnf_rate[vnf, own], chain.rate * steps.count(vnf))
+        servers = sorted((draft.work[host], tree.vnf_rate[vnf, host]) for host in own)
+        level = water_level(servers, rate_of(chain) * steps.count(vnf))
         draft.ceiling[own] = np.minimum(ceiling[own], level * (1 + 1e-9))
     if not _fill(draft, chain, caps, bias):
         draft.add(chain, best)
     draft.allowed, draft.ceiling = allowed, ceiling
-
-
-def _water_level(work: Floats, rate: Floats, flow: float) -> float:
-    """The utilization that the least used of these servers reach when `flow` is poured into them."""
-    order = np.argsort(work)
-    levels = (flow + np.cumsum((work * rate)[order])) / np.cumsum(rate[order])
-    return float(levels.min(initial=1.0))
 
 
 def _place_fixed(draft: Draft, chain: Chain) -> bool:

@@ -1,0 +1,1 @@
+"""The fast method: allocate servers from the bound, place them, keep chains local, then improve."""

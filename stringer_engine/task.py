@@ -1,0 +1,129 @@
+"""What every method is given and what it hands back."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from stringer_engine.bounds.peak import PeakBound
+from stringer_engine.model.figures import Figures
+from stringer_engine.model.plan import TOLERANCE, Objective, Routing
+from stringer_engine.model.problem import Chain
+from stringer_engine.model.rules import Instance, can_run, is_valid
+from stringer_engine.model.tree import Flags, Tree
+
+Progress = Callable[[str], None]
+SAME_PEAK = 1e-6
+"""Peaks that differ by less than this fraction are a tie."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A valid routing of all of a task's chains."""
+
+    routing: Routing
+    figures: Figures
+    servers: int
+    kept: int
+    """How many of its instances are running already."""
+    started: int
+
+    @property
+    def peak(self) -> float:
+        return self.figures.peak
+
+    def meets(self, target: float) -> bool:
+        return self.peak <= target * (1 + TOLERANCE)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Chains that must all be deployed, and the terms of the search."""
+
+    tree: Tree
+    chains: Sequence[Chain]
+    running: Flags
+    """By VNF and host, the instances that are worth keeping."""
+    seed: int = 0
+    deadline: float = math.inf
+    """On the clock of `time.monotonic`."""
+    effort: float = 1.0
+    """Scales the heuristic's local search."""
+    solver: str = "HiGHS"
+    progress: Progress | None = None
+
+    @cached_property
+    def bound(self) -> PeakBound:
+        return PeakBound(self.tree, self.chains)
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def but(self, *, effort: float | None = None, share_of_time: float = 1.0) -> Task:
+        """The same task with another effort or a part of the time that is left."""
+        deadline = min(self.deadline, time.monotonic() + self.seconds_left * share_of_time)
+        task = replace(self, deadline=deadline, effort=self.effort if effort is None else effort)
+        vars(task)["bound"] = self.bound
+        return task
+
+    def report(self, message: str) -> None:
+        if self.progress:
+            self.progress(message)
+
+    def candidate(self, routing: Routing | None, figures: Figures | None = None) -> Candidate | None:
+        """The routing with its figures, if it deploys every chain and breaks no rule."""
+        if routing is None:
+            return None
+        figures = figures or Figures(self.tree, self.chains, routing)
+        if len(figures.chains) < len(self.chains) or not is_valid(figures, routing):
+            return None
+        kept = int((figures.running * self.running).sum())
+        return Candidate(routing, figures, figures.servers_used, kept, int(figures.running.sum()) - kept)
+
+
+def running_flags(tree: Tree, instances: Iterable[Instance]) -> Flags:
+    """By VNF and host, those of the instances that can exist."""
+    flags = np.zeros(tree.vnf_rate.shape, dtype=bool)
+    for server, vnf in instances:
+        if can_run(tree, server, vnf):
+            flags[tree.vnf_index[vnf], tree.host(server)] = True
+    return flags
+
+
+def weighted(beta: float, peak: float, servers: int, tree: Tree) -> float:
+    """The paper's objective."""
+    return (1 - beta) * peak + beta * servers / max(tree.server_count, 1)
+
+
+def best(
+    candidates: Iterable[Candidate | None], objective: Objective, *, fewest_changes: bool = False
+) -> Candidate | None:
+    """The best by the objective. Ties go to more instances kept, then to lower latency, then to the first."""
+
+    def rank(candidate: Candidate) -> tuple[float, ...]:
+        if objective.beta is not None:
+            return weighted(objective.beta, candidate.peak, candidate.servers, candidate.figures.tree), candidate.peak
+        if objective.target is not None and candidate.meets(objective.target):
+            return 0, candidate.started * fewest_changes, candidate.servers, candidate.peak
+        return 1, 0, 0, candidate.peak
+
+    def beats(challenger: Candidate, holder: Candidate) -> bool:
+        for ours, theirs in zip(rank(challenger), rank(holder), strict=True):
+            if not math.isclose(ours, theirs, rel_tol=SAME_PEAK):
+                return ours < theirs
+        if challenger.kept != holder.kept:
+            return challenger.kept > holder.kept
+        return challenger.figures.mean_latency < holder.figures.mean_latency * (1 - SAME_PEAK)
+
+    holder = None
+    for candidate in candidates:
+        fits = candidate and (objective.max_servers is None or candidate.servers <= objective.max_servers)
+        if candidate and fits and (holder is None or beats(candidate, holder)):
+            holder = candidate
+    return holder
