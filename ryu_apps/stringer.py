@@ -7,7 +7,7 @@ import eventlet
 from ryu_apps.control.errors import SwitchError
 from ryu_apps.control.journal import log
 from ryu_apps.fabric.wiring import Port
-from ryu_apps.openflow.framework import App, events, handler, ofproto
+from ryu_apps.openflow.framework import App, events, handler, ofproto, on
 from ryu_apps.openflow.session import Session, is_alive
 from ryu_apps.startup import start_or_exit
 
@@ -34,7 +34,7 @@ class Stringer(App):  # type: ignore[misc]
         super().start()
         return self.threads[0]  # the manager runs for as long as this does
 
-    @handler.set_ev_cls(events.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
+    @on(events.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
     def _state_changed(self, event: Any) -> None:
         datapath = event.datapath
         # A switch that restarts may call again before its old connection is seen to be dead.
@@ -45,26 +45,26 @@ class Stringer(App):  # type: ignore[misc]
             self._sessions[datapath] = Session(datapath)
             eventlet.spawn_n(self._serve, self._sessions[datapath])
 
-    @handler.set_ev_cls(events.EventOFPPortStatus, handler.MAIN_DISPATCHER)
+    @on(events.EventOFPPortStatus)
     def _port_changed(self, event: Any) -> None:
         status = event.msg
         if status.datapath in self._sessions:
             alive = status.reason != ofproto.OFPPR_DELETE and is_alive(status.desc)
             self._controller.watch.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
 
-    @handler.set_ev_cls(events.EventOFPPacketIn, handler.MAIN_DISPATCHER)
+    @on(events.EventOFPPacketIn)
     def _packet_in(self, event: Any) -> None:
         message = event.msg
         self._controller.watch.packet_in(
             Port(message.datapath.id, message.match["in_port"]), bytes(message.data)
         )
 
-    @handler.set_ev_cls(REPLIES, handler.MAIN_DISPATCHER)
+    @on(REPLIES)
     def _reply(self, event: Any) -> None:
         if session := self._sessions.get(event.msg.datapath):
             session.answer(event.msg)
 
-    @handler.set_ev_cls(events.EventOFPErrorMsg, handler.MAIN_DISPATCHER)
+    @on(events.EventOFPErrorMsg)
     def _error(self, event: Any) -> None:
         self._controller.openflow_errors += 1
         if session := self._sessions.get(event.msg.datapath):

@@ -23,7 +23,7 @@ MAX_BODY_BYTES = 8 * 2**20
 DASHBOARD = Path(__file__).parent.parent / "dashboard"
 STATUS_OF: dict[type[Refused], int] = {NotFound: 404, Conflict: 409, NotReady: 503}
 SAFETY_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
+    "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",

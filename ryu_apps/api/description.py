@@ -48,7 +48,7 @@ def openapi() -> dict[str, Any]:
             name = models["ChainRequest"]["properties"]["name"]
             parameters.append({"name": "name", "in": "path", "required": True, "schema": name})
         content = {"content": {"application/json": {"schema": schemas[route.reply]}}} if route.reply else {}
-        described = {
+        described: dict[str, Any] = {
             "operationId": route.handler.__name__,
             "summary": route.handler.__doc__,
             "parameters": parameters,

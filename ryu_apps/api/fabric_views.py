@@ -51,7 +51,7 @@ def topology(controller: Controller) -> Topology:
         gateways=[
             GatewayView(
                 **_end(fabric, gateway.at),
-                side=side,
+                side="inside" if side == "inside" else "outside",
                 state="up" if gateway.at in survey.live_ports else "down",
             )
             for side, gateway in fabric.site.gateways or ()

@@ -82,10 +82,15 @@ class Dataplane:
                 raise
 
     def audit(self) -> list[int]:
-        """The switches that have gained or lost rules behind the controller's back. They will be read again."""
+        """The switches whose rules were changed from outside. They will be read again."""
         held = {switch: len(installed.cookies) for switch, installed in self._installed.items()}
         doubtful: list[Connection] = []
-        on_each(held, lambda switch: switch.count_rules() == held[switch] or doubtful.append(switch))
+
+        def count(switch: Connection) -> None:
+            if switch.count_rules() != held[switch]:
+                doubtful.append(switch)
+
+        on_each(held, count)
         # The first count may have caught a write half done; it ran unlocked so as to delay no reroute.
         wrong = []
         with self._lock:

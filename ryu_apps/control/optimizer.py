@@ -30,7 +30,7 @@ class Optimizer:
         self._menu_turn = Semaphore()
 
     def improve(self) -> None:
-        """Solve the problem in force once it has stopped changing, and move to the result if it is worth it."""
+        """Solve the problem in force once it has stopped changing, and move if the result is worth it."""
         pipeline = self._pipeline
         start = pipeline.deployment
         if start is None or not start.state.policy.optimize or not start.problem.chains:

@@ -60,7 +60,7 @@ class SqliteStore:
         try:
             with self._database:
                 self._database.executemany(
-                    "INSERT INTO records VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value",
+                    "INSERT INTO records VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2",
                     [(key, value) for key, value in changes.items() if value is not None],
                 )
                 self._database.executemany(

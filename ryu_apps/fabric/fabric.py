@@ -44,7 +44,7 @@ class Fabric:
 
     @cached_property
     def graph(self) -> nx.MultiGraph:
-        """The switches that the border can reach now. Each edge's `ports` maps its switches to their ports."""
+        """The switches that the border can reach now. An edge's `ports` maps each end to its port."""
         graph = nx.MultiGraph()
         if self.site.border not in self.survey.connected:
             return graph

@@ -4,7 +4,10 @@ import importlib
 import importlib.util
 import os
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Handler = TypeVar("Handler")
 
 
 def _choose() -> str:
@@ -33,6 +36,12 @@ ofproto = _module("ofproto.ofproto_v1_3")
 parser = _module("ofproto.ofproto_v1_3_parser")
 lldp, packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("lldp", "packet", "ipv4", "udp"))
 serve_switch = _controller.datapath_connection_factory
+
+
+def on(event: Any, states: Any = handler.MAIN_DISPATCHER) -> Callable[[Handler], Handler]:
+    """Declare a method of the application as the handler of an event."""
+    decorator: Callable[[Handler], Handler] = handler.set_ev_cls(event, states)
+    return decorator
 
 
 def take_over_listening(tls: bool) -> tuple[str, int]:

@@ -74,16 +74,18 @@ def _flow(datapath: Any, rule: Rule) -> Any:
         instructions.append(parser.OFPInstructionActions(ofproto.OFPIT_APPLY_ACTIONS, actions))
     if rule.goto is not None:
         instructions.append(parser.OFPInstructionGotoTable(rule.goto))
-    fields = {
-        name: tuple(_value(name, part) for part in value) if isinstance(value, tuple) else _value(name, value)
-        for name, value in rule.match.items()
-    }
+    fields = [
+        (name, tuple(_value(name, part) for part in v) if isinstance(v, tuple) else _value(name, v))
+        for name, v in rule.match.items()
+    ]
+    # A field must follow those that it depends on, and the framework's order puts extensions first.
+    fields.sort(key=lambda field: (field[0] != "eth_type", field[0] != "ip_proto"))
     return parser.OFPFlowMod(
         datapath,
         cookie=rule.cookie,
         table_id=rule.table,
         priority=rule.priority,
-        match=parser.OFPMatch(**fields),
+        match=parser.OFPMatch(_ordered_fields=fields),
         instructions=instructions,
     )
 

@@ -164,7 +164,7 @@ class Session:
         return call.replies
 
     def _wait(self, call: _Call, seconds: float) -> None:
-        # Counted in short waits, so that time for which the controller itself was busy is not held against it.
+        # Counted in short waits, so that the controller's own busy time is not held against the switch.
         for _ in range(round(seconds / 0.5)):
             if call.done.ready() or not self.alive:
                 return

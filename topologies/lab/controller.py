@@ -23,8 +23,7 @@ def start(lab: Lab) -> None:
     environment = {**os.environ, "STRINGER_CONFIG": str(lab.site_file)}
     environment["STRINGER_FRAMEWORK"] = lab.description["framework"]
     environment.pop("STRINGER_TOKEN", None)
-    log = lab.directory / "controller.log"
-    with log.open("ab") as output:
+    with lab.log.open("ab") as output:
         process = subprocess.Popen(
             command,
             env=environment,
@@ -37,13 +36,17 @@ def start(lab: Lab) -> None:
 
     def answers() -> bool:
         if process.poll() is not None:
-            raise LabError(f"the controller did not start: {log.read_text().strip().splitlines()[-1]}")
+            raise LabError(f"the controller did not start: {last_words(lab)}")
         try:
             return bool(lab.call("GET", "/v1/topology"))
         except OSError:
             return False
 
     wait_for(answers, "the controller's API")
+
+
+def last_words(lab: Lab) -> str:
+    return lab.log.read_text(errors="replace").strip().rpartition("\n")[2]
 
 
 def wait_until_ready(lab: Lab) -> None:

@@ -54,6 +54,10 @@ class Lab:
         return self.directory / "site.json"
 
     @property
+    def log(self) -> Path:
+        return self.directory / "controller.log"
+
+    @property
     def url(self) -> str:
         return str(self.description["url"])
 

@@ -77,7 +77,10 @@ def _bring_up(lab: Lab, options: Options, listener: socket.socket) -> Any:
         up = [link for link in topology["links"] if link["state"] == "up"]
         return bool(topology["ready"]) and len(up) == len(cabling.blueprint.links)
 
-    wait_for(discovered, "the controller to discover every link")
+    try:
+        wait_for(discovered, "the controller to discover every link")
+    except LabError as error:
+        raise LabError(f"{error}; its log ends: {controller.last_words(lab)}") from error
     os.environ.update(lab.environment())
     return net
 

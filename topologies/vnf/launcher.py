@@ -130,7 +130,8 @@ def _run(command: list[str], script: str = "") -> str:
     except FileNotFoundError as error:
         raise LaunchError(f"{command[0]} is missing: install iproute2 and util-linux") from error
     if done.returncode:
-        raise LaunchError(done.stderr.strip().partition("\n")[0] or f"{shlex.join(command)} failed")
+        said = [line for line in done.stderr.splitlines() if line and not line.startswith("In file included")]
+        raise LaunchError(said[0] if said else f"{shlex.join(command)} failed")
     return done.stdout
 
 
