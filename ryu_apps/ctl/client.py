@@ -1,0 +1,79 @@
+"""Calls to the controller's API, with every failure as one readable error."""
+
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote
+
+import click
+import requests
+
+DEFAULT_URL = "http://127.0.0.1:8080"
+CONNECT_SECONDS, REPLY_SECONDS = 5, 3700  # the frontier takes up to the policy's time limit
+EXIT_STATUS = {404: 2, 413: 2, 422: 2, 409: 3}
+
+
+class Failure(click.ClickException):
+    def __init__(self, message: str, exit_code: int = 1, faults: list[dict[str, str]] | None = None) -> None:
+        super().__init__(message)
+        self.exit_code, self.faults = exit_code, faults or []
+
+    def show(self, file: Any = None) -> None:
+        click.echo(f"stringerctl: {self.message}", err=True)
+
+
+@dataclass(frozen=True)
+class Client:
+    url: str
+    token: str
+    ca: str | None
+
+    def call(self, method: str, route: str, body: object = None, **query: object) -> Any:
+        reply = self.send(method, route, body, **query)
+        try:
+            return reply.json() if reply.content else None
+        except ValueError:
+            raise Failure(f"{self.url} does not answer as Stringer does: check STRINGER_URL") from None
+
+    def send(self, method: str, route: str, body: object = None, **query: object) -> requests.Response:
+        if not self.token.isascii() or not self.token.isprintable():
+            raise Failure("STRINGER_TOKEN holds characters that no token has", 2)
+        with requests.Session() as session:
+            session.trust_env = False  # or the token could go to a proxy, and .netrc would replace it
+            try:
+                reply = session.request(
+                    method,
+                    self.url.rstrip("/") + route,
+                    params={key: str(value) for key, value in query.items() if value not in (None, False)},
+                    json=body,
+                    headers={"Authorization": f"Bearer {self.token}".strip()},
+                    timeout=(CONNECT_SECONDS, REPLY_SECONDS),
+                    verify=self.ca or True,
+                    allow_redirects=False,
+                )
+            except requests.exceptions.SSLError:
+                raise Failure(
+                    f"cannot verify {self.url} over TLS: give its certificate or authority in STRINGER_CA"
+                ) from None
+            except ValueError:
+                raise Failure(f"{self.url!r} is not a URL such as {DEFAULT_URL}", 2) from None
+            except OSError:
+                raise Failure(f"no controller answers at {self.url}: check STRINGER_URL") from None
+        if reply.status_code >= 300:
+            raise self._refusal(reply)
+        return reply
+
+    def _refusal(self, reply: requests.Response) -> Failure:
+        if reply.status_code == 401:
+            return Failure("set STRINGER_TOKEN to the file `token` in the controller's state directory")
+        try:
+            problem = reply.json()
+            return Failure(problem["detail"], EXIT_STATUS.get(reply.status_code, 1), problem["errors"])
+        except (ValueError, KeyError, TypeError):
+            return Failure(f"{self.url} answered {reply.status_code} {reply.reason}: check STRINGER_URL")
+
+
+def named(collection: str, name: str) -> str:
+    """The route of one chain or server."""
+    if not name.strip(".") or "/" in name:
+        raise Failure(f"{name!r} is not a valid name", 2)
+    return f"/v1/{collection}/{quote(name, safe='', errors='replace')}"

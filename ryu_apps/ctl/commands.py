@@ -1,0 +1,214 @@
+"""`stringerctl`: a command for each thing that the API does."""
+
+import functools
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from ryu_apps.ctl import tables
+from ryu_apps.ctl.client import DEFAULT_URL, Client, Failure, named
+
+Call = Callable[..., Any]
+dry_run_option = click.option("--dry-run", is_flag=True, help="Only predict; change nothing.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's reply.")
+
+
+@click.group()
+@click.option("--url", envvar="STRINGER_URL", default=DEFAULT_URL, show_default=True, show_envvar=True)
+@click.option("--token", envvar="STRINGER_TOKEN", default="", show_envvar=True)
+@click.option(
+    "--ca",
+    envvar="STRINGER_CA",
+    type=click.Path(exists=True, dir_okay=False),
+    show_envvar=True,
+    help="The certificate to trust for an https URL.",
+)
+@json_option
+@click.pass_context
+def main(context: click.Context, url: str, token: str, ca: str | None, as_json: bool) -> None:
+    """Talk to a running Stringer controller.
+
+    Exit status: 0 done; 1 the controller could not be reached or failed; 2 bad input; 3 no room, or a conflict.
+    """
+    context.obj = Client(url, token.strip(), ca)
+
+
+def command(show: Callable[[Any], None], name: str | None = None) -> Callable[[Call], click.Command]:
+    """Declare a command that takes the client and returns a reply, for `show` or --json to print."""
+
+    def declare(call: Call) -> click.Command:
+        @functools.wraps(call)
+        def run(as_json: bool, **arguments: Any) -> None:
+            context = click.get_current_context()
+            reply = call(context.obj, **arguments)
+            if as_json or context.find_root().params["as_json"]:
+                click.echo(json.dumps(reply, indent=2))
+                return
+            show(reply)
+            if arguments.get("dry_run"):
+                tables.say("This was a dry run: nothing has changed.")
+
+        return main.command(name)(json_option(run))
+
+    return declare
+
+
+def _done(_reply: object) -> None:
+    tables.say("Done.")
+
+
+def _declare_view(name: str, route: str, show: Callable[[Any], None], summary: str) -> None:
+    command(show, name)(lambda client: client.call("GET", route)).help = summary
+
+
+for _view in (
+    ("chains", "/v1/chains", tables.chains, "List the chains, with state and predicted latency."),
+    ("topology", "/v1/topology", tables.topology, "Show the switches, links, servers and cabling faults."),
+    ("nodes", "/v1/nodes", tables.nodes, "Show each node's planned and measured utilization."),
+    ("plan", "/v1/plan", tables.plan, "Show the plan in force."),
+    ("frontier", "/v1/frontier", tables.frontier, "Show the plans that trade servers for latency."),
+    ("events", "/v1/events", tables.events, "Show why the plan changed and what failed."),
+    ("health", "/healthz", tables.health, "Say whether the controller is ready."),
+    (
+        "problem",
+        "/v1/problem",
+        lambda p: click.echo(json.dumps(p, indent=2)),
+        "Print a file for stringer plan.",
+    ),
+):
+    _declare_view(*_view)
+
+
+@command(lambda text: click.echo(text, nl=False))
+def metrics(client: Client) -> Any:
+    """Print the Prometheus metrics."""
+    return client.send("GET", "/metrics").text
+
+
+@command(tables.chain)
+@click.argument("name")
+def show(client: Client, name: str) -> Any:
+    """Show one chain and its paths."""
+    return client.call("GET", named("chains", name))
+
+
+@command(tables.chain)
+@click.argument("name")
+@click.option("--vnfs", required=True, help="In order, such as nat,firewall.")
+@click.option("--rate", required=True, help="Packets per second, or with a unit: '20 Mbit/s'.")
+@click.option("--ethertype", metavar="IPv4|IPv6")
+@click.option("--protocol", help="tcp, udp, sctp, icmp or a number.")
+@click.option("--source", metavar="PREFIX")
+@click.option("--destination", metavar="PREFIX")
+@click.option("--source-port", metavar="PORT[-PORT]")
+@click.option("--destination-port", "--port", metavar="PORT[-PORT]")
+@click.option("--priority", help="The higher is deployed first.")
+@click.option("--max-latency", help="Seconds, or with a unit: 20ms.")
+@click.option("--one-way", is_flag=True, help="Do not steer the replies.")
+@click.option("--fail-open", is_flag=True, help="Pass the traffic while the chain waits for room.")
+@click.option("--replace", is_flag=True, help="Replace a chain of this name, if there is one.")
+@dry_run_option
+def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: Any) -> Any:
+    """Add one chain. For the other fields, or many chains, use apply."""
+    match = {key: fields.pop(key) for key in ("ethertype", "protocol")}
+    for side in ("source", "destination"):
+        match[f"{side}_ip_prefix"] = fields.pop(side)
+        if (ports := fields.pop(f"{side}_port")) is not None:
+            low, dash, high = ports.partition("-")
+            match |= {f"{side}_port_range_min": low, f"{side}_port_range_max": high if dash else low}
+    body = {**_given(fields), "symmetric": not one_way, "match": _given(match)}
+    method, route = ("PUT", named("chains", fields["name"])) if replace else ("POST", "/v1/chains")
+    return client.call(method, route, body, dry_run=dry_run)
+
+
+@command(_done)
+@click.argument("name")
+def delete(client: Client, name: str) -> Any:
+    """Delete a chain."""
+    return client.call("DELETE", named("chains", name))
+
+
+@command(tables.difference)
+@click.option("--file", "-f", "path", required=True, help="CSV, xlsx, YAML or JSON.")
+@click.option("--prune", is_flag=True, help="Delete the chains that the file leaves out.")
+@dry_run_option
+def apply(client: Client, path: str, prune: bool, dry_run: bool) -> Any:
+    """Add or replace all of a file's chains, or none. Applying it again changes nothing."""
+    # The readers load slowly, and only this command needs them.
+    from ryu_apps.chains.request import ChainRequest
+    from stringer_engine.inputs import InputError
+    from stringer_engine.inputs.chains import read_located_chains
+
+    try:
+        chains = read_located_chains(path, ChainRequest)
+    except InputError as error:
+        raise Failure(str(error), 2) from None
+    body = [chain.model_dump(mode="json", exclude_defaults=True) for chain in chains.values()]
+    try:
+        return client.call("PUT", "/v1/chains", body, prune=prune, dry_run=dry_run)
+    except Failure as failure:
+        places = list(chains)
+        failure.message = re.sub(
+            r"(?m)^\[(\d+)\]\.", lambda at: f"{path}: {places[int(at[1])]}", failure.message
+        )
+        raise
+
+
+@command(tables.trace)
+@click.argument("protocol")
+@click.argument("source")
+@click.argument("destination")
+def trace(client: Client, protocol: str, **ends: str) -> Any:
+    """Show the chain and paths for a packet: trace tcp 10.1.0.1:40000 10.2.0.1:80
+
+    An IPv6 address with a port goes in brackets.
+    """
+    query = {"protocol": protocol}
+    for side, end in ends.items():
+        with_port = re.fullmatch(r"\[(.*)\]:(.*)", end) or re.fullmatch(r"([^:]*):([^:]*)", end)
+        query |= {side: with_port[1], f"{side}_port": with_port[2]} if with_port else {side: end.strip("[]")}
+    return client.call("GET", "/v1/trace", **query)
+
+
+@command(tables.policy)
+@click.argument("settings", nargs=-1, metavar="[KEY=VALUE]...")
+@dry_run_option
+def policy(client: Client, settings: tuple[str, ...], dry_run: bool) -> Any:
+    """Show the policy, or change it: policy target_utilization=0.6 optimize=false"""
+    if not settings:
+        return client.call("GET", "/v1/policy")
+    body: dict[str, object] = {}
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise Failure(f"write {setting!r} as KEY=VALUE", 2)
+        body[key.replace("-", "_")] = {"true": True, "false": False}.get(value.lower(), value)
+    return client.call("PUT", "/v1/policy", body, dry_run=dry_run)
+
+
+@command(tables.difference)
+@click.argument("server")
+@click.option("--undo", is_flag=True, help="Return the server to service, also after a failure.")
+@dry_run_option
+def drain(client: Client, server: str, undo: bool, dry_run: bool) -> Any:
+    """Move the chains off a server, for maintenance."""
+    return client.call("PUT", named("servers", server), {"drained": not undo}, dry_run=dry_run)
+
+
+@command(_done)
+def reload(client: Client) -> Any:
+    """Have the controller read its site file again."""
+    return client.call("POST", "/v1/reload")
+
+
+@command(_done, "forget-failed")
+def forget_failed(client: Client) -> Any:
+    """Forget the links and switches that are down for good."""
+    return client.call("DELETE", "/v1/topology/failed")
+
+
+def _given(fields: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in fields.items() if value is not None}

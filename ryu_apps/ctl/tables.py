@@ -1,0 +1,193 @@
+"""The API's replies as people read them."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+Reply = dict[str, Any]
+
+
+def say(*things: object) -> None:
+    """Names are plain text, never markup, and a pipe gets whole lines."""
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 10_000
+    for thing in things:
+        console.print(thing)
+
+
+def chains(reply: list[Reply]) -> None:
+    _table(
+        "Chain|VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss|Bottleneck",
+        (
+            [
+                chain["name"],
+                " > ".join(chain["vnfs"]),
+                chain["state"] + (", over its rate" if chain["over_rate"] else ""),
+                chain["priority"],
+                _count(chain["planned_rate"]),
+                _count(chain["measured_rate"]),
+                len(chain["paths"]),
+                _milliseconds(chain["latency"]),
+                None if chain["loss"] is None else f"{chain['loss']:.2%}",
+                chain["bottleneck"],
+            ]
+            for chain in reply
+        ),
+        "There are no chains.",
+    )
+    say(*(f"{chain['name']} is waiting: {chain['reason']}" for chain in reply if chain["reason"]))
+
+
+def chain(reply: Reply) -> None:
+    chains([reply])
+    match = ", ".join(f"{field}={value}" for field, value in reply["match"].items() if value is not None)
+    say(f"Matches {match or 'all IPv4 traffic'}" + (", and its replies." if reply["symmetric"] else "."))
+    paths = (
+        [path["id"], path["phase"], _percent(path["share"]), " > ".join(path["servers"])]
+        for path in reply["paths"] + reply["draining"]
+    )
+    _table(">Path|Phase|>Share|Servers", paths, "It has no path.")
+
+
+def difference(reply: Reply) -> None:
+    lines = [
+        f"{part.capitalize()}: {', '.join(reply[part])}"
+        for part in ("created", "updated", "deleted", "moved", "evicted")
+        if reply[part]
+    ]
+    for part in ("started", "stopped"):
+        if reply[part]:
+            lines.append(
+                f"{part.capitalize()}: " + ", ".join("{vnf} on {server}".format(**i) for i in reply[part])
+            )
+    if not lines:
+        say("No chain or instance changes.")
+        return
+    say(*lines)
+    _table(
+        "|>Servers|>Peak|>Latency",
+        ([when.capitalize(), *_figures(reply[when])] for when in ("before", "after")),
+    )
+
+
+def trace(reply: Reply) -> None:
+    if reply["chain"] is None:
+        say(f"No chain matches; the packet is {reply['verdict']}.")
+    elif reply["verdict"] != "steered":
+        say(f"Chain {reply['chain']} matches but is waiting for room; the packet is {reply['verdict']}.")
+    else:
+        say(f"Chain {reply['chain']}, {reply['direction']}: {' > '.join(reply['vnfs'])}")
+        _table(">Share|Servers", ([_percent(p["share"]), " > ".join(p["servers"])] for p in reply["paths"]))
+
+
+def topology(reply: Reply) -> None:
+    switches = (
+        [s["name"], s["dpid"], s["layer"], s["node"], s["state"], s["rules"]] for s in reply["switches"]
+    )
+    _table("Switch|Datapath id|Layer|Plans as|State|>Rules", switches, "No switch has connected.")
+    servers = (
+        [
+            server["name"],
+            _end(server),
+            server["state"] + (f": {server['reason']}" if server["reason"] else ""),
+            ", ".join(server["vnfs"] + [f"{vnf} (draining)" for vnf in server["draining_vnfs"]]),
+        ]
+        for server in reply["servers"]
+    )
+    _table("Server|Port|State|Runs", servers, "The site file has no servers.")
+    links = reply["links"]
+    say(f"{sum(link['state'] == 'up' for link in links)} of {len(links)} links are up.")
+    say(*(f"{_end(k['a'])} to {_end(k['b'])} is {k['state']}." for k in links if k["state"] != "up"))
+    say(*(f"Cabling: {fault}." for fault in reply["faults"]))
+    if not reply["ready"]:
+        say("The fabric is not ready for chains yet.")
+
+
+def nodes(reply: list[Reply]) -> None:
+    _table(
+        "Node|Runs|>Planned pkt/s|>Measured pkt/s|>Planned|>Measured",
+        (
+            [
+                node["name"],
+                ", ".join(node["vnfs"]),
+                *(_count(node[f"{source}_rate"]) for source in ("planned", "measured")),
+                *(_percent(node[f"{source}_utilization"]) for source in ("planned", "measured")),
+            ]
+            for node in reply
+        ),
+        "No node has been discovered.",
+    )
+
+
+def plan(reply: Reply) -> None:
+    servers, peak, latency = _figures(reply)
+    say(
+        f"{servers} servers, peak {peak} (no plan on as many is below {_percent(reply['lower_bound'])}), "
+        f"mean latency {latency}; {reply['status']}, by {reply['method']}."
+    )
+    placed = reply["placement"].items()
+    _table(
+        "Server|Runs|>Utilization", ([s, ", ".join(v), _percent(reply["utilization"][s])] for s, v in placed)
+    )
+    say(*(f"{name} is waiting: {reason}" for name, reason in reply["rejected"].items()))
+
+
+def frontier(reply: list[Reply]) -> None:
+    rows = ([*_figures(point), point["status"]] for point in reply)
+    _table(">Servers|>Peak|>Latency|Status", rows, "There are no chains to plan for.")
+    if reply:
+        say("To apply one: stringerctl policy max_servers=N")
+
+
+def policy(reply: Reply) -> None:
+    settings = (
+        [key, str(value).lower()] for key, value in reply.items() if key != "change" and value is not None
+    )
+    _table("Setting|Value", settings)
+    if "change" in reply:
+        difference(reply["change"])
+
+
+def events(reply: list[Reply]) -> None:
+    rows = (
+        [time.strftime("%F %T", time.localtime(e["time"])), e["kind"], e["message"]] for e in reversed(reply)
+    )
+    _table("Time|Kind|Event", rows, "Nothing has happened yet.")
+
+
+def health(reply: Reply) -> None:
+    say("Ready." if reply["ready"] else "Up, but the fabric has not been discovered yet.")
+
+
+def _table(headings: str, rows: Iterable[Sequence[object]], if_empty: str = "") -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings.split("|"):
+        table.add_column(heading.lstrip(">"), justify="right" if ">" in heading else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*("-" if cell is None else str(cell) for cell in row))
+    say(table if table.row_count else if_empty)
+
+
+def _figures(figures: Reply) -> list[object]:
+    return [figures["servers_used"], _percent(figures["max_utilization"]), _milliseconds(figures["latency"])]
+
+
+def _end(end: Reply) -> str:
+    return f"{end['switch'] or end['dpid']}:{end['port']}"
+
+
+def _count(rate: float | None) -> str | None:
+    return None if rate is None else f"{rate:,.0f}"
+
+
+def _percent(ratio: float | None) -> str | None:
+    return None if ratio is None else f"{ratio:.1%}"
+
+
+def _milliseconds(seconds: float | None) -> str | None:
+    return None if seconds is None else f"{seconds * 1000:,.2f} ms"
