@@ -4,7 +4,8 @@ from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan
 from stringer_engine.model.problem import Chain, Path, Problem, Server, Switch, Vnf
 from stringer_engine.outputs.documents import plan_to_json, problem_to_json
 from stringer_engine.planning.evaluation import evaluate
-from stringer_engine.planning.first import frontier, replan, solve
+from stringer_engine.planning.replanning import replan
+from stringer_engine.planning.solving import frontier, solve
 
 __all__ = [
     "Chain",

@@ -12,12 +12,14 @@ import numpy as np
 
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.model.figures import Figures
-from stringer_engine.model.plan import TOLERANCE, Objective, Routing
-from stringer_engine.model.problem import Chain
-from stringer_engine.model.rules import Instance, can_run, is_valid
+from stringer_engine.model.plan import TOLERANCE, Layout, Objective, Routing
+from stringer_engine.model.problem import Chain, Problem
+from stringer_engine.model.rules import Instance, can_run, instances_of, is_valid
 from stringer_engine.model.tree import Flags, Tree
 
 Progress = Callable[[str], None]
+DEFAULT_SOLVER = "HiGHS"
+_GRACE_SECONDS = 0.25
 SAME_PEAK = 1e-6
 """Peaks that differ by less than this fraction are a tie."""
 
@@ -41,6 +43,15 @@ class Candidate:
         return self.peak <= target * (1 + TOLERANCE)
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """What a method achieved for one server budget."""
+
+    found: Candidate | None = None
+    bound: float = 0.0
+    """It has proven that no plan within the budget has a lower peak."""
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """Chains that must all be deployed, and the terms of the search."""
@@ -54,8 +65,36 @@ class Task:
     """On the clock of `time.monotonic`."""
     effort: float = 1.0
     """Scales the heuristic's local search."""
-    solver: str = "HiGHS"
+    solver: str = DEFAULT_SOLVER
     progress: Progress | None = None
+    strict_priority: bool = False
+    fewest_changes: bool = False
+
+    @classmethod
+    def start(
+        cls,
+        problem: Problem,
+        current: Layout | None,
+        time_limit: float,
+        *,
+        seed: int = 0,
+        solver: str = DEFAULT_SOLVER,
+        progress: Progress | None = None,
+    ) -> Task:
+        """The task of deploying all of a problem's chains, with the clock running."""
+        deadline, tree = time.monotonic() + time_limit, Tree(problem)
+        running = {(server.name, vnf) for server in problem.servers for vnf in server.running}
+        return cls(
+            tree,
+            problem.chains,
+            running_flags(tree, instances_of(current) if current else running),
+            seed=seed,
+            deadline=deadline,
+            solver=solver,
+            progress=progress,
+            strict_priority=problem.strict_priority,
+            fewest_changes=problem.fewest_changes,
+        )
 
     @cached_property
     def bound(self) -> PeakBound:
@@ -64,6 +103,15 @@ class Task:
     @property
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
+
+    @property
+    def grace(self) -> float:
+        """The deadline for work without which there would be no answer: a moment from now at the earliest."""
+        return max(self.deadline, time.monotonic() + _GRACE_SECONDS)
+
+    def of(self, chains: Sequence[Chain]) -> Task:
+        """The same terms for other chains."""
+        return replace(self, chains=chains)
 
     def but(self, *, effort: float | None = None, share_of_time: float = 1.0) -> Task:
         """The same task with another effort or a part of the time that is left."""
@@ -108,7 +156,9 @@ def best(
 
     def rank(candidate: Candidate) -> tuple[float, ...]:
         if objective.beta is not None:
-            return weighted(objective.beta, candidate.peak, candidate.servers, candidate.figures.tree), candidate.peak
+            return weighted(
+                objective.beta, candidate.peak, candidate.servers, candidate.figures.tree
+            ), candidate.peak
         if objective.target is not None and candidate.meets(objective.target):
             return 0, candidate.started * fewest_changes, candidate.servers, candidate.peak
         return 1, 0, 0, candidate.peak

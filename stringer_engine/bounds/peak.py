@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Sequence
 
 import numpy as np
 
 from stringer_engine.bounds.allocation import Allocation, Allocator
-from stringer_engine.model.plan import TOLERANCE
 from stringer_engine.model.problem import Chain
 from stringer_engine.model.tree import Floats, Tree
 
@@ -52,11 +50,6 @@ class PeakBound:
         if budget not in self._allocations:
             self._allocations[budget] = self._allocator.allocate(budget)
         return self._allocations[budget]
-
-    def fewest_servers(self, peak: float) -> int:
-        """No plan with this peak has fewer servers. One more than there are if it is out of reach."""
-        budgets = range(self.tree.server_count + 1)
-        return bisect_left(budgets, True, key=lambda budget: self.at(budget) <= peak * (1 + TOLERANCE))
 
     def _find_layers(self) -> list[tuple[float, Floats]]:
         """Sets of nodes that all traffic must pass: their least total load and their rates, highest first."""

@@ -49,7 +49,11 @@ class Bulk:
         """By VNF and switch, the sum of the hosts' rates, each times its weight."""
         hosts = np.flatnonzero(placement != IDLE)
         totals = np.zeros((len(self.demand), self.tree.switch_count))
-        np.add.at(totals, (placement[hosts], self.tree.rack[hosts]), (self.host_rate * weight)[placement[hosts], hosts])
+        np.add.at(
+            totals,
+            (placement[hosts], self.tree.rack[hosts]),
+            (self.host_rate * weight)[placement[hosts], hosts],
+        )
         return totals
 
     def server_levels(self, placement: Ints) -> Floats:

@@ -208,7 +208,9 @@ def _aligned(task: Task, bulk: Bulk, placement: Ints) -> Ints:
     tree, aligned = task.tree, placement.copy()
     peers: dict[tuple[int, int, float], list[int]] = {}
     for host in np.flatnonzero(~bulk.taken).tolist():
-        peers.setdefault((tree.rack[host], tree.kind[host], tree.link_rate[tree.switch_count + host]), []).append(host)
+        peers.setdefault(
+            (tree.rack[host], tree.kind[host], tree.link_rate[tree.switch_count + host]), []
+        ).append(host)
     for hosts in peers.values():
         wanted, unmatched = placement[hosts].tolist(), []
         for host in hosts:

@@ -65,7 +65,12 @@ class Packer:
             return False
         ease = self._ease(entry_room)
         # Where switches are short, servers cannot all be filled, and long chains fill them best.
-        score = times @ room * np.minimum(ease, 1) * np.clip(ease, 0.7, 1.4) ** (_LENGTH_BIAS * (self.mean_length - length))
+        score = (
+            times
+            @ room
+            * np.minimum(ease, 1)
+            * np.clip(ease, 0.7, 1.4) ** (_LENGTH_BIAS * (self.mean_length - length))
+        )
         score = score[open_racks] * np.minimum(fit[open_racks] / left[members[0]], 1) ** 0.25
         count = min(len(members), max(1, len(open_racks) // 4))
         racks, members = open_racks[np.argsort(-score, kind="stable")[:count]], members[:count]
@@ -80,7 +85,9 @@ class Packer:
         self.switch_room -= 2 * passing[: tree.switch_count]
         self.switch_room[racks] -= (length - 1) * amount
         left[members] -= amount
-        flows += zip(members.tolist(), np.repeat(racks[:, None], length, 1).tolist(), amount.tolist(), strict=True)
+        flows += zip(
+            members.tolist(), np.repeat(racks[:, None], length, 1).tolist(), amount.tolist(), strict=True
+        )
         return True
 
     def _ease(self, entry_room: Floats) -> Floats:
@@ -139,7 +146,10 @@ class _Crossing:
 
     def _next_rack(self, here: int, steps: Sequence[int], wanted: float) -> int | None:
         for top in reversed(self.tree.lineage[here]):
-            if self.below[top][steps[0]] > self.dust and (rack := self._descend(top, steps, wanted)) is not None:
+            if (
+                self.below[top][steps[0]] > self.dust
+                and (rack := self._descend(top, steps, wanted)) is not None
+            ):
                 return rack
         return None
 

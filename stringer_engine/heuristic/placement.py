@@ -13,7 +13,9 @@ _SWITCH_MARGIN = 0.92
 _SCALING_ROUNDS = 60
 
 
-def place_instances(bulk: Bulk, counts: Ints, server_peak: float, network_peak: float, keep: Flags | None = None) -> Ints:
+def place_instances(
+    bulk: Bulk, counts: Ints, server_peak: float, network_peak: float, keep: Flags | None = None
+) -> Ints:
     """A placement with `counts` servers by VNF and kind, in which chains can stay within their racks.
 
     The two peaks are what the servers alone and the switches alone force. As many of the instances in
@@ -108,10 +110,18 @@ def _blend(bulk: Bulk, servers: Floats, totals: Ints, spare: float, switch_peak:
 
     lines = tree.ancestor[racks]
     switch_room = np.maximum(switch_peak * tree.switch_rate - bulk.switch_load, 1e-9)
-    server_price, rack_price, upper_price = np.zeros(len(racks)), np.zeros(len(racks)), np.zeros(tree.size + 1)
+    server_price, rack_price, upper_price = (
+        np.zeros(len(racks)),
+        np.zeros(len(racks)),
+        np.zeros(tree.size + 1),
+    )
     for _ in range(_SCALING_ROUNDS):
         above = upper_price[lines].sum(axis=1) - upper_price[racks]
-        cost = np.outer(size / mean_size, server_price) + np.outer((length + 1) / (mean_length + 1), rack_price) + above
+        cost = (
+            np.outer(size / mean_size, server_price)
+            + np.outer((length + 1) / (mean_length + 1), rack_price)
+            + above
+        )
         flow = servers[racks] * np.exp(cost.min(axis=1, keepdims=True) - cost)
         flow *= (rate / flow.sum(axis=1))[:, None]
         passing = np.bincount(lines.ravel(), np.repeat(flow.sum(axis=0), lines.shape[1]), tree.size + 1)
@@ -142,7 +152,10 @@ def _deal(bulk: Bulk, placement: Ints, chosen: Flags, counts: Ints, wanted: Floa
         _, starts, sizes = np.unique(tree.rack[hosts], return_index=True, return_counts=True)
         dealt = []
         for start, size in zip(starts.tolist(), sizes.tolist(), strict=True):
-            owed = [o + s * size if n else -np.inf for o, s, n in zip(owed, shares[start].tolist(), left, strict=True)]
+            owed = [
+                o + s * size if n else -np.inf
+                for o, s, n in zip(owed, shares[start].tolist(), left, strict=True)
+            ]
             for _ in range(size):
                 pick = owed.index(max(owed))
                 dealt.append(pick)

@@ -32,7 +32,9 @@ class Router:
         self.steps = np.zeros((groups, self.length.max()), dtype=np.int64)
         for row, group in zip(self.steps, bulk.groups, strict=True):
             row[: len(group.steps)] = group.steps
-        self.under: Floats = (tree.ancestor[racks][:, :, None] == np.arange(tree.switch_count)).any(axis=1) * 1.0
+        self.under: Floats = (tree.ancestor[racks][:, :, None] == np.arange(tree.switch_count)).any(
+            axis=1
+        ) * 1.0
         """By rack and switch, 1 if the rack is in the switch's subtree."""
 
         # By switch, the rows of the network that one entry into its subtree loads.
@@ -40,12 +42,16 @@ class Router:
         each = np.eye(tree.switch_count)
         self.entry_rows = np.hstack([each + each[tree.parent[: tree.switch_count]], each[:, links]])
         self.entry_rows[0, 0] = 1
-        delay = self.entry_rows[:, : tree.switch_count] @ (tree.members[: tree.switch_count] / tree.switch_rate)
+        delay = self.entry_rows[:, : tree.switch_count] @ (
+            tree.members[: tree.switch_count] / tree.switch_rate
+        )
         self.entry_delay = _DELAY_WEIGHT * np.minimum(delay / np.median(delay), 10)
 
         self.unit = float(bulk.rates.mean())
         self.pools = slice(groups, groups + vnfs * len(racks))
-        self.network_limits = np.concatenate([tree.switch_rate, bulk.link_rate[links]]) * reference / self.unit
+        self.network_limits = (
+            np.concatenate([tree.switch_rate, bulk.link_rate[links]]) * reference / self.unit
+        )
         self.network_limits = np.minimum(self.network_limits, 1e6)
         self.program = Simplex(np.zeros(self.pools.stop + len(self.network_limits)))
         busy = bulk.pool_totals(bulk.locked, bulk.work)[:, racks].ravel()
@@ -96,7 +102,11 @@ class Router:
                 routes[int(group)].append((self.racks[racks].tolist(), float(amounts[column])))
         if len(routes) < len(bulk.groups):
             return None
-        return [f for group, own in routes.items() for f in share_out(bulk.chains, bulk.groups[group].members, own)]
+        return [
+            f
+            for group, own in routes.items()
+            for f in share_out(bulk.chains, bulk.groups[group].members, own)
+        ]
 
     def capacity_prices(self) -> Floats:
         """By VNF and rack, what one more packet per second of capacity would add to the last value."""
@@ -121,7 +131,12 @@ class Router:
         entry = self.entry_rows @ network + self.entry_delay
         first = self.under @ entry
         between = first - (self.under * entry) @ self.under.T
-        return prices[: self.pools.start], prices[self.pools].reshape(self.open.shape) + network[self.racks], first, between
+        return (
+            prices[: self.pools.start],
+            prices[self.pools].reshape(self.open.shape) + network[self.racks],
+            first,
+            between,
+        )
 
     def _costs_ahead(self, visit: Floats, between: Floats) -> list[Floats]:
         """By step, group and rack, the least cost of the later steps."""

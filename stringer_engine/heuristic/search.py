@@ -80,14 +80,21 @@ class Search:
         capacity = self._capacity(placement)
         value = self.router.solve(capacity * fill[:, None], floor)
         prices = self.router.capacity_prices() * fill[:, None]
-        self.estimates = [*self.estimates[-_ESTIMATES_KEPT:], (value - float((prices * capacity).sum()), prices)]
+        self.estimates = [
+            *self.estimates[-_ESTIMATES_KEPT:],
+            (value - float((prices * capacity).sum()), prices),
+        ]
         self.seen.add(capacity.tobytes())
         return value
 
     def _moves(self, placement: Ints) -> tuple[Ints, Ints]:
         """For each move, two hosts and their new VNFs. A move of one host names it twice."""
         tree, hosts = self.bulk.tree, self.random.permutation(self.hosts)
-        alike = (self.rack[hosts] * len(tree.kind_rate.T) + tree.kind[hosts]) * len(self.rate) + placement[hosts] + 1
+        alike = (
+            (self.rack[hosts] * len(tree.kind_rate.T) + tree.kind[hosts]) * len(self.rate)
+            + placement[hosts]
+            + 1
+        )
         hosts = hosts[np.unique(alike, return_index=True)[1]]
         one, other = (hosts[side] for side in np.triu_indices(len(hosts), 1))
         place = self.rack * len(tree.kind_rate.T) + tree.kind

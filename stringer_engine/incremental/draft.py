@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from stringer_engine.model.figures import Figures
-from stringer_engine.model.plan import Routing
+from stringer_engine.model.plan import TOLERANCE, Routing
 from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.rules import partners
 from stringer_engine.model.tree import Flags, Floats, Ints, Tree
@@ -50,6 +51,29 @@ class Draft:
     @property
     def servers_used(self) -> int:
         return int(self.visits.any(axis=0).sum())
+
+    @property
+    def switch_utilization(self) -> Floats:
+        return self.tree.switch_load(self.entries) / self.tree.switch_rate
+
+    @cached_property
+    def has_latency_limits(self) -> bool:
+        return any(chain.max_latency is not None for chain in self.chains)
+
+    def is_overloaded(self) -> bool:
+        """Whether some node or link is over its capacity, or more instances run than there is room for."""
+        tree = self.tree
+        utilization = np.concatenate([self.switch_utilization, self.work, self.entries / tree.link_rate])
+        crowded = ((self.visits > 0).sum(axis=0) > tree.slots).any() or self.servers_used > self.budget
+        return bool(crowded or utilization.max() > 1 + TOLERANCE)
+
+    def room(self, vnf: int, level: float) -> float:
+        """The most traffic that a VNF could still take with its servers at `level`, new instances included."""
+        instances = (self.visits > 0).sum(axis=0)
+        room = np.maximum(level - self.work, 0) * self.tree.vnf_rate[vnf]
+        shared = (self.visits[vnf] > 0) | ((instances > 0) & (instances < self.tree.slots))
+        spare = max(self.budget - np.count_nonzero(instances), 0)
+        return float(room[shared].sum() + np.sort(room[instances == 0])[::-1][:spare].sum())
 
     def missing(self) -> list[Chain]:
         return [chain for chain in self.chains if chain.name not in self.routing]

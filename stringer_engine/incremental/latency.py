@@ -25,7 +25,7 @@ def idle_latency(tree: Tree, chain: Chain) -> float:
 
 def protect_limits(draft: Draft) -> None:
     """Sets the hosts' ceilings so that more load on them leaves each chain within its limit."""
-    if not any(chain.max_latency for chain in draft.chains):
+    if not draft.has_latency_limits:
         return
     figures = draft.figures
     limits = np.array([chain.max_latency or np.inf for chain in figures.chains])
@@ -37,6 +37,8 @@ def protect_limits(draft: Draft) -> None:
 
 def meet_limits(draft: Draft, ladder: Sequence[Caps]) -> Draft | None:
     """The draft with every chain within its latency limit, or None if that was not achieved."""
+    if not draft.has_latency_limits:
+        return draft
     for _ in range(_ROUNDS):
         figures = draft.figures
         late = [figures.chains[position] for position in figures.late()]
@@ -90,7 +92,7 @@ def _clear_hosts(
     paths = trial.remove(chain)
     caps = np.ones(draft.tree.server_count)
     caps[hosts] = np.maximum(level - (draft.work - trial.work)[hosts], 1e-9)
-    evicted = evict_excess(trial, Caps(1.0, 1.0), caps)
+    evicted = evict_excess(trial, caps)
     if not evicted:
         return None
     trial.add(chain, paths)

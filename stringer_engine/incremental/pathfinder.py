@@ -66,9 +66,9 @@ class Pathfinder:
         self.host_room = np.minimum(self.link_room[tree.switch_count :], self.switch_room[tree.rack])
         self.host_cost = {vnf: self._host_cost(vnf) for vnf in set(self.steps)}
 
-    def find(self) -> tuple[list[int], float] | None:
-        """The host for each step and the flow that fits through them."""
-        tree = self.tree
+    def find(self, only: Sequence[int] = ()) -> tuple[list[int], float] | None:
+        """The host for each step, which `only` may dictate, and the flow that fits through them."""
+        tree, self.only = self.tree, only
         self.ahead = self._look_ahead(self.entry_cost, self.host_cost)
         if self.chain.max_hops is not None:
             hop = np.full(tree.switch_count, 2.0)
@@ -116,6 +116,8 @@ class Pathfinder:
             amount = self._room_along(hosts)
             return (hosts, amount) if amount >= self.least else None
         cost = self._next_costs(hosts)
+        if self.only:
+            cost[np.arange(len(cost)) != self.only[step]] = _BLOCKED
         # Trying a third host in a rack where two led nowhere seldom helps.
         failures: Counter[int] = Counter()
         while self.tries < _MOST_TRIES + len(self.steps) and cost[host := int(cost.argmin())] < _BLOCKED:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from stringer_engine.incremental.draft import Draft
 from stringer_engine.incremental.pathfinder import Caps, Pathfinder
 from stringer_engine.model.flows import rate_of, to_paths, water_level
-from stringer_engine.model.plan import TOLERANCE
-from stringer_engine.model.problem import Chain
+from stringer_engine.model.plan import TOLERANCE, Routing
+from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.rules import broken_constraint, can_run, is_constrained, regions_used
 from stringer_engine.model.tree import Floats
 
@@ -19,27 +19,53 @@ FULL = Caps(1.0, 1.0)
 _SMALLEST_PIECE = 1e-3
 """Of a chain, or of the fastest server if the chain is larger."""
 _ANOTHER_REGION = 1000.0
+_ANOTHER_SERVER = 4.0
 
 
-def place(draft: Draft, chain: Chain, caps: Caps) -> bool:
-    """Adds the chain within the caps, on running instances where it can; or changes nothing."""
+def place(draft: Draft, chain: Chain, caps: Caps, former: Sequence[Path] = ()) -> bool:
+    """Adds the chain within the caps, on running instances where it can; or changes nothing.
+
+    Each of its `former` paths that still has room for its share stays.
+    """
     if chain.fixed_paths:
         return _place_fixed(draft, chain)
     instances = np.count_nonzero(draft.visits)
-    if not _fill(draft, chain, caps, _bias(draft, chain)):
+    staying = [path for path in former if _can_follow(draft, chain, path)]
+    bias = barred_hosts(draft, chain)
+    if former:
+        bias += _ANOTHER_SERVER * ~np.isin(np.arange(len(bias)), draft.hosts(former))
+    if not _fill(draft, chain, caps, bias, staying):
         return False
-    if len(draft.routing[chain.name]) > 1 and np.count_nonzero(draft.visits) > instances:
+    paths = draft.routing[chain.name]
+    stayed = {path.servers for path in paths} & {path.servers for path in staying}
+    if len(paths) > 1 and not stayed and np.count_nonzero(draft.visits) > instances:
         _even_out(draft, chain, caps)
     return True
 
 
-def place_all(draft: Draft, chains: Iterable[Chain], ladder: Sequence[Caps]) -> bool:
+def place_all(
+    draft: Draft, chains: Iterable[Chain], ladder: Sequence[Caps], former: Routing | None = None
+) -> bool:
     """Adds each chain under the first caps that have room for it, those with the least freedom first."""
 
     def freedom(chain: Chain) -> tuple[bool, bool, bool, float]:
         return not chain.fixed_paths, chain.name not in draft.partners, not is_constrained(chain), -chain.rate
 
-    return all(any(place(draft, chain, caps) for caps in ladder) for chain in sorted(chains, key=freedom))
+    def climb(chain: Chain) -> bool:
+        paths = former.get(chain.name, ()) if former else ()
+        if place(draft, chain, ladder[0], paths):
+            return True
+        rungs = (caps for caps in ladder[1:] if not short_vnfs(draft, chain, caps.server))
+        return not chain.fixed_paths and any(place(draft, chain, caps, paths) for caps in rungs)
+
+    return all(map(climb, sorted(chains, key=freedom)))
+
+
+def short_vnfs(draft: Draft, chain: Chain, level: float) -> list[int]:
+    """The chain's VNFs that could not take it even if each had all the free servers to itself."""
+    steps = draft.tree.steps(chain.vnfs)
+    needs = {vnf: rate_of(chain) * steps.count(vnf) * (1 - 1e-9) for vnf in steps}
+    return [vnf for vnf, need in needs.items() if draft.room(vnf, level) < need]
 
 
 def ladder_from(level: float) -> list[Caps]:
@@ -50,43 +76,42 @@ def ladder_from(level: float) -> list[Caps]:
     return list(dict.fromkeys(rungs + [Caps(x, 1.0) for x in levels]))
 
 
-def evict_excess(draft: Draft, caps: Caps, server_caps: Floats | None = None) -> list[Chain] | None:
-    """Takes off few chains, so that no node is above its cap. None if fixed chains alone are too much."""
-    tree, figures = draft.tree, draft.figures
-    link_cap = (caps.switch if tree.links_in_peak else 1) * tree.link_rate
-    host_cap = caps.server if server_caps is None else server_caps
+def evict_excess(
+    draft: Draft, host_caps: Floats | float = 1.0, rank: Callable[[Chain], float] = lambda _: 0
+) -> list[Chain]:
+    """Takes off few chains, of the lowest rank, until each host is within its cap and the network in capacity."""
+    tree = draft.tree
 
     def excess() -> Floats:
         """For every node and then every link, the share of its load that is too much."""
-        load = np.concatenate([tree.switch_load(draft.entries) / tree.switch_rate, draft.work, draft.entries])
-        cap = np.concatenate(
-            [np.full(tree.switch_count, caps.switch), np.broadcast_to(host_cap, len(draft.work))]
-        )
-        return 1 - np.concatenate([cap, link_cap]) / np.maximum(load, 1e-12)
+        fullness = [draft.switch_utilization, draft.work / host_caps, draft.entries / tree.link_rate]
+        return 1 - 1 / np.maximum(np.concatenate(fullness), 1e-12)
 
     evicted: list[Chain] = []
-    movable = np.array([not chain.fixed_paths for chain in figures.chains], dtype=bool)
+    if excess().max() <= TOLERANCE:
+        return evicted
+    figures = draft.figures
+    ranks = np.array([rank(chain) for chain in figures.chains], dtype=float)
+    ranks += np.array([bool(chain.fixed_paths) for chain in figures.chains]) * (np.ptp(ranks) + 1)
+    present = np.ones(len(ranks), dtype=bool)
     while (over := excess()).max() > TOLERANCE:
-        node = int(over.argmax()) % tree.size
-        through = (figures.leg_nodes == node).sum(axis=0) * figures.flow[figures.leg_path]
-        share = np.bincount(figures.owner[figures.leg_path], through, len(movable))
-        share = (
-            share
-            * movable
-            / max(float(share[[c.name in draft.routing for c in figures.chains]].sum()), 1e-12)
-        )
+        through = (figures.leg_nodes == over.argmax() % tree.size).sum(axis=0) * figures.flow[
+            figures.leg_path
+        ]
+        share = np.bincount(figures.owner[figures.leg_path], through, len(ranks)) * present
         if not share.any():
-            return None
+            break
+        share *= (ranks == ranks[share > 0].min()) / share.sum()
         enough = np.where(share >= over.max(), share, np.inf)
         position = int(enough.argmin() if np.isfinite(enough).any() else share.argmax())
-        movable[position] = False
+        present[position] = False
         evicted.append(figures.chains[position])
         draft.remove(evicted[-1])
     return evicted
 
 
-def _bias(draft: Draft, chain: Chain) -> Floats:
-    """Bars the hosts in the regions of the chains that this one is kept apart from."""
+def barred_hosts(draft: Draft, chain: Chain) -> Floats:
+    """A cost for each host: infinite in the regions of the chains that this one is kept apart from."""
     tree = draft.tree
     bias = np.zeros(tree.server_count)
     for other, kind in draft.partners.get(chain.name, ()):
@@ -95,7 +120,7 @@ def _bias(draft: Draft, chain: Chain) -> Floats:
     return bias
 
 
-def _fill(draft: Draft, chain: Chain, caps: Caps, bias: Floats) -> bool:
+def _fill(draft: Draft, chain: Chain, caps: Caps, bias: Floats, staying: Sequence[Path] = ()) -> bool:
     tree, steps = draft.tree, draft.tree.steps(chain.vnfs)
     if not tree.server_count:
         return False
@@ -105,6 +130,13 @@ def _fill(draft: Draft, chain: Chain, caps: Caps, bias: Floats) -> bool:
     )
     waiting = {kind for other, kind in draft.partners.get(chain.name, ()) if other not in draft.routing}
     pieces: list[tuple[list[int], float]] = []
+    for path in staying if chain.splittable or len(staying) == 1 else ():
+        flow = min(total * path.share, left) if chain.splittable else total
+        hosts = [tree.host(server) for server in path.servers]
+        if flow > 0 and (found := Pathfinder(draft, chain, caps, flow, flow * (1 - 1e-9), bias).find(hosts)):
+            pieces.append(found)
+            draft.carry(steps, *found)
+            left -= found[1]
     while left > total * 1e-9 and piece > 0:
         cost = bias
         for kind in sorted(waiting):
@@ -151,22 +183,24 @@ def _even_out(draft: Draft, chain: Chain, caps: Caps) -> None:
     draft.allowed, draft.ceiling = allowed, ceiling
 
 
+def _can_follow(draft: Draft, chain: Chain, path: Path) -> bool:
+    steps = zip(path.servers, chain.vnfs, strict=False)
+    return len(path.servers) == len(chain.vnfs) and all(can_run(draft.tree, *step) for step in steps)
+
+
+def fixed_paths_fault(draft: Draft, chain: Chain) -> str | None:
+    """Why a chain cannot be on its fixed paths, whatever room there is."""
+    if not all(_can_follow(draft, chain, path) for path in chain.fixed_paths):
+        return "has a fixed path through a server that is missing or cannot run its VNF"
+    if barred_hosts(draft, chain)[draft.hosts(chain.fixed_paths)].any():
+        return "has a fixed path through the rack or pod of a chain that it is kept apart from"
+    return broken_constraint(draft.tree, chain, chain.fixed_paths)
+
+
 def _place_fixed(draft: Draft, chain: Chain) -> bool:
-    tree, paths = draft.tree, chain.fixed_paths
-    steps = [step for path in paths for step in zip(path.servers, chain.vnfs, strict=False)]
-    if len(steps) != len(paths) * len(chain.vnfs) or not all(can_run(tree, *step) for step in steps):
+    if fixed_paths_fault(draft, chain):
         return False
-    hosts = draft.hosts(paths)
-    if broken_constraint(tree, chain, paths) or _bias(draft, chain)[hosts].any():
-        return False
-    draft.add(chain, paths)
-    utilization = [
-        tree.switch_load(draft.entries) / tree.switch_rate,
-        draft.work,
-        draft.entries / tree.link_rate,
-    ]
-    crowded = ((draft.visits > 0).sum(axis=0) > tree.slots).any() or draft.servers_used > draft.budget
-    if crowded or np.concatenate(utilization).max() > 1 + TOLERANCE:
+    draft.add(chain, chain.fixed_paths)
+    if overloaded := draft.is_overloaded():
         draft.remove(chain)
-        return False
-    return True
+    return not overloaded

@@ -47,7 +47,9 @@ def rate_of(chain: Chain) -> float:
     return max(chain.rate, 1e-9)
 
 
-def share_out(chains: Sequence[Chain], members: Sequence[int], routes: Sequence[tuple[Sequence[int], float]]) -> list[Flow]:
+def share_out(
+    chains: Sequence[Chain], members: Sequence[int], routes: Sequence[tuple[Sequence[int], float]]
+) -> list[Flow]:
     """Divides a group's routes, whose amounts may be on any scale, among its chains."""
     rates = [(position, rate_of(chains[position])) for position in members]
     scale = sum(rate for _, rate in rates) / sum(amount for _, amount in routes)

@@ -49,6 +49,13 @@ class Objective:
             return None
         return self.target_utilization or DEFAULT_TARGET
 
+    def budget(self, servers: int) -> int:
+        """How many of that many servers a plan may use."""
+        return servers if self.max_servers is None else min(self.max_servers, servers)
+
+
+DEFAULT_OBJECTIVE = Objective()
+
 
 @dataclass(frozen=True)
 class Layout:

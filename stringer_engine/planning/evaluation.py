@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,10 +29,8 @@ def evaluate(problem: Problem, layout: Layout) -> Plan:
     rejected = {
         c.name: "the layout has no paths for it" for c in problem.chains if c.name not in layout.paths
     }
-    optimal = (
-        not rejected and figures.peak <= bound * (1 + OPTIMALITY_GAP) and is_valid(figures, layout.paths)
-    )
-    return make_plan(figures, layout.paths, rejected, bound, "evaluate", optimal, placement)
+    plan = make_plan(figures, layout.paths, rejected, bound, "evaluate", placement)
+    return plan if is_valid(figures, layout.paths) else replace(plan, status="feasible")
 
 
 def layout_faults(tree: Tree, problem: Problem, layout: Layout) -> Iterator[tuple[str, str]]:
@@ -60,7 +59,6 @@ def make_plan(
     rejected: Mapping[str, str],
     bound: float,
     method: str,
-    optimal: bool,
     placement: Mapping[str, tuple[str, ...]] | None = None,
 ) -> Plan:
     """The plan for a routing. Unless `placement` says otherwise, only the instances in use run."""
@@ -88,7 +86,7 @@ def make_plan(
         servers_used=len(placement),
         latency=figures.mean_latency,
         method=method,
-        status="optimal" if optimal else "feasible",
+        status="optimal" if figures.peak <= bound * (1 + OPTIMALITY_GAP) else "feasible",
     )
 
 
