@@ -5,7 +5,8 @@ from stringer_engine.model.problem import Chain, Path, Problem, Server, Switch, 
 from stringer_engine.outputs.documents import plan_to_json, problem_to_json
 from stringer_engine.planning.evaluation import evaluate
 from stringer_engine.planning.replanning import replan
-from stringer_engine.planning.solving import frontier, solve
+from stringer_engine.planning.solving import solve
+from stringer_engine.planning.sweeps import frontier
 
 __all__ = [
     "Chain",

@@ -19,6 +19,7 @@ from stringer_engine.model.tree import Flags, Tree
 
 Progress = Callable[[str], None]
 DEFAULT_SOLVER = "HiGHS"
+DEFAULT_TIME_LIMIT = 10.0
 _GRACE_SECONDS = 0.25
 SAME_PEAK = 1e-6
 """Peaks that differ by less than this fraction are a tie."""
@@ -31,9 +32,10 @@ class Candidate:
     routing: Routing
     figures: Figures
     servers: int
-    kept: int
-    """How many of its instances are running already."""
     started: int
+    """How many of its instances are not running already."""
+    changes: int
+    """How many instances start or stop; none if nothing is running."""
 
     @property
     def peak(self) -> float:
@@ -82,6 +84,10 @@ class Task:
         progress: Progress | None = None,
     ) -> Task:
         """The task of deploying all of a problem's chains, with the clock running."""
+        if solver != DEFAULT_SOLVER:
+            from stringer_engine.mip.solvers import find_solver
+
+            solver = find_solver(solver)
         deadline, tree = time.monotonic() + time_limit, Tree(problem)
         running = {(server.name, vnf) for server in problem.servers for vnf in server.running}
         return cls(
@@ -116,9 +122,18 @@ class Task:
     def but(self, *, effort: float | None = None, share_of_time: float = 1.0) -> Task:
         """The same task with another effort or a part of the time that is left."""
         deadline = min(self.deadline, time.monotonic() + self.seconds_left * share_of_time)
-        task = replace(self, deadline=deadline, effort=self.effort if effort is None else effort)
+        return self._twin(deadline, self.effort if effort is None else effort)
+
+    def until(self, deadline: float) -> Task:
+        return self._twin(deadline, self.effort)
+
+    def _twin(self, deadline: float, effort: float) -> Task:
+        task = replace(self, deadline=deadline, effort=effort)
         vars(task)["bound"] = self.bound
         return task
+
+    def figures(self, routing: Routing) -> Figures:
+        return Figures(self.tree, self.chains, routing)
 
     def report(self, message: str) -> None:
         if self.progress:
@@ -128,11 +143,13 @@ class Task:
         """The routing with its figures, if it deploys every chain and breaks no rule."""
         if routing is None:
             return None
-        figures = figures or Figures(self.tree, self.chains, routing)
+        figures = figures or self.figures(routing)
         if len(figures.chains) < len(self.chains) or not is_valid(figures, routing):
             return None
-        kept = int((figures.running * self.running).sum())
-        return Candidate(routing, figures, figures.servers_used, kept, int(figures.running.sum()) - kept)
+        running = figures.running > 0
+        started, stopped = int((running & ~self.running).sum()), int((self.running & ~running).sum())
+        changes = (started + stopped) * bool(self.running.any())
+        return Candidate(routing, figures, figures.servers_used, started, changes)
 
 
 def running_flags(tree: Tree, instances: Iterable[Instance]) -> Flags:
@@ -152,7 +169,7 @@ def weighted(beta: float, peak: float, servers: int, tree: Tree) -> float:
 def best(
     candidates: Iterable[Candidate | None], objective: Objective, *, fewest_changes: bool = False
 ) -> Candidate | None:
-    """The best by the objective. Ties go to more instances kept, then to lower latency, then to the first."""
+    """The best by the objective. Ties go to fewer changes, then to lower latency, then to the first."""
 
     def rank(candidate: Candidate) -> tuple[float, ...]:
         if objective.beta is not None:
@@ -167,8 +184,8 @@ def best(
         for ours, theirs in zip(rank(challenger), rank(holder), strict=True):
             if not math.isclose(ours, theirs, rel_tol=SAME_PEAK):
                 return ours < theirs
-        if challenger.kept != holder.kept:
-            return challenger.kept > holder.kept
+        if challenger.changes != holder.changes:
+            return challenger.changes < holder.changes
         return challenger.figures.mean_latency < holder.figures.mean_latency * (1 - SAME_PEAK)
 
     holder = None

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stringer_engine.bounds.simplex import Simplex
+from stringer_engine.bounds.program import Program
 from stringer_engine.model.tree import Floats, Ints
 
 _MOST_STATES = 300
@@ -66,19 +66,21 @@ class Allocator:
         vnfs, kinds = self._yield.shape
         fastest = self._yield.max(axis=1)
         need = (1 / fastest) / (1 / fastest).sum()
+        if kinds == 1:
+            return need[:, None] * budget, float(budget / (1 / fastest).sum())
         vnf, kind = np.nonzero(self._yield)
         columns = np.zeros((len(vnf) + 1, vnfs + kinds + 1))
         each = np.arange(len(vnf))
         columns[each, vnf] = -self._yield[vnf, kind] / fastest[vnf]
         columns[each, vnfs + kind] = columns[each, -1] = 1
         columns[-1, :vnfs] = need
-        program = Simplex(np.concatenate([np.zeros(vnfs), self._stock / budget, [1.0]]))
+        program = Program(np.concatenate([np.zeros(vnfs), self._stock / budget, [1.0]]))
         program.add_columns(columns, np.append(np.zeros(len(vnf)), 1.0))
         program.solve()
         fractions = np.zeros((vnfs, kinds))
-        fractions[vnf, kind] = program.values[program.rows : -1] * budget
+        fractions[vnf, kind] = program.values[:-1] * budget
         # Any prices prove a bound, so it holds whatever rounding did to the solution.
-        prices = np.maximum(program.prices[vnfs:], 0) + 1e-14
+        prices = program.prices[vnfs:] + 1e-14
         cheapest = ((prices[:-1] + prices[-1]) / np.maximum(self._yield, 1e-200)).min(axis=1)
         return fractions, float((prices[:-1] @ self._stock + prices[-1] * budget) / cheapest.sum())
 
@@ -120,8 +122,9 @@ class Allocator:
                 break
             giver, taken, returned = np.unravel_index(np.argmax(outcome), outcome.shape)
             change = np.zeros(gain.shape, dtype=np.int64)
-            change[[poor, giver], taken] += [1, -1]
-            change[[poor, giver], returned] += [-1, 1]
+            traders = np.array([poor, giver])
+            change[traders, taken] += [1, -1]
+            change[traders, returned] += [-1, 1]
             counts += change[:-1, :-1]
         return counts
 

@@ -35,7 +35,7 @@ class Bulk:
         self.work, self.entries = np.maximum(draft.work, 0), np.maximum(draft.entries[: tree.switch_count], 0)
         self.switch_load = tree.switch_load(draft.entries)
         instances = draft.visits > 0
-        self.taken: Flags = instances.any(axis=0)
+        self.taken: Flags = instances.sum(axis=0) > 0
         shared = (instances.sum(axis=0) == 1) & (draft.ceiling >= expected_peak)
         self.locked: Ints = np.where(shared, instances.argmax(axis=0), IDLE)
         """The VNF of each taken host that has room for more of it."""
@@ -59,7 +59,7 @@ class Bulk:
     def server_levels(self, placement: Ints) -> Floats:
         """Each VNF's utilization if its load were spread evenly over its instances."""
         load = self.demand + self.pool_totals(placement, self.work).sum(axis=1)
-        return load / np.maximum(self.pool_totals(placement).sum(axis=1), 1e-200)
+        return np.asarray(load / np.maximum(self.pool_totals(placement).sum(axis=1), 1e-200))
 
     def routing(self, placement: Ints, flows: Sequence[Flow]) -> Routing:
         pools = defaultdict(list)

@@ -25,7 +25,7 @@ class Packer:
         self.rates = np.array([rate_of(chain) for chain in bulk.chains])
         self.mean_length = bulk.demand.sum() / bulk.rates.sum()
         self.steps: list[tuple[int, ...]] = [()] * len(bulk.chains)
-        by_mix = defaultdict(list)
+        by_mix: dict[tuple[int, ...], list[int]] = defaultdict(list)
         for group in bulk.groups:
             by_mix[tuple(sorted(group.steps))] += group.members
             for position in group.members:
@@ -37,7 +37,7 @@ class Packer:
         ]
 
     def pack(self, server_level: Floats | float, switch_level: float) -> tuple[list[Flow], float]:
-        """Flows within these utilizations (for servers, by VNF), and the share of traffic left without room."""
+        """Flows within these utilizations (for servers, by VNF), and the share of traffic left over."""
         bulk, slack = self.bulk, 1 + 1e-8
         self.pool_room = np.maximum(self.capacity * np.reshape(server_level, (-1, 1)) * slack - self.busy, 0)
         self.switch_room = np.maximum(self.tree.switch_rate * switch_level * slack - bulk.switch_load, 0)
@@ -100,7 +100,7 @@ class Packer:
         upper = entry_room * self.mean_length / below
         upper[ROOT] = np.inf
         own = self.switch_room / (visits * (1 + 1 / self.mean_length))
-        return np.maximum(np.minimum(own, _least_above(tree, upper)), 0)
+        return np.asarray(np.maximum(np.minimum(own, _least_above(tree, upper)), 0))
 
 
 def _least_above(tree: Tree, values: Floats) -> Floats:
@@ -125,9 +125,7 @@ class _Crossing:
         for level in reversed(tree.levels):
             np.add.at(below, tree.parent[level], below[level])
         self.below: list[list[float]] = below.tolist()
-        self.children: list[list[int]] = [[] for _ in range(tree.switch_count)]
-        for switch in range(1, tree.switch_count):
-            self.children[tree.parents[switch]].append(switch)
+        self.children = [list(children) for children in tree.children]
 
     def route(self, position: int, left: float, flows: list[Flow]) -> float:
         """Adds flows for this much of a chain and returns what found no room."""

@@ -131,7 +131,8 @@ def _blend(bulk: Bulk, servers: Floats, totals: Ints, spare: float, switch_peak:
         upper_price[upper] = _reprice(upper_price[upper], 2 * passing[upper] / switch_room[upper])
     wanted = np.zeros((tree.switch_count, len(totals)))
     wanted[racks] = flow.T @ class_usage + 1e-200
-    return wanted * (servers / np.maximum(wanted.sum(axis=1), 1e-200))[:, None]
+    wanted *= (servers / np.maximum(wanted.sum(axis=1), 1e-200))[:, None]
+    return wanted
 
 
 def _reprice(price: Floats, fullness: Floats) -> Floats:

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from stringer_engine.bounds.simplex import Simplex
+from stringer_engine.bounds.program import Program
 from stringer_engine.heuristic.bulk import Bulk
 from stringer_engine.model.flows import Flow, share_out
 from stringer_engine.model.tree import Floats, Ints
@@ -53,47 +53,45 @@ class Router:
             np.concatenate([tree.switch_rate, bulk.link_rate[links]]) * reference / self.unit
         )
         self.network_limits = np.minimum(self.network_limits, 1e6)
-        self.program = Simplex(np.zeros(self.pools.stop + len(self.network_limits)))
+        self.program = Program(np.zeros(self.pools.stop + len(self.network_limits)))
         busy = bulk.pool_totals(bulk.locked, bulk.work)[:, racks].ravel()
         demand = np.maximum(bulk.rates, 1e-5 * self.unit)
         headroom = np.concatenate([demand, busy, bulk.switch_load, bulk.entries[links]]) / self.unit
         self.program.add_columns(headroom[None], np.array([float(groups)]))
-        self.first_path = self.program.rows + 1
         self.paths = np.zeros((0, 1 + self.steps.shape[1]), dtype=np.int64)
         """For each path's column, its group and then the rack of each step."""
         self.work = 0.0
         """A count of the arithmetic done so far, in about microseconds."""
 
     def solve(self, capacity: Floats, give_up_below: float = -np.inf) -> float:
-        """The best value for these capacities by VNF and rack; only an estimate once it is below the floor."""
+        """The best value for capacities by VNF and rack; only an estimate once it is below the floor."""
         program, groups = self.program, len(self.steps)
         self.open = capacity > 0
         pool_limits = np.minimum(capacity.ravel() * self.reference / self.unit, 1e6)
         self.limits = np.concatenate([np.zeros(groups), pool_limits, self.network_limits])
         program.set_limits(self.limits)
         for _ in range(_MOST_ROUNDS):
-            if len(self.paths) > 4 * program.rows:
-                kept = program.drop_worst_columns(self.first_path, 2 * program.rows)
-                self.paths = self.paths[kept[self.first_path :] - self.first_path]
             before = program.pivots
             program.solve()
-            self.work += 400 + (program.pivots - before) * (40 + program.columns.size / 4000)
+            self.work += 500 + len(self.paths) + (program.pivots - before) * (10 + program.rows / 10)
             value = float(program.prices @ self.limits) / groups
             paths, gains = self._paths_that_pay()
             # No set of paths can add more than the best one's gain on all of each group's traffic.
             most = value * (1 + float(gains @ self.bulk.rates) / self.unit / groups)
             if not len(paths) or (value > 0 and most < give_up_below):
                 break
+            if len(self.paths) > 4 * program.rows:
+                self.paths = self.paths[program.drop_worst_columns(1, 2 * program.rows)[1:]]
             self._add(paths)
         return value
 
     @property
     def headroom(self) -> float:
-        return float(self.program.values[self.program.rows])
+        return float(self.program.values[0])
 
     def flows(self) -> list[Flow] | None:
         """The last solution, by chain; None if it leaves a group without a path."""
-        bulk, amounts = self.bulk, self.program.values[self.first_path :]
+        bulk, amounts = self.bulk, self.program.values[1:]
         routes = defaultdict(list)
         for column in np.flatnonzero(amounts > 1e-10):
             group, racks = self.paths[column, 0], self.paths[column, 1:]
@@ -126,7 +124,7 @@ class Router:
 
     def _prices(self) -> tuple[Floats, Floats, Floats, Floats]:
         """What a unit of each group is worth, and costs of a visit, of the first rack and between racks."""
-        prices = np.maximum(self.program.prices, 0)
+        prices = self.program.prices
         network = prices[self.pools.stop :]
         entry = self.entry_rows @ network + self.entry_delay
         first = self.under @ entry

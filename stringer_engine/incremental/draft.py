@@ -68,7 +68,7 @@ class Draft:
         return bool(crowded or utilization.max() > 1 + TOLERANCE)
 
     def room(self, vnf: int, level: float) -> float:
-        """The most traffic that a VNF could still take with its servers at `level`, new instances included."""
+        """The most traffic that a VNF could still take with servers at `level`, new instances included."""
         instances = (self.visits > 0).sum(axis=0)
         room = np.maximum(level - self.work, 0) * self.tree.vnf_rate[vnf]
         shared = (self.visits[vnf] > 0) | ((instances > 0) & (instances < self.tree.slots))

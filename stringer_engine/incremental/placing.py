@@ -12,7 +12,7 @@ from stringer_engine.incremental.pathfinder import Caps, Pathfinder
 from stringer_engine.model.flows import rate_of, to_paths, water_level
 from stringer_engine.model.plan import TOLERANCE, Routing
 from stringer_engine.model.problem import Chain, Path
-from stringer_engine.model.rules import broken_constraint, can_run, is_constrained, regions_used
+from stringer_engine.model.rules import broken_constraint, can_follow, is_constrained, regions_used
 from stringer_engine.model.tree import Floats
 
 FULL = Caps(1.0, 1.0)
@@ -30,7 +30,7 @@ def place(draft: Draft, chain: Chain, caps: Caps, former: Sequence[Path] = ()) -
     if chain.fixed_paths:
         return _place_fixed(draft, chain)
     instances = np.count_nonzero(draft.visits)
-    staying = [path for path in former if _can_follow(draft, chain, path)]
+    staying = [path for path in former if can_follow(draft.tree, chain, path)]
     bias = barred_hosts(draft, chain)
     if former:
         bias += _ANOTHER_SERVER * ~np.isin(np.arange(len(bias)), draft.hosts(former))
@@ -79,7 +79,7 @@ def ladder_from(level: float) -> list[Caps]:
 def evict_excess(
     draft: Draft, host_caps: Floats | float = 1.0, rank: Callable[[Chain], float] = lambda _: 0
 ) -> list[Chain]:
-    """Takes off few chains, of the lowest rank, until each host is within its cap and the network in capacity."""
+    """Takes off few chains, of the lowest rank, until nothing is overloaded or above its host's cap."""
     tree = draft.tree
 
     def excess() -> Floats:
@@ -183,14 +183,9 @@ def _even_out(draft: Draft, chain: Chain, caps: Caps) -> None:
     draft.allowed, draft.ceiling = allowed, ceiling
 
 
-def _can_follow(draft: Draft, chain: Chain, path: Path) -> bool:
-    steps = zip(path.servers, chain.vnfs, strict=False)
-    return len(path.servers) == len(chain.vnfs) and all(can_run(draft.tree, *step) for step in steps)
-
-
 def fixed_paths_fault(draft: Draft, chain: Chain) -> str | None:
     """Why a chain cannot be on its fixed paths, whatever room there is."""
-    if not all(_can_follow(draft, chain, path) for path in chain.fixed_paths):
+    if not all(can_follow(draft.tree, chain, path) for path in chain.fixed_paths):
         return "has a fixed path through a server that is missing or cannot run its VNF"
     if barred_hosts(draft, chain)[draft.hosts(chain.fixed_paths)].any():
         return "has a fixed path through the rack or pod of a chain that it is kept apart from"

@@ -94,7 +94,8 @@ class Figures:
         idle = np.zeros(tree.size)
         idle[: tree.switch_count] = 1 / tree.switch_rate
         idle[self.visit_node] = self._service
-        return tree.members * np.divide(self.utilization, self.load, out=idle, where=self.load > 0)
+        np.divide(self.utilization, self.load, out=idle, where=self.load > 0)
+        return idle * tree.members
 
     @cached_property
     def queues(self) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ from stringer_engine.model.tree import Floats, Tree
 
 Item = TypeVar("Item")
 Flow = tuple[int, Sequence[int], float]
-"""A chain's position, the site of each of its steps, and packets per second. A site holds one pool for each VNF."""
+"""A chain's position, the rack of each of its steps, and packets per second."""
 
 _DUST = 1e-9
 
@@ -53,8 +53,8 @@ def share_out(
     """Divides a group's routes, whose amounts may be on any scale, among its chains."""
     rates = [(position, rate_of(chains[position])) for position in members]
     scale = sum(rate for _, rate in rates) / sum(amount for _, amount in routes)
-    supply = Supply([(sites, amount * scale) for sites, amount in routes])
-    return [(position, sites, part) for position, rate in rates for sites, part in supply.take(rate)]
+    supply = Supply([(racks, amount * scale) for racks, amount in routes])
+    return [(position, racks, part) for position, rate in rates for racks, part in supply.take(rate)]
 
 
 class Supply(list[tuple[Item, float]]):
@@ -91,11 +91,11 @@ def to_routing(
     work: Floats,
     host_rate: Floats,
 ) -> dict[str, tuple[Path, ...]]:
-    """Paths that load the hosts of each pool, by site and VNF, evenly on top of the `work` that they have."""
+    """Paths that load the hosts of each pool, by rack and VNF, evenly on top of their `work`."""
     steps = [tree.steps(chain.vnfs) for chain in chains]
     load: dict[tuple[int, int], float] = defaultdict(float)
-    for position, sites, amount in flows:
-        for pool in zip(sites, steps[position], strict=True):
+    for position, racks, amount in flows:
+        for pool in zip(racks, steps[position], strict=True):
             load[pool] += amount
     rates, busy = host_rate.tolist(), work.tolist()
     supplies = {}
@@ -106,8 +106,8 @@ def to_routing(
         supplies[pool] = Supply([quota for quota in quotas if quota[1] > 0] or quotas[:1])
 
     carried: list[dict[tuple[str, ...], float]] = [defaultdict(float) for _ in chains]
-    for position, sites, amount in flows:
-        taken = [supplies[pool].take(amount) for pool in zip(sites, steps[position], strict=True)]
+    for position, racks, amount in flows:
+        taken = [supplies[pool].take(amount) for pool in zip(racks, steps[position], strict=True)]
         for servers, part in side_by_side(taken):
             carried[position][servers] += part
     return {chain.name: to_paths(own) for chain, own in zip(chains, carried, strict=True) if own}
@@ -121,7 +121,7 @@ def to_paths(carried: Mapping[tuple[str, ...], float]) -> tuple[Path, ...]:
 
 
 def water_level(servers: Sequence[tuple[float, float]], flow: float) -> float:
-    """The utilization reached by pouring `flow` into servers, given as (utilization, rate), least used first."""
+    """The utilization after pouring `flow` into servers, as (utilization, rate), least used first."""
     level, capacity = float("inf"), 0.0
     for used, rate in servers:
         flow += used * rate

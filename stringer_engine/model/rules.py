@@ -26,6 +26,12 @@ def can_run(tree: Tree, server: str, vnf: str) -> bool:
     return host >= 0 and vnf in tree.vnf_index and bool(tree.vnf_rate[tree.vnf_index[vnf], host] > 0)
 
 
+def can_follow(tree: Tree, chain: Chain, path: Path) -> bool:
+    """Whether the path's servers exist and could run the chain's VNFs."""
+    steps = zip(path.servers, chain.vnfs, strict=False)
+    return len(path.servers) == len(chain.vnfs) and all(can_run(tree, *step) for step in steps)
+
+
 def follows(chain: Chain, paths: Sequence[Path], instances: set[Instance]) -> bool:
     """Whether the paths take all of the chain's traffic through instances of its VNFs, in order."""
     total = 0.0

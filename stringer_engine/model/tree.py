@@ -86,6 +86,14 @@ class Tree:
         return table
 
     @cached_property
+    def children(self) -> list[list[int]]:
+        """For each switch, the switches right below it."""
+        children: list[list[int]] = [[] for _ in self.switches]
+        for switch in range(1, self.switch_count):
+            children[self.parents[switch]].append(switch)
+        return children
+
+    @cached_property
     def levels(self) -> list[Ints]:
         """The switches below the root, one array for each depth, from the top."""
         depth = self.depth[: self.switch_count]

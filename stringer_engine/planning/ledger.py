@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from stringer_engine.model.plan import OPTIMALITY_GAP, TOLERANCE, Objective
 from stringer_engine.task import Candidate, Outcome, Task, best
@@ -28,15 +29,26 @@ class Ledger:
                 best(rivals, Objective(max_servers=candidate.servers)) or candidate
             )
 
-    def record(self, budget: int, outcome: Outcome) -> None:
+    def _record(self, budget: int, outcome: Outcome) -> None:
         self.add(outcome.found)
-        self._proven[budget] = max(outcome.bound, self._proven.get(budget, 0.0))
+        if outcome.bound > self._proven.get(budget, 0.0):
+            self._proven[budget] = outcome.bound
+        if found := outcome.found:
+            self.task.report(
+                f"{found.servers} servers: peak {found.peak:.4f}, bound {self.floor(budget):.4f}"
+            )
 
     def attempt(self, step: Step, budget: int, *, ceiling: float = 1.0, share_of_time: float = 1.0) -> None:
         """Runs a step for one budget, unless its answer is known."""
         if self.floor(budget) <= ceiling * (1 + TOLERANCE) and not self.is_solved(budget):
             task = self.task.but(share_of_time=share_of_time)
-            self.record(budget, step(task, budget, self.within(budget), ceiling))
+            self._record(budget, step(task, budget, self.within(budget), ceiling))
+
+    @contextmanager
+    def part_of_time(self, share: float) -> Iterator[None]:
+        whole, self.task = self.task, self.task.but(share_of_time=share)
+        yield
+        self.task = whole
 
     def best(self, objective: Objective) -> Candidate | None:
         return best(self._all, objective, fewest_changes=self.task.fewest_changes)

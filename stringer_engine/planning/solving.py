@@ -6,16 +6,15 @@ import time
 from dataclasses import replace
 
 from stringer_engine.incremental.draft import Draft
+from stringer_engine.incremental.placing import ladder_from, place_all
 from stringer_engine.model.plan import DEFAULT_OBJECTIVE, Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
 from stringer_engine.planning.evaluation import make_plan
 from stringer_engine.planning.ledger import Ledger
-from stringer_engine.planning.methods import steps_of
-from stringer_engine.planning.objectives import pursue
+from stringer_engine.planning.methods import BASELINES, Method, method_named
 from stringer_engine.planning.reasons import reasons
 from stringer_engine.planning.replanning import redraft
-from stringer_engine.planning.selection import select
-from stringer_engine.task import Candidate, Progress, Task
+from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, Candidate, Progress, Task
 
 
 def solve(
@@ -23,57 +22,56 @@ def solve(
     objective: Objective = DEFAULT_OBJECTIVE,
     *,
     method: str = "auto",
-    time_limit: float = 10.0,
+    time_limit: float = DEFAULT_TIME_LIMIT,
     seed: int = 0,
     current: Layout | None = None,
+    solver: str = DEFAULT_SOLVER,
     progress: Progress | None = None,
 ) -> Plan:
-    """The best plan that the method finds in the time."""
-    start = time.perf_counter()
-    task = Task.start(problem, current, time_limit, seed=seed, progress=progress)
-    ledger = _search(problem, task, objective, method, current)
+    """The best plan that the method finds in the time. Chains that do not fit are rejected, by priority.
+
+    Among equally good plans it takes the one that changes the fewest instances of `current`.
+    """
+    began, way = time.perf_counter(), method_named(method)
+    task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)
+    ledger = open_ledger(problem, task, objective, way, None if method in BASELINES else current)
+    way.improve(ledger, objective)
+    way.keep_instances(ledger, objective)
     found = ledger.best(objective)
     assert found is not None
-    plan = _plan(task, ledger, found, objective, method)
-    return replace(plan, seconds=time.perf_counter() - start)
+    budget = objective.budget(task.tree.server_count)
+    bound = ledger.floor(found.servers if objective.max_servers is None else budget)
+    plan = plan_of(task, found, budget, bound, method)
+    return replace(plan, seconds=time.perf_counter() - began)
 
 
-def frontier(
-    problem: Problem, *, method: str = "auto", time_limit: float = 10.0, current: Layout | None = None
-) -> list[Plan]:
-    task = Task.start(problem, current, time_limit)
-    everything = Objective(max_servers=task.tree.server_count)
-    ledger = _search(problem, task.but(share_of_time=0.3), everything, method, current)
-    ledger.task = replace(ledger.task, deadline=task.deadline, effort=0.1)
-    for budget in range(ledger.fewest_servers(1.0), task.tree.server_count):
-        if task.seconds_left > 0:
-            ledger.attempt(steps_of(method)[0], budget)
-    plans: list[Plan] = []
-    for servers, found in sorted(ledger.found.items()):
-        if not plans or found.peak < plans[-1].max_utilization * (1 - 1e-6):
-            plans.append(_plan(task, ledger, found, Objective(max_servers=servers), method))
-    return plans
-
-
-def _search(
-    problem: Problem, task: Task, objective: Objective, method: str, current: Layout | None
+def open_ledger(
+    problem: Problem, task: Task, objective: Objective, way: Method, current: Layout | None
 ) -> Ledger:
+    """The first stage: a ledger for the chains that will be deployed, with at least one plan in it."""
     ledger = Ledger(task)
     if current and current.paths:
         ledger.add(task.candidate(redraft(task.tree, problem, current, objective, preempt=False).routing))
-    pursue(ledger, objective, steps_of(method)[0])
-    if not ledger.best(objective):
-        routing = select(task, objective.budget(task.tree.server_count), current.paths if current else ())
-        ledger = Ledger(task.of([chain for chain in task.chains if chain.name in routing]))
+    elif task.fewest_changes and objective.target:
+        ledger.add(_on_running_instances(task, objective.target))
+    routing = way.first_plans(ledger, objective, current.paths if current else ())
+    if routing is not None:
+        if len(routing) < len(task.chains):
+            ledger = Ledger(task.of([chain for chain in task.chains if chain.name in routing]))
         ledger.add(ledger.task.candidate(routing))
-        pursue(ledger, objective, steps_of(method)[0])
     return ledger
 
 
-def _plan(task: Task, ledger: Ledger, found: Candidate, objective: Objective, method: str) -> Plan:
-    budget = objective.budget(task.tree.server_count)
+def plan_of(task: Task, found: Candidate, budget: int, bound: float, method: str) -> Plan:
+    """The plan for a candidate, which may leave out some of the task's chains."""
     rejected = {}
     if len(found.routing) < len(task.chains):
-        rejected = reasons(Draft(task.tree, task.chains, found.routing, budget), strict=task.strict_priority)
-    bound = ledger.floor(found.servers if objective.max_servers is None else budget)
+        draft = Draft(task.tree, task.chains, found.routing, budget)
+        rejected = reasons(draft, strict=task.strict_priority, deadline=task.grace)
     return make_plan(found.figures, found.routing, rejected, bound, method)
+
+
+def _on_running_instances(task: Task, target: float) -> Candidate | None:
+    draft = Draft(task.tree, task.chains, {}, task.tree.server_count)
+    draft.preferred = task.running
+    return task.candidate(draft.routing) if place_all(draft, task.chains, ladder_from(target)[:1]) else None

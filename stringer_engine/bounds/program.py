@@ -1,0 +1,67 @@
+"""A linear program in HiGHS that is changed a little and solved again, many times."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+
+from stringer_engine.model.tree import Flags, Floats
+
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "presolve": "off",
+    "simplex_strategy": 0,  # Primal after new columns, dual after new limits.
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+}
+
+
+class Program:
+    """Maximises `gains @ x` subject to `x @ columns <= limits` and `x >= 0`.
+
+    Each solve starts from the last basis. Effort is counted in pivots rather than in seconds, so that
+    the same input always gives the same result.
+    """
+
+    def __init__(self, limits: Floats) -> None:
+        self.rows, self.pivots = len(limits), 0
+        self.values: Floats = np.zeros(0)
+        self.prices: Floats = np.zeros(self.rows)
+        """What one more unit of each limit would gain."""
+        self._highs = highspy.Highs()
+        for option, value in _OPTIONS.items():
+            self._highs.setOptionValue(option, value)
+        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        self._limits = limits.copy()
+        self._highs.addRows(self.rows, np.full(self.rows, -np.inf), limits, 0, np.zeros(self.rows), [], [])
+
+    def set_limits(self, limits: Floats) -> None:
+        for row in np.flatnonzero(limits != self._limits).tolist():
+            self._highs.changeRowBounds(row, -np.inf, limits[row])
+        self._limits = limits.copy()
+
+    def add_columns(self, columns: Floats, gains: Floats) -> None:
+        count, (column, row) = len(gains), np.nonzero(columns)
+        starts, bounds = np.searchsorted(column, np.arange(count)), (np.zeros(count), np.full(count, np.inf))
+        self._highs.addCols(count, gains, *bounds, len(row), starts, row, columns[column, row])
+        self.values = np.concatenate([self.values, np.zeros(count)])
+
+    def drop_worst_columns(self, protected: int, keep: int) -> Flags:
+        """After a solve, keeps the first `protected` columns and the `keep` most promising; returns which."""
+        promise = np.array(self._highs.getSolution().col_dual)
+        promise[:protected] = np.inf
+        kept = promise >= min(np.sort(promise)[-keep], -1e-12)
+        self._highs.deleteCols(int((~kept).sum()), np.flatnonzero(~kept))
+        self.values = self.values[kept]
+        return kept
+
+    def solve(self) -> None:
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            self._highs.clearSolver()  # An old basis can be too ill-conditioned to go on from.
+            self._highs.run()
+        solution = self._highs.getSolution()
+        self.pivots += max(self._highs.getInfo().simplex_iteration_count, 0)
+        self.values = np.maximum(solution.col_value, 0) if solution.value_valid else 0 * self.values
+        self.prices = np.maximum(solution.row_dual, 0) if solution.dual_valid else 0 * self.prices

@@ -1,0 +1,1 @@
+"""Exact planning with a mixed integer program, under a hard time limit."""

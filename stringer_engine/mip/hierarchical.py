@@ -1,0 +1,131 @@
+"""Chains to pods, then a MIP in each pod.
+
+The start says what traffic each pod gets. Every stretch of a path that stays in a pod enters and leaves
+at the pod's top switch, so the pod is a problem of its own, with those stretches as its chains.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+
+from stringer_engine.heuristic import method as heuristic
+from stringer_engine.mip.method import lowest_peak
+from stringer_engine.model.flows import Supply, rate_of, side_by_side, to_paths
+from stringer_engine.model.plan import Objective, Routing
+from stringer_engine.model.problem import Chain, Path, Problem, Vnf
+from stringer_engine.model.rules import is_constrained, partners
+from stringer_engine.model.tree import ROOT, Tree
+from stringer_engine.task import Candidate, Outcome, Task, best
+
+Stretch = tuple[bool, tuple[str, ...], tuple[str, ...]]
+"""Whether it is in the pod, its VNFs and its servers."""
+
+
+def pod_by_pod(task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
+    """Never worse than `start`. A pod's bound says nothing of the whole, so this proves none."""
+    if start is None:
+        return Outcome()
+    tree, found = task.tree, start
+    pods = sorted(tree.children[ROOT], key=lambda pod: -_peak_in(start, pod))
+    for number, pod in enumerate(pods):
+        if task.seconds_left <= 0:
+            break
+        if _peak_in(found, pod) <= task.bound.at(budget):
+            continue
+        part = _Pod(task.but(share_of_time=1 / (len(pods) - number)), found.routing, pod)
+        if held := part.task.candidate(part.routing):
+            servers = held.servers + (budget - found.servers) // (len(pods) - number)
+            if (improved := _solve(part.task, servers, held)) is not held:
+                found = heuristic.repaired(task, part.merge(improved.routing), budget) or found
+        task.report(f"pod {number + 1} of {len(pods)}: peak {found.peak:.4f}")
+    if found is not start:
+        found = heuristic.polish(task, found)
+    return Outcome(best([start, found], Objective(max_servers=budget)))
+
+
+def _solve(task: Task, budget: int, held: Candidate) -> Candidate:
+    quick = heuristic.lowest_peak(task.but(share_of_time=0.5), budget)
+    start = best([held, quick], Objective(max_servers=budget)) or held
+    if start.meets(task.bound.at(budget) * (1 + 1e-4)):
+        return start
+    return lowest_peak(task, budget, start, 1.0).found or start
+
+
+def _peak_in(found: Candidate, pod: int) -> float:
+    figures = found.figures
+    return float(figures.utilization[figures.tree.ancestor[:, 1] == pod].max())
+
+
+class _Pod:
+    """One pod's share of a routing as a task, and the way back."""
+
+    def __init__(self, whole: Task, routing: Routing, pod: int) -> None:
+        self.whole, self.before, self.pod = whole, routing, pod
+        tree, apart = whole.tree, partners(whole.chains)
+        self.free = {c.name for c in whole.chains if not is_constrained(c) and c.name not in apart}
+        carried: dict[tuple[bool, tuple[str, ...]], dict[tuple[str, ...], float]] = {}
+        for chain in whole.chains:
+            for path in routing[chain.name]:
+                for inside, vnfs, servers in self._stretches(chain, path):
+                    if inside:
+                        flows = carried.setdefault((chain.name in self.free, vnfs), defaultdict(float))
+                        flows[servers] += rate_of(chain) * path.share
+        # Chains with restrictions of their own stay where they are.
+        self.chains = {
+            key: Chain(
+                str(number), key[1], sum(flows.values()), fixed_paths=() if key[0] else to_paths(flows)
+            )
+            for number, (key, flows) in enumerate(carried.items())
+        }
+        self.routing = {self.chains[key].name: to_paths(flows) for key, flows in carried.items()}
+        hosts = tree.hosts_under[pod]
+        self.task = replace(
+            whole,
+            tree=_subtree(tree, pod),
+            chains=list(self.chains.values()),
+            running=whole.running[:, hosts],
+        )
+
+    def merge(self, solved: Routing) -> Routing:
+        """The whole routing, with the stretches in this pod on the paths of `solved`."""
+        supplies = {
+            vnfs: Supply([(path.servers, path.share * chain.rate) for path in solved[chain.name]])
+            for (free, vnfs), chain in self.chains.items()
+            if free
+        }
+        merged = dict(self.before)
+        for chain in (chain for chain in self.whole.chains if chain.name in self.free):
+            carried: dict[tuple[str, ...], float] = defaultdict(float)
+            for path in self.before[chain.name]:
+                flow = rate_of(chain) * path.share
+                stretches = self._stretches(chain, path)
+                ways = [
+                    supplies[vnfs].take(flow) if inside else [(own, flow)] for inside, vnfs, own in stretches
+                ]
+                for parts, amount in side_by_side(ways):
+                    carried[sum(parts, ())] += amount
+            merged[chain.name] = to_paths(carried)
+        return merged
+
+    def _stretches(self, chain: Chain, path: Path) -> Iterator[Stretch]:
+        tree = self.whole.tree
+        steps = zip(chain.vnfs, path.servers, strict=True)
+        for inside, run in groupby(steps, lambda step: bool(tree.pod[tree.host(step[1])] == self.pod)):
+            vnfs, servers = zip(*run, strict=True)
+            yield inside, vnfs, servers
+
+
+def _subtree(tree: Tree, pod: int) -> Tree:
+    """The pod as a tree, with each kind of server as a type."""
+    top, *below = [switch for number, switch in enumerate(tree.switches) if pod in tree.lineage[number]]
+    hosts = tree.hosts_under[pod]
+    kinds = zip(tree.servers[hosts], tree.kind[hosts].tolist(), strict=True)
+    servers = tuple(replace(server, type=str(kind)) for server, kind in kinds)
+    rates = zip(tree.vnf_names, tree.kind_rate.tolist(), strict=True)
+    vnfs = tuple(Vnf(name, {str(kind): rate for kind, rate in enumerate(own)}) for name, own in rates)
+    return Tree(
+        Problem((replace(top, parent=None), *below), servers, vnfs, (), links_in_peak=tree.links_in_peak)
+    )

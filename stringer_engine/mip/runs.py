@@ -1,0 +1,100 @@
+"""Building and solving a model in a child process, and collecting what it finds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from stringer_engine.heuristic.method import repaired
+from stringer_engine.mip.algebra import Model
+from stringer_engine.mip.process import stream
+from stringer_engine.mip.solvers import minimise
+from stringer_engine.model.plan import Routing
+from stringer_engine.model.problem import Chain
+from stringer_engine.task import Candidate, Task
+
+_LEAST_SECONDS = 0.03
+_SOLUTIONS_CHECKED = 3
+
+Send = Callable[[Routing | float], None]
+
+
+@dataclass(frozen=True)
+class Run:
+    routings: list[Routing]
+    """Each is better than the one before it."""
+    bound: float
+    """On the model's objective; infinite if the model has no solution."""
+
+    def candidates(self, task: Task, budget: int) -> list[Candidate | None]:
+        """The last solutions, after the repairs that latency limits call for."""
+        return [repaired(task, routing, budget) for routing in self.routings[-_SOLUTIONS_CHECKED:]]
+
+
+def run_model(task: Task, build: Callable[[], Model], start: Routing | None, label: str) -> Run:
+    """Whatever the solver has by the task's deadline, which also covers building the model."""
+
+    def job(send: Send) -> None:
+        model = build()
+        if start is not None:
+            model.start_from(start)
+        send(minimise(model.lp, task.solver, task.deadline, lambda: send(model.routing())))
+
+    return _collect(task, job, label)
+
+
+def most_chains(task: Task, build: Callable[[], Model], start: Routing, budget: int) -> Routing:
+    """The first stage: as many chains of the highest priority as fit, then of the next, and so on."""
+    priorities = sorted({chain.priority for chain in task.chains}, reverse=True)
+    levels = [[chain for chain in task.chains if chain.priority == priority] for priority in priorities]
+
+    def counts(routing: Routing) -> list[int]:
+        return [sum(chain.name in routing for chain in level) for level in levels]
+
+    def job(send: Send) -> None:
+        model, held = build(), [start]
+
+        def found() -> None:
+            if counts(routing := model.routing()) > counts(held[-1]):
+                held.append(routing)
+                send(routing)
+
+        for number, level in enumerate(levels):
+            deployed = [(model.deployed[chain.name], -1.0) for chain in level]
+            if counts(held[-1])[number] < len(level):
+                model.aim_at(deployed)
+                model.start_from(held[-1])
+                last = number == len(levels) - 1 or task.strict_priority
+                minimise(model.lp, task.solver, task.but(share_of_time=1 if last else 0.5).deadline, found)
+            model.at_most(deployed, -counts(held[-1])[number])
+            if task.strict_priority and counts(held[-1])[number] < len(level):
+                return
+
+    for routing in reversed(_collect(task, job, "choosing chains").routings):
+        chosen = _unblocked(task, [chain for chain in task.chains if chain.name in routing])
+        routing = {chain.name: routing[chain.name] for chain in chosen}
+        if counts(routing) > counts(start) and (found := repaired(task.of(chosen), routing, budget)):
+            return found.routing
+    return start
+
+
+def _unblocked(task: Task, chosen: Sequence[Chain]) -> Sequence[Chain]:
+    names = {chain.name for chain in chosen}
+    blocked = [c.priority for c in task.chains if task.strict_priority and c.name not in names]
+    return [chain for chain in chosen if chain.priority >= max(blocked, default=-math.inf)]
+
+
+def _collect(task: Task, job: Callable[[Send], None], label: str) -> Run:
+    routings, bound = list[Routing](), -math.inf
+    if task.seconds_left > _LEAST_SECONDS:
+        for message in stream(job, task.deadline):
+            if message is None:
+                task.report(
+                    f"{label}: {len(routings)} solutions so far, {max(task.seconds_left, 0):.0f} s left"
+                )
+            elif isinstance(message, float):
+                bound = message
+            else:
+                routings.append(message)
+    return Run(routings, bound)

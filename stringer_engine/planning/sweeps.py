@@ -1,0 +1,118 @@
+"""The frontier: the menu of plans that trade servers against peak utilization."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from stringer_engine.model.plan import Layout, Objective, Plan
+from stringer_engine.model.problem import Problem
+from stringer_engine.model.tree import Tree
+from stringer_engine.planning.ledger import Ledger
+from stringer_engine.planning.methods import BASELINES, Method, method_named
+from stringer_engine.planning.solving import open_ledger, plan_of
+from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, SAME_PEAK, Candidate, Progress, Task
+
+SWEEPS = ("budget", "weight", "subnetwork")
+_WEIGHTS = 21
+_SEARCH_EFFORT = 4.0
+"""Of the heuristic's, to be shared among all the budgets."""
+
+
+def frontier(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    time_limit: float = DEFAULT_TIME_LIMIT,
+    by: str = "budget",
+    seed: int = 0,
+    current: Layout | None = None,
+    solver: str = DEFAULT_SOLVER,
+    progress: Progress | None = None,
+) -> list[Plan]:
+    """Plans for the same chains, fewest servers first, each with a lower peak than the one before.
+
+    By `budget` it solves for each number of servers; if time runs out, for evenly spaced ones. By `weight`
+    it sweeps the paper's beta, which finds only the convex hull. By `subnetwork` it leaves out pod after pod.
+    """
+    if by not in SWEEPS:
+        raise ValueError(f"unknown sweep {by!r}; the choices are {', '.join(SWEEPS)}")
+    began, way = time.perf_counter(), method_named(method)
+    task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)
+    servers = task.tree.server_count
+    first = task.but(share_of_time=0.4)
+    ledger = open_ledger(
+        problem, first, Objective(max_servers=servers), way, None if method in BASELINES else current
+    )
+    # Turning many large candidates into plans takes time too.
+    ledger.task = ledger.task.until(task.but(share_of_time=0.9).deadline)
+    points: Iterable[Candidate | None]
+    if by == "budget":
+        points = _by_budget(ledger, way)
+    else:
+        points = _by_weight(ledger, way) if by == "weight" else _by_subnetwork(problem, ledger, method)
+    menu = list(_undominated(points))
+    # What ran out shows best on the most servers.
+    rejected = plan_of(task, menu[-1], servers, 0.0, method).rejected
+    plans = [
+        plan_of(ledger.task, found, found.servers, ledger.floor(found.servers), method) for found in menu
+    ]
+    return [replace(plan, rejected=rejected, seconds=time.perf_counter() - began) for plan in plans]
+
+
+def _by_budget(ledger: Ledger, way: Method) -> Iterable[Candidate]:
+    low, high = ledger.fewest_servers(1.0), ledger.task.tree.server_count
+    # Coarse to fine, so that the menu spans the whole range whenever time runs out.
+    budgets = sorted(range(low, high + 1), key=lambda n: (low < n < high, -((n - low) & (low - n))))
+    ledger.task = ledger.task.but(effort=min(_SEARCH_EFFORT / max(len(budgets), 1), 1))
+    for budget in budgets:
+        if ledger.task.seconds_left > 0:
+            ledger.attempt(way.quick, budget)
+    if ledger.task.seconds_left > 0:
+        unsolved = [budget for budget in sorted(budgets) if not ledger.is_solved(budget)]
+        for number, budget in enumerate(unsolved):
+            ledger.attempt(way.exact, budget, share_of_time=min(2 / (len(unsolved) - number), 1))
+    return ledger.found.values()
+
+
+def _by_weight(ledger: Ledger, way: Method) -> Iterator[Candidate | None]:
+    """Each solve starts from the plans of those before it."""
+    objectives = [Objective(beta=beta) for beta in np.linspace(0, 1, _WEIGHTS).tolist()]
+    ledger.task = ledger.task.but(effort=_SEARCH_EFFORT / _WEIGHTS)
+    for number, objective in enumerate(objectives):
+        if ledger.task.seconds_left > 0:
+            with ledger.part_of_time(min(2 / (_WEIGHTS - number), 1)):
+                way.improve(ledger, objective)
+    return map(ledger.best, objectives)
+
+
+def _by_subnetwork(problem: Problem, ledger: Ledger, method: str) -> Iterator[Candidate | None]:
+    task, tree = ledger.task, ledger.task.tree
+    yield ledger.within(tree.server_count)
+    region = tree.pod if len(np.unique(tree.pod)) > 1 else tree.rack
+    parts = np.unique(region).tolist()
+    while parts and task.seconds_left > 0:
+        hosts = np.flatnonzero(np.isin(region, parts))
+        smaller = replace(problem, servers=tuple(tree.servers[host] for host in hosts))
+        part = task.but(share_of_time=1 / len(parts))
+        inner, way = (
+            Ledger(replace(part, tree=Tree(smaller), running=task.running[:, hosts])),
+            method_named(method),
+        )
+        for step in (way.quick, way.exact):
+            inner.attempt(step, len(hosts))
+        if not (found := inner.within(len(hosts))):
+            return
+        yield task.candidate(found.routing)
+        parts.pop()
+
+
+def _undominated(points: Iterable[Candidate | None]) -> Iterator[Candidate]:
+    lowest = np.inf
+    for found in sorted(filter(None, points), key=lambda found: (found.servers, found.peak)):
+        if found.peak < lowest * (1 - SAME_PEAK):
+            lowest = found.peak
+            yield found
