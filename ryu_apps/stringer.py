@@ -6,7 +6,7 @@ import eventlet
 
 from ryu_apps.control.errors import SwitchError
 from ryu_apps.control.journal import log
-from ryu_apps.fabric.wiring import Port
+from ryu_apps.fabric.wiring import Port, dpid_text
 from ryu_apps.openflow.framework import App, events, handler, ofproto, on
 from ryu_apps.openflow.session import Session, is_alive
 from ryu_apps.startup import start_or_exit
@@ -72,6 +72,9 @@ class Stringer(App):  # type: ignore[misc]
 
     def _serve(self, session: Session) -> None:
         controller = self._controller
+        log.info(
+            "Switch %s connected from %s port %d", dpid_text(session.dpid), *session.datapath.address[:2]
+        )
         try:
             controller.dataplane.attach(session)
             controller.watch.connected(session, session.label, session.live_ports)

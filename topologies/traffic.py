@@ -5,10 +5,13 @@ JSON. Each prints `ready` first, once it is under way.
 """
 
 import argparse
+import contextlib
+import errno
 import itertools
 import json
 import random
 import resource
+import select
 import selectors
 import socket
 import struct
@@ -25,6 +28,7 @@ from topologies.timestamps import receive, stamp_arrivals
 STAMP = struct.Struct("!?Id")  # echo wanted, sequence number, time sent
 IP_PKTINFO = 8
 SO_RCVBUFFORCE = 33
+KNOCKS_AT_ONCE = 25
 PATIENCE = 3.0  # how long to wait for answers that are still on their way
 
 Report = dict[str, Any]
@@ -197,16 +201,19 @@ def knock(given: argparse.Namespace) -> Report:
     """Send one SYN from each of many ports to a closed one. Reports how many were refused."""
     refused = 0
     print("ready", flush=True)
-    for number in range(given.flows):
-        with socket.socket(_family(given.to)) as flow:
-            flow.bind(("", 10000 + number))
-            flow.settimeout(given.patience)
-            try:
-                flow.connect((given.to, given.port[0]))
-            except ConnectionRefusedError:
+    for first in range(0, given.flows, KNOCKS_AT_ONCE):
+        with contextlib.ExitStack() as stack:
+            ports = range(10000 + first, 10000 + min(first + KNOCKS_AT_ONCE, given.flows))
+            flows = [stack.enter_context(socket.socket(_family(given.to))) for _ in ports]
+            for port, flow in zip(ports, flows, strict=True):
+                flow.bind(("", port))
+                flow.setblocking(False)
+                flow.connect_ex((given.to, given.port[0]))
+            for flow in flows:
+                select.select([], [flow], [], given.patience)
+                if flow.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != errno.ECONNREFUSED:
+                    return {"refused": refused}
                 refused += 1
-            except OSError:
-                break
     return {"refused": refused}
 
 

@@ -24,6 +24,7 @@ from ryu_apps.steering.desired import by_switch
 from ryu_apps.steering.transit import discovery_rules
 
 BEAT_SECONDS = 0.5
+CUT_OFF_PATIENCE = 0.15
 LINKS_A_SECOND = 150
 """A larger fabric has its links probed less often than once a second."""
 
@@ -56,8 +57,13 @@ class Watch:
         self.changed.set()
 
     def port_changed(self, port: Port, alive: bool) -> None:
+        neighbour = self.discovery.neighbour(port)
         self.discovery.set_port(port, alive)
         self.changed.set()
+        # A switch that loses power does not close its connection, and writes to it would hold up the reroute.
+        switches = self._pipeline.dataplane.switches
+        if neighbour in switches and self.discovery.is_cut_off(neighbour):
+            eventlet.spawn_n(switches[neighbour].challenge, CUT_OFF_PATIENCE)
         if port in self.discovery.ports_to_probe(port.switch):
             eventlet.spawn_n(self._probe_back, port)
 

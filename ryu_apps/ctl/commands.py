@@ -31,7 +31,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print the AP
 def main(context: click.Context, url: str, token: str, ca: str | None, as_json: bool) -> None:
     """Talk to a running Stringer controller.
 
-    Exit status: 0 done; 1 the controller could not be reached or failed; 2 bad input; 3 no room, or a conflict.
+    Exit status: 0 done; 1 the controller failed or did not answer; 2 bad input; 3 no room, or a conflict.
     """
     context.obj = Client(url, token.strip(), ca)
 

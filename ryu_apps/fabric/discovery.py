@@ -44,6 +44,13 @@ class Discovery:
             self._ports[port.switch].discard(port.number)
             self._heard_at = {a: b for a, b in self._heard_at.items() if port not in (a, b)}
 
+    def neighbour(self, port: Port) -> int | None:
+        """The switch that this port's probes reach."""
+        return self._heard_at[port].switch if port in self._heard_at else None
+
+    def is_cut_off(self, switch: int) -> bool:
+        return not any(Port(switch, number) in self._heard_at for number in self._ports.get(switch, ()))
+
     def ports_to_probe(self, switch: int) -> list[Port]:
         """No probe leaves the fabric, so no server or gateway ever has one to replay."""
         ports = (Port(switch, number) for number in self._ports.get(switch, ()))

@@ -18,10 +18,10 @@ BUNDLE_FLAGS = ofproto.ONF_BF_ATOMIC | ofproto.ONF_BF_ORDERED
 # From Open vSwitch's nicira-ext.h, ofp-actions.c and meta-flow.h; the frameworks predate most of these.
 HASH_L3_L4_UDP, HASH_L3 = 3, 6
 MODULO_N, HIGHEST_RANDOM_WEIGHT = 0, 1
-ACTION_MOVE, ACTION_LEARN_WITH_LIMIT = 6, 45
+ACTION_MOVE, ACTION_CLONE, ACTION_LEARN_WITH_LIMIT = 6, 42, 45
 PORT_NUMBER_HEADER = 0x0000_0002
-CONNECTION_FIELD_HEADERS = {"ct_nw_proto": 0x0001_EE01, "ct_tp_src": 0x0001_F802, "ct_tp_dst": 0x0001_FA02}
-COMMIT = 1
+CONNECTION_PROTOCOL_HEADER = 0x0001_EE01
+COMMIT, NO_TABLE = 1, 0xFF
 
 
 def batch_messages(datapath: Any, batch: Batch) -> Iterator[Any]:
@@ -102,10 +102,9 @@ def _action(action: rules.Action) -> Any:
     match action:
         case rules.Set(field, value):
             return parser.NXActionRegLoad(47 if field.startswith("eth") else 31, field, value)
-        case rules.Copy(source, target, bits):
-            return parser.NXActionUnknown(
-                ACTION_MOVE, struct.pack("!HHHII", bits, 0, 0, _header(source), _header(target))
-            )
+        case rules.Copy(source, target, bits, source_offset, target_offset):
+            body = struct.pack("!HHHII", bits, source_offset, target_offset, _header(source), _header(target))
+            return parser.NXActionUnknown(ACTION_MOVE, body)
         case rules.Output(port):
             return parser.OFPActionOutput(port, ofproto.OFPCML_NO_BUFFER)
         case rules.Spread(ports, basis):
@@ -116,12 +115,22 @@ def _action(action: rules.Action) -> Any:
         case rules.HashFlow(with_ports):
             fields, bits = HASH_L3_L4_UDP if with_ports else HASH_L3, rules.BUCKET_BITS
             return parser.NXActionMultipath(fields, 0, MODULO_N, 2**bits - 1, 0, bits - 1, rules.BUCKET)
-        case rules.Reassemble(table):
-            return parser.NXActionCT(COMMIT, "", 0, table, 0, [])
+        case rules.Reassemble():
+            return _track(action)
         case rules.Resubmit(table):
             return parser.NXActionResubmitTable(table_id=table)
         case rules.Pin():
             return _learn(action)
+
+
+def _track(step: rules.Reassemble) -> Any:
+    flags, table = 0 if step.mark is None else COMMIT, NO_TABLE if step.copy_only else Table.FRAGMENT
+    track = parser.NXActionCT(flags, "", step.zone, table, 0, [_action(copy) for copy in step.mark or ()])
+    if not step.copy_only:
+        return track
+    inner = bytearray()
+    track.serialize(inner, 0)
+    return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + inner)
 
 
 def _learn(pin: rules.Pin) -> Any:
@@ -155,8 +164,8 @@ def _learn(pin: rules.Pin) -> Any:
 
 
 def _header(field: str) -> int:
-    if field in CONNECTION_FIELD_HEADERS:
-        return CONNECTION_FIELD_HEADERS[field]
+    if field == "ct_nw_proto":
+        return CONNECTION_PROTOCOL_HEADER
     header = bytearray()
     ofproto.oxm_serialize_header(ofproto.oxm_from_user_header(field), header, 0)
     return int.from_bytes(header, "big")

@@ -82,6 +82,11 @@ class Session:
         """Send each frame out of its port. Returns once the switch has done so."""
         self._confirm(messages.packet_out(self.datapath, port, frame) for port, frame in frames)
 
+    def challenge(self, seconds: float) -> None:
+        """Hang up unless the switch answers within this time."""
+        with contextlib.suppress(SwitchError):
+            self._call([parser.OFPBarrierRequest(self.datapath)], seconds)
+
     def count_rules(self) -> int:
         return self._count(cookie=RULE_COOKIE, mask=OWNER_MASK)
 
@@ -140,7 +145,7 @@ class Session:
     def _confirm(self, writes: Iterable[Any]) -> None:
         self._call(itertools.chain(writes, [parser.OFPBarrierRequest(self.datapath)]))
 
-    def _call(self, requests: Iterable[Any]) -> list[Any]:
+    def _call(self, requests: Iterable[Any], patience: float = SILENCE_LIMIT) -> list[Any]:
         call = _Call()
         xids: list[int] = []
         try:
@@ -153,7 +158,7 @@ class Session:
                     self.end()
                     break
                 eventlet.sleep()
-            self._wait(call, SILENCE_LIMIT + len(xids) / 1000)
+            self._wait(call, patience + len(xids) / 1000)
         finally:
             for xid in xids:
                 del self._calls[xid]
@@ -165,14 +170,15 @@ class Session:
 
     def _wait(self, call: _Call, seconds: float) -> None:
         # Counted in short waits, so that the controller's own busy time is not held against the switch.
-        for _ in range(round(seconds / 0.5)):
+        step = min(seconds / 3, 0.5)
+        for _ in range(round(seconds / step)):
             if call.done.ready() or not self.alive:
                 return
             heard = len(call.replies)
-            call.done.wait(0.5)
+            call.done.wait(step)
             while len(call.replies) > heard and not call.done.ready():
                 heard = len(call.replies)
-                call.done.wait(0.5)
+                call.done.wait(step)
         if not call.done.ready():
             self.hang_up()
 

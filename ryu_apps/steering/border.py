@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ryu_apps.chains.classifier import PORT_PROTOCOLS
 from ryu_apps.site_file import Gateways, Pins, Site
+from ryu_apps.steering.fragments import fragment_rules
 from ryu_apps.steering.rules import (
     CLASSIFIED,
     DESTINATION_PORT,
@@ -23,7 +24,6 @@ from ryu_apps.steering.rules import (
     Output,
     Pin,
     Placed,
-    Reassemble,
     Resubmit,
     Rule,
     Set,
@@ -33,14 +33,11 @@ from ryu_apps.steering.rules import (
 
 ARP = 0x0806
 ICMPV6, NEIGHBOUR_DISCOVERY = 58, (135, 136)
-FRAGMENTED = (1, 1)
-# Connection-tracking states, as (value, mask).
-NEW, ESTABLISHED, REPLY = (0x21, 0x21), (0x22, 0x22), (0x28, 0x28)
 
 
 def border_rules(site: Site) -> Iterator[Placed]:
     if site.gateways:
-        rules = [*_gateways(site.gateways), *_connection_key(), *_pinning(site.pins)]
+        rules = [*_gateways(site.gateways), *_connection_key(), *fragment_rules(), *_pinning(site.pins)]
         if site.unmatched == "pass":
             # Written with the classifiers: ahead of them it would let a chain's traffic through.
             rules.append(Rule(Stage.SWITCHOVER, Table.CLASSIFY, 0, {}, goto=Table.OUT))
@@ -75,20 +72,6 @@ def _connection_key() -> Iterator[Rule]:
             ports = (Copy(f"{name}_src", SOURCE_PORT, 16), Copy(f"{name}_dst", DESTINATION_PORT, 16))
             actions: tuple[Action, ...] = (protocol, *ports, HashFlow(with_ports=True))
             yield Rule(Stage.FRAME, Table.KEY, 200, {**ip, "ip_proto": number}, actions, Table.LOOKUP)
-        yield Rule(Stage.FRAME, Table.KEY, 300, {**ip, "ip_frag": FRAGMENTED}, (Reassemble(Table.FRAGMENT),))
-        for priority, state, (source, destination) in (
-            (100, NEW, ("src", "dst")),
-            (110, ESTABLISHED, ("src", "dst")),
-            (120, REPLY, ("dst", "src")),
-        ):
-            ports = (
-                Copy(f"ct_tp_{source}", SOURCE_PORT, 16),
-                Copy(f"ct_tp_{destination}", DESTINATION_PORT, 16),
-            )
-            actions = (Copy("ct_nw_proto", PROTOCOL, 8), *ports, HashFlow(with_ports=False))
-            yield Rule(
-                Stage.FRAME, Table.FRAGMENT, priority, {**ip, "ct_state": state}, actions, Table.LOOKUP
-            )
 
 
 def _pinning(pins: Pins) -> Iterator[Rule]:

@@ -58,6 +58,8 @@ class Copy:
     source: str
     target: str
     bits: int
+    source_offset: int = 0
+    target_offset: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,9 +84,13 @@ class HashFlow:
 
 @dataclass(frozen=True, slots=True)
 class Reassemble:
-    """Wait for all of a datagram's fragments, then go on in `table` with its ports known."""
+    """Wait in connection tracking for all of a datagram's fragments, then go on in the FRAGMENT table."""
 
-    table: Table
+    zone: int
+    mark: tuple[Copy, ...] | None = None
+    """Record the connection, and copy these fields into its mark."""
+    copy_only: bool = False
+    """Leave a copy of the fragment waiting, and go on with the next action."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,61 @@
+import contextlib
+import os
+
+import pytest
+
+from topologies.lab.errors import LabError, require_prerequisites
+from topologies.lab.held import held_lab
+
+
+@pytest.fixture(scope="session", autouse=True)
+def prerequisites():
+    try:
+        require_prerequisites()
+    except LabError as error:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"The Mininet tests cannot run: {error}")
+
+
+@contextlib.contextmanager
+def quiet_lab(*options):
+    """A lab whose plan changes only when the test asks."""
+    with held_lab(*options) as lab:
+        lab.call("PUT", "/v1/policy", {"optimize": False})
+        yield lab
+
+
+@contextlib.contextmanager
+def watching_log(lab):
+    start = lab.log.stat().st_size
+    yield
+    written = lab.log.read_bytes()[start:].decode()
+    print(written)
+    assert "Traceback" not in written
+
+
+@pytest.fixture(scope="module")
+def module_lab():
+    with quiet_lab("--shuffle=7") as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab(module_lab):
+    """A k=4 fat-tree with no chains, shared by the tests of a file."""
+    policy = module_lab.get("policy")
+    with watching_log(module_lab):
+        yield module_lab
+        module_lab.call("PUT", "/v1/chains?prune=true", [])
+        module_lab.call("PUT", "/v1/policy", policy)
+
+
+@pytest.fixture
+def new_lab():
+    """Makes a lab that the test may damage."""
+    with contextlib.ExitStack() as stack:
+
+        def make(*options):
+            lab = stack.enter_context(quiet_lab(*options))
+            stack.enter_context(watching_log(lab))
+            return lab
+
+        yield make

@@ -1,0 +1,180 @@
+"""Chains and plans change under traffic, and nothing is lost."""
+
+import random
+from collections import Counter
+
+import pytest
+
+from tests.lab.wire import TCP, Capture, echoed, failures, instance_namespaces, metric, steering_rules, tables
+from topologies.flows import Traffic
+from topologies.lab.errors import LabError, wait_for
+from topologies.lab.held import request
+
+
+def churn(lab, watched, changes):
+    """Random adds, updates, deletes and re-optimisations. Returns how often each watched chain moved."""
+    chance, others, moves = random.Random(4), {}, Counter()
+    paths = {chain["name"]: chain["paths"] for chain in lab.get("chains")}
+    for number in range(changes):
+        kind = chance.choice(["add", "update", "delete", "optimise"] if 0 < len(others) < 4 else ["any"])
+        if kind == "add" or not others:
+            vnfs = " ".join(chance.sample(["monitor", "ids", "firewall"], 2))
+            others[f"c{number}"] = request(f"c{number}", vnfs, chance.randint(50, 500), "udp", 100 + number)
+            lab.call("POST", "/v1/chains", others[f"c{number}"])
+        elif kind == "update":
+            chain = {**chance.choice(watched), "rate": chance.randint(200, 1400)}
+            lab.call("PUT", f"/v1/chains/{chain['name']}", chain)
+        elif kind == "optimise":
+            lab.call("PUT", "/v1/policy", {"target_utilization": chance.choice([0.4, 0.55, 0.7, 0.95])})
+        else:
+            lab.call("DELETE", f"/v1/chains/{others.popitem()[0]}")
+        now = {chain["name"]: chain["paths"] for chain in lab.get("chains")}
+        moves.update(name for name in paths if paths[name] != now[name])
+        paths = {name: now[name] for name in paths}
+    return moves
+
+
+def test_fifty_changes_lose_no_packet_skip_no_vnf_and_break_no_connection(lab):
+    watched = [
+        request("stream", "firewall ids", 400, "udp", 5000),
+        request("long", "nat firewall", 400, "tcp", 80),
+    ]
+    lab.call("POST", "/v1/chains", watched)
+    with (
+        Capture(lab) as capture,
+        Traffic(lab, "internet", "serve", port=[5000, 80]),
+        Traffic(lab, "client", "tcp", port=80, flows=40, rate=150) as connections,
+        Traffic(lab, "client", "udp", port=5000, flows=1000, rate=100) as stream,
+    ):
+        moves = churn(lab, watched, 50)
+        sent, kept = stream.stop(), connections.stop()
+        visited = capture.vnfs_visited(5000)
+    print(sent, kept, moves)
+    assert min(moves["stream"], moves["long"]) >= 5
+    assert sent["echoed"] == sent["sent"] > 100
+    assert visited == dict.fromkeys(range(sent["sent"]), ("firewall", "ids"))
+    assert kept["intact"] == 40
+
+
+def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
+    lab.call("PUT", "/v1/policy", {"drain_limit": 0})
+    watched = [request("stream", "monitor ids", 400, "udp", 5000)]
+    lab.call("POST", "/v1/chains", watched)
+    with (
+        Capture(lab) as capture,
+        Traffic(lab, "internet", "serve", port=5000),
+        Traffic(lab, "client", "udp", port=5000, flows=8, rate=150) as stream,
+    ):
+        churn(lab, watched, 25)
+        wait_for(lambda: not lab.get("chains/stream")["draining"], "old paths to go")
+        sent = stream.stop()
+        visited, journeys = capture.vnfs_visited(5000), capture.journeys(5000)
+    assert len({journeys[number] for number in range(0, sent["sent"], 8)}) > 1  # one flow, which moved
+    assert sent["echoed"] == sent["sent"]
+    assert visited == dict.fromkeys(range(sent["sent"]), ("monitor", "ids"))
+
+
+def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
+    lab = new_lab()
+    with lab.editing_site() as site:
+        site["pins"] = {"idle_timeout": 2}
+    lab.call("POST", "/v1/reload")
+    (old,) = lab.call("POST", "/v1/chains", request("c", "nat", 300, "tcp", 80))["paths"][0]["servers"]
+
+    def state():
+        return next(server["state"] for server in lab.get("topology")["servers"] if server["name"] == old)
+
+    with (
+        Traffic(lab, "internet", "serve", port=80),
+        Traffic(lab, "client", "tcp", port=80, flows=5) as established,
+    ):
+        lab.call("PUT", f"/v1/servers/{old}", {"drained": True})
+        (new,) = lab.get("chains/c")["paths"][0]["servers"]
+        with Capture(lab) as capture:
+            assert Traffic(lab, "client", "tcp", port=80, flows=5, seconds=3).result()["intact"] == 5
+            assert state() == "draining"
+            assert established.stop()["intact"] == 5
+            flows = Counter(host for host, _ in {(s.host, s.ports[0]) for s in capture.packets(TCP, 80)})
+    assert flows == {old: 5, new: 5}
+    wait_for(lambda: state() == "drained" and len(instance_namespaces(lab)) == 1, "the old instance to stop")
+
+
+def test_traffic_flows_when_the_table_of_pins_is_full(new_lab):
+    lab = new_lab()
+    with lab.editing_site() as site:
+        site["pins"] = {"limit": 10, "reply_limit": 10}
+    lab.call("POST", "/v1/reload")
+    assert len(lab.call("POST", "/v1/chains", request("c", "firewall ids", 1500, "udp", 5000))["paths"]) > 1
+    assert echoed(lab, 5000, flows=200, count=400) == 400
+    assert sum("table=6," in rule for rule in tables(lab)["border"]) == 20
+
+
+def test_a_rule_that_a_switch_refuses_rolls_the_change_back(new_lab):
+    lab = new_lab()
+    lab.call("POST", "/v1/chains", request("stays", "monitor", 100, "udp", 5000))
+    before = steering_rules(lab)
+    table = (
+        "--id=@t create Flow_Table flow_limit=3 overflow_policy=refuse -- set Bridge border flow_tables:7=@t"
+    )
+    lab.run("fabric", "ovs-vsctl", "--", *table.split())
+    with pytest.raises(LabError, match=r"switch 0+1 refused a write.*TABLE_FULL"):
+        lab.call("POST", "/v1/chains", request("new", "monitor ids", 100, "udp", 5001))
+    assert [chain["name"] for chain in lab.get("chains")] == ["stays"]
+    assert steering_rules(lab) == before
+    assert metric(lab, "openflow_errors_total") > 0
+    wait_for(lambda: len(instance_namespaces(lab)) == 1, "the new instance to stop")
+    assert echoed(lab, 5000) == 20
+
+
+def test_a_vnf_that_does_not_start_rolls_the_change_back(new_lab):
+    lab = new_lab()
+    with lab.editing_site() as site:
+        site["vnfs"]["cache"] = {"rate": 1000}
+    lab.call("POST", "/v1/reload")
+    before = tables(lab)
+    with pytest.raises(LabError, match=r"cache did not start on .* has no VNF called cache"):
+        lab.call("POST", "/v1/chains", request("c", "monitor cache", 100, "udp", 5000))
+    assert lab.get("chains") == []
+    assert tables(lab) == before
+    wait_for(lambda: not instance_namespaces(lab), "the other instance to stop")
+
+
+def test_the_optimiser_moves_traffic_to_a_clearly_better_plan_only_when_it_is_on(lab):
+    chains = [request(f"c{n}", "monitor ids", 300 - n, "udp", 5000 + n) for n in range(6)]
+    for chain in chains:
+        lab.call("POST", "/v1/chains", chain)
+    for number in (1, 3, 5, 4):
+        lab.call("DELETE", f"/v1/chains/c{number}")
+    assert lab.get("plan")["servers_used"] > 2
+    with (
+        Traffic(lab, "internet", "serve", port=5002),
+        Traffic(lab, "client", "udp", port=5002, flows=8) as stream,
+    ):
+        lab.call("PUT", "/v1/policy", {"optimize": True})
+        wait_for(lambda: lab.get("plan")["servers_used"] == 2, "the better plan")
+        sent = stream.stop()
+    assert sent["echoed"] == sent["sent"]
+    assert any("Moved to a better plan" in event["message"] for event in lab.get("events"))
+
+
+def test_switches_stay_connected_and_the_api_answers_during_a_long_solve(new_lab):
+    lab = new_lab()
+    chance, vnfs = random.Random(1), ["monitor", "ids", "firewall", "nat"]
+    chains = [
+        request(f"c{n}", " ".join(chance.sample(vnfs, 3)), chance.randint(100, 400), "udp", n)
+        for n in range(1, 11)
+    ]
+    lab.call("POST", "/v1/chains", chains)
+    lab.call(
+        "PUT", "/v1/policy", {"optimize": True, "method": "paper-mip", "time_limit": 31, "max_servers": 15}
+    )
+    wait_for(lambda: lab.call("GET", "/healthz")["solving"], "the solve to start")
+    answers = []
+    wait_for(
+        lambda: answers.append(lab.get("plan")) or not lab.call("GET", "/healthz")["solving"], "its end", 90
+    )
+    print(len(answers), metric(lab, "last_solve_duration_seconds"))
+    assert metric(lab, "last_solve_duration_seconds") > 25
+    assert len(answers) > 100
+    assert failures(lab) == []
+    assert lab.log.read_text().count(" connected from ") == 21

@@ -1,0 +1,203 @@
+"""Real packets take the planned paths."""
+
+import hashlib
+import http.client
+import http.server
+import random
+import re
+import socket
+import threading
+from collections import Counter
+
+import pytest
+
+from tests.lab.wire import TCP, UDP, Capture, echoed, instance_namespaces, packets_into, tables, vnf_behind
+from topologies.flows import Traffic
+from topologies.lab.errors import wait_for
+from topologies.lab.held import request
+
+
+def test_the_controller_runs_under_the_genuine_ryu_manager(lab):
+    pid = (lab.directory / "controller.pid").read_text()
+    assert "ryu-manager\0ryu_apps.stringer" in lab.run("fabric", "cat", f"/proc/{pid}/cmdline")
+    assert "Stringer on Ryu" in lab.log.read_text()
+
+
+@pytest.mark.parametrize(
+    "vnfs", ["firewall monitor ids", "ids monitor ids", "monitor monitor firewall firewall"]
+)
+def test_packets_visit_the_vnfs_in_order_and_replies_in_reverse(lab, vnfs):
+    (path,) = lab.call("POST", "/v1/chains", request("c", vnfs, 100, "udp", 5000))["paths"]
+    with Capture(lab) as capture:
+        assert echoed(lab, 5000) == 20
+        first = [seen for seen in capture.packets(UDP, 5000) if seen.sequence == 0]
+        assert [vnf_behind(lab, seen) for seen in first] == vnfs.split()
+        assert capture.journeys(5000) == dict.fromkeys(range(20), tuple(path["servers"]))
+        assert capture.journeys(5000, replies=True) == dict.fromkeys(range(20), tuple(path["servers"][::-1]))
+    # A repeated VNF is a second visit to the same instance.
+    assert len(set(path["servers"])) == len(set(vnfs.split()))
+
+
+def test_two_chains_share_an_instance_and_part_after_it(lab):
+    chains = [
+        request("a", "monitor ids", 100, "udp", 5001),
+        request("b", "monitor firewall", 100, "udp", 5002),
+    ]
+    lab.call("POST", "/v1/chains", chains)
+    with Capture(lab) as capture:
+        assert [echoed(lab, port) for port in (5001, 5002)] == [20, 20]
+        (a,), (b,) = (set(capture.journeys(port).values()) for port in (5001, 5002))
+    assert a[0] == b[0]
+    assert a[1] != b[1]
+
+
+@pytest.mark.parametrize("protocol", ["tcp", "udp"])
+def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, protocol):
+    lab.call("POST", "/v1/chains", request("small", "monitor ids", 450, "udp", 1))
+    paths = lab.call("POST", "/v1/chains", request("big", "monitor ids firewall", 1900, protocol, 6000))[
+        "paths"
+    ]
+    assert all(len({path["servers"][step] for path in paths}) > 1 for step in range(3))
+    cores = [switch["name"] for switch in lab.get("topology")["switches"] if switch["layer"] == "core"]
+    before = [packets_into(lab, core) for core in cores]
+    with Capture(lab) as capture:
+        if protocol == "tcp":
+            assert Traffic(lab, "client", "knock", port=6000, flows=4000).result()["refused"] == 4000
+        else:
+            Traffic(lab, "client", "udp", port=6000, flows=4000, count=4000, rate=800, one_way=True).result()
+            wait_for(lambda: len(capture.packets(UDP, 6000)) >= 12000, "the last datagram")
+        flows = {}
+        for seen in capture.packets(TCP if protocol == "tcp" else UDP, 6000):
+            flows.setdefault(seen.ports[0], {})[seen.host] = None
+    taken = Counter(map(tuple, flows.values()))
+    print({servers: count / 4000 for servers, count in taken.items()}, paths)
+    assert taken.total() == 4000
+    assert set(taken) == {tuple(path["servers"]) for path in paths}
+    for path in paths:
+        assert taken[tuple(path["servers"])] / 4000 == pytest.approx(path["share"], abs=0.03)
+    carried = [packets_into(lab, core) - earlier for core, earlier in zip(cores, before, strict=True)]
+    assert len(carried) == 4
+    assert min(carried) > 0.2 * sum(carried)
+
+
+def test_an_http_download_arrives_whole_in_full_size_packets(lab):
+    content = random.Random(1).randbytes(3_000_000)
+
+    class Download(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(content)
+
+    lab.call("POST", "/v1/chains", request("web", "firewall ids nat", 500, "tcp", 80))
+    with lab.inside("internet"):
+        server = http.server.HTTPServer(("10.2.0.1", 80), Download, bind_and_activate=False)
+        server.socket.bind(("10.2.0.1", 80))
+        server.socket.listen()
+    with server, Capture(lab) as capture:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        with lab.inside("client"):
+            client = http.client.HTTPConnection("10.2.0.1", timeout=30)
+            client.request("GET", "/")
+        assert hashlib.sha256(client.getresponse().read()).digest() == hashlib.sha256(content).digest()
+        full = Counter(
+            seen.host for seen in capture.packets(TCP, 80, replies=True) if len(seen.frame) == 1514
+        )
+    assert len(full) == 3
+    assert min(full.values()) > 1500
+
+
+def test_the_firewall_drops_port_23_and_passes_its_neighbours(lab):
+    match = {"protocol": "tcp", "destination_port_range_min": 22, "destination_port_range_max": 24}
+    chain = lab.call(
+        "POST", "/v1/chains", {"name": "c", "vnfs": ["firewall", "ids"], "rate": 10, "match": match}
+    )
+    firewall, ids = chain["paths"][0]["servers"]
+    with Capture(lab) as capture:
+        ports = (21, 22, 23, 24, 25)
+        answered = [Traffic(lab, "client", "knock", port=p, patience=0.5).result()["refused"] for p in ports]
+        reached = [{seen.host for seen in capture.packets(TCP, port)} for port in ports]
+    assert answered == [0, 1, 0, 1, 0]
+    assert reached == [set(), {firewall, ids}, {firewall}, {firewall, ids}, set()]
+
+
+def test_deleting_a_chain_leaves_the_tables_and_servers_as_they_were(lab):
+    wait_for(lambda: not instance_namespaces(lab), "earlier instances to stop")
+    lab.call("POST", "/v1/chains", request("stays", "monitor", 100, "udp", 5003))
+    before, instances = tables(lab), instance_namespaces(lab)
+    lab.call("POST", "/v1/chains", request("goes", "monitor firewall", 1500, "udp", 5004))
+    assert echoed(lab, 5004) == 20
+    assert tables(lab) != before
+    lab.call("DELETE", "/v1/chains/goes")
+    assert tables(lab) == before
+    wait_for(lambda: instance_namespaces(lab) == instances, "its instances to stop")
+
+
+def test_no_data_reaches_the_controller_and_unmatched_traffic_goes_nowhere(lab):
+    lab.call("POST", "/v1/chains", request("c", "monitor", 100, "udp", 5005))
+    with Capture(lab) as servers, Capture(lab, ["internet"]) as far_end:
+        Traffic(lab, "client", "udp", port=5006, count=50, rate=500, one_way=True).result()
+        assert echoed(lab, 5005) == 20
+        assert servers.packets(UDP, 5006) == far_end.packets(UDP, 5006) == []
+    rules = [rule for held in tables(lab).values() for rule in held]
+    to_controller = [rule for rule in rules if "CONTROLLER" in rule]
+    assert to_controller
+    assert all(re.search("dl_type=0x88cc|dl_src=06:53:00:00:00:00/", rule) for rule in to_controller)
+    assert not [rule for rule in rules if re.search("FLOOD|NORMAL|ALL", rule)]
+
+
+def test_200_connections_cross_several_balancers_nats_and_firewalls(lab):
+    chain = lab.call("POST", "/v1/chains", request("web", "balancer nat firewall", 1500, "tcp", 8080))
+    with Capture(lab) as capture, Traffic(lab, "internet", "serve", port=8080) as server:
+        report = Traffic(lab, "client", "tcp", to="10.2.0.100", port=8080, flows=200, seconds=1).result()
+        far_end = server.stop()
+        first_at = {seen.host: seen for seen in capture.packets(TCP, 8080)}
+    assert report["intact"] == 200
+    assert min(Counter(vnf_behind(lab, seen) for seen in first_at.values()).values()) >= 2
+    assert set(first_at) == {server for path in chain["paths"] for server in path["servers"]}
+    with lab.editing_site() as site:
+        address = {server["name"]: server["variables"]["nat4"] for server in site["servers"]}
+    assert set(far_end["peers"]) == {address[path["servers"][1]] for path in chain["paths"]}
+    assert set(far_end["addresses"]) == {"10.2.0.11", "10.2.0.12"}
+
+
+@pytest.mark.parametrize(("ethertype", "to"), [("IPv4", "10.2.0.1"), ("IPv6", "fd00:2::1")])
+@pytest.mark.parametrize("vnfs", ["monitor ids", "nat firewall"])
+def test_tcp_fragmented_udp_and_ping_cross_a_split_chain(lab, ethertype, to, vnfs):
+    chains = [request(p, vnfs, 900, p, 7000) for p in ("tcp", "udp")]
+    chains.append({**chains[0], "name": "ping", "rate": 10, "match": {"protocol": "icmp"}})
+    for chain in chains:
+        chain["match"] |= {"ethertype": ethertype, "destination_ip_prefix": to}
+    assert len(lab.call("POST", "/v1/chains", chains)[1]["paths"]) > 1
+    with Traffic(lab, "internet", "serve", port=7000):
+        assert Traffic(lab, "client", "tcp", to=to, port=7000, flows=20, seconds=0.1).result()["intact"] == 20
+        report = Traffic(lab, "client", "udp", to=to, port=7000, flows=20, count=40, size=4000).result()
+    assert report["echoed"] == 40
+    for size in (56, 3000):
+        assert " 3 received" in lab.run("client", "ping", "-c3", "-i0.02", "-W3", f"-s{size}", to)
+
+
+def test_the_more_specific_classifier_wins_even_for_a_flow_already_seen(lab):
+    broad = {"name": "broad", "vnfs": ["monitor"], "rate": 100, "match": {"protocol": "udp"}}
+    (wide,) = lab.call("POST", "/v1/chains", broad)["paths"]
+    lab.call("PUT", "/v1/policy", {"drain_limit": 0})
+    with lab.inside("client"):
+        flow = socket.socket(type=socket.SOCK_DGRAM)
+    with flow, Capture(lab) as capture:
+        flow.sendto(b"before", ("10.2.0.1", 5007))
+        assert capture.wait_for(b"before")[0].host == wide["servers"][0]
+        (narrow,) = lab.call("POST", "/v1/chains", request("narrow", "ids", 100, "udp", 5007))["paths"]
+        wait_for(lambda: not lab.get("chains/broad")["draining"], "the pinned flow to be let go")
+        flow.sendto(b"after", ("10.2.0.1", 5007))
+        flow.sendto(b"other", ("10.2.0.1", 5008))
+        assert capture.wait_for(b"after")[0].host == narrow["servers"][0]
+        assert capture.wait_for(b"other")[0].host == wide["servers"][0]
+
+
+@pytest.mark.parametrize("topology", ["tree", "leaf-spine"])
+def test_other_fabrics_carry_a_split_chain(new_lab, topology):
+    lab = new_lab(f"--topology={topology}", "--shuffle=3")
+    paths = lab.call("POST", "/v1/chains", request("c", "nat monitor", 1500, "udp", 5000))["paths"]
+    with Capture(lab) as capture:
+        assert echoed(lab, 5000, flows=200, count=200) == 200
+        assert set(capture.journeys(5000).values()) == {tuple(path["servers"]) for path in paths}

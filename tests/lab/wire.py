@@ -1,0 +1,167 @@
+"""What crosses the lab's links, read without the controller's help."""
+
+import contextlib
+import re
+import socket
+import struct
+import urllib.request
+from collections import defaultdict
+from typing import NamedTuple
+
+from topologies.flows import Traffic
+from topologies.lab.errors import wait_for
+from topologies.lab.site_file import VNFS
+from topologies.timestamps import receive, stamp_arrivals
+from topologies.traffic import SO_RCVBUFFORCE, STAMP
+
+EVERY_PROTOCOL = 3
+TCP, UDP = 6, 17
+SOL_PACKET, PACKET_STATISTICS = 263, 6
+
+
+class Seen(NamedTuple):
+    time: float
+    host: str
+    frame: bytes
+
+    @property
+    def is_ipv4(self):
+        return self.frame[12:14] == b"\x08\x00"
+
+    @property
+    def protocol(self):
+        return self.frame[23]
+
+    @property
+    def ports(self):
+        return struct.unpack_from("!HH", self.frame, 34)
+
+    @property
+    def sequence(self):
+        return STAMP.unpack_from(self.frame, 42)[1]
+
+
+def raw_socket(lab, host, interface=None):
+    with lab.inside(host):
+        link = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+        link.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 27)
+        stamp_arrivals(link)
+        link.bind((interface or f"{host}-eth0", EVERY_PROTOCOL))
+    return link
+
+
+class Capture(contextlib.ExitStack):
+    """The frames that arrive at each host, by default at every server."""
+
+    def __init__(self, lab, hosts=None):
+        super().__init__()
+        hosts = hosts or [server["name"] for server in lab.get("topology")["servers"]]
+        self._links = {host: self.enter_context(raw_socket(lab, host)) for host in hosts}
+        self._seen = []
+
+    def frames(self):
+        for host, link in self._links.items():
+            link.setblocking(False)
+            with contextlib.suppress(BlockingIOError):
+                while True:
+                    frame, arrival, address, _ = receive(link)
+                    if address[2] != socket.PACKET_OUTGOING:
+                        self._seen.append(Seen(arrival, host, frame))
+            assert struct.unpack("II", link.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))[1] == 0
+        return sorted(self._seen)
+
+    def packets(self, protocol, port, replies=False):
+        return [
+            seen
+            for seen in self.frames()
+            if seen.is_ipv4 and seen.protocol == protocol and seen.ports[0 if replies else 1] == port
+        ]
+
+    def journeys(self, port, replies=False):
+        """The hosts that each numbered datagram reached, in order."""
+        hosts = defaultdict(tuple)
+        for seen in self.packets(UDP, port, replies):
+            hosts[seen.sequence] += (seen.host,)
+        return hosts
+
+    def vnfs_visited(self, port):
+        """As `journeys`, but with the VNF that each frame was addressed to."""
+        visited = defaultdict(tuple)
+        for seen in self.packets(UDP, port):
+            visited[seen.sequence] += (VNFS[seen.frame[5] - 1],)
+        return visited
+
+    def wait_for(self, marker):
+        return wait_for(
+            lambda: [seen for seen in self.frames() if marker in seen.frame], f"a frame with {marker}"
+        )
+
+
+def datagram(source_mac, destination_mac, port, payload):
+    """A frame that holds UDP from the client to the internet host."""
+    addresses = socket.inet_aton("10.1.0.1") + socket.inet_aton("10.2.0.1")
+    header = struct.pack("!BBHIBBH8s", 0x45, 0, 28 + len(payload), 0, 64, UDP, 0, addresses)
+    checksum = -sum(struct.unpack("!10H", header)) % 0xFFFF
+    header = header[:10] + struct.pack("!H", checksum) + header[12:]
+    udp = struct.pack("!HHHH", 40000, port, 8 + len(payload), 0)
+    return destination_mac + source_mac + b"\x08\x00" + header + udp + payload
+
+
+def echoed(lab, port, **options):
+    """How many datagrams came back: by default out of 20."""
+    options = {"count": 20, "flows": 5, "rate": 500, **options}
+    with Traffic(lab, "internet", "serve", port=port):
+        return Traffic(lab, "client", "udp", port=port, **options).result()["echoed"]
+
+
+def wait_until_flowing(lab, port):
+    """Enough flows to cover every path and every link."""
+    wait_for(lambda: echoed(lab, port, count=64, flows=64, patience=0.3) == 64, "traffic to resume")
+
+
+def metrics(lab):
+    request = urllib.request.Request(f"{lab.url}/metrics", headers={"Authorization": f"Bearer {lab.token}"})
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+        return reply.read().decode()
+
+
+def metric(lab, name):
+    return float(re.search(rf"^stringer_{re.escape(name)} (.*)", metrics(lab), re.MULTILINE)[1])
+
+
+def failures(lab):
+    return [event["message"] for event in lab.get("events") if event["kind"] == "failure"]
+
+
+def steering_rules(lab):
+    """As `tables`, without the pins, which come and go with the traffic."""
+    return {name: [rule for rule in held if "table=6," not in rule] for name, held in tables(lab).items()}
+
+
+def tables(lab):
+    """Every switch's rules and meters, as Open vSwitch prints them."""
+    names = " ".join(switch["name"] for switch in lab.get("topology")["switches"])
+    dump = "ovs-ofctl -OOpenFlow13 --no-stats dump-flows $s; ovs-ofctl -OOpenFlow13 dump-meters $s"
+    output = lab.run("fabric", "sh", "-ec", f"for s in {names}; do echo switch $s; {dump}; done")
+    parts = (part.split("\n") for part in output.split("switch ")[1:])
+    return {name: sorted(line for line in lines if line and "xid=" not in line) for name, *lines in parts}
+
+
+def packets_into(lab, switch):
+    return sum(map(int, re.findall(r"rx pkts=(\d+)", lab.ofctl("dump-ports", switch))))
+
+
+def instance_behind(seen):
+    """The namespace of the instance that a frame on a server's link is addressed to."""
+    return "stringer-" + seen.frame[:6].hex()
+
+
+def vnf_behind(lab, seen):
+    """Which VNF takes in this frame, judged by the rules that it has loaded."""
+    listing = lab.run(seen.host, "ip", "netns", "exec", instance_behind(seen), "nft", "list", "tables")
+    (table,) = set(re.findall(r"(\w+)\n", listing)) - {"stringer"}
+    return {"traffic": "monitor"}.get(table, table)
+
+
+def instance_namespaces(lab):
+    return lab.run("fabric", "ls", "/run/netns").split()

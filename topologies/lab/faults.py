@@ -1,0 +1,68 @@
+"""Ways to break a lab. Each lasts for a block, and is then mended."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+
+from topologies.lab.errors import LabError
+from topologies.lab.handle import FABRIC
+from topologies.lab.held import HeldLab
+
+
+@contextlib.contextmanager
+def cut_link(lab: HeldLab, one: str, other: str) -> Iterator[None]:
+    interfaces = lab.interfaces(one, towards=other)
+    if not interfaces:
+        raise LabError(f"{one} has no link to {other}")
+    lab.set_links(interfaces, "down")
+    yield
+    lab.set_links(interfaces, "up")
+
+
+@contextlib.contextmanager
+def crashed_switch(lab: HeldLab, switch: str) -> Iterator[None]:
+    """Its software ends: the links stay up and the controller's connection closes. It comes back empty."""
+    dpid = _dpid(lab, switch)
+    lab.run(FABRIC, "ovs-vsctl", "del-br", switch)
+    yield
+    lab.add_switch(switch, dpid)
+
+
+@contextlib.contextmanager
+def powerless_switch(lab: HeldLab, switch: str) -> Iterator[None]:
+    """Its links go down, and its connection to the controller falls silent without closing."""
+    dpid, interfaces = _dpid(lab, switch), lab.interfaces(switch)
+    port = _openflow_port(lab, dpid)
+    rule = f"type filter hook input priority 0; tcp sport {port} drop; tcp dport {port} drop;"
+    lab.run(FABRIC, "nft", f"add table ip silence {{ chain input {{ {rule} }}; }}")
+    lab.set_links(interfaces, "down")
+    yield
+    lab.run(FABRIC, "ovs-vsctl", "del-br", switch)
+    lab.run(FABRIC, "nft", "delete table ip silence")
+    lab.add_switch(switch, dpid)
+
+
+@contextlib.contextmanager
+def dead_server(lab: HeldLab, server: str) -> Iterator[None]:
+    lab.set_links([f"{server}-eth0"], "down", server)
+    yield
+    lab.set_links([f"{server}-eth0"], "up", server)
+
+
+@contextlib.contextmanager
+def silent_vnf(lab: HeldLab, server: str) -> Iterator[None]:
+    """The server's instances stop forwarding, and its link stays up."""
+    # Every host sees the names of all namespaces, and can enter only its own.
+    lab.run(server, "sh", "-c", "for n in $(ls /run/netns); do ip -n $n link set vnf0 down; done; true")
+    yield
+    lab.call("PUT", f"/v1/servers/{server}", {"drained": False})
+
+
+def _dpid(lab: HeldLab, switch: str) -> str:
+    return lab.run(FABRIC, "ovs-vsctl", "get", "Bridge", switch, "datapath_id").strip('"\n')
+
+
+def _openflow_port(lab: HeldLab, dpid: str) -> str:
+    """The switch's end of its connection, which the controller logs."""
+    ports = re.findall(rf"Switch {dpid} connected from \S+ port (\d+)", lab.log.read_text())
+    return str(ports[-1])
