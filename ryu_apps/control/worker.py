@@ -5,7 +5,6 @@ import os
 import pickle
 import signal
 import sys
-import threading
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -13,6 +12,7 @@ from typing import TypeVar
 import eventlet
 from eventlet.green import subprocess
 
+from ryu_apps.control import worker_process
 from ryu_apps.control.errors import ChangeFailed
 
 Result = TypeVar("Result")
@@ -28,7 +28,7 @@ def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bo
         [
             sys.executable,
             "-c",
-            f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import serve; serve()",
+            f"import sys; sys.path[:] = {sys.path!r}; from {worker_process.__name__} import serve; serve()",
         ],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
@@ -62,19 +62,3 @@ def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bo
         for pipe in (process.stdin, process.stdout):
             with contextlib.suppress(OSError):
                 pipe.close()
-
-
-def serve() -> None:
-    """The worker's side."""
-    os.nice(10)
-    results = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a solver may print
-    job = pickle.load(sys.stdin.buffer)
-
-    def end_with_controller() -> None:
-        os.read(0, 1)
-        os.killpg(0, signal.SIGKILL)
-
-    threading.Thread(target=end_with_controller, daemon=True).start()
-    with results:
-        results.write(pickle.dumps(job()))

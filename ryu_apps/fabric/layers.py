@@ -44,7 +44,7 @@ def find_layers(links: tuple[Link, ...], border: int, racks: frozenset[int]) -> 
         kept = [link for link in links if link not in removed]
         trials = (
             _arrange(links, border, racks, removed | dict.fromkeys(suspects, _OUT_OF_PATTERN))
-            for suspects in _suspects(kept, border, best)
+            for suspects in _suspects(kept, best)
         )
         reached = racks & best.depth.keys()
         better = min((t for t in trials if reached <= t.depth.keys()), key=lambda t: t.oddities, default=best)
@@ -97,20 +97,22 @@ def _arrange(
     )
 
 
-def _suspects(links: list[Link], border: int, layering: Layering) -> list[list[Link]]:
+def _suspects(links: list[Link], layering: Layering) -> list[list[Link]]:
     """Sets of links to try leaving out, newest first.
 
-    In a Clos fabric every link lies on a cycle of four, and a stray one seldom does. Swapped cables only
-    show when all such links go at once.
+    In a Clos fabric every link lies on a cycle of four between its two layers, and a stray one seldom does.
+    Swapped cables only show when all such links go at once.
     """
     graph = nx.Graph((a.switch, b.switch) for a, b in links)
     near = {switch: set(graph[switch]) for switch in graph}
 
+    depth = layering.depth
+
     def on_square(a: int, b: int) -> bool:
-        return any((near[c] & near[b]) - {a} for c in near[a] - {b})
+        like_a = {switch for switch in near[b] - {a} if depth.get(switch) == depth.get(a)}
+        return any(near[c] & like_a for c in near[a] - {b} if depth.get(c) == depth.get(b))
 
     lone = [(a, b) for a, b in reversed(links) if not on_square(a.switch, b.switch)]
-    at_border = [(a, b) for a, b in reversed(links) if border in (a.switch, b.switch)]
     odd = {switch for switch, _ in layering.gaps}
     swapped = [(a, b) for a, b in lone if {a.switch, b.switch} & odd]
-    return [*([link] for link in dict.fromkeys(lone + at_border)), swapped]
+    return [*([link] for link in lone), swapped]

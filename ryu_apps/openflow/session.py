@@ -35,6 +35,7 @@ class Session:
         self.dpid: int = datapath.id
         self.alive = True
         self._calls: dict[int, _Call] = {}
+        self._late_error: str | None = None
 
     @property
     def label(self) -> str:
@@ -76,7 +77,14 @@ class Session:
             with contextlib.suppress(SwitchError):
                 self._confirm([messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_DISCARD_REQUEST)])
             raise
-        self._confirm([messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_COMMIT_REQUEST)])
+        self._late_error = None
+        try:
+            self._confirm([messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_COMMIT_REQUEST)])
+        except SwitchError as error:
+            # The commit's own error says only that some write failed; the cause comes just before it.
+            if self._late_error:
+                raise SwitchError(self.dpid, f"refused a write: {self._late_error}") from error
+            raise
 
     def emit(self, frames: Iterable[tuple[int, bytes]]) -> None:
         """Send each frame out of its port. Returns once the switch has done so."""
@@ -111,13 +119,16 @@ class Session:
                 call.done.send()
 
     def refuse(self, error: Any) -> None:
+        if error.type == ofproto.OFPET_EXPERIMENTER:
+            cause = f"extension error {error.exp_type}"
+        else:
+            cause = ofproto.ofp_error_code_to_str(error.type, error.code)
         if call := self._calls.get(error.xid):
-            if error.type == ofproto.OFPET_EXPERIMENTER:
-                call.errors.append(f"extension error {error.exp_type}")
-            else:
-                call.errors.append(ofproto.ofp_error_code_to_str(error.type, error.code))
+            call.errors.append(cause)
             if not call.done.ready():
                 call.done.send()
+        else:
+            self._late_error = cause
 
     def end(self) -> None:
         self.alive = False

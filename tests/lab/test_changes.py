@@ -5,32 +5,38 @@ from collections import Counter
 
 import pytest
 
-from tests.lab.wire import TCP, Capture, echoed, failures, instance_namespaces, metric, steering_rules, tables
+from tests.lab.wire import TCP, Capture, echoed, failures, instance_namespaces, is_pin, metric, steering_rules, tables
 from topologies.flows import Traffic
 from topologies.lab.errors import LabError, wait_for
 from topologies.lab.held import request
 
 
-def churn(lab, watched, changes):
-    """Random adds, updates, deletes and re-optimisations. Returns how often each watched chain moved."""
-    chance, others, moves = random.Random(4), {}, Counter()
+def churn(lab, capture, watched, changes):
+    """Random adds, updates, deletes and re-plans. Returns how often each watched chain moved."""
+    chance, others, moves = random.Random(4), [], Counter()
     paths = {chain["name"]: chain["paths"] for chain in lab.get("chains")}
-    for number in range(changes):
-        kind = chance.choice(["add", "update", "delete", "optimise"] if 0 < len(others) < 4 else ["any"])
-        if kind == "add" or not others:
+    kinds = ["add", "update", "delete", "optimise", "drain"]
+    for number, kind in enumerate(kind for _ in range(changes // 5) for kind in chance.sample(kinds, 5)):
+        chain = chance.choice(watched)
+        if kind == "add" or (kind == "delete" and not others):
             vnfs = " ".join(chance.sample(["monitor", "ids", "firewall"], 2))
-            others[f"c{number}"] = request(f"c{number}", vnfs, chance.randint(50, 500), "udp", 100 + number)
-            lab.call("POST", "/v1/chains", others[f"c{number}"])
+            others.append(f"c{number}")
+            lab.call("POST", "/v1/chains", request(others[-1], vnfs, chance.randint(50, 500), "udp", 100 + number))
+        elif kind == "delete":
+            lab.call("DELETE", f"/v1/chains/{others.pop(0)}")
         elif kind == "update":
-            chain = {**chance.choice(watched), "rate": chance.randint(200, 1400)}
-            lab.call("PUT", f"/v1/chains/{chain['name']}", chain)
+            lab.call("PUT", f"/v1/chains/{chain['name']}", {**chain, "rate": chance.randint(200, 1400)})
         elif kind == "optimise":
             lab.call("PUT", "/v1/policy", {"target_utilization": chance.choice([0.4, 0.55, 0.7, 0.95])})
         else:
-            lab.call("DELETE", f"/v1/chains/{others.popitem()[0]}")
+            server = chance.choice(paths[chain["name"]][0]["servers"])
+            for drained in (True, False):
+                lab.call("PUT", f"/v1/servers/{server}", {"drained": drained})
         now = {chain["name"]: chain["paths"] for chain in lab.get("chains")}
         moves.update(name for name in paths if paths[name] != now[name])
         paths = {name: now[name] for name in paths}
+        enough = len(capture.frames()) + 100
+        wait_for(lambda enough=enough: len(capture.frames()) > enough, "traffic to try the new state")
     return moves
 
 
@@ -46,12 +52,12 @@ def test_fifty_changes_lose_no_packet_skip_no_vnf_and_break_no_connection(lab):
         Traffic(lab, "client", "tcp", port=80, flows=40, rate=150) as connections,
         Traffic(lab, "client", "udp", port=5000, flows=1000, rate=100) as stream,
     ):
-        moves = churn(lab, watched, 50)
+        moves = churn(lab, capture, watched, 50)
         sent, kept = stream.stop(), connections.stop()
         visited = capture.vnfs_visited(5000)
     print(sent, kept, moves)
-    assert min(moves["stream"], moves["long"]) >= 5
-    assert sent["echoed"] == sent["sent"] > 100
+    assert min(moves["stream"], moves["long"]) >= 8
+    assert sent["echoed"] == sent["sent"] > 300
     assert visited == dict.fromkeys(range(sent["sent"]), ("firewall", "ids"))
     assert kept["intact"] == 40
 
@@ -65,7 +71,7 @@ def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
         Traffic(lab, "internet", "serve", port=5000),
         Traffic(lab, "client", "udp", port=5000, flows=8, rate=150) as stream,
     ):
-        churn(lab, watched, 25)
+        churn(lab, capture, watched, 25)
         wait_for(lambda: not lab.get("chains/stream")["draining"], "old paths to go")
         sent = stream.stop()
         visited, journeys = capture.vnfs_visited(5000), capture.journeys(5000)
@@ -91,7 +97,8 @@ def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
         lab.call("PUT", f"/v1/servers/{old}", {"drained": True})
         (new,) = lab.get("chains/c")["paths"][0]["servers"]
         with Capture(lab) as capture:
-            assert Traffic(lab, "client", "tcp", port=80, flows=5, seconds=3).result()["intact"] == 5
+            assert Traffic(lab, "client", "tcp", port=80, flows=5, seconds=0).result()["intact"] == 5
+            wait_for(lambda: len(capture.packets(TCP, 80)) > 180, "traffic for longer than the idle timeout")
             assert state() == "draining"
             assert established.stop()["intact"] == 5
             flows = Counter(host for host, _ in {(s.host, s.ports[0]) for s in capture.packets(TCP, 80)})
@@ -106,7 +113,7 @@ def test_traffic_flows_when_the_table_of_pins_is_full(new_lab):
     lab.call("POST", "/v1/reload")
     assert len(lab.call("POST", "/v1/chains", request("c", "firewall ids", 1500, "udp", 5000))["paths"]) > 1
     assert echoed(lab, 5000, flows=200, count=400) == 400
-    assert sum("table=6," in rule for rule in tables(lab)["border"]) == 20
+    assert sum(map(is_pin, tables(lab)["border"])) == 20
 
 
 def test_a_rule_that_a_switch_refuses_rolls_the_change_back(new_lab):

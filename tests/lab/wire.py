@@ -55,7 +55,7 @@ class Capture(contextlib.ExitStack):
 
     def __init__(self, lab, hosts=None):
         super().__init__()
-        hosts = hosts or [server["name"] for server in lab.get("topology")["servers"]]
+        hosts = hosts or [s["name"] for s in lab.get("topology")["servers"] if s["state"] != "down"]
         self._links = {host: self.enter_context(raw_socket(lab, host)) for host in hosts}
         self._seen = []
 
@@ -133,9 +133,13 @@ def failures(lab):
     return [event["message"] for event in lab.get("events") if event["kind"] == "failure"]
 
 
+def is_pin(rule):
+    return bool(re.match(r" cookie=\w+, table=6,", rule))
+
+
 def steering_rules(lab):
     """As `tables`, without the pins, which come and go with the traffic."""
-    return {name: [rule for rule in held if "table=6," not in rule] for name, held in tables(lab).items()}
+    return {name: [rule for rule in held if not is_pin(rule)] for name, held in tables(lab).items()}
 
 
 def tables(lab):
