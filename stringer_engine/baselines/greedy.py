@@ -21,6 +21,7 @@ from stringer_engine.task import Task
 Proposals = Callable[[Draft, Chain], Iterator[tuple[Path, ...]]]
 """Paths for a chain that fit on the servers, to be tried in turn."""
 
+_FIRST_LIMITS = (1.1, 1.0, 1.25, 0.8, 1.5)
 _RISE = 1.02
 _TRIES = 8
 """Racks or draws tried for a chain before it is given up."""
@@ -29,9 +30,17 @@ _TRIES = 8
 def round_robin(task: Task, budget: int, limit: float | None = None) -> Routing:
     """Each chain starts in the next rack. The limit on a server's utilization rises when all are full.
 
-    The paper gives no first limit; the default is the lowest at which the servers could take all chains.
+    The paper gives no first limit, so without one this takes the best of several around the bound.
     """
-    return _in_turn(task, budget, _RoundRobin(task, limit or task.bound.of_servers(budget)).proposals)
+
+    def merit(routing: Routing) -> tuple[int, float]:
+        return len(routing), -task.figures(routing).peak
+
+    routings: list[Routing] = []
+    for first in [limit] if limit else [task.bound.of_servers(budget) * factor for factor in _FIRST_LIMITS]:
+        if not routings or task.seconds_left > 0:
+            routings.append(_in_turn(task, budget, _RoundRobin(task, first).proposals))
+    return max(routings, key=merit)
 
 
 def at_random(task: Task, budget: int, limit: float | None = None) -> Routing:

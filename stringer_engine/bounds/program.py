@@ -5,7 +5,7 @@ from __future__ import annotations
 import highspy
 import numpy as np
 
-from stringer_engine.model.tree import Flags, Floats
+from stringer_engine.model.tree import Flags, Floats, Ints
 
 _OPTIONS = {
     "output_flag": False,
@@ -24,13 +24,15 @@ class Program:
     the same input always gives the same result.
     """
 
-    def __init__(self, limits: Floats) -> None:
+    def __init__(self, limits: Floats, *, interior: bool = False, seconds: float = np.inf) -> None:
+        """The `interior` point method is faster for a large program that is solved only once."""
         self.rows, self.pivots = len(limits), 0
         self.values: Floats = np.zeros(0)
         self.prices: Floats = np.zeros(self.rows)
         """What one more unit of each limit would gain."""
         self._highs = highspy.Highs()
-        for option, value in _OPTIONS.items():
+        choices = {"solver": "ipm" if interior else "simplex", "time_limit": max(seconds, 1e-3)}
+        for option, value in (_OPTIONS | choices).items():
             self._highs.setOptionValue(option, value)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         self._limits = limits.copy()
@@ -41,10 +43,12 @@ class Program:
             self._highs.changeRowBounds(row, -np.inf, limits[row])
         self._limits = limits.copy()
 
-    def add_columns(self, columns: Floats, gains: Floats) -> None:
-        count, (column, row) = len(gains), np.nonzero(columns)
+    def add_columns(self, columns: Floats, gains: Floats, rows: Ints | None = None) -> None:
+        """Each column has a value for every row, or for those that `rows` lists in the same places."""
+        count, (column, place) = len(gains), np.nonzero(columns)
         starts, bounds = np.searchsorted(column, np.arange(count)), (np.zeros(count), np.full(count, np.inf))
-        self._highs.addCols(count, gains, *bounds, len(row), starts, row, columns[column, row])
+        row = place if rows is None else rows[column, place]
+        self._highs.addCols(count, gains, *bounds, len(row), starts, row, columns[column, place])
         self.values = np.concatenate([self.values, np.zeros(count)])
 
     def drop_worst_columns(self, protected: int, keep: int) -> Flags:
@@ -56,7 +60,8 @@ class Program:
         self.values = self.values[kept]
         return kept
 
-    def solve(self) -> None:
+    def solve(self) -> bool:
+        """Whether the optimum was found."""
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self._highs.clearSolver()  # An old basis can be too ill-conditioned to go on from.
@@ -65,3 +70,4 @@ class Program:
         self.pivots += max(self._highs.getInfo().simplex_iteration_count, 0)
         self.values = np.maximum(solution.col_value, 0) if solution.value_valid else 0 * self.values
         self.prices = np.maximum(solution.row_dual, 0) if solution.dual_valid else 0 * self.prices
+        return bool(self._highs.getModelStatus() == highspy.HighsModelStatus.kOptimal)

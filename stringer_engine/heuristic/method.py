@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from stringer_engine.heuristic.bulk import IDLE, Bulk
+from stringer_engine.heuristic.local import LocalRouter
 from stringer_engine.heuristic.packing import Packer
 from stringer_engine.heuristic.placement import place_instances
 from stringer_engine.heuristic.search import Search, racks_to_search
@@ -24,7 +25,10 @@ from stringer_engine.task import Candidate, Task, best
 
 Result = TypeVar("Result")
 
-_SEARCH_WORK = 400_000
+_SEARCH_WORK_PER_SERVER = 12_000
+_MOST_SEARCH_WORK = 800_000
+_LOCAL_SIZE_PER_GAP = 450_000
+"""The larger the local program, the further from the bound a plan must be for it to be worth solving."""
 _POLISH_WORK = 25_000
 _ONE_BY_ONE_LIMIT = 400
 """The most chains for which placing them one at a time is tried even when a plan has been found."""
@@ -131,13 +135,19 @@ def _in_bulk(task: Task, bulk: Bulk, budget: int, enough: float) -> Iterator[Rou
         goal = max(floor, enough)
         if (racks := racks_to_search(bulk, placement)) is not None:
             search = Search(task, bulk, racks, budget, floor)
-            work = _SEARCH_WORK * task.effort / len(starts)
+            work = min(_SEARCH_WORK_PER_SERVER * budget, _MOST_SEARCH_WORK) * task.effort / len(starts)
             placement = search.improve(placement, np.ones(len(even)), work, floor / goal * (1 - TOLERANCE))
             if routings := list(_lowest_latency(search, _aligned(task, bulk, placement))):
                 yield from routings
                 continue
         if flows := _packed(task, Packer(bulk, placement), even, network_peak, goal):
-            yield bulk.routing(placement, flows)
+            yield (routing := bulk.routing(placement, flows))
+        gap = task.figures(routing).peak / goal - 1 if flows else 1.0
+        if gap > OPTIMALITY_GAP and task.seconds_left > 0:
+            local = LocalRouter(bulk, placement)
+            worthwhile = local.size <= gap * _LOCAL_SIZE_PER_GAP * max(task.effort, 0.1)
+            if worthwhile and (flows := local.route(task.seed, task.seconds_left)):
+                yield bulk.routing(placement, flows)
 
 
 def _lowest_latency(search: Search, placement: Ints) -> Iterator[Routing]:

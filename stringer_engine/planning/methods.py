@@ -15,20 +15,22 @@ from stringer_engine.task import Candidate, Outcome, Task
 
 _LARGEST_WHOLE_MIP = 12_000
 """In steps of distinct chains times switches; about 256 servers in the paper's proportions."""
+_SETTLED_QUICKLY = 32
+"""In servers."""
+_LONG_SEARCH = 20.0
 
 
 @dataclass
 class Method:
     """A quick way to a plan, and what follows it while there is time. This one is the heuristic alone."""
 
-    effort: float = 1.0
     _tried: set[tuple[int, int]] = field(default_factory=set)
 
     def quick(self, task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
         if (key := (len(task.chains), budget)) in self._tried:
             return Outcome()
         self._tried.add(key)
-        return Outcome(lowest_peak(task.but(effort=task.effort * self.effort), budget))
+        return Outcome(lowest_peak(task, budget))
 
     def exact(self, task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
         return Outcome()
@@ -71,7 +73,10 @@ class _Mip(Method):
     def improve(self, ledger: Ledger, objective: Objective) -> None:
         super().improve(ledger, objective)
         with ledger.part_of_time(0.7 if ledger.task.running.any() else 1.0):
-            pursue(ledger, objective, self.exact)
+            self.close_gap(ledger, objective)
+
+    def close_gap(self, ledger: Ledger, objective: Objective) -> None:
+        pursue(ledger, objective, self.exact)
 
     def keep_instances(self, ledger: Ledger, objective: Objective) -> None:
         task, found, target = ledger.task, ledger.best(objective), objective.target
@@ -88,6 +93,19 @@ class _Mip(Method):
 
 
 class _Auto(_Mip):
+    def close_gap(self, ledger: Ledger, objective: Objective) -> None:
+        """What the MIP does not settle quickly, a longer local search improves more than the MIP would."""
+
+        def search_longer(task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
+            return Outcome(lowest_peak(task.but(effort=task.effort * _LONG_SEARCH), budget))
+
+        if ledger.task.tree.server_count <= _SETTLED_QUICKLY:
+            with ledger.part_of_time(0.2):
+                pursue(ledger, objective, self.exact)
+        with ledger.part_of_time(0.6):
+            pursue(ledger, objective, search_longer)
+        pursue(ledger, objective, self.exact)
+
     def solves_whole(self, task: Task) -> bool:
         steps = sum(map(len, {chain.vnfs for chain in task.chains}))
         return steps * task.tree.switch_count <= _LARGEST_WHOLE_MIP
@@ -137,9 +155,9 @@ class _PaperMip(_Baseline):
 
 
 _METHODS: dict[str, Callable[[], Method]] = {
-    "auto": lambda: _Auto(effort=2.0),
+    "auto": _Auto,
     "heuristic": Method,
-    "mip": lambda: _Mip(effort=0.25),
+    "mip": _Mip,
     "hierarchical": _Hierarchical,
     "round-robin": _Baseline,
     "random": lambda: _Baseline(place=at_random),
