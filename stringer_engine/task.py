@@ -25,6 +25,10 @@ SAME_PEAK = 1e-6
 """Peaks that differ by less than this fraction are a tie."""
 
 
+class SolverError(ValueError):
+    """The chosen solver is unknown, not installed or failed to run."""
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A valid routing of all of a task's chains."""

@@ -13,6 +13,7 @@ import numpy as np
 import pulp
 
 from stringer_engine.model.plan import OPTIMALITY_GAP
+from stringer_engine.task import SolverError
 
 Found = Callable[[], None]
 """Called whenever the variables hold a better solution."""
@@ -25,10 +26,6 @@ _SHORT_NAMES = {
     "cplex": ("CPLEX_PY", "CPLEX_CMD"),
     "glpk": ("GLPK_CMD", "PYGLPK"),
 }
-
-
-class SolverError(ValueError):
-    """The chosen solver is unknown, not installed or failed to run."""
 
 
 def find_solver(name: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -38,6 +39,18 @@ def problem_to_json(problem: Problem) -> dict[str, Any]:
         if "apart_from" in chain:
             chain["apart_from"] = [other for other in chain["apart_from"] if other in names]
     return document
+
+
+def problem_to_text(problem: Problem) -> str:
+    """A problem file as JSON, with a line for each switch, server and chain."""
+
+    def entry(value: object) -> str:
+        if isinstance(value, list) and value:
+            return "[\n" + ",\n".join(f"    {json.dumps(item)}" for item in value) + "\n  ]"
+        return json.dumps(value)
+
+    entries = (f'  "{key}": {entry(value)}' for key, value in problem_to_json(problem).items())
+    return "{\n" + ",\n".join(entries) + "\n}"
 
 
 def _plain(value: Any) -> Any:

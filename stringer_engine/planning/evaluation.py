@@ -11,7 +11,7 @@ from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, Routing
 from stringer_engine.model.problem import Problem
-from stringer_engine.model.rules import can_run, follows, instances_of, is_valid
+from stringer_engine.model.rules import can_run, follows, instances_of, is_valid, violations
 from stringer_engine.model.tree import Tree
 
 
@@ -31,6 +31,11 @@ def evaluate(problem: Problem, layout: Layout) -> Plan:
     }
     plan = make_plan(figures, layout.paths, rejected, bound, "evaluate", placement)
     return plan if is_valid(figures, layout.paths) else replace(plan, status="feasible")
+
+
+def broken_rules(problem: Problem, layout: Layout) -> list[str]:
+    """Each capacity and constraint that a layout breaks, in words."""
+    return list(violations(Figures(Tree(problem), problem.chains, layout.paths), layout.paths))
 
 
 def layout_faults(tree: Tree, problem: Problem, layout: Layout) -> Iterator[tuple[str, str]]:

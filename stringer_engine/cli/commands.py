@@ -1,0 +1,233 @@
+"""The commands of `stringer`."""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+import stringer_engine as engine
+from stringer_engine import Layout, Plan, Problem, generator, plan_to_json
+from stringer_engine.cli import options
+from stringer_engine.cli.progress import reporting
+from stringer_engine.inputs import Fault, InputError, limits, read_layout, read_problem, unknown
+from stringer_engine.model.tree import Tree
+from stringer_engine.outputs import summaries
+from stringer_engine.outputs.documents import problem_to_text
+from stringer_engine.planning.evaluation import broken_rules, layout_faults
+from stringer_engine.planning.sweeps import SWEEPS
+from stringer_engine.task import SolverError
+
+BAD_INPUT = 2
+INCOMPLETE = 3
+_PLOT_FORMATS = (".png", ".svg", ".pdf")
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except (InputError, SolverError) as error:
+            click.echo(f"--solver: {error}" if isinstance(error, SolverError) else str(error), err=True)
+            sys.exit(BAD_INPUT)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="stringer")
+def main() -> None:
+    """Place VNFs and route service function chains on a tree of switches, offline.
+
+    Exit status: 0 every chain is deployed; 2 bad input; 3 a plan was printed, but it rejects some chain.
+    """
+
+
+@main.command()
+@options.problem
+@options.goal
+@options.search
+@click.option(
+    "--current", metavar="PLAN", help="The plan in force: change as few of its instances as possible."
+)
+@click.option("--keep", metavar="PLAN", help="Leave this plan's chains on their paths, and add the others.")
+def plan(
+    problem_file: str,
+    chains_file: str | None,
+    as_json: bool,
+    max_servers: int | None,
+    beta: float | None,
+    target_utilization: float | None,
+    current: str | None,
+    keep: str | None,
+    **search: Any,
+) -> None:
+    """Find a plan for PROBLEM, a YAML or JSON file."""
+    objective = options.objective_of(max_servers, beta, target_utilization)
+    problem = read_problem(problem_file, chains_file)
+    if keep:
+        problem = _with_paths_fixed(problem, keep)
+    layout = read_layout(current) if current else None
+    with reporting("planning") as progress:
+        result = engine.solve(problem, objective, current=layout, progress=progress, **search)
+    _print(as_json, plan_to_json(result), summaries.plan_summary(problem, result, objective))
+    _exit_for(result)
+
+
+@main.command()
+@options.problem
+@options.search
+@click.option(
+    "--by",
+    type=click.Choice(SWEEPS),
+    default="budget",
+    help="Solve for each number of servers, sweep the paper's weight, or leave out pod after pod.",
+)
+@click.option("--plot", metavar="FILE", help="Also draw the frontier, as PNG, SVG or PDF.")
+def frontier(
+    problem_file: str, chains_file: str | None, as_json: bool, plot: str | None, **search: Any
+) -> None:
+    """List the plans that trade servers for peak utilization and latency."""
+    if plot and Path(plot).suffix.lower() not in _PLOT_FORMATS:
+        raise InputError.at("--plot", f"the file's name must end in one of {', '.join(_PLOT_FORMATS)}")
+    if plot and not Path(plot).parent.is_dir():
+        raise InputError.at("--plot", f"there is no directory {Path(plot).parent}")
+    problem = read_problem(problem_file, chains_file)
+    with reporting("planning") as progress:
+        plans = engine.frontier(problem, progress=progress, **search)
+    if plot:
+        from stringer_engine.outputs.plots import frontier_figure
+
+        try:
+            frontier_figure({search["method"]: plans}).savefig(plot)
+        except OSError as error:
+            raise InputError.at("", f"cannot be written: {error.strerror}", plot) from None
+    _print(as_json, [plan_to_json(each) for each in plans], summaries.frontier_summary(plans))
+    _exit_for(plans[0])
+
+
+@main.command()
+@options.problem
+@click.argument("plan_file", metavar="PLAN")
+def evaluate(problem_file: str, plan_file: str, chains_file: str | None, as_json: bool) -> None:
+    """Score PLAN, a plan of your own for PROBLEM.
+
+    The exit status is also 3 if the plan overloads a node or breaks a constraint.
+    """
+    problem = read_problem(problem_file, chains_file)
+    layout = _layout_for(problem, plan_file)
+    result = engine.evaluate(problem, layout)
+    _print(as_json, plan_to_json(result), summaries.plan_summary(problem, result))
+    broken = broken_rules(problem, layout)
+    if broken:
+        click.echo(InputError([Fault("", rule) for rule in broken], plan_file), err=True)
+        sys.exit(INCOMPLETE)
+    _exit_for(result)
+
+
+@main.command()
+@options.problem
+@click.argument("plan_file", metavar="[PLAN]", required=False)
+@click.option(
+    "--packets",
+    type=click.IntRange(100, limits.MAX_SIMULATED_PACKETS),
+    default=200_000,
+    metavar="N",
+    help="How many packets to measure.",
+)
+@click.option(
+    "--burst",
+    type=options.Number(1, limits.MAX_BURST),
+    default=1.0,
+    metavar="MEAN",
+    help="How many packets arrive together. The model assumes 1.",
+)
+@options.goal
+@options.search
+def simulate(
+    problem_file: str,
+    plan_file: str | None,
+    chains_file: str | None,
+    as_json: bool,
+    packets: int,
+    burst: float,
+    max_servers: int | None,
+    beta: float | None,
+    target_utilization: float | None,
+    **search: Any,
+) -> None:
+    """Run a plan packet by packet, and compare with its predicted latency.
+
+    Without PLAN, it runs the one that `stringer plan` finds with the same options.
+    """
+    from stringer_engine.simulation import comparison
+
+    objective = options.objective_of(max_servers, beta, target_utilization)
+    problem = read_problem(problem_file, chains_file)
+    with reporting("planning") as progress:
+        if plan_file:
+            result = engine.evaluate(problem, _layout_for(problem, plan_file))
+        else:
+            result = engine.solve(problem, objective, progress=progress, **search)
+        for name, reason in result.rejected.items():
+            click.echo(f"Rejected {name}: {reason}", err=True)
+        if not result.chains:
+            raise InputError.at("chains", "none is deployed, so there is nothing to simulate", problem_file)
+        simulation = comparison.simulate(
+            problem, result.layout, packets, seed=search["seed"], burst=burst, progress=progress
+        )
+    _print(as_json, asdict(simulation), summaries.simulation_summary(simulation))
+    _exit_for(result)
+
+
+@main.command()
+@click.option("--servers", type=click.IntRange(2, limits.MAX_SERVERS), default=32, metavar="N")
+@click.option(
+    "--chains",
+    type=click.IntRange(1, limits.MAX_CHAINS),
+    metavar="N",
+    help="By default 5 for every 8 servers, as in the paper.",
+)
+@click.option(
+    "--kind",
+    type=click.Choice(generator.KINDS),
+    default="servers",
+    help="Equal servers, two types of server, or tight switches.",
+)
+@options.seed
+@click.option("--json", is_flag=True, expose_value=False, hidden=True)
+def generate(servers: int, chains: int | None, kind: str, seed: int) -> None:
+    """Print a random problem as JSON. The same options give the same problem."""
+    click.echo(problem_to_text(generator.generate(servers, kind, seed, chains)))
+
+
+def _layout_for(problem: Problem, path: str) -> Layout:
+    layout, names = read_layout(path), dict.fromkeys(chain.name for chain in problem.chains)
+    strangers = [name for name in layout.paths if name not in names]
+    faults = [Fault(f"chains.{name}", unknown("chain", name, names)) for name in strangers[:20]]
+    faults += [Fault(*fault) for fault in layout_faults(Tree(problem), problem, layout)]
+    if faults:
+        raise InputError(faults, path)
+    return layout
+
+
+def _with_paths_fixed(problem: Problem, path: str) -> Problem:
+    paths = _layout_for(problem, path).paths
+    chains = (
+        replace(chain, fixed_paths=paths.get(chain.name, chain.fixed_paths)) for chain in problem.chains
+    )
+    return replace(problem, chains=tuple(chains))
+
+
+def _print(as_json: bool, document: object, summary: summaries.Summary) -> None:
+    if as_json:
+        click.echo(json.dumps(document))
+    else:
+        summaries.show(summary)
+
+
+def _exit_for(result: Plan) -> None:
+    if result.rejected:
+        sys.exit(INCOMPLETE)

@@ -1,0 +1,92 @@
+"""The options that several commands share, and the checks on their values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from stringer_engine.inputs.limits import MAX_TIME_LIMIT
+from stringer_engine.model.plan import DEFAULT_TARGET, Objective
+from stringer_engine.planning.methods import METHODS
+from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Number(click.FloatRange):
+    """Every comparison with NaN is false, so a range alone lets it through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = float(super().convert(value, param, ctx))
+        if math.isnan(number):
+            self.fail(f"{value} is not a number.", param, ctx)
+        return number
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+seed = click.option(
+    "--seed", type=click.IntRange(0, 2**63), default=0, metavar="N", help="Seeds every random choice."
+)
+problem = _together(
+    click.argument("problem_file", metavar="PROBLEM"),
+    click.option(
+        "--chains",
+        "chains_file",
+        metavar="FILE",
+        help="Chains in CSV, xlsx, YAML or JSON, in place of the problem's own.",
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a summary."),
+)
+search = _together(
+    click.option("--method", type=click.Choice(METHODS), default="auto"),
+    click.option(
+        "--time-limit",
+        type=Number(0, MAX_TIME_LIMIT),
+        default=DEFAULT_TIME_LIMIT,
+        metavar="SECONDS",
+        help="Bounds all solving, model building included.",
+    ),
+    click.option(
+        "--solver", default=DEFAULT_SOLVER, metavar="NAME", help="A MIP solver that PuLP knows, such as cbc."
+    ),
+    seed,
+)
+goal = _together(
+    click.option(
+        "--max-servers",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Aim at the lowest peak utilization on at most N servers.",
+    ),
+    click.option(
+        "--beta",
+        type=Number(0, 1),
+        metavar="B",
+        help="Aim at the lowest (1 - B) x peak + B x fraction of the servers in use.",
+    ),
+    click.option(
+        "--target-utilization",
+        type=Number(0, 1, min_open=True),
+        metavar="U",
+        help=f"Aim at the fewest servers that keep the peak at or below U (the default: {DEFAULT_TARGET}).",
+    ),
+)
+
+
+def objective_of(max_servers: int | None, beta: float | None, target_utilization: float | None) -> Objective:
+    if sum(value is not None for value in (max_servers, beta, target_utilization)) > 1:
+        raise click.UsageError("Give only one of --max-servers, --beta and --target-utilization.")
+    return Objective(max_servers, beta, target_utilization)

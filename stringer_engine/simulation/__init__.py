@@ -1,0 +1,1 @@
+"""A plan run packet by packet, to check the latency model against."""
