@@ -49,6 +49,14 @@ def tls_context(tls: ApiTls | None, site_file: Path | None, field: str) -> ssl.S
     return context
 
 
+class _Http(eventlet.wsgi.HttpProtocol):  # type: ignore[misc]
+    def handle(self) -> None:
+        try:
+            super().handle()
+        except OSError as error:
+            log.info("dropped the HTTP connection from %s: %s", self.client_address[0], error)
+
+
 def serve_http(listener: socket.socket, context: ssl.SSLContext | None, app: Any) -> None:
     """Each client has a green thread of its own, and loses it if it stalls."""
     if context:
@@ -56,6 +64,7 @@ def serve_http(listener: socket.socket, context: ssl.SSLContext | None, app: Any
     eventlet.wsgi.server(
         listener,
         app,
+        protocol=_Http,
         log=log,
         log_output=False,
         debug=False,

@@ -174,24 +174,34 @@ def tcp(given: argparse.Namespace) -> Report:
         except OSError:
             drop(connection)
 
+    due, counted = time.time(), _segments()
+
+    def keep_pace() -> None:
+        """A burst of retransmissions is made up for by a short pause at most."""
+        nonlocal due, counted
+        now, segments = time.time(), _segments()
+        due = min(max(due + (segments - counted) / given.rate, now - 0.2), now + 0.2)
+        counted = segments
+        loop.run_until(due, loop.over)
+
     for _ in range(given.flows):
         try:
             connection = socket.create_connection((given.to, given.port[0]), given.patience)
         except OSError:
             break
+        keep_pace()
         owed[connection] = 0
         loop.watch(connection, partial(note, connection))
     print("ready", flush=True)
-    opened, began, before = list(owed), time.time(), _segments()
-    for connection in itertools.cycle(opened):
-        while not loop.over() and _segments() - before > given.rate * (time.time() - began):
-            loop.run_until(time.time() + 0.003)
+    for connection in itertools.cycle(list(owed)):
+        keep_pace()
         if loop.over() or not owed:
             break
         if connection in owed:
             send(connection)
     for connection in list(owed):
-        send(connection)
+        if connection in owed:
+            send(connection)
         loop.run_until(time.time() + 0.001)
     loop.run_until(time.time() + given.patience, lambda: not any(owed.values()))
     return {"flows": given.flows, "intact": sum(not left for left in owed.values())}

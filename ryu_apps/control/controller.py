@@ -32,7 +32,9 @@ NEEDS_RESTART = ("api", "openflow", "state_directory", "gateways", "packet_size"
 
 
 class Controller:
-    def __init__(self, site: Site, site_file: Path | None, store: Store) -> None:
+    def __init__(
+        self, site: Site, site_file: Path | None, store: Store, clock: Callable[[], float] = time.time
+    ) -> None:
         memory = records.recall(store, site)
         # The site file may have lost a server or a VNF while the controller was down.
         unknown = {i for i in memory.state.instances | memory.launched if not _is_in(i, site)}
@@ -47,7 +49,7 @@ class Controller:
         self.dataplane = Dataplane()
         self.telemetry = Telemetry(time.monotonic)
         self.instances = Instances(
-            self, store, self.journal, time.time, state.instances, memory.launched - unknown
+            self, store, self.journal, clock, state.instances, memory.launched - unknown
         )
         self.pipeline = Pipeline(
             Fabric(site, replace(memory.survey, live_links=frozenset())),
@@ -57,7 +59,7 @@ class Controller:
             instances=self.instances,
             store=store,
             journal=self.journal,
-            clock=time.time,
+            clock=clock,
         )
         self.watch = Watch(self.pipeline, self.telemetry, memory.survey)
         self.optimizer = Optimizer(self.pipeline)
@@ -69,7 +71,7 @@ class Controller:
         for step, pause in (
             (self.watch.update, 0),
             (self._recover, 0.05),
-            (self._tidy, 0.5),
+            (self.tidy, 0.5),
             (self._measure, 1),
             (self.optimizer.improve, 0.25),
         ):
@@ -104,6 +106,22 @@ class Controller:
         self.watch.discovery.forget_failed()
         self.watch.changed.set()
 
+    def tidy(self) -> None:
+        """Retire the paths that no connection is pinned to, a few at a time, and follow the load."""
+        pipeline, now = self.pipeline, time.monotonic()
+        border = self._border
+        draining = {p.id: p for p in paths.retired(pipeline.state) if p.phase == "draining"}
+        self._pins_checked = {path: self._pins_checked.get(path, 0) for path in draining}
+        idle = []
+        for path in sorted(draining, key=self._pins_checked.__getitem__)[:PIN_CHECKS]:
+            self._pins_checked[path] = now
+            if border and not border.count_pins(path):
+                idle.append(draining[path])
+        if not pipeline.stale:
+            with pipeline.turn():
+                pipeline.drain(idle)
+                self._follower.review()
+
     def drive(self, action: Action, instance: Instance) -> None:
         site = self.pipeline.fabric.site
         if _is_in(instance, site):
@@ -124,22 +142,6 @@ class Controller:
         self.pipeline.stale |= self.instances.end_quarantines()
         if self.pipeline.stale and time.monotonic() - self.watch.last_change > HOLD_DOWN_SECONDS:
             self.pipeline.catch_up()
-
-    def _tidy(self) -> None:
-        """Retire the paths that no connection is pinned to, a few at a time, and follow the load."""
-        pipeline, now = self.pipeline, time.time()
-        border = self._border
-        draining = {p.id: p for p in paths.retired(pipeline.state) if p.phase == "draining"}
-        self._pins_checked = {path: self._pins_checked.get(path, 0) for path in draining}
-        idle = []
-        for path in sorted(draining, key=self._pins_checked.__getitem__)[:PIN_CHECKS]:
-            self._pins_checked[path] = now
-            if border and not border.count_pins(path):
-                idle.append(draining[path])
-        if not pipeline.stale:
-            with pipeline.turn():
-                pipeline.drain(idle)
-                self._follower.review()
 
     def _measure(self) -> None:
         pipeline = self.pipeline

@@ -20,6 +20,7 @@ export function drawFabric(topology, loads, chain) {
     ...servers.map((server) => serverNode(server, layout, load.get(`server ${server.name}`), chain)),
   ];
   (nodes.find((node) => node.dataset.key === current) ?? nodes[0])?.setAttribute("tabindex", 0);
+  canvas.classList.toggle("crowded", layout.stacked);
   canvas.setAttribute("width", layout.width);
   canvas.setAttribute("height", layout.height);
   fill(canvas, [

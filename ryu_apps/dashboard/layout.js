@@ -1,6 +1,6 @@
 // Where each node of the fabric goes, and which links a chain's paths use.
 
-const MARGIN = 78, ROW = 76, STACKED_ROW = 30, NARROWEST = 42;
+const MARGIN = 78, ROW = 76, STACKED_ROW = 30, NARROWEST = 38;
 
 const byName = (a, b) => a.name.localeCompare(b.name, "en", { numeric: true });
 const mean = (numbers) => numbers.reduce((sum, number) => sum + number, 0) / numbers.length;

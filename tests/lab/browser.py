@@ -11,6 +11,8 @@ def open_page(width=1400, height=1000):
     """A page in the system's Chromium, which can reach nothing but this machine."""
     executable = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))))
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable, args=[ONLY_LOOPBACK, "--no-proxy-server"])
+        browser = playwright.chromium.launch(
+            executable_path=executable, args=[ONLY_LOOPBACK, "--no-proxy-server"]
+        )
         yield browser.new_context(viewport={"width": width, "height": height}).new_page()
         browser.close()

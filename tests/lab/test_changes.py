@@ -5,7 +5,17 @@ from collections import Counter
 
 import pytest
 
-from tests.lab.wire import TCP, Capture, echoed, failures, instance_namespaces, is_pin, metric, steering_rules, tables
+from tests.lab.wire import (
+    TCP,
+    Capture,
+    echoed,
+    failures,
+    instance_namespaces,
+    is_pin,
+    metric,
+    steering_rules,
+    tables,
+)
 from topologies.flows import Traffic
 from topologies.lab.errors import LabError, wait_for
 from topologies.lab.held import request
@@ -21,7 +31,9 @@ def churn(lab, capture, watched, changes):
         if kind == "add" or (kind == "delete" and not others):
             vnfs = " ".join(chance.sample(["monitor", "ids", "firewall"], 2))
             others.append(f"c{number}")
-            lab.call("POST", "/v1/chains", request(others[-1], vnfs, chance.randint(50, 500), "udp", 100 + number))
+            lab.call(
+                "POST", "/v1/chains", request(others[-1], vnfs, chance.randint(50, 500), "udp", 100 + number)
+            )
         elif kind == "delete":
             lab.call("DELETE", f"/v1/chains/{others.pop(0)}")
         elif kind == "update":

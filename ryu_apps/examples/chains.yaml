@@ -1,0 +1,16 @@
+# Chains for the lab: stringerctl apply -f chains.yaml
+- name: web
+  vnfs: [balancer, nat, firewall]
+  rate: 900
+  priority: 1
+  max_latency: 20 ms
+  match: {protocol: tcp, destination_port_range_min: 80, destination_port_range_max: 443}
+- name: video
+  vnfs: [monitor, ids]
+  rate: 4 Mbit/s
+  fail_open: true
+  match: {protocol: udp, source_ip_prefix: 10.1.0.0/16}
+- name: ping
+  vnfs: [firewall]
+  rate: 10
+  match: {protocol: icmp}

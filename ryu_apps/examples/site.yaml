@@ -1,0 +1,71 @@
+# A site file for real switches and servers: here two racks of two servers. It names no link and no layer,
+# since the controller discovers those. Check it with `stringer-controller --check site.yaml`.
+
+# The two routers between which the fabric sits, both on the border switch.
+# A datapath id is written as `ovs-ofctl -O OpenFlow13 show BRIDGE` prints it.
+gateways:
+  inside: {switch: "0000000000000001", port: 1, mac: "0a:00:00:00:00:01"}
+  outside: {switch: "0000000000000001", port: 2, mac: "0a:00:00:00:00:02"}
+
+packet_size: 1000       # bytes; converts the rates that are given in bit/s
+buffer: 1000            # packets that a node holds
+link_rate: 10 Gbit/s    # of each link between switches
+switch_rates: {rack: 2 Mpps, aggregation: 4 Mpps, core: 8 Mpps}
+
+# What one instance forwards on a whole server. Measure these on your own hardware.
+vnfs:
+  firewall: {rate: {small: 200 kpps, large: 500 kpps}}
+  nat: {rate: {small: 150 kpps, large: 400 kpps}}
+  monitor: {rate: 600 kpps}
+  ids: {rate: {large: 100 kpps}}
+
+servers:
+  - name: nfv1
+    switch: "0000000000000011"
+    port: 1
+    type: small
+    variables: {host: nfv1.example.net, interface: eth1, nat4: 203.0.113.1, nat6: "2001:db8::1"}
+  - name: nfv2
+    switch: "0000000000000011"
+    port: 2
+    type: large
+    variables: {host: nfv2.example.net, interface: eth1, nat4: 203.0.113.2, nat6: "2001:db8::2"}
+  - name: nfv3
+    switch: "0000000000000012"
+    port: 1
+    type: small
+    variables: {host: nfv3.example.net, interface: eth1, nat4: 203.0.113.3, nat6: "2001:db8::3"}
+  - name: nfv4
+    switch: "0000000000000012"
+    port: 2
+    type: large
+    slots: 2            # may run two VNFs, which share its processor
+    variables: {host: nfv4.example.net, interface: eth1, nat4: 203.0.113.4, nat6: "2001:db8::4"}
+
+# Run on the controller, without a shell, to start and stop each instance.
+driver:
+  timeout: 30
+  command:
+    - ssh
+    - -oBatchMode=yes
+    - "stringer@{host}"
+    - sudo
+    - /opt/stringer/bin/stringer-vnf
+    - "{action}"
+    - "{vnf}"
+    - "--interface={interface}"
+    - "--address={address}"
+    - "--set=nat4={nat4}"
+    - "--set=nat6={nat6}"
+
+unmatched: drop         # or pass: straight from one gateway to the other
+
+# The policy of a new controller. Once it has been changed through the API, the stored one holds.
+policy: {target_utilization: 0.7, time_limit: 10}
+
+api:
+  listen: 127.0.0.1:8080
+  # tls: {certificate: api.pem, key: api.key}
+openflow:
+  listen: 192.0.2.10:6653   # the controller's address on the management network
+  # tls: {certificate: controller.pem, key: controller.key, ca: switches-ca.pem}

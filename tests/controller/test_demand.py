@@ -1,0 +1,56 @@
+"""Following the measured load, with hysteresis."""
+
+import random
+
+import pytest
+
+from ryu_apps.control.demand import LoadFollower
+from ryu_apps.control.telemetry import Rate
+from tests.controller.model.rig import Rig
+from topologies.lab.held import request
+
+
+@pytest.fixture
+def rig():
+    return Rig()
+
+
+@pytest.fixture
+def offer(rig):
+    """Offers one rate each second to a chain declared at 400, and returns the servers in use after each."""
+    measured = {}
+    rig.set_policy(follow_load=True)
+    rig.put(request("c", "ids", 400, "udp", 1))
+    follower = LoadFollower(rig.pipeline, measured.get)
+
+    def run(rates):
+        for measured["c"] in rates:
+            rig.now += 1
+            follower.review()
+            yield rig.pipeline.deployment.plan.servers_used
+
+    return lambda rates: list(run(rates))
+
+
+def test_a_short_burst_changes_nothing(offer):
+    assert set(offer([1200, 1200, 1200, 400] * 10)) == {1}
+
+
+def test_instances_follow_a_lasting_load_and_ignore_its_noise(rig, offer):
+    chance = random.Random(1)
+    assert offer([1200] * 7)[-1] == 2
+    assert set(offer(chance.uniform(1000, 1300) for _ in range(200))) == {2}
+    assert offer([3000] * 7)[-1] == 5
+    offer([300] * 7)
+    assert rig.services["c"].chain.rate == 400  # the optimiser then retires the spare instances
+
+
+def test_a_rate_leaves_out_probes_and_survives_a_counter_reset():
+    rate = Rate()
+    for second in range(20):
+        rate.add(second, count=102 * second, own=2 * second)
+    assert rate.value == 100
+    rate.add(20, count=5)
+    assert rate.value is None
+    rate.add(21, count=55)
+    assert rate.value == 50

@@ -1,0 +1,70 @@
+import contextlib
+import sqlite3
+from pathlib import Path
+
+import pytest
+
+from ryu_apps.control import records
+from ryu_apps.control.store import SCHEMA_VERSION, SqliteStore, StoreError
+from tests.controller.model.network import datagram
+from tests.controller.model.rig import Rig
+
+VERSION_1 = Path(__file__).with_name("state-version-1.sql")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "state.sqlite"
+
+
+def execute(path, script):
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        database.executescript(script)
+
+
+def test_records_come_back_in_their_first_order_and_a_commit_is_all_or_nothing(path):
+    store = SqliteStore(path)
+    store.commit({"z": "1", "a'); DROP TABLE records; --": "2", "gone": "3"})
+    store.commit({"z": "4", "gone": None})
+    with pytest.raises(StoreError):
+        store.commit({"z": "5", "bad": object()})
+    store.close()
+    assert [*SqliteStore(path).load().items()] == [("z", "4"), ("a'); DROP TABLE records; --", "2")]
+
+
+def test_a_store_of_version_1_opens_whole(path):
+    execute(path, VERSION_1.read_text())
+    rig = Rig("leaf-spine", k=4)
+    rig.records = SqliteStore(path).load()
+    state = records.recall(rig.controller, rig.site).state
+    assert (state.policy.target_utilization, state.drained) == (0.6, {"s3-1"})
+    web, dns = state.services["web"], state.services["dns"]
+    assert (web.request.vnfs, web.chain.rate, web.chain.max_latency) == (("nat", "firewall"), 1000, 0.05)
+    assert sum(path.share for path in web.active) == pytest.approx(1)
+    assert [path.phase for path in dns.paths] == ["active", "draining"]
+    rig.restart()
+    rig.controller.drive("start", dns.active[0].steps[0])
+    assert rig.network.send(datagram(1, 53)).visits == list(dns.active[0].steps)
+
+
+def test_a_later_version_is_refused_and_left_as_it_is(path):
+    execute(path, f"PRAGMA user_version = {SCHEMA_VERSION + 1}; CREATE TABLE future (x)")
+    before = path.read_bytes()
+    with pytest.raises(StoreError, match="needs a later Stringer"):
+        SqliteStore(path)
+    assert path.read_bytes() == before
+
+
+def test_a_damaged_file_or_record_gets_a_message(path):
+    path.write_bytes(b"not a database" * 100)
+    with pytest.raises(StoreError, match="cannot open"):
+        SqliteStore(path)
+    rig = Rig("tree", k=2)
+    rig.records["chain/x"] = '{"request": {}}'
+    with pytest.raises(StoreError, match="damaged"):
+        rig.restart()
+
+
+def test_two_controllers_cannot_share_a_store(path):
+    with contextlib.closing(SqliteStore(path)), pytest.raises(StoreError, match="another controller"):
+        SqliteStore(path)
