@@ -25,7 +25,7 @@ class Program:
     """
 
     def __init__(self, limits: Floats, *, interior: bool = False, seconds: float = np.inf) -> None:
-        """The `interior` point method is faster for a large program that is solved only once."""
+        """The `interior` point method is faster for the first solve of a large program."""
         self.rows, self.pivots = len(limits), 0
         self.values: Floats = np.zeros(0)
         self.prices: Floats = np.zeros(self.rows)
@@ -66,6 +66,7 @@ class Program:
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             self._highs.clearSolver()  # An old basis can be too ill-conditioned to go on from.
             self._highs.run()
+        self._highs.setOptionValue("solver", "simplex")
         solution = self._highs.getSolution()
         self.pivots += max(self._highs.getInfo().simplex_iteration_count, 0)
         self.values = np.maximum(solution.col_value, 0) if solution.value_valid else 0 * self.values

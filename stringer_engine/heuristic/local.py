@@ -1,4 +1,4 @@
-"""The best routing in which no path leaves its rack: one linear program, for networks too big to search."""
+"""A routing in which no path leaves its rack, for networks too big to search whose switches are tight."""
 
 from __future__ import annotations
 
@@ -6,65 +6,63 @@ from collections import defaultdict
 
 import numpy as np
 
-from stringer_engine.bounds.program import Program
-from stringer_engine.heuristic.bulk import Bulk
+from stringer_engine.heuristic.bulk import IDLE, Bulk
+from stringer_engine.heuristic.scaling import Scaling, rounds_for
 from stringer_engine.model.flows import Flow, share_out
-from stringer_engine.model.tree import ROOT, Ints
+from stringer_engine.model.tree import Floats, Ints
+from stringer_engine.task import Task
 
-_RACKS_PER_MIX = 64
-"""Offered to a mix of average traffic. More racks cost time and gain next to nothing."""
+_MOST_PAIRS = 2_000_000
+"""Of a mix and a rack."""
+_EXACT_PAIRS = 1800
+"""Up to about 1,000 servers, the linear program, started from a sample of the pairs, is quick enough."""
+_CHOICE = 2
 
 
-class LocalRouter:
-    """Within a rack the order of the steps is free, so chains with the same *mix* of VNFs are alike."""
+def route_locally(task: Task, bulk: Bulk, placement: Ints, floor: float) -> tuple[list[Flow], float] | None:
+    """The flows and their peak; None if some chain fits in no single rack.
 
-    def __init__(self, bulk: Bulk, placement: Ints) -> None:
-        self.bulk, self.placement = bulk, placement
-        self.mixes, mix_of = np.unique(bulk.visits, axis=0, return_inverse=True)
-        self.mix_of = mix_of.ravel()
-        self.size = len(self.mixes) * len(np.unique(bulk.tree.rack))
+    Within a rack the order of the steps is free, so chains with the same *mix* of VNFs are alike.
+    """
+    mixes, mix_of = np.unique(bulk.visits, axis=0, return_inverse=True)
+    racks = np.unique(bulk.tree.rack[placement != IDLE])
+    if len(mixes) * len(racks) > _MOST_PAIRS:
+        return None
+    capacity, busy = (bulk.pool_totals(placement, weight)[:, racks] for weight in (1.0, bulk.work))
+    possible = (mixes > 0) @ (capacity <= 0) == 0
+    if not possible.any(axis=1).all():
+        return None
 
-    def route(self, seed: int, seconds: float) -> list[Flow] | None:
-        """None if some chain fits in no single rack, or time runs out."""
-        bulk, tree = self.bulk, self.bulk.tree
-        capacity, rates = bulk.pool_totals(self.placement), np.bincount(self.mix_of, bulk.rates)
-        possible = (self.mixes > 0) @ (capacity <= 0) == 0
-        if not possible.any(axis=1).all():
-            return None
-        chance = _RACKS_PER_MIX * np.maximum(rates / rates.mean(), 0.5) / possible.sum(axis=1)
-        mix, rack = np.nonzero(
-            possible & (np.random.default_rng(seed).random(possible.shape) < chance[:, None])
-        )
+    classes = np.bincount(mix_of.ravel(), bulk.rates), mixes.sum(axis=1), mixes
+    scaling, rounds = Scaling(bulk, racks, classes, (capacity, busy)), rounds_for(possible.size, task.effort)
+    spread, _ = scaling.balance(possible * capacity.sum(axis=0), floor, rounds)
+    # Each pair that carries traffic splits one more path, and so does each server after a pool's first.
+    pairs = np.count_nonzero(placement != IDLE) + np.count_nonzero(capacity)
+    draw, solved = np.random.default_rng(task.seed), None
+    if pairs <= _EXACT_PAIRS * task.effort:
+        solved = scaling.solve(possible, _thinned(spread, _CHOICE * pairs, draw) > 0, task.seconds_left)
+    flow, peak = solved or scaling.balance(_thinned(spread, pairs, draw), floor, rounds)
 
-        # Rows: each mix's demand, each pool, each switch, each link. The first column is the headroom.
-        unit, switches = float(rates.mean()), tree.switch_count
-        pools, network = len(rates), len(rates) + capacity.size
-        limits = [np.zeros(len(rates)), capacity.ravel(), tree.switch_rate, bulk.link_rate]
-        program = Program(np.concatenate(limits) / unit, interior=True, seconds=seconds)
-        busy = bulk.pool_totals(bulk.locked, bulk.work).ravel()
-        demand = [np.maximum(rates, 1e-5 * unit), busy, bulk.switch_load, bulk.entries]
-        program.add_columns(np.concatenate(demand)[None] / unit, np.ones(1))
-        line, visits = tree.ancestor[rack], self.mixes[mix]
-        entered = (line < switches) * 1.0
-        load = np.where(line == rack[:, None], visits.sum(axis=1, keepdims=True) + 1, 2 * entered)
-        line = np.where(entered, line, ROOT)
-        pool = pools + np.arange(len(capacity)) * switches + rack[:, None]
-        program.add_columns(
-            np.hstack([-np.ones((len(mix), 1)), visits, load, entered]),
-            np.zeros(len(mix)),
-            rows=np.hstack([mix[:, None], pool, network + line, network + switches + line]),
-        )
-        if not program.solve():
-            return None
-        routes = defaultdict(list)
-        for column in np.flatnonzero(program.values[1:] > 1e-9).tolist():
-            length = int(visits[column].sum())
-            routes[int(mix[column])].append(([int(rack[column])] * length, float(program.values[1 + column])))
-        if len(routes) < len(rates):
-            return None
-        members: dict[int, list[int]] = defaultdict(list)
-        for number, group in zip(self.mix_of.tolist(), bulk.groups, strict=True):
-            members[number] += group.members
-        return [
-            flow for number, own in routes.items() for flow in share_out(bulk.chains, members[number], own)
-        ]
+    members: dict[int, list[int]] = defaultdict(list)
+    for mix, group in zip(mix_of.ravel().tolist(), bulk.groups, strict=True):
+        members[mix] += group.members
+    flows = []
+    for mix, length in enumerate(classes[1].astype(int).tolist()):
+        used = np.flatnonzero(flow[mix] > flow[mix].max() * 1e-4)
+        routes = zip(np.repeat(racks[used, None], length, 1).tolist(), flow[mix, used].tolist(), strict=True)
+        flows += share_out(bulk.chains, members[mix], list(routes))
+    return flows, peak
+
+
+def _thinned(flow: Floats, pairs: int, draw: np.random.Generator) -> Floats:
+    """About `pairs` of the flows, sampled so that every mix and every rack keeps about its total."""
+    piece = flow.sum() / pairs
+    thinned, owed = np.zeros(flow.shape), np.zeros(len(flow))
+    for rack, (own, offset) in enumerate(zip(flow.T / piece, draw.random(flow.shape[1]), strict=True)):
+        chance = own * np.exp(np.clip(2 * owed, -4, 4))
+        marks = np.floor(np.cumsum(chance) * own.sum() / max(chance.sum(), 1e-200) + offset)
+        thinned[:, rack] = np.diff(marks, prepend=0)
+        owed += own - thinned[:, rack]
+    missed = np.flatnonzero(~thinned.any(axis=1))
+    thinned[missed, flow[missed].argmax(axis=1)] = 1
+    return thinned

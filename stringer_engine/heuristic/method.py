@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from stringer_engine.heuristic.bulk import IDLE, Bulk
-from stringer_engine.heuristic.local import LocalRouter
+from stringer_engine.heuristic.local import route_locally
 from stringer_engine.heuristic.packing import Packer
 from stringer_engine.heuristic.placement import place_instances
 from stringer_engine.heuristic.search import Search, racks_to_search
@@ -27,8 +27,8 @@ Result = TypeVar("Result")
 
 _SEARCH_WORK_PER_SERVER = 12_000
 _MOST_SEARCH_WORK = 800_000
-_LOCAL_SIZE_PER_GAP = 450_000
-"""The larger the local program, the further from the bound a plan must be for it to be worth solving."""
+_FAR = 1.03
+"""Of the bound. Scaling that leaves the peak above this gets greedy packing as a rival."""
 _POLISH_WORK = 25_000
 _ONE_BY_ONE_LIMIT = 400
 """The most chains for which placing them one at a time is tried even when a plan has been found."""
@@ -126,7 +126,9 @@ def _in_bulk(task: Task, bulk: Bulk, budget: int, enough: float) -> Iterator[Rou
     floor = max(task.bound.at(budget), 1e-12)
     starts: list[Flags | None] = [task.running, None] if task.running.any() else [None]
     for keep in starts:
-        placement = place_instances(bulk, allocation.counts, allocation.peak, network_peak, keep)
+        placement = place_instances(
+            bulk, allocation.counts, (allocation.peak, network_peak), keep, task.effort
+        )
         if keep is None:
             placement = _aligned(task, bulk, placement)
         even = bulk.server_levels(placement)
@@ -140,14 +142,7 @@ def _in_bulk(task: Task, bulk: Bulk, budget: int, enough: float) -> Iterator[Rou
             if routings := list(_lowest_latency(search, _aligned(task, bulk, placement))):
                 yield from routings
                 continue
-        if flows := _packed(task, Packer(bulk, placement), even, network_peak, goal):
-            yield (routing := bulk.routing(placement, flows))
-        gap = task.figures(routing).peak / goal - 1 if flows else 1.0
-        if gap > OPTIMALITY_GAP and task.seconds_left > 0:
-            local = LocalRouter(bulk, placement)
-            worthwhile = local.size <= gap * _LOCAL_SIZE_PER_GAP * max(task.effort, 0.1)
-            if worthwhile and (flows := local.route(task.seed, task.seconds_left)):
-                yield bulk.routing(placement, flows)
+        yield from _without_search(task, bulk, placement, max(network_peak, min(goal, 1.0)))
 
 
 def _lowest_latency(search: Search, placement: Ints) -> Iterator[Routing]:
@@ -173,18 +168,30 @@ def _lowest_latency(search: Search, placement: Ints) -> Iterator[Routing]:
             yield bulk.routing(shorter, flows)
 
 
-def _packed(task: Task, packer: Packer, even: Floats, network_peak: float, goal: float) -> list[Flow] | None:
+def _without_search(task: Task, bulk: Bulk, placement: Ints, goal: float) -> Iterator[Routing]:
+    """Greedy packing reaches the bound where switches are roomy; scaling comes closer where they are not."""
+    packer, even = Packer(bulk, placement), bulk.server_levels(placement)
+    lowest = max(float(even.max()), goal)
+
     def attempt(server_level: Floats | float, switch_level: float) -> tuple[list[Flow] | None, float]:
         flows, unrouted = packer.pack(server_level, switch_level)
         return None if unrouted else flows, unrouted
 
-    lowest = max(float(even.max()), network_peak)
-    if even.min(initial=np.inf, where=even > 0) < 0.97 * lowest:
-        # Some servers could be far below the peak. Keep them there if the switches allow it.
-        for give in (0.0, 0.3):
-            if flows := attempt(even + give * (lowest - even), lowest)[0]:
-                return flows
-    return _lowest_level(task, lambda level: attempt(level, level), max(lowest, min(goal, 1.0)), 1.0, 2)
+    # Some servers could be far below the peak. Keep them there if the switches allow it.
+    uneven = even.min(initial=np.inf, where=even > 0) < 0.97 * lowest
+    flows, unrouted = attempt(lowest, lowest)
+    if flows:
+        evener = (attempt(even + give * (lowest - even), lowest)[0] for give in (0.0, 0.3) if uneven)
+        yield bulk.routing(placement, next(filter(None, evener), flows))
+        return
+    peak = 1.0
+    if task.seconds_left > 0 and (local := route_locally(task, bulk, placement, lowest)):
+        yield bulk.routing(placement, local[0])
+        peak = min(local[1], peak)
+    if peak > lowest * _FAR or peak > lowest * (1 + 2 * unrouted):
+        low = min(lowest * (1 + 1.2 * unrouted), peak)
+        if flows := _lowest_level(task, lambda level: attempt(level, level), low, peak, 2):
+            yield bulk.routing(placement, flows)
 
 
 def _lowest_level(

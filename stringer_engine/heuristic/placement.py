@@ -5,23 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from stringer_engine.heuristic.bulk import IDLE, Bulk
+from stringer_engine.heuristic.scaling import Scaling, rounds_for
 from stringer_engine.model.tree import Flags, Floats, Ints
 
 _COMFORT = 0.6
 """Servers are packed into few racks while that keeps the switches below this fraction of the peak."""
 _SWITCH_MARGIN = 0.92
-_SCALING_ROUNDS = 60
+
+Peaks = tuple[float, float]
+"""What the servers alone force, and what the switches alone do."""
 
 
-def place_instances(
-    bulk: Bulk, counts: Ints, server_peak: float, network_peak: float, keep: Flags | None = None
-) -> Ints:
+def place_instances(bulk: Bulk, counts: Ints, peaks: Peaks, keep: Flags | None, effort: float) -> Ints:
     """A placement with `counts` servers by VNF and kind, in which chains can stay within their racks.
 
-    The two peaks are what the servers alone and the switches alone force. As many of the instances in
-    `keep` stay as the counts allow.
+    As many of the instances in `keep` stay as the counts allow.
     """
-    tree, peak = bulk.tree, max(server_peak, network_peak)
+    tree, peak = bulk.tree, max(peaks)
     placement, counts = bulk.locked.copy(), _after_taken_hosts(bulk, counts)
     for vnf, host in [] if keep is None else np.argwhere(keep & ~bulk.taken).tolist():
         if placement[host] == IDLE and counts[vnf, tree.kind[host]] > 0:
@@ -31,7 +31,7 @@ def place_instances(
         chosen = _choose_hosts(bulk, (placement != IDLE) | bulk.taken, counts.sum(axis=0), peak)
         totals = counts.sum(axis=1) + np.bincount(placement[placement != IDLE], minlength=len(counts))
         servers = np.bincount(tree.rack, chosen | (placement != IDLE), tree.switch_count).astype(float)
-        wanted = _blend(bulk, servers, totals, peak / server_peak, max(network_peak, peak * _SWITCH_MARGIN))
+        wanted = _blend(bulk, servers, totals, peaks, effort)
         held = np.flatnonzero(placement != IDLE)
         np.subtract.at(wanted, (tree.rack[held], placement[held]), 1)
         _deal(bulk, placement, chosen, counts, np.maximum(wanted, 0.02))
@@ -88,7 +88,7 @@ def _choose_hosts(bulk: Bulk, in_use: Flags, needed: Ints, peak: float) -> Flags
     return chosen
 
 
-def _blend(bulk: Bulk, servers: Floats, totals: Ints, spare: float, switch_peak: float) -> Floats:
+def _blend(bulk: Bulk, servers: Floats, totals: Ints, peaks: Peaks, effort: float) -> Floats:
     """By switch and VNF, the servers it would want if they could be divided and every chain stayed local.
 
     Iterative scaling finds the most even mix that fits: racks behind slow switches lean towards slow
@@ -105,38 +105,21 @@ def _blend(bulk: Bulk, servers: Floats, totals: Ints, spare: float, switch_peak:
     class_usage = np.zeros((len(rate), len(totals)))
     np.add.at(class_usage, member.ravel(), usage * bulk.rates[:, None])
     class_usage /= rate[:, None]
-    size, length = class_usage.sum(axis=1), shapes[0]
-    mean_size, mean_length = rate @ size / rate.sum() + 1e-200, rate @ length / rate.sum()
+    classes, prior = (rate, shapes[0], class_usage.sum(axis=1)), np.ones((len(rate), 1)) * servers[racks]
 
-    lines = tree.ancestor[racks]
-    switch_room = np.maximum(switch_peak * tree.switch_rate - bulk.switch_load, 1e-9)
-    server_price, rack_price, upper_price = (
-        np.zeros(len(racks)),
-        np.zeros(len(racks)),
-        np.zeros(tree.size + 1),
-    )
-    for _ in range(_SCALING_ROUNDS):
-        above = upper_price[lines].sum(axis=1) - upper_price[racks]
-        cost = (
-            np.outer(size / mean_size, server_price)
-            + np.outer((length + 1) / (mean_length + 1), rack_price)
-            + above
-        )
-        flow = servers[racks] * np.exp(cost.min(axis=1, keepdims=True) - cost)
-        flow *= (rate / flow.sum(axis=1))[:, None]
-        passing = np.bincount(lines.ravel(), np.repeat(flow.sum(axis=0), lines.shape[1]), tree.size + 1)
-        server_price = _reprice(server_price, size @ flow / (spare * servers[racks]))
-        rack_price = _reprice(rack_price, (length + 1) @ flow / switch_room[racks])
-        upper = slice(1, tree.switch_count)
-        upper_price[upper] = _reprice(upper_price[upper], 2 * passing[upper] / switch_room[upper])
+    # Whole servers fit the mix only roughly, so leave the switches a margin if that can be had.
+    server_peak, network_peak = peaks
+    peak = max(peaks)
+    for switch_peak in dict.fromkeys([max(network_peak, peak * _SWITCH_MARGIN), peak]):
+        capacity = servers[None, racks] / server_peak * peak / switch_peak
+        scaling = Scaling(bulk, racks, classes, (capacity, 0 * capacity))
+        flow, reached = scaling.balance(prior, switch_peak * 1.002, rounds_for(prior.size, effort))
+        if reached <= switch_peak * 1.02:
+            break
     wanted = np.zeros((tree.switch_count, len(totals)))
     wanted[racks] = flow.T @ class_usage + 1e-200
     wanted *= (servers / np.maximum(wanted.sum(axis=1), 1e-200))[:, None]
     return wanted
-
-
-def _reprice(price: Floats, fullness: Floats) -> Floats:
-    return np.maximum(price + 0.6 * np.log(np.maximum(fullness, 1e-3)), 0)
 
 
 def _deal(bulk: Bulk, placement: Ints, chosen: Flags, counts: Ints, wanted: Floats) -> None:
