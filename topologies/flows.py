@@ -19,7 +19,10 @@ class Traffic:
             flag = "--" + name.replace("_", "-")
             values = value if isinstance(value, list) else [value]
             words += [flag] if value is True else [f"{flag}={item}" for item in values]
-        self._process = subprocess.Popen(lab.on(host, *words), stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        # In a session of its own, so that Ctrl-C at Mininet's prompt leaves it running.
+        self._process = subprocess.Popen(
+            lab.on(host, *words), stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
+        )
         assert self._process.stdin and self._process.stdout
         self._input, self._output = self._process.stdin, self._process.stdout
         if self._output.readline() != b"ready\n":

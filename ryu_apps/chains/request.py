@@ -6,7 +6,7 @@ import ipaddress
 from functools import cached_property
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
 from stringer_engine.inputs import WHOLE, ChainSpec, StrictModel, unknown
@@ -113,6 +113,12 @@ class Match(StrictModel):
 
 class ChainRequest(ChainSpec):
     """This traffic, through these VNFs, at this rate."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [{"name": "web", "vnfs": ["firewall"], "rate": 300, "match": {"protocol": "tcp"}}]
+        }
+    )
 
     match: Match
     symmetric: bool = Field(

@@ -105,7 +105,6 @@ def test_concurrent_requests_never_overbook(new_lab):
 
 def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(new_lab, tmp_path):
     lab = new_lab("--k=2")
-    # Invented names would be refused before they reached the pipeline.
     lab.call("POST", "/v1/chains", request("web", "ids", 10, "tcp", 80))
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     done = subprocess.run(

@@ -105,8 +105,10 @@ def test_another_page_in_the_same_browser_cannot_drive_the_api(lab, page):
     other.route("**/elsewhere", lambda route: route.fulfill(content_type="text/html", body="<p>elsewhere"))
     other.goto(lab.url.replace("127.0.0.1", "localhost") + "/elsewhere")
     attempts = """async ([url, body, token]) => {
-        const post = (options) => fetch(url, {method: "POST", body, ...options}).then((r) => r.type, () => "blocked");
-        return [await post({mode: "no-cors", credentials: "include"}), await post({headers: {Authorization: `Bearer ${token}`}})];
+        const post = (options) => fetch(url, {method: "POST", body, ...options})
+            .then((reply) => reply.type, () => "blocked");
+        return [await post({mode: "no-cors", credentials: "include"}),
+                await post({headers: {Authorization: `Bearer ${token}`}})];
     }"""
     body = '{"name": "c", "vnfs": ["monitor"], "rate": 1, "match": {}}'
     assert "cors" not in other.evaluate(attempts, [f"{lab.url}/v1/chains", body, lab.token])

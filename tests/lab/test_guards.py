@@ -84,7 +84,8 @@ def test_no_probe_leaves_the_fabric_and_a_replayed_one_makes_no_link(lab):
 
 def test_stalled_http_clients_and_a_burst_of_packet_ins_do_not_hold_up_openflow(lab):
     earlier, address = failures(lab), urllib.parse.urlsplit(lab.url)
-    head = f"POST /v1/chains HTTP/1.1\r\nAuthorization: Bearer {lab.token}\r\nContent-Length: 99\r\n\r\n[".encode()
+    head = f"POST /v1/chains HTTP/1.1\r\nAuthorization: Bearer {lab.token}\r\n".encode()
+    head += b"Content-Length: 99\r\n\r\n["
     with contextlib.ExitStack() as stack:
         for number in range(100):
             stalled = stack.enter_context(socket.create_connection((address.hostname, address.port)))
