@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ryu_apps.fabric.wiring import Port
 from ryu_apps.policy import Policy
@@ -62,12 +62,20 @@ def _endpoint(value: object) -> tuple[str, int]:
     raise ValueError(f"{str(value)[:60]!r} is not an address and port such as 127.0.0.1:8080")
 
 
+def _label(name: str) -> str:
+    """A driver such as ssh hands its arguments to a shell at the far end."""
+    if not re.fullmatch(r"\w[\w.+-]*", name):
+        raise ValueError(f"{name!r} may hold only letters, digits and . _ + -")
+    return name
+
+
 def _word(value: object) -> object:
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
 Dpid = Annotated[int, BeforeValidator(_dpid)]
 Endpoint = Annotated[tuple[str, int], BeforeValidator(_endpoint)]
+Label = Annotated[Name, AfterValidator(_label)]
 Word = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$"), BeforeValidator(_word)]
 
 
@@ -94,7 +102,7 @@ class Gateways(StrictModel):
 
 
 class SiteServer(Attachment):
-    name: Name
+    name: Label
     type: Name | None = None
     slots: Annotated[int, Field(ge=1, le=255), WHOLE] = 1
     buffer: Buffer | None = None
@@ -155,7 +163,7 @@ class Site(StrictModel):
     switches: tuple[SiteSwitch, ...] = Field(default=(), max_length=20_000)
     switch_rates: SwitchRates | None = None
     link_rate: Rate | None = None
-    vnfs: dict[Name, VnfSpec] = Field(default_factory=dict, max_length=255)
+    vnfs: dict[Label, VnfSpec] = Field(default_factory=dict, max_length=255)
     driver: DriverSettings | None = None
     buffer: Buffer = 100
     packet_size: PacketSize = 1000

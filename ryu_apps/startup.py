@@ -1,5 +1,6 @@
 """From the site file to a running controller."""
 
+import gc
 import os
 import resource
 import signal
@@ -46,6 +47,9 @@ def _start() -> Controller:
     # Every switch and every HTTP client takes a descriptor.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
+    # A change allocates several objects for each chain, and must not set off a sweep of all the rules.
+    gc.freeze()
+    gc.set_threshold(50_000)
     tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
     signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)

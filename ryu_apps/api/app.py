@@ -20,6 +20,8 @@ from ryu_apps.control.errors import Conflict, NotFound, NotReady, Refused
 from stringer_engine.inputs import Fault, InputError, parse_document, validate
 
 MAX_BODY_BYTES = 8 * 2**20
+QUICK_BODY_BYTES = 4096
+"""A larger body is parsed in a thread, where it does not hold up OpenFlow."""
 DASHBOARD = Path(__file__).parent.parent / "dashboard"
 STATUS_OF: dict[type[Refused], int] = {NotFound: 404, Conflict: 409, NotReady: 503}
 SAFETY_HEADERS = {
@@ -98,7 +100,8 @@ def _body() -> object:
     if len(data := request.get_data()) > MAX_BODY_BYTES:
         raise RequestEntityTooLarge
     try:
-        return tpool.execute(parse_document, data, "body.json")
+        parse = partial(parse_document, data, "body.json")
+        return parse() if len(data) < QUICK_BODY_BYTES else tpool.execute(parse)
     except InputError as error:
         raise InputError([Fault(fault.field or "body", fault.message) for fault in error.faults]) from None
 

@@ -117,7 +117,7 @@ def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: A
     for side in ("source", "destination"):
         match[f"{side}_ip_prefix"] = fields.pop(side)
         if (ports := fields.pop(f"{side}_port")) is not None:
-            low, dash, high = ports.partition("-")
+            low, dash, high = ports.replace(":", "-").partition("-")
             match |= {f"{side}_port_range_min": low, f"{side}_port_range_max": high if dash else low}
     body = {**_given(fields), "symmetric": not one_way, "match": _given(match)}
     method, route = ("PUT", named("chains", fields["name"])) if replace else ("POST", "/v1/chains")

@@ -68,18 +68,25 @@ class Session:
             return
         datapath, bundle = self.datapath, self.datapath.xid
         opening = messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_OPEN_REQUEST)
-        # A commit would apply the writes that were accepted even if others were not.
-        try:
-            self._confirm(
-                itertools.chain([opening], (messages.in_bundle(datapath, bundle, m) for m in writes))
-            )
-        except SwitchError:
-            with contextlib.suppress(SwitchError):
-                self._confirm([messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_DISCARD_REQUEST)])
-            raise
+        unsent: Iterable[Any] = itertools.chain(
+            [opening], (messages.in_bundle(datapath, bundle, m) for m in writes)
+        )
+        # A commit applies the writes that the bundle accepted even if it refused others. Part of a set of
+        # new rules can only drop packets, but a deletion without its replacement could let them by.
+        if batch.delete:
+            try:
+                self._confirm(unsent)
+            except SwitchError:
+                with contextlib.suppress(SwitchError):
+                    self._confirm(
+                        [messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_DISCARD_REQUEST)]
+                    )
+                raise
+            unsent = ()
         self._late_error = None
         try:
-            self._confirm([messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_COMMIT_REQUEST)])
+            commit = messages.bundle_control(datapath, bundle, ofproto.ONF_BCT_COMMIT_REQUEST)
+            self._confirm(itertools.chain(unsent, [commit]))
         except SwitchError as error:
             # The commit's own error says only that some write failed; the cause comes just before it.
             if self._late_error:
