@@ -64,7 +64,10 @@ class Program:
         """Whether the optimum was found."""
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            self._highs.clearSolver()  # An old basis can be too ill-conditioned to go on from.
+            # An old basis can be too ill-conditioned to go on from. HiGHS also refuses to run if other
+            # code in this process has used it with another number of threads.
+            self._highs.clearSolver()
+            highspy.Highs.resetGlobalScheduler(True)
             self._highs.run()
         self._highs.setOptionValue("solver", "simplex")
         solution = self._highs.getSolution()

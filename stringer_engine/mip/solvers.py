@@ -19,6 +19,8 @@ Found = Callable[[], None]
 """Called whenever the variables hold a better solution."""
 
 _GAP = OPTIMALITY_GAP / 2
+_FEW_INTEGERS = 30
+_SOLUTION_SEARCHES = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 _SHORT_NAMES = {
     "cbc": ("COIN_CMD", "PULP_CBC_CMD"),
     "gurobi": ("GUROBI", "GUROBI_CMD"),
@@ -68,6 +70,7 @@ def minimise(model: Any, solver: str, deadline: float, found: Found) -> float:
 
 def _with_highs(model: Any, deadline: float, found: Found) -> float:
     """PuLP builds the model. It has no way to give this solver a start or to hear of each solution."""
+    highspy.Highs.resetGlobalScheduler(False)  # The parent process may have run it with more threads.
     interface = pulp.HiGHS(msg=False, gapRel=_GAP, gapAbs=0, threads=1)
     interface.createAndConfigureSolver(model)
     interface.buildSolverModel(model)
@@ -83,6 +86,9 @@ def _with_highs(model: Any, deadline: float, found: Found) -> float:
         found()
 
     highs.cbMipImprovingSolution.subscribe(lambda event: take(event.data_out.mip_solution.tolist()))
+    # In a small model with a start, these take longer than the proof does.
+    for search in _SOLUTION_SEARCHES if 0 < len(start) <= _FEW_INTEGERS else ():
+        highs.setOptionValue(f"mip_heuristic_run_{search}", False)
     highs.setOptionValue("time_limit", _seconds_until(deadline))
     highs.run()
     status, info = highs.getModelStatus(), highs.getInfo()
