@@ -231,8 +231,10 @@ def _missing_parts(site: Site) -> Iterator[Fault]:
         yield Fault("gateways.outside.switch", "must be the same switch as the inside gateway's")
     types = [kind for spec in site.vnfs.values() if isinstance(spec.rate, dict) for kind in spec.rate]
     for index, server in enumerate(site.servers):
-        if site.vnfs and not any(vnf.rate_on(server.type) for vnf in site.vnf.values()):
-            yield Fault(f"servers[{index}].type", "can host no VNF: " + unknown("type", server.type, types))
+        if types and server.type not in (None, *types):
+            yield Fault(f"servers[{index}].type", unknown("type", server.type, types))
+        elif site.vnfs and not any(vnf.rate_on(server.type) for vnf in site.vnf.values()):
+            yield Fault(f"servers[{index}].type", "is required, since every VNF's rate is by server type")
 
 
 def _clashes(site: Site) -> Iterator[Fault]:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-import click
 import requests
 
 DEFAULT_URL = "http://127.0.0.1:8080"
@@ -12,13 +11,10 @@ CONNECT_SECONDS, REPLY_SECONDS = 5, 3700  # the frontier takes up to the policy'
 EXIT_STATUS = {404: 2, 413: 2, 422: 2, 409: 3}
 
 
-class Failure(click.ClickException):
-    def __init__(self, message: str, exit_code: int = 1, faults: list[dict[str, str]] | None = None) -> None:
+class Failure(Exception):
+    def __init__(self, message: str, exit_status: int = 1) -> None:
         super().__init__(message)
-        self.exit_code, self.faults = exit_code, faults or []
-
-    def show(self, file: Any = None) -> None:
-        click.echo(f"stringerctl: {self.message}", err=True)
+        self.exit_status = exit_status
 
 
 @dataclass(frozen=True)
@@ -66,8 +62,7 @@ class Client:
         if reply.status_code == 401:
             return Failure("set STRINGER_TOKEN to the file `token` in the controller's state directory")
         try:
-            problem = reply.json()
-            return Failure(problem["detail"], EXIT_STATUS.get(reply.status_code, 1), problem["errors"])
+            return Failure(reply.json()["detail"], EXIT_STATUS.get(reply.status_code, 1))
         except (ValueError, KeyError, TypeError):
             return Failure(f"{self.url} answered {reply.status_code} {reply.reason}: check STRINGER_URL")
 

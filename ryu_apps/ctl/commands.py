@@ -1,8 +1,10 @@
 """`stringerctl`: a command for each thing that the API does."""
 
 import functools
+import io
 import json
 import re
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +35,8 @@ def main(context: click.Context, url: str, token: str, ca: str | None, as_json: 
 
     Exit status: 0 done; 1 the controller failed or did not answer; 2 bad input; 3 no room, or a conflict.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a name that the locale cannot spell
     context.obj = Client(url, token.strip(), ca)
 
 
@@ -43,7 +47,11 @@ def command(show: Callable[[Any], None], name: str | None = None) -> Callable[[C
         @functools.wraps(call)
         def run(as_json: bool, **arguments: Any) -> None:
             context = click.get_current_context()
-            reply = call(context.obj, **arguments)
+            try:
+                reply = call(context.obj, **arguments)
+            except Failure as failure:
+                click.echo(f"stringerctl: {failure}", err=True)
+                context.exit(failure.exit_status)
             if as_json or context.find_root().params["as_json"]:
                 click.echo(json.dumps(reply, indent=2))
                 return
@@ -151,10 +159,8 @@ def apply(client: Client, path: str, prune: bool, dry_run: bool) -> Any:
         return client.call("PUT", "/v1/chains", body, prune=prune, dry_run=dry_run)
     except Failure as failure:
         places = list(chains)
-        failure.message = re.sub(
-            r"(?m)^\[(\d+)\]\.", lambda at: f"{path}: {places[int(at[1])]}", failure.message
-        )
-        raise
+        located = re.sub(r"(?m)^\[(\d+)\]\.", lambda at: f"{path}: {places[int(at[1])]}", str(failure))
+        raise Failure(located, failure.exit_status) from None
 
 
 @command(tables.trace)

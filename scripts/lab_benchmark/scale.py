@@ -40,7 +40,7 @@ def measure() -> Iterator[dict[str, object]]:
 
         ports = itertools.count(20_000)
         for add in (_add_then_send, _add_while_sending):
-            timings = []
+            timings: list[Timing] = []
             while len(timings) < ADDITIONS:
                 addition = chain(port := next(ports))
                 if not lab.call("PUT", "/v1/chains?dry_run=true", [addition])["started"]:

@@ -51,6 +51,7 @@ def test_yaml_makes_nothing_else_of_a_name_or_a_mac_address(edited):
         ('"0000000000000011"', "11", "servers[0].switch: 11 could be decimal or hex"),
         ('"0000000000000011"', "011", "servers[0].switch: 011 could be decimal or hex"),
         ('"0000000000000011"', "tor1", "servers[0].switch: 'tor1' is not a datapath id"),
+        ("type: small", "type: Small", "servers[0].type: unknown type 'Small'"),
         ("name: nfv2", "name: a;b", "servers[1].name: 'a;b' may hold only letters"),
         ("  ids:", "  $(ids):", "'$(ids)' may hold only letters"),
         ("name: nfv2", "name: nfv1", "servers[1].name: is already taken by servers[0].name"),

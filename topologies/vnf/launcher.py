@@ -48,7 +48,7 @@ class LaunchError(Exception):
 
 def start(vnf: str, interface: str, address: str, catalog: Path, variables: Mapping[str, str]) -> None:
     """Start the instance afresh, replacing any that has its address. A failed start leaves nothing behind."""
-    entry = _look_up(vnf, catalog)
+    entry = look_up(vnf, catalog)
     namespace = _namespace(address)
     inside = ["nsenter", f"--net={NAMESPACES / namespace}"]
     stop(address)
@@ -92,20 +92,28 @@ def _namespace(address: str) -> str:
     return "stringer-" + address.replace(":", "").lower()
 
 
-def _look_up(vnf: str, catalog: Path) -> Mapping[str, str]:
+def look_up(vnf: str, catalog: Path) -> Mapping[str, str]:
     index = catalog / "catalog.ini"
-    entries = configparser.ConfigParser(interpolation=None)
+    entries = configparser.ConfigParser(interpolation=None, inline_comment_prefixes=("#", ";"))
     try:
-        entries.read_string(index.read_text(encoding="utf-8-sig"), str(index))
-    except (OSError, UnicodeError, configparser.Error) as error:
+        data = index.read_bytes()
+        text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+        entries.read_string(text.replace("\N{NO-BREAK SPACE}", " "), str(index))
+    except UnicodeError as error:
+        raise LaunchError(f"cannot read {index}: save it as UTF-8") from error
+    except (OSError, configparser.Error) as error:
         raise LaunchError(f"cannot read {index}: {error}") from error
     if not entries.has_section(vnf):
-        raise LaunchError(f"{index} has no VNF called {vnf}; it has {', '.join(entries.sections())}")
-    entry = entries[vnf]
-    if entry.get("mode") not in MODES:
-        raise LaunchError(f"{index}: {vnf}: mode must be one of {', '.join(MODES)}")
+        raise LaunchError(
+            f"{index} has no VNF called {vnf}; it has {', '.join(entries.sections()) or 'none'}"
+        )
+    entry = dict(entries[vnf], mode=entries[vnf].get("mode", "").lower())
+    if entry["mode"] not in MODES:
+        raise LaunchError(f"{index}: {vnf}: mode must be one of {', '.join(MODES)}, not {entry['mode']!r}")
     needed = "command" if entry["mode"] == "process" else "ruleset"
-    if needed not in entry:
+    if stray := sorted(entry.keys() - {"mode", needed}):
+        raise LaunchError(f"{index}: {vnf}: a {entry['mode']} VNF takes a {needed}, and no {stray[0]}")
+    if not entry.get(needed):
         raise LaunchError(f"{index}: {vnf}: a {entry['mode']} VNF needs a {needed}")
     return entry
 
