@@ -1,5 +1,6 @@
 """Chains that exceed their declared rate: flagging them, and planning for what they really send."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -33,7 +34,7 @@ def demand_for(service: Service, measured: float | None, state: State) -> float 
 class LoadFollower:
     def __init__(self, pipeline: Pipeline, measure: Callable[[str], float | None]) -> None:
         self._pipeline, self._measure = pipeline, measure
-        self._flagged: set[str] = set()
+        self._report_at: dict[str, float] = {}
         self._due: dict[str, float] = {}
 
     def review(self) -> None:
@@ -42,9 +43,10 @@ class LoadFollower:
         state = pipeline.state
         measured = {name: self._measure(name) for name in state.services}
         over = {name for name, service in state.services.items() if exceeds(service, measured[name])}
-        if newly := sorted(over - self._flagged):
-            pipeline.journal.note("load", f"Over the declared rate: {listed(newly)}")
-        self._flagged = over
+        self._report_at = {name: self._report_at.get(name, now + WINDOW_SECONDS) for name in over}
+        if lasting := sorted(name for name, moment in self._report_at.items() if moment <= now):
+            pipeline.journal.note("load", f"Over the declared rate: {listed(lasting)}")
+            self._report_at |= dict.fromkeys(lasting, math.inf)
 
         wanted = {
             name: demand_for(service, measured[name], state) for name, service in state.services.items()

@@ -3,8 +3,8 @@
 import { byId, count, fill, html, percent, say, svg } from "./elements.js";
 import { arrange, linkShares } from "./layout.js";
 
-const HALF = 13, LEVELS = [0.005, 0.25, 0.5, 0.75, 0.9];
-const level = (ratio) => `level${LEVELS.filter((edge) => ratio > edge + 1e-6).length}`;
+const HALF = 13, LEVELS = [0, 25, 50, 75, 90];
+const level = (ratio) => `level${LEVELS.filter((edge) => Math.round(ratio * 100) > edge).length}`;
 const canvas = byId("fabric");
 let current = null; // the one node that Tab reaches
 
@@ -46,7 +46,8 @@ function line(from, to, broken, share) {
 }
 
 function switchLink(link, layout, share) {
-  return line(layout.at.get(link.a.dpid), layout.at.get(link.b.dpid), link.state !== "up", share);
+  const [a, b] = [link.a, link.b].map((end) => layout.at.get(end.dpid)), rim = HALF * Math.sign(b.y - a.y);
+  return line({ x: a.x, y: a.y + rim }, { x: b.x, y: b.y - rim }, link.state !== "up", share);
 }
 
 function serverLink(server, layout, chain) {

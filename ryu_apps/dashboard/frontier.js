@@ -38,6 +38,11 @@ async function compute() {
   plot();
 }
 
+function roundUp(step) {
+  const unit = 10 ** Math.floor(Math.log10(step));
+  return unit * [1, 1.5, 2, 2.5, 3, 4, 5, 8, 10].find((factor) => unit * factor >= step);
+}
+
 function plot() {
   const measure = byId("measure").value, format = FORMATS[measure];
   const plans = today?.servers_used ? [...menu, today] : menu;
@@ -47,7 +52,8 @@ function plot() {
   // Latency soars near full load, and on a linear scale would flatten every useful plan.
   const logarithmic = measure === "latency" && Math.max(...values) > 8 * Math.min(...values);
   const [scale, unscale] = logarithmic ? [Math.log, Math.exp] : [Number, Number];
-  const low = logarithmic ? scale(Math.min(...values) / 1.3) : 0, high = scale(Math.max(...values) * 1.15);
+  const low = logarithmic ? scale(Math.min(...values) / 1.3) : 0;
+  const high = logarithmic ? scale(Math.max(...values) * 1.15) : 4 * roundUp(Math.max(...values) * 0.27);
   const x = (servers) => LEFT + ((servers - fewest) / (most - fewest)) * (RIGHT - LEFT);
   const y = (plan) => BOTTOM - ((scale(plan[measure]) - low) / (high - low)) * (BOTTOM - TOP);
 

@@ -32,8 +32,12 @@ def offer(rig):
     return lambda rates: list(run(rates))
 
 
-def test_a_short_burst_changes_nothing(offer):
+def test_a_short_burst_changes_nothing_and_a_lasting_one_is_reported_once(rig, offer):
     assert set(offer([1200, 1200, 1200, 400] * 10)) == {1}
+    offer([1200] * 20)
+    assert [e.message for e in rig.controller.journal.events if e.kind == "load"] == [
+        "Over the declared rate: c"
+    ]
 
 
 def test_instances_follow_a_lasting_load_and_ignore_its_noise(rig, offer):
