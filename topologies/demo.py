@@ -12,7 +12,8 @@ from rich.table import Table
 from topologies.flows import Traffic
 from topologies.lab.handle import Lab
 
-TRAFFIC_SECONDS = 9
+LEAST_SECONDS, MOST_SECONDS = 8, 30
+"""Thousands of new flows can stall the lab's switches, and TCP then retransmits for a while."""
 RELATIVE_TOLERANCE, PACKETS_TOLERANCE = 0.10, 15
 
 
@@ -74,9 +75,8 @@ def run_demo(lab: Lab) -> int:
     # Flows stay pinned to their first paths, so a plan that changed under them could not be compared.
     lab.call("PUT", "/v1/policy", {"optimize": False})
     running = start_samples(lab, seconds=60)
-    console.print(f"Sending TCP and UDP through {len(SAMPLES)} chains for {TRAFFIC_SECONDS} s...")
-    time.sleep(TRAFFIC_SECONDS)
-    nodes, chains = lab.call("GET", "/v1/nodes"), lab.call("GET", "/v1/chains")
+    console.print(f"Sending TCP and UDP through {len(SAMPLES)} chains until the load is steady...")
+    nodes, chains = _steady_nodes(lab), lab.call("GET", "/v1/chains")
     reports = {name: traffic.stop() for name, traffic in reversed(running.items())}
 
     table, disagreeing = compare_nodes(nodes)
@@ -90,6 +90,19 @@ def run_demo(lab: Lab) -> int:
         f"Every node's measured load is within {RELATIVE_TOLERANCE:.0%} of the plan.", style="bold green"
     )
     return 0
+
+
+def _steady_nodes(lab: Lab) -> list[dict[str, Any]]:
+    """The first reading that agrees with the plan, as did the one a second before; or else the last."""
+    time.sleep(LEAST_SECONDS - 1)
+    agreed = False
+    for _ in range(LEAST_SECONDS, MOST_SECONDS):
+        nodes: list[dict[str, Any]] = lab.call("GET", "/v1/nodes")
+        agreed, agreed_before = not compare_nodes(nodes)[1], agreed
+        if agreed and agreed_before:
+            break
+        time.sleep(1)
+    return nodes
 
 
 def compare_nodes(nodes: list[dict[str, Any]]) -> tuple[Table, list[str]]:
