@@ -69,6 +69,8 @@ class Task:
     seed: int = 0
     deadline: float = math.inf
     """On the clock of `time.monotonic`."""
+    cutoff: float = math.inf
+    """The deadline of the whole search, of which this task may have only a part."""
     effort: float = 1.0
     """Scales the heuristic's local search."""
     solver: str = DEFAULT_SOLVER
@@ -100,6 +102,7 @@ class Task:
             running_flags(tree, instances_of(current) if current else running),
             seed=seed,
             deadline=deadline,
+            cutoff=deadline + _GRACE_SECONDS,
             solver=solver,
             progress=progress,
             strict_priority=problem.strict_priority,
@@ -116,8 +119,8 @@ class Task:
 
     @property
     def grace(self) -> float:
-        """The deadline for work without which there would be no answer: a moment from now at the earliest."""
-        return max(self.deadline, time.monotonic() + _GRACE_SECONDS)
+        """The deadline for work without which there would be no answer: a moment later, if time is up."""
+        return max(self.deadline, min(time.monotonic(), self.cutoff) + _GRACE_SECONDS)
 
     def of(self, chains: Sequence[Chain]) -> Task:
         """The same terms for other chains."""

@@ -10,6 +10,8 @@ from stringer_engine.bounds.allocation import Allocation, Allocator
 from stringer_engine.model.problem import Chain
 from stringer_engine.model.tree import Floats, Tree
 
+_LINK_ROUNDS = 12
+
 
 class PeakBound:
     """The highest of what the servers alone, each layer of switches alone and single chains force."""
@@ -22,7 +24,9 @@ class PeakBound:
         self.demand: Floats = np.bincount(steps, visits, len(tree.vnf_names)).astype(float)
         """The visits that each VNF receives in a second."""
         self.traffic = float(rates.sum())
-        self._allocator = Allocator(self.demand, tree.kind_rate, np.bincount(tree.kind))
+        self._stock = np.bincount(tree.kind)
+        rates = np.minimum(tree.kind_rate, tree.kind_link) if tree.links_in_peak else tree.kind_rate
+        self._allocator = Allocator(self.demand, rates, self._stock)
         self._allocations: dict[int, Allocation] = {}
         self._whole_servers = bool((tree.slots == 1).all())
         self._layers = self._find_layers() if tree.server_count else []
@@ -37,8 +41,7 @@ class PeakBound:
         return max(self.of_servers(budget), self.of_network(budget))
 
     def of_servers(self, budget: int) -> float:
-        allocation = self.allocation(budget)
-        return max(allocation.bound if self._whole_servers else allocation.shared_bound, self._unsplit)
+        return max(self._proven_by(self.allocation(budget)), self._unsplit)
 
     def of_network(self, budget: int) -> float:
         # Each server in use brings at most one node of a layer into use.
@@ -48,8 +51,26 @@ class PeakBound:
     def allocation(self, budget: int) -> Allocation:
         budget = min(budget, self.tree.server_count)
         if budget not in self._allocations:
-            self._allocations[budget] = self._allocator.allocate(budget)
+            self._allocations[budget] = self._within_links(self._allocator.allocate(budget), budget)
         return self._allocations[budget]
+
+    def _proven_by(self, allocation: Allocation) -> float:
+        return allocation.bound if self._whole_servers else allocation.shared_bound
+
+    def _within_links(self, allocation: Allocation, budget: int) -> Allocation:
+        """At a peak of p, a server whose link carries r is no better than one with a rate of r / p.
+
+        So each bound on the peak slows such servers, which proves a higher bound.
+        """
+        tree, peak = self.tree, 0.0
+        for _ in range(0 if tree.links_in_peak else _LINK_ROUNDS):
+            if not peak * (1 + 1e-5) < (peak := self._proven_by(allocation)) <= 1:
+                break
+            if (tree.kind_link / peak >= tree.kind_rate).all():
+                break
+            rates = np.minimum(tree.kind_rate, tree.kind_link / peak)
+            allocation = Allocator(self.demand, rates, self._stock).allocate(budget)
+        return allocation
 
     def _find_layers(self) -> list[tuple[float, Floats]]:
         """Sets of nodes that all traffic must pass: their least total load and their rates, highest first."""

@@ -33,11 +33,11 @@ def route_locally(task: Task, bulk: Bulk, placement: Ints, floor: float) -> tupl
     if not possible.any(axis=1).all():
         return None
 
-    classes = np.bincount(mix_of.ravel(), bulk.rates), mixes.sum(axis=1), mixes
+    classes = np.bincount(mix_of.ravel(), bulk.rates).astype(float), mixes.sum(axis=1), mixes
     scaling, rounds = Scaling(bulk, racks, classes, (capacity, busy)), rounds_for(possible.size, task.effort)
     spread, _ = scaling.balance(possible * capacity.sum(axis=0), floor, rounds)
     # Each pair that carries traffic splits one more path, and so does each server after a pool's first.
-    pairs = np.count_nonzero(placement != IDLE) + np.count_nonzero(capacity)
+    pairs = int((placement != IDLE).sum() + (capacity > 0).sum())
     draw, solved = np.random.default_rng(task.seed), None
     if pairs <= _EXACT_PAIRS * task.effort:
         solved = scaling.solve(possible, _thinned(spread, _CHOICE * pairs, draw) > 0, task.seconds_left)
@@ -58,9 +58,9 @@ def _thinned(flow: Floats, pairs: int, draw: np.random.Generator) -> Floats:
     """About `pairs` of the flows, sampled so that every mix and every rack keeps about its total."""
     piece = flow.sum() / pairs
     thinned, owed = np.zeros(flow.shape), np.zeros(len(flow))
-    for rack, (own, offset) in enumerate(zip(flow.T / piece, draw.random(flow.shape[1]), strict=True)):
+    for rack, own in enumerate(flow.T / piece):
         chance = own * np.exp(np.clip(2 * owed, -4, 4))
-        marks = np.floor(np.cumsum(chance) * own.sum() / max(chance.sum(), 1e-200) + offset)
+        marks = np.floor(np.cumsum(chance) * own.sum() / max(chance.sum(), 1e-200) + draw.random())
         thinned[:, rack] = np.diff(marks, prepend=0)
         owed += own - thinned[:, rack]
     missed = np.flatnonzero(~thinned.any(axis=1))

@@ -101,7 +101,7 @@ def _blend(bulk: Bulk, servers: Floats, totals: Ints, peaks: Peaks, effort: floa
     # Groups that load servers and switches alike move together, so a few classes stand for all.
     shape = np.stack([bulk.visits.sum(axis=1), np.round(8 * np.log(usage.sum(axis=1) + 1e-200))])
     shapes, member = np.unique(shape, axis=1, return_inverse=True)
-    rate = np.bincount(member.ravel(), bulk.rates)
+    rate = np.bincount(member.ravel(), bulk.rates).astype(float)
     class_usage = np.zeros((len(rate), len(totals)))
     np.add.at(class_usage, member.ravel(), usage * bulk.rates[:, None])
     class_usage /= rate[:, None]

@@ -124,7 +124,8 @@ class Scaling:
         """By class and rack, what one packet pays."""
         switch, link = prices[self.pools :].reshape(2, -1)
         entry = np.append(2 * switch + link, 0)[self.lines].sum(axis=1)
-        return self.usage @ np.vstack([prices[: self.pools].reshape(self.shape), switch[self.racks], entry])
+        by_rack = np.vstack([prices[: self.pools].reshape(self.shape), switch[self.racks], entry])
+        return np.asarray(self.usage @ by_rack)
 
     def _flow(self, preference: Floats, prices: Floats) -> Floats:
         flow = preference - self._cost(prices)
@@ -141,4 +142,4 @@ class Scaling:
         switch = 2 * entries
         switch[self.racks] += taken[-2]
         pools = np.where(self.capacity[: self.pools] > 1e-199, taken[:-2].ravel(), 0)
-        return self.busy + np.concatenate([pools, switch, entries])
+        return np.asarray(self.busy + np.concatenate([pools, switch, entries]))

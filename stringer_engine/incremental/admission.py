@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import heapq
 import math
-import time
 from bisect import bisect_left
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -32,7 +31,6 @@ class Admission:
     preempt: bool = False
     strict: bool = False
     """A chain that is left out blocks those of a lower priority."""
-    deadline: float = math.inf
 
     def fill(self, draft: Draft) -> Draft:
         """The draft with as many of its missing chains as fit."""
@@ -41,7 +39,7 @@ class Admission:
             return whole  # One check of the limits, not one for each chain.
         queue = [(self._turn(chain), number, chain) for number, chain in enumerate(waiting)]
         count, blocked = len(queue), -math.inf
-        while queue and time.monotonic() < self.deadline:
+        while queue and not draft.out_of_time:
             chain = heapq.heappop(queue)[-1]
             if chain.priority < blocked and (self.preempt or chain.name not in self.former):
                 continue

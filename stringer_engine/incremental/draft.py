@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import math
+import time
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -35,6 +37,12 @@ class Draft:
         """Where starting one costs less, because it is running already."""
         self.ceiling: Floats = np.ones(tree.server_count)
         """The utilization that each host must stay under for the sake of a latency limit."""
+        self.deadline = math.inf
+        """On the clock of `time.monotonic`. After it, nothing more is placed."""
+
+    @property
+    def out_of_time(self) -> bool:
+        return time.monotonic() > self.deadline
 
     def copy(self) -> Draft:
         twin = copy.copy(self)

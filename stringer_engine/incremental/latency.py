@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from stringer_engine.model.problem import Chain
 from stringer_engine.model.tree import Tree
 
 _ROUNDS = 4
+_LEVEL_STEP = 0.02
 _LEVELS = (1.0, 0.92, 0.82, 0.7, 0.56, 0.42, 0.3, 0.2, 0.12, 0.06, 0.02)
 """Fractions of the utilization of a late chain's busiest server to try in turn."""
 
@@ -21,6 +23,39 @@ def idle_latency(tree: Tree, chain: Chain) -> float:
     """No plan gives the chain less: its VNFs on their fastest servers, with no queue and no network."""
     fastest = tree.kind_rate[list(tree.steps(chain.vnfs))].max(axis=1, initial=1e-200)
     return float((1 / fastest).sum())
+
+
+def bearable_levels(tree: Tree, chains: Sequence[Chain], switch_level: float) -> dict[str, float]:
+    """For each chain with a limit, about how busy its servers may be if it stays in a typical rack."""
+    limits = [(chain, chain.max_latency) for chain in chains if chain.max_latency]
+    if not limits or not tree.server_count:
+        return {}
+    delay = tree.members[: tree.switch_count] / tree.switch_rate / max(1 - switch_level, 0.05)
+    descent = np.append(delay, 0)[np.minimum(tree.ancestor[tree.rack], tree.switch_count)].sum(axis=1)
+    there_and_back, between_steps = 2 * float(np.median(descent)), float(np.median(delay[tree.rack]))
+    levels = {}
+    for chain, limit in limits:
+        left = max(limit - there_and_back - (len(chain.vnfs) - 1) * between_steps, 1e-12)
+        levels[chain.name] = max((1 - idle_latency(tree, chain) / left) // _LEVEL_STEP, 1) * _LEVEL_STEP
+    return levels
+
+
+def place_by_limit(
+    draft: Draft, chains: Sequence[Chain], ladder: Sequence[Caps], bearable: Mapping[str, float]
+) -> bool:
+    """Adds the chains that need the idlest servers first, and keeps their servers that idle."""
+
+    def level(chain: Chain) -> float:
+        return 0.0 if chain.fixed_paths else min(bearable.get(chain.name, 1.0), ladder[0].server)
+
+    for own, group in groupby(sorted(chains, key=level), level):
+        alike, tight = list(group), 0 < own < ladder[0].server
+        if not place_all(draft, alike, [Caps(own, ladder[0].switch)] * tight + list(ladder)):
+            return False
+        for chain in alike:
+            hosts = draft.hosts(draft.routing[chain.name])
+            draft.ceiling[hosts] = np.minimum(draft.ceiling[hosts], bearable.get(chain.name, 1.0))
+    return True
 
 
 def protect_limits(draft: Draft) -> None:
@@ -70,6 +105,8 @@ def faster_drafts(draft: Draft, chain: Chain, ladder: Sequence[Caps]) -> Iterato
     without = draft.copy()
     without.remove(chain)
     for level in (busiest * fraction for fraction in _LEVELS):
+        if draft.out_of_time:
+            return
         moved = without.copy()
         if not chain.fixed_paths and place(moved, chain, Caps(level, ladder[-1].switch)):
             yield moved

@@ -29,6 +29,8 @@ def place(draft: Draft, chain: Chain, caps: Caps, former: Sequence[Path] = ()) -
     """
     if chain.fixed_paths:
         return _place_fixed(draft, chain)
+    if draft.out_of_time:
+        return False
     instances = np.count_nonzero(draft.visits)
     staying = [path for path in former if can_follow(draft.tree, chain, path)]
     bias = barred_hosts(draft, chain)

@@ -8,7 +8,7 @@ on the way in and loads its parent on the way out.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ Flags = NDArray[np.bool_]
 ROOT = 0
 TINY_RATE = 1e-9
 """Stands in for a rate of zero, so that nothing divides by it."""
+_MOST_LINK_RATES = 16
 
 
 class Tree:
@@ -60,13 +61,26 @@ class Tree:
         self.vnf_index = {name: number for number, name in enumerate(self.vnf_names)}
         types = dict.fromkeys(server.type for server in self.servers)
         rates_on = {name: tuple(vnf.rate_on(name) for vnf in problem.vnfs) for name in types}
-        kinds = {rates: number for number, rates in enumerate(dict.fromkeys(rates_on.values()))}
-        kind_of = {name: kinds[rates] for name, rates in rates_on.items()}
-        self.kind: Ints = np.array([kind_of[server.type] for server in self.servers], dtype=np.int64)
-        """For each host. Server types on which every VNF has the same rate are one kind."""
-        self.kind_rate: Floats = np.array(list(kinds), dtype=float).reshape(len(kinds), len(problem.vnfs)).T
+        kinds: dict[tuple[tuple[float, ...], float], int] = {}
+        traits = zip(self.servers, self._limiting_links(rates_on), strict=True)
+        self.kind: Ints = np.array(
+            [kinds.setdefault((rates_on[server.type], link), len(kinds)) for server, link in traits], np.int64
+        )
+        """For each host. Servers with the same rate for every VNF and the same limiting link are one kind."""
+        self.kind_rate: Floats = (
+            np.array([k[0] for k in kinds], float).reshape(len(kinds), len(problem.vnfs)).T
+        )
+        self.kind_link: Floats = np.array([link for _, link in kinds], dtype=float)
         self.vnf_rate: Floats = np.ascontiguousarray(self.kind_rate[:, self.kind])
         """By VNF and host; 0 where the server cannot run it."""
+
+    def _limiting_links(self, rates_on: Mapping[str | None, tuple[float, ...]]) -> list[float]:
+        """For each host, the rate of its link if that can cap its one VNF; else infinity."""
+        links = self.link_rate[self.switch_count :]
+        if self.has_links:
+            fastest = np.array([max(rates_on[server.type], default=0) for server in self.servers])
+            links = np.where((links < fastest) & (self.slots == 1), links, np.inf)
+        return links.tolist() if len(set(links.tolist())) <= _MOST_LINK_RATES else [np.inf] * len(links)
 
     @cached_property
     def depth(self) -> Ints:

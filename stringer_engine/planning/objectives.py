@@ -41,6 +41,9 @@ def _reach(ledger: Ledger, target: float, step: Step) -> None:
             # If the peak falls in proportion to the servers, this many more are needed.
             estimate = math.floor(budget * (missed.peak / target - 1)) if missed else budget // 8
             low, stride = budget + 1, max(2 * stride + 1, estimate)
+            if not ledger.found:
+                # A plan of any kind comes first: time may run out.
+                ledger.attempt(step, servers, share_of_time=_SHARE_OF_TIME)
     if ledger.task.seconds_left > 0 or not ledger.found:
         ledger.attempt(step, min(enough(), servers))
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -23,21 +21,23 @@ from stringer_engine.model.problem import Chain
 from stringer_engine.model.tree import ROOT, Floats
 
 
-def reasons(draft: Draft, *, strict: bool, deadline: float = math.inf) -> dict[str, str]:
-    """The reason for each chain that the draft lacks. Past the deadline, only the quick tests are made."""
+def reasons(draft: Draft, *, strict: bool) -> dict[str, str]:
+    """The reason for each chain that the draft lacks. Past its deadline only quick tests are made."""
     missing = draft.missing()
     blocker = max(missing, key=lambda chain: chain.priority, default=None)
     found = {}
     for chain in missing:
         if strict and blocker and chain.priority < blocker.priority:
             found[chain.name] = f"strict_priority: {blocker.name}, of a higher priority, was rejected"
-        elif reason := _plain_shortage(draft, chain):
-            found[chain.name] = reason
-        elif time.monotonic() > deadline:
-            found[chain.name] = "the time limit ran out before room for it was found"
         else:
-            found[chain.name] = _by_trial(draft, chain)
+            found[chain.name] = _plain_shortage(draft, chain) or _in_time(draft, chain)
     return found
+
+
+def _in_time(draft: Draft, chain: Chain) -> str:
+    """A trial that the deadline cuts short finds no room, whatever there is, so it proves nothing."""
+    reason = "" if draft.out_of_time else _by_trial(draft, chain)
+    return "the time limit ran out before room for it was found" if draft.out_of_time else reason
 
 
 def _plain_shortage(draft: Draft, chain: Chain) -> str | None:

@@ -27,8 +27,8 @@ def select(task: Task, budget: int, in_force: Collection[str]) -> Routing:
 
     order = sorted(task.chains, key=turn)
     draft = Draft(task.tree, order, _longest_runs(task.but(share_of_time=0.6), budget, order), budget)
-    admission = Admission([FULL], strict=task.strict_priority, deadline=task.grace)
-    return admission.fill(draft).routing
+    draft.deadline = task.grace
+    return Admission([FULL], strict=task.strict_priority).fill(draft).routing
 
 
 def _longest_runs(task: Task, budget: int, pending: Sequence[Chain]) -> Routing:

@@ -16,6 +16,8 @@ from stringer_engine.planning.reasons import reasons
 from stringer_engine.planning.replanning import redraft
 from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, Candidate, Progress, Task
 
+_SECONDS_FOR_REASONS = 0.25
+
 
 def solve(
     problem: Problem,
@@ -67,7 +69,8 @@ def plan_of(task: Task, found: Candidate, budget: int, bound: float, method: str
     rejected = {}
     if len(found.routing) < len(task.chains):
         draft = Draft(task.tree, task.chains, found.routing, budget)
-        rejected = reasons(draft, strict=task.strict_priority, deadline=task.grace)
+        draft.deadline = max(task.deadline, time.monotonic() + _SECONDS_FOR_REASONS)
+        rejected = reasons(draft, strict=task.strict_priority)
     return make_plan(found.figures, found.routing, rejected, bound, method)
 
 
