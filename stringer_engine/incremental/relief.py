@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -16,15 +16,15 @@ _WORTH_MOVING = 0.03
 """The least fall in utilization for which load moves, unless it reaches the target."""
 
 
-def relieve(draft: Draft, ladder: Sequence[Caps], rank: Callable[[Chain], float]) -> Draft:
-    """Moves load off the servers above the ladder's first rung, chains of the lowest rank first."""
+def relieve(draft: Draft, ladder: Sequence[Caps], settled: Collection[str]) -> Draft:
+    """Moves load off the servers above the ladder's first rung; that of the `settled` chains last."""
     levels = sorted({caps.server for caps in ladder})
     failures = 0
     for host in np.argsort(-draft.work, kind="stable").tolist():
         if draft.work[host] <= levels[0] * (1 + 1e-6) or failures == _MOST_FAILURES:
             break
         if reachable := [level for level in levels if _has_room(draft, host, level, levels[0])]:
-            trials = (_lower(draft, host, level, rank) for level in reachable)
+            trials = (_lower(draft, host, level, lambda chain: chain.name in settled) for level in reachable)
             relieved = next(filter(None, trials), None)
             failures += relieved is None
             draft = relieved or draft

@@ -44,7 +44,7 @@ def group_chains(tree: Tree, chains: Sequence[Chain], keys: Iterable[Hashable] |
 
 def rate_of(chain: Chain) -> float:
     """A chain that is idle still needs a path."""
-    return max(chain.rate, 1e-9)
+    return max(float(chain.rate), 1e-9)
 
 
 def share_out(

@@ -17,7 +17,7 @@ from stringer_engine.model.plan import DEFAULT_OBJECTIVE, DEFAULT_TARGET, Layout
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.rules import broken_constraint, clashes, follows, instances_of, is_constrained
 from stringer_engine.model.tree import Tree
-from stringer_engine.planning.evaluation import make_plan
+from stringer_engine.planning.evaluation import make_plan, placement_of
 from stringer_engine.planning.reasons import reasons
 from stringer_engine.task import running_flags
 
@@ -45,20 +45,20 @@ def replan(
 
 def redraft(tree: Tree, problem: Problem, current: Layout, objective: Objective, *, preempt: bool) -> Draft:
     """What `replan` decides, before it is made a plan."""
-    admission = Admission(
-        ladder_from(objective.target or DEFAULT_TARGET), current.paths, preempt, problem.strict_priority
-    )
-    draft = _what_can_stay(tree, problem, current)
-    draft.budget = max(objective.budget(tree.server_count), draft.servers_used)
-    evict_excess(draft, rank=lambda chain: chain.priority)
-    draft = _within_latency_limits(draft, admission)
-    settled = dict(draft.routing)
-    # Room made late in a pass may suit a chain refused early in it, so go on until nothing changes.
+    ladder = ladder_from(objective.target or DEFAULT_TARGET)
+    # Room made late in a pass may suit a chain refused early in it. Going on until a pass changes nothing
+    # also means that the next call, with the same problem, changes nothing.
     for _ in range(_MOST_PASSES):
-        before, filled = draft, admission.fill(draft)
-        draft = relieve(filled, admission.ladder, lambda chain: chain.name in settled)
-        if draft is before or (draft is filled and not draft.missing()):
+        admission = Admission(ladder, current.paths, preempt, problem.strict_priority)
+        draft = _what_can_stay(tree, problem, current)
+        draft.budget = max(objective.budget(tree.server_count), draft.servers_used)
+        evict_excess(draft, rank=lambda chain: chain.priority)
+        draft = _within_latency_limits(draft, admission)
+        draft = relieve(admission.fill(draft), ladder, frozenset(draft.routing))
+        content = not draft.missing() and draft.work.max(initial=0) <= ladder[0].server * (1 + 1e-6)
+        if content or draft.routing == current.paths:
             break
+        current = Layout(placement_of(draft.figures), draft.routing)
     return draft
 
 
