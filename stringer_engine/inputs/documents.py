@@ -41,15 +41,25 @@ def parse_document(data: bytes, source: str) -> Any:
         except json.JSONDecodeError as error:
             if source.lower().endswith(".json"):
                 where = f"line {error.lineno}, column {error.colno}"
-                raise InputError.at(where, f"not valid JSON: {error.msg}", source) from None
+                message = f"not valid JSON: {error.msg}{_json_hint(text, error.pos)}"
+                raise InputError.at(where, message, source) from None
     try:
-        return _YamlBuilder(text, source).document()
+        # Text pasted from a web page has no-break spaces, which YAML does not take for spaces.
+        return _YamlBuilder(text.replace("\N{NO-BREAK SPACE}", " "), source).document()
     except yaml.MarkedYAMLError as error:
         where = f"line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
         raise InputError.at(where, f"not valid YAML or JSON: {error.problem}{hint}", source) from None
     except (yaml.YAMLError, UnicodeError) as error:
         raise InputError.at("", f"not valid YAML or JSON: {str(error).splitlines()[0]}", source) from None
+
+
+def _json_hint(text: str, position: int) -> str:
+    if text.startswith(("//", "/*", "#"), position):
+        return "; JSON has no comments"
+    if text.startswith(("]", "}"), position) and text[:position].rstrip().endswith(","):
+        return "; remove the comma before this"
+    return ""
 
 
 def _parse_json(text: str, source: str) -> Any:

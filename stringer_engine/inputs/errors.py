@@ -41,6 +41,8 @@ class InputError(ValueError):
 
 def quoted(value: object) -> str:
     """A value as a message shows it: short, and with control characters escaped."""
+    if value is None:
+        return "empty"
     text = repr(value[:80] if isinstance(value, str) else value)
     return text if len(text) <= 60 else text[:57] + "..."
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain as concatenate
 from itertools import islice
@@ -114,14 +115,20 @@ def _server_faults(spec: _ProblemSpec) -> Iterator[Fault]:
         kind for vnf in spec.vnfs.values() if isinstance(vnf.rate, dict) for kind in vnf.rate
     )
     all_by_type = bool(rated) and all(isinstance(vnf.rate, dict) for vnf in spec.vnfs.values())
+    spellings = set(map(_letters, rated))
     if len({server.type for server in spec.servers}) > limits.MAX_SERVER_TYPES:
         yield Fault("servers", f"have more than the limit of {limits.MAX_SERVER_TYPES} types")
     for position, server in enumerate(spec.servers):
-        if all_by_type and server.type is not None and server.type not in rated:
+        # A type that no rate names is of use only for VNFs with one rate, and then must not be a slip.
+        if server.type and server.type not in rated and (all_by_type or _letters(server.type) in spellings):
             yield Fault(f"servers[{position}].type", unknown("server type", server.type, rated))
         for vnf in server.running:
             if vnf not in spec.vnfs:
                 yield Fault(f"servers[{position}].running", unknown("VNF", vnf, spec.vnfs))
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
 
 
 def _chain_faults(spec: _ProblemSpec, chains: Mapping[str, ChainSpec]) -> Iterator[Fault]:

@@ -123,7 +123,9 @@ def _fault(model: type[BaseModel], detail: Mapping[str, Any]) -> Fault:
     location = [part for part in detail["loc"] if part != "[key]"]
     field = "".join(f"[{part}]" if isinstance(part, int) else f".{_printable(part)}" for part in location)
     kind = detail["type"]
-    if kind == "extra_forbidden":
+    if kind == "extra_forbidden" and str(location[-1])[:1].isdigit() and detail["input"] is None:
+        message = "a comma between { and } ends a value; write the number before this without one"
+    elif kind == "extra_forbidden":
         message = unknown("key", location[-1], _keys_at(model, location[:-1]))
     elif kind == "value_error":
         message = str(detail["ctx"]["error"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from stringer_engine.inputs.errors import InputError
@@ -45,9 +46,23 @@ def decode(data: bytes, source: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                _check_western(data, source)
             # DOS tools end a file with Ctrl-Z.
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     raise InputError.at("", "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8", source)
+
+
+def _check_western(data: bytes, source: str) -> None:
+    """Almost any bytes decode as Windows-1252, so look for signs that they are something else."""
+    if re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
+        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError.at(f"line {line}", "is not UTF-8, although other parts of the file are", source)
+    for word in re.finditer(rb"[\x80-\xff]{4,}", data):
+        if len(set(word[0])) > 2:
+            line = data.count(b"\n", 0, word.start()) + 1
+            message = "seems to be in a code page other than Windows-1252; save the file as UTF-8"
+            raise InputError.at(f"line {line}", message, source)
 
 
 def _likely_encodings(data: bytes) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -25,6 +27,8 @@ Summary = Iterator[RenderableType]
 
 def show(summary: Summary) -> None:
     """Prints to standard output. Names are never read as markup, and a pipe gets whole lines."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # The locale may lack a name's letters.
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = console.width if console.is_terminal else 10_000
     for part in summary:

@@ -43,7 +43,7 @@ class Network:
         )
 
     def usage(self, chain, servers):
-        """The utilization that one packet a second adds to each node, and to each link as ("link", lower end)."""
+        """What one packet a second adds to the utilization of each node and each ("link", lower end)."""
         walk, used = self.walk(servers), Counter()
         for server, vnf in zip(servers, chain.vnfs, strict=True):
             used[server] += 1 / self.speed(server, vnf)

@@ -82,7 +82,8 @@ def test_every_form_of_a_table_gives_the_same_chains(read, form):
         ("a.json", json.dumps({"chains": RECORDS}, ensure_ascii=False).encode("utf-16")),
         (
             "a.yaml",
-            "- {name: café, vnfs: nat > firewall, rate: 1500.5, priority: 2}\n- {name: no, vnfs: [ids], rate: 2e5}",
+            "- {name: café, vnfs: nat > firewall, rate: 1500.5, priority: 2}\n"
+            "- {name: no, vnfs: [ids], rate: 2e5}",
         ),
         ("a.txt", CLEAN),
         ("a.xlsx", workbook(ROWS)),
@@ -122,6 +123,8 @@ def test_planning_ignores_the_controllers_columns(tmp_path):
         (CLEAN.replace("no,", "café,"), "line 3, name: 'café' is already used by line 2"),
         (CLEAN.replace("café", '"café'), "line 2: not valid CSV"),
         (CLEAN.replace(" > ", " > > "), r"line 2, vnfs\[1\]: must have 1 to 64 characters"),
+        (CLEAN.replace("café", "почта").encode("cp1251"), "line 2: seems to be in a code page other than"),
+        (CLEAN.encode() + "thé,ids,1".encode("cp1252"), "line 4: is not UTF-8, although other parts"),
         ("", "has no header row"),
         (bytes(range(256)), "is not text"),
         (b"PK\x03\x04 cut short", "is not a readable xlsx workbook"),

@@ -1,6 +1,7 @@
 """The `stringer` command, as a user runs it."""
 
 import json
+import os
 import shlex
 import shutil
 import subprocess
@@ -162,6 +163,13 @@ def test_progress_goes_to_standard_error_while_work_goes_on(monkeypatch):
     with progress.reporting("starting") as note:
         note("half way")
         assert shown.wait(60)
+
+
+def test_a_name_outside_the_locales_letters_is_escaped(tmp_path):
+    (tmp_path / "odd.csv").write_text("name,vnfs,rate\ncafé,nat,5\n", encoding="utf-8")
+    arguments = ["plan", EXAMPLES / "problem.yaml", "--chains", tmp_path / "odd.csv"]
+    command = [sys.executable, "-c", "from stringer_engine.cli import main; main()", *arguments]
+    assert b"caf\\xe9" in subprocess.check_output(command, env={**os.environ, "PYTHONIOENCODING": "ascii"})
 
 
 def test_the_heuristic_loads_no_heavy_library():

@@ -51,6 +51,10 @@ def test_yaml_never_turns_a_name_into_something_else(name):
     assert parse(text).chains[0].name == name
 
 
+def test_no_break_spaces_are_spaces():
+    assert parse(TEXT.replace(" ", "\N{NO-BREAK SPACE}")) == PROBLEM
+
+
 def test_anchors_and_merges_work():
     text = TEXT.replace("- {name: web", "- &web {name: web") + "  - {<<: *web, name: mail}\n"
     assert parse(text).chains[1] == Chain("mail", ("nat", "firewall"), 300)
@@ -84,7 +88,9 @@ def test_a_problem_survives_being_written_out(problem):
         ),
         ("parent: core", "parent: tor1", "switches[1].parent: 'tor1' is its own ancestor"),
         ("rate: 300", "rate: 300, rate: 5", "line 11: the key 'rate' appears twice"),
-        ("rate: 300", "rate: 1,200", "chains[0].200: unknown key '200'"),
+        ("rate: 300", "rate: 1,200", "chains[0].200: a comma between { and } ends a value"),
+        ("rate: 300", "rate: ", "chains[0].rate: must be a number, not empty"),
+        ("type: small", "type: Small", "servers[0].type: unknown server type 'Small'; did you mean 'small'?"),
         ("rate: 300", "rate: -300", "chains[0].rate: must be above 0"),
         ("rate: 300", "rate: .nan", "chains[0].rate: '.nan' is not a finite number"),
         ("small: 900", "small: .inf", "vnfs.firewall.rate.small: '.inf' is not a finite number"),
@@ -117,6 +123,7 @@ def test_a_fault_is_reported_with_file_field_and_cause(old, new, message):
         ("300", "NaN", r"chains\[0\].rate: must be a finite number"),
         ("300", '300, "rate": 1', "the key 'rate' appears twice"),
         ("300", "300,", r"line 1, column \d+: not valid JSON"),
+        ("300", "300 // busy", "JSON has no comments"),
     ],
 )
 def test_faulty_json_is_refused(old, new, message):
