@@ -134,6 +134,7 @@ class Pins(StrictModel):
     limit: Annotated[int, Field(ge=1, le=1_000_000), WHOLE] = 16384
     reply_limit: Annotated[int, Field(ge=1, le=1_000_000), WHOLE] = 32768
     idle_timeout: Annotated[int, Field(ge=1, le=65535), WHOLE] = 60
+    tcp_idle_timeout: Annotated[int, Field(ge=1, le=65535), WHOLE] = 3600
 
 
 class ApiTls(StrictModel):

@@ -54,6 +54,11 @@ def _launch(options: dict[str, Any], body: Callable[[Lab, Any], int], interactiv
     sys.exit(run_lab(Options(**options), body, interactive))
 
 
+def _require_room_for_samples(options: dict[str, Any]) -> None:
+    if options["k"] < 4:
+        raise click.BadParameter("the sample chains need more servers: use 4 or more", param_hint="--k")
+
+
 @click.group()
 def commands() -> None:
     """A data centre in Mininet, with real switches, VNFs and the Stringer controller. Needs root."""
@@ -65,6 +70,7 @@ def demo(**options: Any) -> None:
     """Steer traffic through several chains and compare the planned load with the measured one."""
     from topologies.demo import run_demo
 
+    _require_room_for_samples(options)
     click.echo(f"Building a k={options['k']} {options['topology']}...", err=True)
     _launch(options, lambda lab, _net: run_demo(lab))
 
@@ -78,12 +84,16 @@ def up(samples: bool, **options: Any) -> None:
 
     from topologies.demo import start_samples
 
+    if samples:
+        _require_room_for_samples(options)
+
     def prompt(lab: Lab, net: Any) -> int:
-        if samples:
-            start_samples(lab, seconds=24 * 3600)
+        running = start_samples(lab, seconds=24 * 3600) if samples else {}
         click.echo(f"Dashboard: {lab.url}/#token={lab.token}")
         click.echo(f"For stringerctl: export STRINGER_URL={lab.url} STRINGER_TOKEN={lab.token}")
         CLI(net)
+        for traffic in reversed(running.values()):
+            traffic.stop()
         return 0
 
     _launch(options, prompt, interactive=True)

@@ -7,6 +7,7 @@ A browser therefore gives another page no way to act in the operator's name.
 import hmac
 import os
 import secrets
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,11 +52,13 @@ def load_tokens(directory: Path) -> Tokens:
 
 def _kept_in(path: Path) -> str:
     try:
-        path.touch(mode=0o600)
-        path.chmod(0o600)
-        if not (token := path.read_text(encoding="utf-8-sig").strip()):
+        if not (token := path.read_text(encoding="utf-8-sig").strip() if path.exists() else ""):
             token = secrets.token_hex(24)
-            path.write_text(token + "\n")
+            # A client that is waiting for the file must never find it empty.
+            with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
+                draft.write(token + "\n")
+            Path(draft.name).replace(path)
+        path.chmod(0o600)
     except (OSError, UnicodeError) as error:
         raise InputError.at("", f"cannot keep a token in this file: {error}", str(path)) from error
     return token

@@ -62,7 +62,8 @@ def trace(packet: Packet, state: State, pass_unmatched: bool) -> Trace:
     source, destination = (packet.source_port, packet.destination_port) if has_ports else (0, 0)
     header = header._replace(source_port=(source, source), destination_port=(destination, destination))
     for reverse in (False, True):
-        if service := _most_specific(state, header.mirrored() if reverse else header, reverse):
+        service = _most_specific(state, header.mirrored() if reverse else header)
+        if service and (service.request.symmetric or not reverse):
             order = -1 if reverse else 1
             return Trace(
                 verdict="steered" if service.active else "passed" if service.request.fail_open else "dropped",
@@ -76,11 +77,9 @@ def trace(packet: Packet, state: State, pass_unmatched: bool) -> Trace:
     )
 
 
-def _most_specific(state: State, header: Classifier, reverse: bool) -> Service | None:
+def _most_specific(state: State, header: Classifier) -> Service | None:
     matching = (
-        service
-        for service in state.services.values()
-        if service.request.match.classifier.contains(header) and (service.request.symmetric or not reverse)
+        service for service in state.services.values() if service.request.match.classifier.contains(header)
     )
     return min(matching, key=lambda service: service.height, default=None)
 

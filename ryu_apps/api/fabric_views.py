@@ -67,20 +67,20 @@ def servers(controller: Controller) -> Iterator[ServerView]:
     for instance in sorted(state.instances):
         hosted[instance.server, instance in state.active_instances].append(instance.vnf)
     for server in fabric.site.servers:
-        name, quarantine = server.name, controller.instances.quarantined.get(server.name)
+        name, quarantine = server.name, controller.instances.quarantine
         condition: ServerState = "up"
         if name not in fabric.reachable_servers:
             condition = "down"
         elif name in state.drained:
             condition = "draining" if hosted[name, False] else "drained"
-        elif quarantine:
+        elif name in quarantine.servers:
             condition = "failed"
         yield ServerView(
             **_end(fabric, server.at),
             name=name,
             type=server.type,
             state=condition,
-            reason=quarantine.reason if quarantine else None,
+            reason=quarantine.about_server(name),
             vnfs=hosted[name, True],
             draining_vnfs=hosted[name, False],
         )

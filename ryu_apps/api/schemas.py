@@ -149,7 +149,7 @@ class ServerView(End):
     name: str
     type: str | None
     state: ServerState
-    reason: str | None = Field(description="Why it has failed.")
+    reason: str | None = Field(description="Why it, or a VNF on it, has failed.")
     vnfs: list[str]
     draining_vnfs: list[str]
 

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 from ryu_apps.chains.request import ChainRequest
 from stringer_engine import Chain, Path
 
-Phase = Literal["active", "draining", "closed"]
-"""An active path takes new connections; a draining one keeps its old ones; a closed one only delivers the
-packets that are already on it."""
+Phase = Literal["active", "draining", "replying", "closed"]
+"""An active path takes new connections; a draining one keeps its old ones; a replying one keeps only their
+replies; a closed one only delivers the packets that are already on it."""
 
 
 class Instance(NamedTuple):

@@ -10,15 +10,16 @@ from pathlib import Path
 import eventlet
 
 from ryu_apps.chains.service import Instance
-from ryu_apps.control import paths, records
+from ryu_apps.control import operations, paths, records
 from ryu_apps.control.dataplane import Connection, Dataplane, on_each
 from ryu_apps.control.demand import LoadFollower
 from ryu_apps.control.driver import Action, run_driver
 from ryu_apps.control.errors import Conflict, NotReady, Refused, SwitchError
 from ryu_apps.control.instances import Instances
-from ryu_apps.control.journal import Journal, log
+from ryu_apps.control.journal import Journal, listed, log
 from ryu_apps.control.optimizer import Optimizer
 from ryu_apps.control.pipeline import Pipeline
+from ryu_apps.control.state import State
 from ryu_apps.control.store import Store
 from ryu_apps.control.telemetry import Telemetry
 from ryu_apps.control.watch import Watch
@@ -38,7 +39,7 @@ class Controller:
         memory = records.recall(store, site)
         # The site file may have lost a server or a VNF while the controller was down.
         unknown = {i for i in memory.state.instances | memory.launched if not _is_in(i, site)}
-        state = paths.without_paths_through(memory.state, unknown)
+        state = _within(paths.without_paths_through(memory.state, unknown), site)
         records.save_state(store, memory.state, state)
         addressing = memory.addressing.covering(site)
         records.save_addressing(store, addressing)
@@ -85,6 +86,9 @@ class Controller:
             for part in NEEDS_RESTART:
                 if getattr(site, part) != getattr(old, part):
                     raise Conflict(f"a change to {part} takes a restart of the controller", part)
+            for vnf in old.vnfs.keys() - site.vnfs.keys():
+                if users := [name for name, s in pipeline.state.services.items() if vnf in s.request.vnfs]:
+                    raise Conflict(f"the VNF {vnf} is used by {listed(users)}", "vnfs")
             for instance in sorted(pipeline.state.instances):
                 if (
                     not _is_in(instance, site)
@@ -98,8 +102,12 @@ class Controller:
             self.watch.discovery.edge_ports = site.edge_ports
             pipeline.addressing, pipeline.fabric = addressing, Fabric(site, self.watch.discovery.survey())
             pipeline.stale = True
+            self.instances.quarantine.lift()
             self.journal.note("fabric", f"Reloaded the site file: {len(site.servers)} servers")
+        pipeline.shed(lambda state: _within(state, site))
         pipeline.catch_up()
+        if site.policy != old.policy:
+            operations.amend_policy(pipeline, site.policy, menu=(), dry_run=False)
 
     def forget_failed(self) -> None:
         """Stop expecting the links and switches that are down: they have been taken out for good."""
@@ -110,16 +118,17 @@ class Controller:
         """Retire the paths that no connection is pinned to, a few at a time, and follow the load."""
         pipeline, now = self.pipeline, time.monotonic()
         border = self._border
-        draining = {p.id: p for p in paths.retired(pipeline.state) if p.phase == "draining"}
+        draining = {p.id: p for p in paths.retired(pipeline.state) if p.phase != "closed"}
         self._pins_checked = {path: self._pins_checked.get(path, 0) for path in draining}
         idle = []
         for path in sorted(draining, key=self._pins_checked.__getitem__)[:PIN_CHECKS]:
             self._pins_checked[path] = now
             if border and not border.count_pins(path):
                 idle.append(draining[path])
+        if pipeline.ready and (pipeline.stuck or not pipeline.stale):
+            pipeline.shed(lambda state: paths.after_draining(state, idle, pipeline.clock()))
         if not pipeline.stale:
             with pipeline.turn():
-                pipeline.drain(idle)
                 self._follower.review()
 
     def drive(self, action: Action, instance: Instance) -> None:
@@ -131,7 +140,7 @@ class Controller:
     def probe(self, instance: Instance) -> None:
         if switch := self.dataplane.switches.get(self.pipeline.fabric.site.server[instance.server].switch):
             with contextlib.suppress(SwitchError):
-                self.watch.probe_instances(switch, [instance])
+                self.watch.prober.instances(switch, [instance])
 
     @property
     def _border(self) -> Connection | None:
@@ -139,7 +148,7 @@ class Controller:
         return None if border is None else self.dataplane.switches.get(border)
 
     def _recover(self) -> None:
-        self.pipeline.stale |= self.instances.end_quarantines()
+        self.pipeline.stale |= self.instances.quarantine.expire()
         if self.pipeline.stale and time.monotonic() - self.watch.last_change > HOLD_DOWN_SECONDS:
             self.pipeline.catch_up()
 
@@ -170,6 +179,12 @@ class Controller:
                 log.exception("unexpected error in the controller; it carries on")
                 eventlet.sleep(1)
             eventlet.sleep(pause)
+
+
+def _within(state: State, site: Site) -> State:
+    """A server that leaves the site file does not come back drained."""
+    drained = state.drained.intersection(site.server)
+    return state if drained == state.drained else replace(state, drained=drained)
 
 
 def _is_in(instance: Instance, site: Site) -> bool:

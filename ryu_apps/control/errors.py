@@ -31,7 +31,4 @@ class SwitchError(ChangeFailed):
 
 
 class StartError(ChangeFailed):
-    def __init__(self, causes: dict[str, str]) -> None:
-        super().__init__("; ".join(list(causes.values())[:3]))
-        self.causes = causes
-        """By server."""
+    """A VNF did not start."""

@@ -3,7 +3,6 @@
 import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from typing import Protocol
 
 import eventlet
@@ -14,11 +13,12 @@ from ryu_apps.control import records
 from ryu_apps.control.driver import Action, DriverError
 from ryu_apps.control.errors import StartError
 from ryu_apps.control.journal import Journal
+from ryu_apps.control.quarantine import Quarantine
 from ryu_apps.control.store import Store, StoreError
 
 MISSED_PROBES = 6
 PROBES_AT_START, START_PROBE_GAP = 250, 0.02
-FIRST_RETRY, LAST_RETRY = 30.0, 600.0
+RETRY_SECONDS = 30.0
 AT_ONCE = 16
 
 
@@ -30,12 +30,6 @@ class Servers(Protocol):
 
     def probe(self, instance: Instance) -> None:
         """Send it a packet. If that comes back, `Instances.heard` is called."""
-
-
-@dataclass(frozen=True)
-class Quarantine:
-    reason: str
-    until: float
 
 
 class Instances:
@@ -50,12 +44,10 @@ class Instances:
     ) -> None:
         self._servers, self._store, self._journal, self._clock = servers, store, journal, clock
         self.up = set(up)
-        self.quarantined: dict[str, Quarantine] = {}
-        """Servers left out of plans for a while, because a VNF failed on them."""
+        self.quarantine = Quarantine(journal, clock)
         self.launched = set(launched)
         """Everything that may be running. It is stored before each start, so a crash orphans nothing."""
-        self._unanswered: Counter[Instance] = Counter()
-        self._failures: Counter[str] = Counter()
+        self.unanswered: Counter[Instance] = Counter()
         self._next_stop: dict[Instance, float] = {}
         self._locks: dict[Instance, Semaphore] = defaultdict(Semaphore)
         self._starts, self._stops = eventlet.GreenPool(AT_ONCE), Semaphore(AT_ONCE)
@@ -68,7 +60,8 @@ class Instances:
         records.save_launched(self._store, self.launched)
         causes = dict(filter(None, list(self._starts.imap(self._start, missing))))
         if causes:
-            raise StartError(causes)
+            self.quarantine.did_not_start(causes)
+            raise StartError("; ".join(list(causes.values())[:3]))
 
     def release(self, needed: Collection[Instance], reachable: Collection[str]) -> None:
         """Stop the others in the background. One on a server that is out of reach waits for its return."""
@@ -79,34 +72,19 @@ class Instances:
                 eventlet.spawn_n(self._stop, instance)
 
     def heard(self, instance: Instance) -> None:
-        self._unanswered.pop(instance, None)
+        self.unanswered.pop(instance, None)
 
     def probed(self, instances: Collection[Instance]) -> bool:
         """Count a probe to each. True if one has now been silent for too long."""
-        self._unanswered.update(instances)
-        silent = [i for i in instances if self._unanswered[i] > MISSED_PROBES and i in self.up]
+        self.unanswered.update(instances)
+        silent = [i for i in instances if self.unanswered[i] > MISSED_PROBES and i in self.up]
         for instance in silent:
             self.up.remove(instance)
-            self.quarantine(instance.server, f"{instance.vnf} on {instance.server} stopped forwarding")
+            self.quarantine.went_silent(instance)
         return bool(silent)
 
-    def quarantine(self, server: str, reason: str) -> None:
-        wait = min(FIRST_RETRY * 2 ** min(self._failures[server], 10), LAST_RETRY)
-        self._failures[server] += 1
-        self.quarantined[server] = Quarantine(reason, self._clock() + wait)
-        self._journal.note("failure", f"{reason}; the server is left out of plans for {wait:g} s")
-
-    def end_quarantines(self) -> bool:
-        """True if a server may be tried again."""
-        over = [
-            server for server, quarantine in self.quarantined.items() if quarantine.until <= self._clock()
-        ]
-        for server in over:
-            del self.quarantined[server]
-        return bool(over)
-
-    def _start(self, instance: Instance) -> tuple[str, str] | None:
-        """The server and the cause, if it fails."""
+    def _start(self, instance: Instance) -> tuple[Instance, str] | None:
+        """The instance and the cause, if it fails."""
         with self._locks[instance]:
             # A stop that held the lock until now has struck it off.
             if instance not in self.launched:
@@ -116,18 +94,18 @@ class Instances:
             cause = "it returned no probe"
             try:
                 self._servers.drive("start", instance)
-                self._unanswered[instance] = 1
+                self.unanswered[instance] = 1
                 for _ in range(PROBES_AT_START):
                     self._servers.probe(instance)
-                    if instance in self._unanswered:
+                    if instance in self.unanswered:
                         eventlet.sleep(START_PROBE_GAP)
-                    if instance not in self._unanswered:
+                    if instance not in self.unanswered:
                         self.up.add(instance)
-                        self._failures.pop(instance.server, None)
+                        self.quarantine.started(instance)
                         return None
             except DriverError as error:
                 cause = str(error)
-        return instance.server, f"{instance.vnf} did not start on {instance.server}: {cause}"
+        return instance, f"{instance.vnf} did not start on {instance.server}: {cause}"
 
     def _stop(self, instance: Instance) -> None:
         with self._stops, self._locks[instance]:
@@ -136,7 +114,7 @@ class Instances:
             try:
                 self._servers.drive("stop", instance)
             except DriverError as error:
-                self._next_stop[instance] = self._clock() + FIRST_RETRY
+                self._next_stop[instance] = self._clock() + RETRY_SECONDS
                 self._journal.note("failure", f"{instance.vnf} did not stop on {instance.server}: {error}")
                 return
             del self._next_stop[instance]

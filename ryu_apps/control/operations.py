@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.control import planning
-from ryu_apps.control.errors import Conflict, NotFound
+from ryu_apps.control.errors import ChangeFailed, Conflict, NotFound
 from ryu_apps.control.journal import listed
 from ryu_apps.control.pipeline import Change, Deployment, Pipeline
-from ryu_apps.control.state import unknown_names, with_chains
+from ryu_apps.control.state import State, unknown_names, with_chains
 from ryu_apps.policy import Policy
 from stringer_engine import Layout, Objective, Plan, Problem
 from stringer_engine.inputs import Fault, InputError, unknown
@@ -51,6 +51,7 @@ def put_chains(
             raise InputError(faults)
         removed = services.keys() - known
         names = [request.name for request in changed]
+        waiting = {name for name in names if name in services and not services[name].active}
         preempt = pipeline.state.policy.preempt
         change = Change(
             why=" and ".join(
@@ -60,17 +61,27 @@ def put_chains(
                 with_chains(state, changed, removed, site.packet_size) if names or removed else state
             ),
             planner=planning.by_priority if preempt else planning.gently,
-            admit=set(names),
+            admit=set(names) - waiting,
+            retry_waiting=bool(waiting),
             evict_below=max((request.priority for request in changed), default=0) if preempt else 0,
         )
         return Outcome(before, pipeline.propose(change) if dry_run else pipeline.apply(change))
 
 
 def delete_chain(pipeline: Pipeline, name: str) -> None:
-    with pipeline.turn():
-        require(name, "chain", pipeline.state.services)
-        size = pipeline.fabric.site.packet_size
-        pipeline.apply(Change(f"Deleted {name}", lambda state: with_chains(state, [], [name], size)))
+    def without(state: State) -> State:
+        require(name, "chain", state.services)
+        return with_chains(state, [], [name], pipeline.fabric.site.packet_size)
+
+    try:
+        with pipeline.turn():
+            pipeline.apply(Change(f"Deleted {name}", without))
+    except (ChangeFailed, Conflict):
+        if not pipeline.stuck:
+            raise
+        # It may free the very table entries or path ids that recovery lacks.
+        pipeline.shed(without)
+        pipeline.journal.note("plan", f"Deleted {name}")
 
 
 def amend_policy(
@@ -102,7 +113,8 @@ def set_drained(pipeline: Pipeline, server: str, drained: bool, dry_run: bool = 
     with pipeline.turn() as before:
         require(server, "server", pipeline.fabric.site.server)
         if not drained and not dry_run:
-            pipeline.instances.quarantined.pop(server, None)
+            pipeline.instances.quarantine.lift(server)
+            pipeline.stale = True
         preempt = pipeline.state.policy.preempt and drained
         change = Change(
             why=f"{'Drained' if drained else 'Restored'} {server}",

@@ -11,13 +11,14 @@ from ryu_apps.steering.addresses import PATH_IDS
 from stringer_engine import Path, Plan
 
 IN_FLIGHT_SECONDS = 1.0
+REPLYING_SECONDS = 3600.0
 KEPT_SHARE = 0.8
 """A path whose share falls below this fraction of its highest is reissued, or its pinned connections would
 keep it overloaded for as long as they last."""
 
 
 def following(state: State, plan: Plan, now: float) -> State:
-    """The state whose active paths are the plan's. A chain that the plan rejects waits, with no paths."""
+    """The state whose active paths are the plan's. A chain that the plan rejects waits, with none."""
     free = _free_ids(state)
     last = state.next_path - 1
 
@@ -33,8 +34,9 @@ def following(state: State, plan: Plan, now: float) -> State:
     for name, service in state.services.items():
         routing = plan.layout.paths.get(name)
         if routing is None:
-            if service.paths or service.waiting != plan.rejected[name]:
-                changed[name] = replace(service, paths=(), waiting=plan.rejected[name])
+            if service.active or service.waiting != plan.rejected[name]:
+                retiring = tuple(path for path in service.paths if path.phase != "active")
+                changed[name] = replace(service, paths=retiring, waiting=plan.rejected[name])
         elif routing != service.routing or service.outdated or service.active_vnfs != service.request.vnfs:
             changed[name] = replace(service, paths=_reroute(service, routing, issue, now), waiting=None)
     return replace(state.updated(changed), next_path=last + 1) if changed else state
@@ -62,9 +64,14 @@ def retired(state: State) -> Iterator[ServicePath]:
 def after_draining(state: State, idle: Collection[ServicePath], now: float) -> State:
     """Close the draining paths that are `idle` or past the limit, and free those closed a moment ago."""
 
-    def advance(path: ServicePath) -> Iterator[ServicePath]:
+    def advance(path: ServicePath, service: Service) -> Iterator[ServicePath]:
         age = now - path.since
+        # A reply to a NAT's address matches no chain. While the instances stay, so does its way in, until
+        # the connection's next forward packet pins it to the new path.
+        twin = path.symmetric and any(p.symmetric and p.steps == path.steps for p in service.active)
         if path.phase == "draining" and (path in idle or age >= state.policy.drain_limit):
+            yield replace(path, phase="replying" if twin and path not in idle else "closed", since=now)
+        elif path.phase == "replying" and (path in idle or not twin or age >= REPLYING_SECONDS):
             yield replace(path, phase="closed", since=now)
         elif path.phase != "closed" or 0 <= age < IN_FLIGHT_SECONDS:
             yield path
@@ -72,7 +79,7 @@ def after_draining(state: State, idle: Collection[ServicePath], now: float) -> S
     changed = {}
     for name, service in state.services.items():
         if len(service.paths) > len(service.active):
-            paths = tuple(after for path in service.paths for after in advance(path))
+            paths = tuple(after for path in service.paths for after in advance(path, service))
             if paths != service.paths:
                 changed[name] = replace(service, paths=paths)
     return state.updated(changed)
@@ -85,7 +92,11 @@ def _reroute(
     for path in routing:
         shares[tuple(map(Instance, path.servers, service.request.vnfs))] += path.share
     others = {path.id: path for path in service.paths}
-    reusable = {path.steps: path for path in service.paths if path.phase != "closed" and not path.outdated}
+    reusable = {
+        path.steps: path
+        for path in service.paths
+        if path.phase in ("active", "draining") and not path.outdated
+    }
     active = []
     for steps, share in shares.items():
         old = reusable.get(steps)

@@ -8,10 +8,11 @@ import math
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
+import eventlet
 from eventlet import tpool
 from eventlet.semaphore import Semaphore
 
-from ryu_apps.chains.service import ServicePath
+from ryu_apps.chains.service import Instance
 from ryu_apps.control import paths, planning, records
 from ryu_apps.control.dataplane import Dataplane
 from ryu_apps.control.errors import ChangeFailed, Conflict, NotReady, StartError, SwitchError
@@ -76,6 +77,10 @@ class Pipeline:
         """Until the fabric is discovered, nothing is planned and no steering rule is touched."""
         self.stale = True
         """Something has happened that the plan does not yet reflect."""
+        self.stuck = False
+        """The last attempt to catch up failed."""
+        self.unconnected: set[int] = set()
+        """Switches that still forward and are expected to call again. Changes wait for them."""
         self.deployment: Deployment | None = None
         self._steered = state  # runs ahead of `state` while a change is being written
         self._book = RuleBook()
@@ -89,6 +94,7 @@ class Pipeline:
     def turn(self) -> Iterator[Deployment]:
         """Hold this to read what is in force and change it with nothing in between. It catches up first."""
         with self._turn:
+            self._wait_for_switches()
             if not self.ready:
                 raise NotReady(
                     "the fabric has not been discovered yet"
@@ -104,7 +110,9 @@ class Pipeline:
     def propose(self, change: Change) -> Deployment:
         """What the change would lead to."""
         wanted = change.edit(self.state)
-        problem = planning.problem_of(wanted, self.fabric, self.instances.quarantined)
+        quarantine = self.instances.quarantine
+        barred = quarantine.barred(self.fabric.site.server) - self.instances.up
+        problem = planning.problem_of(wanted, self.fabric, quarantine.servers, barred)
         layout = planning.layout_of(wanted)
         # A request should not fail on account of a chain that was already waiting.
         chains = tuple(
@@ -120,31 +128,24 @@ class Pipeline:
             for name, service in wanted.services.items()
             if name not in plan.chains
         }
-        plan = replace(plan, rejected={**unplanned, **plan.rejected})
+        reasons = {name: self._explain(wanted, name, reason) for name, reason in plan.rejected.items()}
+        plan = replace(plan, rejected=unplanned | reasons)
         for name, reason in plan.rejected.items():
             if name in change.admit:
-                raise Conflict(f"there is no room for {name}: {reason}", "rate")
+                limits = (limit for limit in ("max_latency", "max_hops") if f"its {limit}" in reason)
+                raise Conflict(f"there is no room for {name}: {reason}", next(limits, "rate"))
         for name, reason in plan.rejected.items():
             if name in layout.paths and wanted.services[name].chain.priority >= change.evict_below:
                 raise Conflict(f"that would evict the chain {name}: {reason}")
 
-        reachable, up = self.fabric.reachable_servers, self.instances.up
-        lost = {i for i in wanted.instances if i.server not in reachable or i not in up}
-        state = paths.following(paths.without_paths_through(wanted, lost), plan, self.clock())
+        state = paths.following(paths.without_paths_through(wanted, self._lost(wanted)), plan, self.clock())
         return Deployment(state, problem, plan)
 
     def apply(self, change: Change) -> Deployment:
         """Make the change, or raise and leave everything as it was."""
         before, earlier = self.state, self.deployment
         deployment = self.propose(change)
-        try:
-            self._realise(deployment.state)
-        except StartError as error:
-            busy = {instance.server for instance in before.active_instances}
-            for server, cause in error.causes.items():
-                if change is RECOVERY or server not in busy:
-                    self.instances.quarantine(server, cause)
-            raise
+        self._realise(deployment.state, deployment.state.active_instances)
         if earlier and deployment.state is before and deployment.problem == earlier.problem:
             deployment = earlier
         self.deployment = deployment
@@ -152,29 +153,30 @@ class Pipeline:
         self.stale |= bool(deployment.plan.rejected) and not change.retry_waiting
         return deployment
 
-    def drain(self, idle: Collection[ServicePath]) -> None:
-        """Move retired paths on. The plan does not change."""
-        state = paths.after_draining(self.state, idle, self.clock())
-        if state is not self.state and self.deployment:
-            self._realise(state)
-            self.deployment = replace(self.deployment, state=state)
-        self.instances.release(self.state.instances, self.fabric.reachable_servers)
+    def shed(self, edit: Callable[[State], State]) -> None:
+        """Take paths or chains away with no planning, which works even when catching up does not."""
+        with self._turn:
+            if (state := edit(self.state)) is not self.state:
+                self._realise(state, needed=())
+                self.deployment = self.deployment and replace(self.deployment, state=state)
+            self.instances.release(self.state.instances, self.fabric.reachable_servers)
 
     def _recover(self) -> Deployment:
         while self.stale or self.deployment is None:
-            self.stale = False
+            self.stale = self.stuck = False
             try:
                 self.apply(RECOVERY)
             except StartError:
-                self.stale = True  # with one server fewer each time, so this ends
+                self.stale = True  # with more in quarantine each time, so this ends
             except BaseException:
-                self.stale = True
+                self.stale = self.stuck = True
                 raise
         return self.deployment
 
-    def _realise(self, state: State) -> None:
+    def _realise(self, state: State, needed: Collection[Instance]) -> None:
         try:
-            self.instances.start(state.active_instances)
+            self.instances.start(needed)
+            self._wait_for_switches()
             self._steered = state
             self.sync()
             if not self.ready:
@@ -199,8 +201,25 @@ class Pipeline:
     def _desired(self) -> Desired | None:
         if not self.ready:
             return None
-        state = self._steered
+        # Until a new plan is ready, a lost instance's share goes to the chain's other paths.
+        state = paths.without_paths_through(self._steered, self._lost(self._steered))
         return self._book.desired(self.fabric, self.addressing, state.services.values(), state.policy.police)
+
+    def _lost(self, state: State) -> set[Instance]:
+        reachable, up = self.fabric.reachable_servers, self.instances.up
+        return {i for i in state.instances if i.server not in reachable or i not in up}
+
+    def _wait_for_switches(self) -> None:
+        while self.unconnected:
+            eventlet.sleep(0.01)
+
+    def _explain(self, state: State, name: str, reason: str) -> str:
+        """The engine does not know what the problem lacks."""
+        if failure := self.instances.quarantine.about_vnfs(state.services[name].request.vnfs):
+            return f"{reason} ({failure})"
+        usable = self.fabric.reachable_servers - state.drained - self.instances.quarantine.servers
+        missing = len(self.fabric.site.servers) - len(usable)
+        return f"{reason} (servers down, failed or drained: {missing})" if missing else reason
 
     def _report(self, change: Change, before: State, after: Deployment) -> None:
         if after.state is before:

@@ -2,19 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
+from ryu_apps.chains.service import Instance
 from ryu_apps.control.state import State
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.policy import Policy
-from stringer_engine import Layout, Objective, Plan, Problem, replan, solve
+from stringer_engine import Layout, Objective, Plan, Problem, Vnf, replan, solve
 
 Planner = Callable[[Problem, Layout, Objective], Plan]
 
 
-def problem_of(state: State, fabric: Fabric, avoided: Collection[str]) -> Problem:
+def problem_of(
+    state: State, fabric: Fabric, avoided: Collection[str], barred: Collection[Instance]
+) -> Problem:
     site = fabric.site
     vnfs = set(site.vnfs)
-    return Problem(
+    problem = Problem(
         switches=fabric.tree_switches,
         servers=tuple(
             s for s in fabric.tree_servers if s.name not in avoided and s.name not in state.drained
@@ -24,6 +28,22 @@ def problem_of(state: State, fabric: Fabric, avoided: Collection[str]) -> Proble
         buffer=site.buffer,
         packet_size=site.packet_size,
     )
+    return _barring(problem, barred) if barred else problem
+
+
+def _barring(problem: Problem, barred: Collection[Instance]) -> Problem:
+    """Only its type can keep a server from hosting a VNF, so the servers are sorted into new types."""
+    types: dict[tuple[float, ...], str] = {}
+    servers = []
+    for server in problem.servers:
+        rates = tuple(0 if (server.name, v.name) in barred else v.rate_on(server.type) for v in problem.vnfs)
+        servers.append(replace(server, type=types.setdefault(rates, f"type{len(types) + 1}")))
+    vnfs = (
+        # A problem file needs some rate for each VNF, if only for a type that no server has.
+        Vnf(vnf.name, {name: rates[n] for rates, name in types.items() if rates[n]} or {"none": 1.0})
+        for n, vnf in enumerate(problem.vnfs)
+    )
+    return replace(problem, servers=tuple(servers), vnfs=tuple(vnfs))
 
 
 def layout_of(state: State) -> Layout:
@@ -44,9 +64,14 @@ def by_priority(problem: Problem, layout: Layout, objective: Objective) -> Plan:
 
 
 def sparing_those_in_force(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-    """Priorities decide only when the chains in force no longer all fit."""
+    """Priorities decide only when a chain would be left waiting while a lower one runs."""
     plan = gently(problem, layout, objective)
-    return plan if layout.paths.keys().isdisjoint(plan.rejected) else by_priority(problem, layout, objective)
+    waiting = [chain.priority for chain in problem.chains if chain.name in plan.rejected]
+    running = [chain.priority for chain in problem.chains if chain.name in plan.chains]
+    if not waiting or not running or max(waiting) <= min(running):
+        return plan
+    ranked = by_priority(problem, layout, objective)
+    return plan if ranked.chains.keys() <= plan.chains.keys() else ranked
 
 
 def afresh(problem: Problem, layout: Layout, objective: Objective) -> Plan:

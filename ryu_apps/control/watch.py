@@ -1,6 +1,5 @@
 """Keeps the pipeline's picture of the fabric current, from switch events and probes."""
 
-import contextlib
 import itertools
 import time
 from collections.abc import Iterable, Iterator
@@ -9,17 +8,15 @@ from dataclasses import replace
 import eventlet
 from eventlet.green.threading import Event
 
-from ryu_apps.chains.service import Instance
 from ryu_apps.control import records
 from ryu_apps.control.dataplane import Connection
-from ryu_apps.control.errors import SwitchError
 from ryu_apps.control.journal import listed
 from ryu_apps.control.pipeline import Pipeline
+from ryu_apps.control.probing import Prober
 from ryu_apps.control.telemetry import Telemetry
-from ryu_apps.fabric.discovery import Discovery
+from ryu_apps.fabric.discovery import GRACE_SECONDS, Discovery
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.fabric.wiring import Port, Survey
-from ryu_apps.openflow.probes import LinkProbes, probed_vnf, vnf_probe
 from ryu_apps.steering.desired import by_switch
 from ryu_apps.steering.transit import discovery_rules
 
@@ -37,7 +34,8 @@ class Watch:
         self.discovery = Discovery(remembered, pipeline.fabric.site.edge_ports)
         self.changed = Event()
         self.last_change = 0.0
-        self._probes = LinkProbes()
+        self.prober = Prober(pipeline, telemetry)
+        self._rules_in_doubt = False
         self._border_since: float | None = None
 
     def connected(self, switch: Connection, label: str, live_ports: list[int]) -> None:
@@ -45,16 +43,22 @@ class Watch:
         self.discovery.connect(switch.dpid, label, live_ports, now)
         if switch.dpid == self._pipeline.fabric.site.border:
             self._border_since = now
+        self._rules_in_doubt = True
         self.changed.set()
 
     def disconnected(self, dpid: int) -> None:
-        self.discovery.disconnect(dpid)
+        pipeline = self._pipeline
         self._telemetry.forget(dpid)
-        if dpid == self._pipeline.fabric.site.border:
+        if dpid == pipeline.fabric.site.border:
+            if pipeline.ready:
+                self.discovery.expect_return_of(dpid)
             # Without the border nothing is reachable, and a plan for that would tear everything down.
-            self._pipeline.ready, self._border_since = False, None
-            self.discovery.expect_every_link()
-        self.changed.set()
+            pipeline.ready, self._border_since = False, None
+            self.discovery.disconnect(dpid)
+            self.changed.set()
+        elif dpid not in pipeline.unconnected:
+            pipeline.unconnected.add(dpid)
+            eventlet.spawn_n(self._await_return, dpid)
 
     def port_changed(self, port: Port, alive: bool) -> None:
         neighbour = self.discovery.neighbour(port)
@@ -65,21 +69,14 @@ class Watch:
         if neighbour in switches and self.discovery.is_cut_off(neighbour):
             eventlet.spawn_n(switches[neighbour].challenge, CUT_OFF_PATIENCE)
         if port in self.discovery.ports_to_probe(port.switch):
-            eventlet.spawn_n(self._probe_back, port)
+            eventlet.spawn_n(self.prober.link, port)
 
     def packet_in(self, port: Port, frame: bytes) -> None:
-        now = time.monotonic()
-        if sender := self._probes.sender(frame, now):
-            self._telemetry.probes_received[port] += 1
-            if self.discovery.heard(sender, port, now):
-                self.changed.set()
-                if port not in self.discovery.edge_ports:
-                    eventlet.spawn_n(self._probe_back, port)
-        elif (number := probed_vnf(frame)) and (server := self._pipeline.fabric.site.server_at.get(port)):
-            self._telemetry.probes_received[port] += 1
-            for vnf, known in self._pipeline.addressing.vnfs.items():
-                if known == number:
-                    self._pipeline.instances.heard(Instance(server, vnf))
+        sender = self.prober.received(port, frame)
+        if sender and self.discovery.heard(sender, port, time.monotonic()):
+            self.changed.set()
+            if port not in self.discovery.edge_ports:
+                eventlet.spawn_n(self.prober.link, port)
 
     def heartbeat(self, switch: Connection) -> None:
         """Probe a switch's links and instances for as long as it is connected.
@@ -90,33 +87,20 @@ class Watch:
         pipeline = self._pipeline
         pipeline.dataplane.converge(lambda: by_switch(discovery_rules([switch.dpid])), prune=False)
         for beat in itertools.count():
-            site, period = (
-                pipeline.fabric.site,
-                max(2, round(len(pipeline.fabric.links) / LINKS_A_SECOND / BEAT_SECONDS)),
-            )
+            period = max(2, round(len(pipeline.fabric.links) / LINKS_A_SECOND / BEAT_SECONDS))
             if beat < 2 or (beat + switch.dpid) % period == 0:
                 ports = self.discovery.ports_to_probe(switch.dpid)
-                self._probe_links(switch, ports)
+                self.prober.links(switch, ports)
                 if self.discovery.probed(ports):
                     self.changed.set()
-            if pipeline.ready and switch.dpid in pipeline.fabric.racks:
-                reachable = pipeline.fabric.reachable_servers
-                here = [
-                    i
-                    for i in pipeline.instances.up
-                    if i.server in reachable and site.server[i.server].switch == switch.dpid
-                ]
-                self.probe_instances(switch, here)
-                pipeline.stale |= pipeline.instances.probed(here)
+            if (
+                pipeline.ready
+                and switch.dpid in pipeline.fabric.racks
+                and self.prober.check_instances(switch)
+            ):
+                self._rules_in_doubt = True
+                self.changed.set()
             eventlet.sleep(BEAT_SECONDS)
-
-    def probe_instances(self, switch: Connection, instances: list[Instance]) -> None:
-        site, addressing = self._pipeline.fabric.site, self._pipeline.addressing
-        ports = [site.server[instance.server].at for instance in instances]
-        self._emit(
-            switch,
-            [(p, vnf_probe(addressing.of_instance(p, i.vnf))) for p, i in zip(ports, instances, strict=True)],
-        )
 
     def update(self) -> None:
         """Take in what has changed and reroute at once. Re-planning follows in its own time."""
@@ -130,28 +114,40 @@ class Watch:
                 pipeline.fabric = replace(old, survey=survey)
         if not was_ready and self._border_since is not None:
             pipeline.ready = self.discovery.is_complete(now, now - self._border_since, old.racks)
-        if not pipeline.ready or (was_ready and pipeline.fabric is old):
+            if pipeline.ready and now - self._border_since > GRACE_SECONDS:
+                pipeline.journal.note("failure", "Part of the fabric did not return; planning without it")
+        if not pipeline.ready or (was_ready and pipeline.fabric is old and not self._rules_in_doubt):
             eventlet.sleep(0.02)  # discovery brings news by the hundred
             return
         fabric = pipeline.fabric
-        self.last_change, pipeline.stale = now, True
+        self.last_change, pipeline.stale, self._rules_in_doubt = now, True, False
         try:
             pipeline.sync()
         finally:
             self._report(old if was_ready else None, fabric)
             records.save_survey(pipeline.store, fabric.survey)
 
-    def _probe_back(self, port: Port) -> None:
-        if switch := self._pipeline.dataplane.switches.get(port.switch):
-            with contextlib.suppress(SwitchError):
-                self._probe_links(switch, [port])
-
-    def _probe_links(self, switch: Connection, ports: list[Port]) -> None:
-        self._emit(switch, [(port, self._probes.make(port, time.monotonic())) for port in ports])
-
-    def _emit(self, switch: Connection, frames: list[tuple[Port, bytes]]) -> None:
-        self._telemetry.probes_sent.update(port for port, _ in frames)
-        switch.emit([(port.number, frame) for port, frame in frames])
+    def _await_return(self, dpid: int) -> None:
+        """A switch that has lost only its connection keeps its traffic, for as long as a call may take."""
+        switches, unconnected = self._pipeline.dataplane.switches, self._pipeline.unconnected
+        deadline = time.monotonic() + GRACE_SECONDS
+        try:
+            while dpid not in switches and time.monotonic() < deadline:
+                neighbours = self.discovery.ports_towards(dpid)
+                if askable := [port for port in neighbours if port.switch in switches]:
+                    if not (echoed := self.prober.echoes(askable)):
+                        break
+                    self.discovery.answered(echoed)
+                elif unconnected.isdisjoint(port.switch for port in neighbours):
+                    break
+                eventlet.sleep(0.1)
+        finally:
+            if dpid not in switches:
+                self.discovery.disconnect(dpid)
+            self._pipeline.stale = True
+            self.last_change = time.monotonic()
+            unconnected.discard(dpid)
+            self.changed.set()
 
     def _report(self, old: Fabric | None, new: Fabric) -> None:
         note = self._pipeline.journal.note

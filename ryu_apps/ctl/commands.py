@@ -125,8 +125,9 @@ def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: A
     for side in ("source", "destination"):
         match[f"{side}_ip_prefix"] = fields.pop(side)
         if (ports := fields.pop(f"{side}_port")) is not None:
-            low, dash, high = ports.replace(":", "-").partition("-")
-            match |= {f"{side}_port_range_min": low, f"{side}_port_range_max": high if dash else low}
+            if not (ends := re.fullmatch(r"(\d+)(?:[-:](\d+))?", ports.strip())):
+                raise Failure(f"--{side}-port takes one port, or a range such as 80-443, not {ports!r}", 2)
+            match |= {f"{side}_port_range_min": ends[1], f"{side}_port_range_max": ends[2] or ends[1]}
     body = {**_given(fields), "symmetric": not one_way, "match": _given(match)}
     method, route = ("PUT", named("chains", fields["name"])) if replace else ("POST", "/v1/chains")
     return client.call(method, route, body, dry_run=dry_run)
@@ -176,6 +177,8 @@ def trace(client: Client, protocol: str, **ends: str) -> Any:
     for side, end in ends.items():
         with_port = re.fullmatch(r"\[(.*)\]:(.*)", end) or re.fullmatch(r"([^:]*):([^:]*)", end)
         query |= {side: with_port[1], f"{side}_port": with_port[2]} if with_port else {side: end.strip("[]")}
+    if protocol.lower() in ("tcp", "udp", "sctp") and "destination_port" not in query:
+        raise Failure(f"give the destination's port too, as in 10.2.0.1:80, to trace {protocol}", 2)
     return client.call("GET", "/v1/trace", **query)
 
 
@@ -191,7 +194,7 @@ def policy(client: Client, settings: tuple[str, ...], dry_run: bool) -> Any:
         key, equals, value = setting.partition("=")
         if not equals:
             raise Failure(f"write {setting!r} as KEY=VALUE", 2)
-        body[key.replace("-", "_")] = {"true": True, "false": False}.get(value.lower(), value)
+        body[key.replace("-", "_")] = _setting(value)
     return client.call("PUT", "/v1/policy", body, dry_run=dry_run)
 
 
@@ -214,6 +217,12 @@ def reload(client: Client) -> Any:
 def forget_failed(client: Client) -> Any:
     """Forget the links and switches that are down for good."""
     return client.call("DELETE", "/v1/topology/failed")
+
+
+def _setting(text: str) -> object:
+    if number := re.fullmatch(r"(\d+(?:\.\d+)?) ?(%|s|min|h)", text):
+        return float(number[1]) * {"%": 1, "s": 100, "min": 6000, "h": 360_000}[number[2]] / 100
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
 
 
 def _given(fields: dict[str, Any]) -> dict[str, Any]:

@@ -14,10 +14,9 @@ Reply = dict[str, Any]
 def say(*things: object) -> None:
     """Names are plain text, never markup, and a pipe gets whole lines."""
     console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = 10_000
+    console.width = console.width if console.is_terminal else 10_000
     for thing in things:
-        console.print(thing)
+        console.print(thing, crop=False)
 
 
 def chains(reply: list[Reply]) -> None:
@@ -165,11 +164,14 @@ def health(reply: Reply) -> None:
 
 
 def _table(headings: str, rows: Iterable[Sequence[object]], if_empty: str = "") -> None:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in headings.split("|"):
-        table.add_column(heading.lstrip(">"), justify="right" if ">" in heading else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*("-" if cell is None else str(cell) for cell in row))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    cells = [["-" if cell is None else str(cell) for cell in row] for row in rows]
+    for heading, *column in zip(headings.split("|"), *cells, strict=True):
+        title = heading.lstrip(">")
+        longest = max(map(len, " ".join([title, *column]).split()), default=0)
+        table.add_column(title, justify="right" if ">" in heading else "left", min_width=longest)
+    for row in cells:
+        table.add_row(*row)
     say(table if table.row_count else if_empty)
 
 

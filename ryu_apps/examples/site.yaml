@@ -60,7 +60,7 @@ driver:
 
 unmatched: drop         # or pass: straight from one gateway to the other
 
-# The policy of a new controller. Once it has been changed through the API, the stored one holds.
+# The policy of a new controller. `stringerctl policy` changes it later.
 policy: {target_utilization: 0.7, time_limit: 10}
 
 api:

@@ -48,6 +48,13 @@ class Discovery:
         """The switch that this port's probes reach."""
         return self._heard_at[port].switch if port in self._heard_at else None
 
+    def ports_towards(self, switch: int) -> list[Port]:
+        return [sender for sender, receiver in self._heard_at.items() if receiver.switch == switch]
+
+    def answered(self, ports: Iterable[Port]) -> None:
+        for port in ports:
+            self._unanswered[port] = 0
+
     def is_cut_off(self, switch: int) -> bool:
         return not any(Port(switch, number) in self._heard_at for number in self._ports.get(switch, ()))
 
@@ -89,14 +96,20 @@ class Discovery:
         return True
 
     def is_complete(self, now: float, waited: float, needed: Collection[int]) -> bool:
-        """Whether the `needed` switches and the links that worked before are back, or are not coming."""
+        """Whether the links that worked before, or else the `needed` switches, are here or not coming."""
         if self._new_links or (not self._expected and now - self._last_news < SETTLE_SECONDS):
             return False
-        back = all(switch in self._ports for switch in needed) and all(map(self._is_alive, self._expected))
+        back = all(
+            map(self._is_alive, self._expected) if self._expected else map(self._ports.__contains__, needed)
+        )
         return back or waited > GRACE_SECONDS
 
-    def expect_every_link(self) -> None:
-        self._expected = frozenset(self._links)
+    def expect_return_of(self, switch: int) -> None:
+        """Expect the links that work now, and all of the switch's own if it has lost those first."""
+        own = (link for link in self._links if switch in (link[0].switch, link[1].switch))
+        self._expected = frozenset(
+            (*filter(self._is_alive, self._links), *(own if self.is_cut_off(switch) else ()))
+        )
 
     def forget_failed(self) -> None:
         self._links = dict.fromkeys(filter(self._is_alive, self._links))

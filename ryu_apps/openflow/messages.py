@@ -29,10 +29,10 @@ def batch_messages(datapath: Any, batch: Batch) -> Iterator[Any]:
         yield _meter(datapath, ofproto.OFPMC_ADD, meter)
     for meter in batch.changed_meters:
         yield _meter(datapath, ofproto.OFPMC_MODIFY, meter)
-    for rule in batch.add:
-        yield _flow(datapath, rule)
-    for cookie in batch.delete:
-        yield deletion(datapath, cookie, WHOLE_COOKIE)
+    additions = (_flow(datapath, rule) for rule in batch.add)
+    deletions = (deletion(datapath, cookie, WHOLE_COOKIE) for cookie in batch.delete)
+    for writes in (deletions, additions) if batch.atomic else (additions, deletions):
+        yield from writes
     for path in batch.unpin:
         yield deletion(datapath, 0, 0, Table.PINS, out_port=path)
     for meter_id in batch.old_meters:
@@ -154,8 +154,9 @@ def _learn(pin: rules.Pin) -> Any:
         Table.PINS,
         [],
         idle_timeout=pin.idle_timeout,
+        priority=100 + pin.lasting,
         fin_idle_timeout=min(pin.idle_timeout, SECONDS_AFTER_FIN),
-        cookie=rules.PIN_COOKIE | pin.direction,  # the limit counts the rules that have this cookie
+        cookie=rules.PIN_COOKIE | pin.lasting << 1 | pin.direction,  # the limit counts the rules that have it
     )
     body = (
         learn.serialize_body() + struct.pack("!I4x", pin.limit) + b"".join(spec.serialize() for spec in specs)

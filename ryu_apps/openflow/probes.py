@@ -8,10 +8,12 @@ import struct
 from ryu_apps.fabric.wiring import Port
 from ryu_apps.openflow.framework import ipv4, lldp, packet, udp
 from ryu_apps.steering.addresses import PROBE_TAGS, tag
-from ryu_apps.steering.transit import LLDP
+from ryu_apps.steering.transit import ECHO_SOURCE, LLDP, PLAIN_SOURCE
 
 LIFETIME = 30
-_LLDP_HEADER = bytes.fromhex("0180c200000e 020000000000") + LLDP.to_bytes(2, "big")
+_LLDP_HEADER, _ECHO_HEADER = (
+    bytes.fromhex(f"0180c200000e {source:012x} {LLDP:04x}") for source in (PLAIN_SOURCE, ECHO_SOURCE)
+)
 _LOCAL_OUI = bytes.fromhex("025354")
 _CLAIM = struct.Struct("!QId")  # switch, port, time sent
 _SEAL_BYTES = 16
@@ -24,7 +26,7 @@ class LinkProbes:
         self._key = secrets.token_bytes(32)
         self._latest: dict[Port, float] = {}
 
-    def make(self, port: Port, now: float) -> bytes:
+    def make(self, port: Port, now: float, echo: bool = False) -> bytes:
         claim = _CLAIM.pack(*port, now)
         tlvs = [
             lldp.ChassisID(
@@ -35,7 +37,7 @@ class LinkProbes:
             lldp.OrganizationallySpecific(oui=_LOCAL_OUI, subtype=1, info=claim + self._seal(claim)),
             lldp.End(),
         ]
-        return _LLDP_HEADER + bytes(lldp.lldp(tlvs).serialize(None, None))
+        return (_ECHO_HEADER if echo else _LLDP_HEADER) + bytes(lldp.lldp(tlvs).serialize(None, None))
 
     def sender(self, frame: bytes, now: float) -> Port | None:
         """The port that sent this frame, unless it is foreign, altered, stale or a replay."""

@@ -13,7 +13,7 @@ from eventlet.event import Event
 from ryu_apps.control.errors import SwitchError
 from ryu_apps.openflow import messages
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, Meter, Table, subject_of
+from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, SUBJECT_SHIFT, Meter, Table, subject_of
 from ryu_apps.steering.writes import Batch, Installed
 
 SILENCE_LIMIT = 8.0
@@ -107,6 +107,14 @@ class Session:
 
     def count_pins(self, path: int | None = None) -> int:
         return self._count(Table.PINS, out_port=path or ofproto.OFPP_ANY)
+
+    def count_forwarded(self, port: int, vnf: int) -> int:
+        """Packets that the instance with this VNF number has returned on this port."""
+        match, cookie, mask = parser.OFPMatch(in_port=port), vnf << SUBJECT_SHIFT, 0xFFFF << SUBJECT_SHIFT
+        request = parser.OFPAggregateStatsRequest(
+            self.datapath, 0, Table.STEP, ofproto.OFPP_ANY, ofproto.OFPG_ANY, cookie, mask, match
+        )
+        return int(self._ask(request)[0].packet_count)
 
     def port_counters(self) -> Mapping[int, tuple[int, int]]:
         """Packets received and sent by each port."""

@@ -32,6 +32,8 @@ from ryu_apps.steering.rules import (
 )
 
 ARP = 0x0806
+ESTABLISHED: Match = {"ip_proto": PORT_PROTOCOLS["tcp"], "tcp_flags_nxm": (0x10, 0x17)}
+"""ACK, with none of SYN, FIN and RST."""
 ICMPV6, NEIGHBOUR_DISCOVERY = 58, (135, 136)
 
 
@@ -94,3 +96,6 @@ def _pinning(pins: Pins) -> Iterator[Rule]:
             replies = Pin(version, direction, True, pins.idle_timeout, limit)
             leaving: Match = {"eth_type": ethertype, DIRECTION: 1 - direction, PHASE: LEAVING}
             yield Rule(Stage.FRAME, Table.LOOKUP, 100, leaving, (replies,), Table.OUT)
+            # An open connection may be silent for long. Unanswered SYNs must not use up the room for those.
+            lasting = Pin(version, direction, True, pins.tcp_idle_timeout, limit, lasting=True)
+            yield Rule(Stage.FRAME, Table.LOOKUP, 200, leaving | ESTABLISHED, (replies, lasting), Table.OUT)

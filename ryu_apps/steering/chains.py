@@ -39,20 +39,25 @@ FIRST_CHAIN_METER = 1024
 def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
     if site.border is None:
         return
-    for item in (*_classify(service), *_split(service), *_account(service, police)):
+    for item in (*_classify(service, site.unmatched == "pass"), *_split(service), *_account(service, police)):
         yield site.border, item
     for path in service.paths:
         for direction in (FORWARD, REVERSE) if path.symmetric else (FORWARD,):
             yield from _carry(path, direction, service.number, site, site.border, addressing)
 
 
-def _classify(service: Service) -> Iterator[Rule]:
-    """A chain that waits for room still claims its traffic, to drop it or to pass it by."""
+def _classify(service: Service, pass_unmatched: bool) -> Iterator[Rule]:
+    """A chain that waits for room still claims its traffic, to drop it or to pass it by.
+
+    A one-way chain claims its replies too. A broader chain that took them would pin the connection.
+    """
     request = service.request
     sides = [(FORWARD, request.match.classifier), (REVERSE, request.match.classifier.mirrored())]
-    actions = (Set(CHAIN, service.number),) if service.active else ()
+    actions: tuple[Set, ...] = (Set(CHAIN, service.number),) if service.active else ()
     goto = Table.SPLIT if service.active else Table.OUT if request.fail_open else None
-    for direction, classifier in sides[: 1 + request.symmetric]:
+    for direction, classifier in sides:
+        if direction == REVERSE and not request.symmetric:
+            actions, goto = (), Table.OUT if pass_unmatched else None
         for match in _matches(classifier):
             priority = MOST_SPECIFIC - service.height
             yield Rule(
@@ -108,13 +113,16 @@ def _carry(
         (Set("eth_src", t), Set("eth_dst", target)) for t, target in zip(tags, targets, strict=True)
     )
 
-    if path.phase != "closed":
+    if path.phase != "closed" and (path.phase, direction) != ("replying", FORWARD):
         chosen: Match = {PATH: path.id, DIRECTION: direction}
         enter = (Set(CHAIN, chain), *first)
-        yield border, Rule(Stage.SWITCHOVER, Table.ENTRY, 100, chosen, enter, Table.ACCOUNT, subject=path.id)
-    for (_, port, _), own_tag, actions in zip(visits, tags, onward, strict=False):
+        # The path's pins go with the rule that names it, which is the one that stays longest.
+        subject = path.id if direction == REVERSE or not path.symmetric else 0
+        yield border, Rule(Stage.SWITCHOVER, Table.ENTRY, 100, chosen, enter, Table.ACCOUNT, subject=subject)
+    for (_, port, vnf), own_tag, actions in zip(visits, tags, onward, strict=False):
         returned: Match = {"in_port": port.number, "eth_src": own_tag}
-        yield port.switch, Rule(Stage.CARRY, Table.STEP, 100, returned, actions, Table.ROUTE)
+        subject = addressing.vnfs[vnf]
+        yield port.switch, Rule(Stage.CARRY, Table.STEP, 100, returned, actions, Table.ROUTE, subject=subject)
     leave = (Set(PATH, path.id), Set(DIRECTION, direction), Set(PHASE, LEAVING))
     after = Table.KEY if path.symmetric and path.phase != "closed" else Table.OUT
     yield border, Rule(Stage.CARRY, Table.EXIT, 100, {"eth_src": tags[-1]}, leave, after)

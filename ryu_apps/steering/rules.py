@@ -45,6 +45,7 @@ IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
 
 # The top two bits of a cookie tell Stringer's rules and pins from anyone else's.
 OWNER_MASK, RULE_COOKIE, PIN_COOKIE = 3 << 62, 2 << 62, 1 << 62
+SUBJECT_SHIFT = 44
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,6 +103,8 @@ class Pin:
     mirrored: bool
     idle_timeout: int
     limit: int
+    lasting: bool = False
+    """It goes before an ordinary pin, and counts towards a limit of its own."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,8 +122,8 @@ class Rule:
     """Its cookie is a digest of its content, so a switch's cookies say exactly what it holds.
 
     The cookie also spells out `stage` and `subject`, which a restarted controller needs in order to remove a
-    rule that it no longer knows. The subject is the path that an ENTRY rule opens, or the chain that an
-    ACCOUNT rule counts.
+    rule that it no longer knows. The subject is the path that an ENTRY rule opens, the chain that an
+    ACCOUNT rule counts, or the VNF whose packets a STEP rule takes back.
     """
 
     stage: Stage
@@ -145,7 +148,9 @@ class Rule:
             self.meter,
         )
         digest = int.from_bytes(hashlib.blake2b(repr(content).encode(), digest_size=6).digest(), "big") >> 4
-        object.__setattr__(self, "cookie", RULE_COOKIE | self.stage << 60 | self.subject << 44 | digest)
+        object.__setattr__(
+            self, "cookie", RULE_COOKIE | self.stage << 60 | self.subject << SUBJECT_SHIFT | digest
+        )
 
 
 def stage_of(cookie: int) -> Stage:
@@ -153,7 +158,7 @@ def stage_of(cookie: int) -> Stage:
 
 
 def subject_of(cookie: int) -> int:
-    return cookie >> 44 & 0xFFFF
+    return cookie >> SUBJECT_SHIFT & 0xFFFF
 
 
 @dataclass(frozen=True, slots=True)

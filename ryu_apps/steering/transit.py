@@ -17,12 +17,15 @@ from ryu_apps.steering.rules import (
     Placed,
     Resubmit,
     Rule,
+    Set,
     Spread,
     Stage,
     Table,
 )
 
 LLDP = 0x88CC
+ECHO_SOURCE, PLAIN_SOURCE = 0x02_0000_0000_01, 0x02_0000_0000_00
+"""Of an LLDP probe that the next switch is to send back, and of any other."""
 STRANGERS_LLDP = Meter(id=1, rate=200, burst=200)
 PROBE_RATE = 200
 _REPORT = (Output(CONTROLLER),)
@@ -82,8 +85,10 @@ def route_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
 
 
 @lru_cache(maxsize=1024)
-def _admit_link(port: int) -> tuple[Rule, Rule]:
+def _admit_link(port: int) -> tuple[Rule, ...]:
+    echo: Match = {"in_port": port, "eth_type": LLDP, "eth_src": ECHO_SOURCE}
     return (
+        Rule(Stage.FRAME, Table.PORTS, 400, echo, (Set("eth_src", PLAIN_SOURCE), Output(IN_PORT))),
         Rule(Stage.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, _REPORT),
         Rule(Stage.FRAME, Table.PORTS, 100, {"in_port": port}, goto=Table.ROUTE),
     )

@@ -11,7 +11,7 @@ from ryu_apps.steering.rules import Meter, Rule, Stage, stage_of, subject_of
 
 @dataclass
 class Batch:
-    """Writes to one switch, made in the order of these fields."""
+    """Writes to one switch, made in the order of these fields. An atomic batch deletes first, for room."""
 
     new_meters: list[Meter] = field(default_factory=list)
     changed_meters: list[Meter] = field(default_factory=list)

@@ -170,8 +170,9 @@ class Trial:
                 continue
             assert journey.arrived
             assert journey.vnfs == chain["vnfs"]
+            back = self.network.send(reply_to(journey.arrived), "internet")
+            assert self.network.send(header).visits == journey.visits
             if chain["symmetric"]:
-                back = self.network.send(reply_to(journey.arrived), "internet")
                 assert back.visits == journey.visits[::-1]
                 assert back.arrived["udp_dst"] == header["udp_src"]
             again = self.network.send(datagram(0, port, self.version))

@@ -95,7 +95,7 @@ def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
 def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
     lab = new_lab()
     with lab.editing_site() as site:
-        site["pins"] = {"idle_timeout": 2}
+        site["pins"] = {"idle_timeout": 2, "tcp_idle_timeout": 2}
     lab.call("POST", "/v1/reload")
     (old,) = lab.call("POST", "/v1/chains", request("c", "nat", 300, "tcp", 80))["paths"][0]["servers"]
 

@@ -55,7 +55,7 @@ def test_apply_takes_a_spreadsheet_and_names_the_line_of_a_fault(lab, ctl, tmp_p
 def test_every_view_prints_a_table_or_json(lab, ctl):
     ctl("add '[red]web' --vnfs nat,firewall --rate '2 Mbit/s' --protocol tcp --port 80-90 --max-latency 50ms")
     first, second = lab.get("chains")[0]["paths"][0]["servers"]
-    ctl("policy time_limit=1")
+    assert "drain_limit 300" in ctl("policy time_limit=1s drain_limit=5min target_utilization=70%")
     for command, expected in {
         "chains": "[red]web nat > firewall active 0 250",
         "show '[red]web'": f"100.0% {first} > {second}",
@@ -84,6 +84,8 @@ def test_every_view_prints_a_table_or_json(lab, ctl):
 def test_a_refusal_has_its_exit_status(ctl):
     assert "rate" in ctl("add a --vnfs ids --rate fast", status=2)
     assert "no room for a" in ctl("add a --vnfs ids --rate 1Gpps", status=3)
+    assert "a range" in ctl("add a --vnfs ids --rate 1 --protocol tcp --port 80,443", status=2)
+    assert "port" in ctl("trace tcp 10.1.0.1 10.2.0.1", status=2)
     assert "nobody" in ctl("delete nobody", status=2)
     assert "STRINGER_TOKEN" in ctl("--token=wrong chains", status=1)
 

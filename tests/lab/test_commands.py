@@ -109,8 +109,8 @@ def test_up_prints_an_address_that_works_outside_the_lab(marked):
             lambda: [bool(c["measured_rate"]) for c in json.loads(run(*ctl, "chains").stdout)] == [True] * 3,
             "the sample traffic",
         )
-        assert "10.1.0.1" in lab.communicate("client ip address\nexit\n")[0]
-    assert lab.returncode == 0
+        output = lab.communicate("client ip address\nexit\n")[0]
+    assert (lab.returncode, "10.1.0.1" in output, "Traceback" in output) == (0, True, False)
 
 
 def test_a_missing_prerequisite_gets_one_line_that_says_what_to_do(tmp_path):

@@ -37,6 +37,10 @@ def run_lab(options: Options, body: Callable[[Lab, Any], int], interactive: bool
             f"cannot listen on port {options.port} ({error.strerror}): pick another --port"
         ) from error
     LABS.mkdir(mode=0o700, exist_ok=True)
+    for other in map(Lab, LABS.glob("lab-*")):
+        # What a lab whose owner was killed leaves behind.
+        if (other.directory / "lab.json").exists() and not other.is_running():
+            shutil.rmtree(other.directory, ignore_errors=True)
     lab = Lab(Path(tempfile.mkdtemp(dir=LABS, prefix="lab-")))
 
     def inside() -> int:
@@ -47,7 +51,7 @@ def run_lab(options: Options, body: Callable[[Lab, Any], int], interactive: bool
             fcntl.flock(lock, fcntl.LOCK_EX)
             return run_isolated(inside, lambda pid: lock.writelines([b"%d" % pid]), interactive)
     finally:
-        shutil.rmtree(lab.directory)
+        shutil.rmtree(lab.directory, ignore_errors=True)
 
 
 def _bring_up(lab: Lab, options: Options, listener: socket.socket) -> Any:

@@ -120,7 +120,7 @@ class Rig:
 
     def wait(self, seconds):
         self.now += seconds
-        self.pipeline.stale |= self.controller.instances.end_quarantines()
+        self.pipeline.stale |= self.controller.instances.quarantine.expire()
         self.pipeline.catch_up()
         self.controller.tidy()
         eventlet.sleep()  # instances are stopped in the background

@@ -1,0 +1,87 @@
+"""What plans must do without for a while, because a VNF failed."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import NamedTuple
+
+from ryu_apps.chains.service import Instance
+from ryu_apps.control.journal import Journal
+
+FIRST_WAIT, LONGEST_WAIT = 30.0, 600.0
+FAILED_STARTS = 3
+"""After this many in a row, the fault is taken to be the VNF's rather than the servers'."""
+
+
+class Scope(NamedTuple):
+    """None stands for all."""
+
+    server: str | None
+    vnf: str | None
+
+
+class Entry(NamedTuple):
+    reason: str
+    until: float
+
+
+class Quarantine:
+    def __init__(self, journal: Journal, clock: Callable[[], float]) -> None:
+        self._journal, self._clock = journal, clock
+        self._entries: dict[Scope, Entry] = {}
+        self._times: Counter[Scope] = Counter()
+        self._failed_starts: Counter[str] = Counter()
+
+    @property
+    def servers(self) -> set[str]:
+        return {server for server, vnf in self._entries if server and not vnf}
+
+    def barred(self, servers: Iterable[str]) -> set[Instance]:
+        """The instances that are not to be started."""
+        return {
+            Instance(name, vnf)
+            for server, vnf in self._entries
+            if vnf
+            for name in ([server] if server else servers)
+        }
+
+    def about_server(self, server: str) -> str | None:
+        return next((entry.reason for scope, entry in self._entries.items() if scope.server == server), None)
+
+    def about_vnfs(self, vnfs: Collection[str]) -> str | None:
+        return next((entry.reason for scope, entry in self._entries.items() if scope.vnf in vnfs), None)
+
+    def went_silent(self, instance: Instance) -> None:
+        reason = f"{instance.vnf} on {instance.server} stopped forwarding"
+        wait = self._enter(Scope(instance.server, None), reason, FIRST_WAIT)
+        self._journal.note("failure", f"{reason}; the server is left out of plans for {wait:g} s")
+
+    def did_not_start(self, causes: Mapping[Instance, str]) -> None:
+        # A server waits longer than its VNF does, so that the next attempt is made somewhere else.
+        for instance, cause in causes.items():
+            self._enter(Scope(*instance), cause, 2 * FIRST_WAIT)
+            self._failed_starts[instance.vnf] += 1
+        for vnf, cause in {instance.vnf: cause for instance, cause in causes.items()}.items():
+            if self._failed_starts[vnf] >= FAILED_STARTS:
+                del self._failed_starts[vnf]
+                self._entries[Scope(None, vnf)] = Entry(cause, self._clock() + FIRST_WAIT)
+                self._journal.note("failure", f"No {vnf} will be started for {FIRST_WAIT:g} s")
+
+    def started(self, instance: Instance) -> None:
+        del self._times[Scope(*instance)], self._times[Scope(instance.server, None)]
+        del self._failed_starts[instance.vnf]
+
+    def lift(self, server: str | None = None) -> None:
+        """For one server, or for all."""
+        self._entries = {s: e for s, e in self._entries.items() if server and s.server not in (server, None)}
+
+    def expire(self) -> bool:
+        """True if something may be tried again."""
+        before, now = len(self._entries), self._clock()
+        self._entries = {scope: entry for scope, entry in self._entries.items() if entry.until > now}
+        return len(self._entries) < before
+
+    def _enter(self, scope: Scope, reason: str, first_wait: float) -> float:
+        wait = min(first_wait * 2.0 ** min(self._times[scope], 10), LONGEST_WAIT)
+        self._times[scope] += 1
+        self._entries[scope] = Entry(reason, self._clock() + wait)
+        return wait
