@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -28,6 +30,19 @@ _MOST_LATE_CHAINS = 12
 """Moving more chains than this to meet their limits takes long, and seldom succeeds."""
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A large plan is a million small objects, none in a cycle. Scanning them takes a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def lowest_peak(task: Task, budget: int, enough: float = 0.0) -> Candidate | None:
     """The lowest peak found on at most `budget` servers. The search may stop at a peak of `enough`."""
     floor = task.bound.at(budget)

@@ -20,12 +20,21 @@ _PRESSURE = 0.04
 """How far below what has been reached the level is set at first."""
 _PRICING_ROUNDS = 3
 _WORTH_A_ROUND = 0.005
+_UNTHREADED_PRODUCT = 250_000
 _CLOSE_ENOUGH = 1 + 2e-4
 
 
 def rounds_for(pairs: int, effort: float) -> int:
     """How long to balance that many pairs of a class and a rack. Few pairs make a round cheap."""
     return int(np.clip(2e6 / pairs, 130, 400) * np.clip(effort, 0.5, 6))
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """In blocks too small for BLAS to share among threads, which wait long for a core on a busy machine."""
+    product, width = np.empty((len(left), right.shape[1])), max(_UNTHREADED_PRODUCT // left.size, 16)
+    for start in range(0, right.shape[1], width):
+        np.matmul(left, right[:, start : start + width], out=product[:, start : start + width])
+    return product
 
 
 class Scaling:
@@ -73,7 +82,7 @@ class Scaling:
                 break
             # What has a price cannot all be brought below its mean utilization, weighted by that price.
             priced = ahead > 0
-            mean = ahead[priced] @ load[priced] / (ahead[priced] @ self.capacity[priced] + 1e-200)
+            mean = (ahead * load).sum() / ((ahead[priced] * self.capacity[priced]).sum() + 1e-200)
             level = max(floor, mean * (1 - _PRESSURE * (1 - done / rounds) ** 2))
             change = self.step * np.log(np.clip(utilization / level, 0.3, 3))
             last, prices = prices, np.maximum(ahead + change, 0)
@@ -125,7 +134,7 @@ class Scaling:
         switch, link = prices[self.pools :].reshape(2, -1)
         entry = np.append(2 * switch + link, 0)[self.lines].sum(axis=1)
         by_rack = np.vstack([prices[: self.pools].reshape(self.shape), switch[self.racks], entry])
-        return np.asarray(self.usage @ by_rack)
+        return _product(self.usage, by_rack)
 
     def _flow(self, preference: Floats, prices: Floats) -> Floats:
         flow = preference - self._cost(prices)
@@ -135,7 +144,7 @@ class Scaling:
         return flow
 
     def _load(self, flow: Floats) -> Floats:
-        taken, switches = self.usage.T @ flow, self.tree.switch_count
+        taken, switches = _product(self.usage.T, flow), self.tree.switch_count
         entries = np.bincount(self.lines.ravel(), np.repeat(taken[-1], self.lines.shape[1]), switches + 1)[
             :-1
         ]
