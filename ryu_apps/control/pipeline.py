@@ -45,11 +45,6 @@ class Deployment:
     plan: Plan
 
 
-RECOVERY = Change(
-    "Re-planned", planner=planning.sparing_those_in_force, evict_below=math.inf, retry_waiting=True
-)
-
-
 class Pipeline:
     """Changes take turns. Rerouting does not wait for its turn, since starting a VNF can take a while."""
 
@@ -164,8 +159,10 @@ class Pipeline:
     def _recover(self) -> Deployment:
         while self.stale or self.deployment is None:
             self.stale = self.stuck = False
+            earlier = self.deployment.problem if self.deployment else None
+            planner = planning.after_failure(earlier, self.state.policy.preempt)
             try:
-                self.apply(RECOVERY)
+                self.apply(Change("Re-planned", planner=planner, evict_below=math.inf, retry_waiting=True))
             except StartError:
                 self.stale = True  # with more in quarantine each time, so this ends
             except BaseException:

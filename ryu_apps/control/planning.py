@@ -63,6 +63,23 @@ def by_priority(problem: Problem, layout: Layout, objective: Objective) -> Plan:
     return replan(problem, layout, objective, preempt=True)
 
 
+def after_failure(earlier: Problem | None, preempt: bool) -> Planner:
+    """A chain that is already waiting takes a lower one's place only if the fabric has changed since."""
+
+    def plan_anew(problem: Problem, layout: Layout, objective: Objective) -> Plan:
+        if preempt or (earlier and _equipment(earlier) != _equipment(problem)):
+            return sparing_those_in_force(problem, layout, objective)
+        plan = gently(problem, layout, objective)
+        intact = layout.paths.keys().isdisjoint(plan.rejected)
+        return plan if intact else sparing_those_in_force(problem, layout, objective)
+
+    return plan_anew
+
+
+def _equipment(problem: Problem) -> object:
+    return problem.switches, [server.name for server in problem.servers]
+
+
 def sparing_those_in_force(problem: Problem, layout: Layout, objective: Objective) -> Plan:
     """Priorities decide only when a chain would be left waiting while a lower one runs."""
     plan = gently(problem, layout, objective)

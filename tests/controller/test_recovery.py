@@ -89,6 +89,15 @@ def test_the_higher_priority_returns_first_whatever_the_order_of_failures():
     assert states(rig) == {"gold": "active", "low": "waiting"}
 
 
+def test_raising_a_waiting_chains_priority_evicts_no_other():
+    rig = Rig("leaf-spine", k=2)
+    rig.put(udp("a", "ids", 600, 1, priority=1), udp("b", "nat", 600, 2))
+    rig.set_down(first_server(rig, "b"))
+    rig.put(udp("b", "nat", 600, 2, priority=9))
+    rig.wait(0)
+    assert states(rig) == {"a": "active", "b": "waiting"}
+
+
 def test_a_waiting_chain_can_be_made_to_fail_open_or_to_fit():
     rig = Rig("leaf-spine", k=2)
     rig.put(udp("a", "ids", 1500, 1))
