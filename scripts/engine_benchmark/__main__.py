@@ -25,7 +25,7 @@ SECTIONS = {
 @click.option("--quick", is_flag=True, help="Fewer problems and packets, and shorter time limits.")
 @click.option("--seed", default=0, help="The seed of the first generated problem.")
 @click.option(
-    "--paper-seconds", default=20.0, help="The time limit of paper-mip. The paper gave it 300 to 600."
+    "--paper-seconds", default=10.0, help="The time limit of paper-mip. The paper gave it 300 to 600."
 )
 @click.option(
     "--reference",

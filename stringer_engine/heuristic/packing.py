@@ -73,13 +73,17 @@ class Packer:
         )
         score = score[open_racks] * np.minimum(fit[open_racks] / left[members[0]], 1) ** 0.25
         count = min(len(members), max(1, len(open_racks) // 4))
-        racks, members = open_racks[np.argsort(-score, kind="stable")[:count]], members[:count]
+        top = np.flatnonzero(score >= np.partition(score, -count)[-count])
+        racks, members = open_racks[top[np.argsort(-score[top], kind="stable")[:count]]], members[:count]
         amount = np.minimum(left[members], fit[racks])
-        lines = tree.ancestor[racks]
-        passing = np.bincount(lines.ravel(), np.repeat(amount, lines.shape[1]), tree.size + 1)
-        if (passing[: tree.switch_count] > entry_room * (1 + 1e-12)).any():
-            racks, members, amount, lines = racks[:1], members[:1], amount[:1], lines[:1]
-            passing = np.bincount(lines[0], minlength=tree.size + 1) * amount[0]
+        lines = np.minimum(tree.ancestor[racks], tree.switch_count)
+        passing = np.bincount(lines.ravel(), np.repeat(amount, lines.shape[1]), tree.switch_count + 1)
+        if (overfull := passing > np.append(entry_room * (1 + 1e-12), np.inf)).any():
+            # Each fits alone, so under a switch that cannot take them all, the first goes.
+            going = ~overfull[lines].any(axis=1)
+            going[going.argmin()] = True
+            racks, members, amount, lines = racks[going], members[going], amount[going], lines[going]
+            passing = np.bincount(lines.ravel(), np.repeat(amount, lines.shape[1]), tree.switch_count + 1)
         self.pool_room[vnfs[:, None], racks] -= times[:, None] * amount
         self.link_room -= passing[: tree.switch_count]
         self.switch_room -= 2 * passing[: tree.switch_count]

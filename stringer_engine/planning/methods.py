@@ -15,7 +15,7 @@ from stringer_engine.task import Candidate, Outcome, Task
 
 _LARGEST_WHOLE_MIP = 12_000
 """In steps of distinct chains times switches; about 256 servers in the paper's proportions."""
-_SETTLED_QUICKLY = 32
+_MIP_ALONE = 96
 """In servers."""
 _LONG_SEARCH = 20.0
 
@@ -94,16 +94,14 @@ class _Mip(Method):
 
 class _Auto(_Mip):
     def close_gap(self, ledger: Ledger, objective: Objective) -> None:
-        """What the MIP does not settle quickly, a longer local search improves more than the MIP would."""
+        """On a large network, a longer search gains more in the same time than the MIP does."""
 
         def search_longer(task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
             return Outcome(lowest_peak(task.but(effort=task.effort * _LONG_SEARCH), budget))
 
-        if ledger.task.tree.server_count <= _SETTLED_QUICKLY:
-            with ledger.part_of_time(0.2):
-                pursue(ledger, objective, self.exact)
-        with ledger.part_of_time(0.6):
-            pursue(ledger, objective, search_longer)
+        if ledger.task.tree.server_count > _MIP_ALONE:
+            with ledger.part_of_time(0.4):
+                pursue(ledger, objective, search_longer)
         pursue(ledger, objective, self.exact)
 
     def solves_whole(self, task: Task) -> bool:
