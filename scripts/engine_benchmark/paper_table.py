@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import product
 from statistics import mean
 
 from engine_benchmark.measuring import Settings, heading, is_proven, lowest_peak, percent, row
@@ -17,12 +19,13 @@ Plans = dict[str, Plan]
 
 def table_one(settings: Settings) -> None:
     """As in the paper, the others get as many servers as round-robin used, if it deployed every chain."""
-    results = {
-        servers: [
-            _solve(generate(servers, KINDS[seed % len(KINDS)], seed), settings) for seed in settings.seeds(10)
-        ]
-        for servers in (2**power for power in range(3, 13))
-    }
+    results: dict[str, list[Plans]] = defaultdict(list)
+    by_kind: dict[str, list[Plans]] = defaultdict(list)
+    for servers, seed in product([2**power for power in range(3, 13)], settings.seeds(10)):
+        kind = KINDS[seed % len(KINDS)]
+        plans = _solve(generate(servers, kind, seed), settings)
+        results[f"{servers:,}"].append(plans)
+        by_kind[f"all sizes, `{kind}`"].append({m: plan for m, plan in plans.items() if "mip" not in m})
     _table("Mean seconds", results, _METHODS, lambda own, m: f"{mean(p[m].seconds for p in own):.2f}")
     _table("Chains deployed", results, _METHODS, _deployed)
     _table(
@@ -31,7 +34,7 @@ def table_one(settings: Settings) -> None:
         _METHODS[2:],
         lambda own, m: f"{sum(is_proven(p[m]) for p in own)} of {len(own)}",
     )
-    _table("Peak above the best bound, mean (worst)", results, _METHODS[1:], _peak_gap)
+    _table("Peak above the best bound, mean (worst)", results | by_kind, _METHODS[1:], _peak_gap)
     _table("Mean latency above that of auto", results, _METHODS[1:-1], _latency_gap)
 
 
@@ -47,14 +50,14 @@ def _solve(problem: Problem, settings: Settings) -> Plans:
 
 def _table(
     title: str,
-    results: dict[int, list[Plans]],
+    results: dict[str, list[Plans]],
     methods: Sequence[str],
     cell: Callable[[list[Plans], str], str],
 ) -> None:
     print(f"\n{title}:")
     heading("Servers", *methods)
     for servers, own in results.items():
-        row(f"{servers:,}", *(cell(own, method) if method in own[0] else "" for method in methods))
+        row(servers, *(cell(own, method) if method in own[0] else "" for method in methods))
 
 
 def _deployed(results: list[Plans], method: str) -> str:

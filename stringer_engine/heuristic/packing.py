@@ -80,7 +80,7 @@ class Packer:
         passing = np.bincount(lines.ravel(), np.repeat(amount, lines.shape[1]), tree.switch_count + 1)
         if (overfull := passing > np.append(entry_room * (1 + 1e-12), np.inf)).any():
             # Each fits alone, so under a switch that cannot take them all, the first goes.
-            going = ~overfull[lines].any(axis=1)
+            going = overfull[lines].sum(axis=1) == 0
             going[going.argmin()] = True
             racks, members, amount, lines = racks[going], members[going], amount[going], lines[going]
             passing = np.bincount(lines.ravel(), np.repeat(amount, lines.shape[1]), tree.switch_count + 1)
