@@ -16,7 +16,7 @@ from stringer_engine.incremental.pathfinder import Caps
 from stringer_engine.incremental.placing import evict_excess, place_all
 from stringer_engine.model.plan import TOLERANCE, Routing
 from stringer_engine.model.problem import Chain
-from stringer_engine.model.tree import ROOT
+from stringer_engine.model.tree import ROOT, Floats
 
 _MOST_FAILED_MOVES = 3
 
@@ -86,7 +86,7 @@ class Admission:
         """Drafts with ever more free servers, whose load has moved to the other instances of their VNFs."""
         tree, failed = draft.tree, list[int]()
         wanted = np.bincount(tree.steps(chain.vnfs), minlength=len(tree.vnf_names)) * chain.rate
-        while len(failed) < _MOST_FAILED_MOVES:
+        while len(failed) < _MOST_FAILED_MOVES and _lacks_free_servers(draft, wanted):
             running = draft.visits > 0
             spare = (running * tree.vnf_rate * (1 - draft.work)).sum(axis=1) - wanted
             needed = (running & (tree.vnf_rate > spare[:, None] * (1 + TOLERANCE))).any(axis=0)
@@ -120,6 +120,14 @@ class Admission:
             return None, []
         victims = lower[: bisect_left(range(len(lower)), True, 1, key=lambda n: bool(without(lower[:n])))]
         return without(victims), victims
+
+
+def _lacks_free_servers(draft: Draft, wanted: Floats) -> bool:
+    """Whether free servers alone could not take these visits, by VNF. If they could, more will not help."""
+    rates = draft.tree.vnf_rate[wanted > 0][:, ~draft.visits.any(axis=0)]
+    needed = np.ceil(wanted[wanted > 0] / rates.max(axis=1, initial=1e-200)).sum()
+    free = (rates > 0).sum(axis=1).min(initial=draft.budget - draft.servers_used)
+    return bool(free < needed)
 
 
 def _could_fit(draft: Draft, chain: Chain) -> bool:

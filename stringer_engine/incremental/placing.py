@@ -57,8 +57,11 @@ def place_all(
         paths = former.get(chain.name, ()) if former else ()
         if place(draft, chain, ladder[0], paths):
             return True
+        # A chain that has no room at the top of the ladder need not try each rung.
+        if chain.fixed_paths or (len(ladder) > 2 and not place(draft.copy(), chain, ladder[-1], paths)):
+            return False
         rungs = (caps for caps in ladder[1:] if not short_vnfs(draft, chain, caps.server))
-        return not chain.fixed_paths and any(place(draft, chain, caps, paths) for caps in rungs)
+        return any(place(draft, chain, caps, paths) for caps in rungs)
 
     return all(map(climb, sorted(chains, key=freedom)))
 
