@@ -85,7 +85,9 @@ class Admission:
     def _consolidate(self, draft: Draft, chain: Chain) -> Iterator[Draft]:
         """Drafts with ever more free servers, whose load has moved to the other instances of their VNFs."""
         tree, failed = draft.tree, list[int]()
-        wanted = np.bincount(tree.steps(chain.vnfs), minlength=len(tree.vnf_names)) * chain.rate
+        wanted = (np.bincount(tree.steps(chain.vnfs), minlength=len(tree.vnf_names)) * chain.rate).astype(
+            float
+        )
         while len(failed) < _MOST_FAILED_MOVES and _lacks_free_servers(draft, wanted):
             running = draft.visits > 0
             spare = (running * tree.vnf_rate * (1 - draft.work)).sum(axis=1) - wanted
