@@ -30,6 +30,7 @@ FAULTS: dict[str, tuple[float, Fault]] = {
     "Aggregation switch crashes": (0.5, lambda lab, s: faults.crashed_switch(lab, _aggregation(s))),
     "Aggregation switch loses power": (0.5, lambda lab, s: faults.powerless_switch(lab, _aggregation(s))),
     "Server's link goes down": (2, faults.dead_server),
+    "Rack switch crashes": (2, lambda lab, s: faults.crashed_switch(lab, _rack(s))),
     "Rack switch loses power": (2, lambda lab, s: faults.powerless_switch(lab, _rack(s))),
     "VNF stops forwarding": (5, faults.silent_vnf),
 }
