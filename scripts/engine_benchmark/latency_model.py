@@ -48,7 +48,8 @@ def against_simulation(settings: Settings) -> None:
     buffers = [(size, run(f"peak 80%, buffer {size}", 100_000, 0.8, buffer=size)) for size in (5, 10, 20, 40)]
     bursts = [(size, run(f"peak 50%, bursts of {size}", 100_000, 0.5, burst=size)) for size in (1, 2, 4, 8)]
     worst = max(abs(_worst_error(simulation)) for _, simulation in held)
-    targets([("Every chain is within 3% up to 80% utilization", percent(worst, 1), worst <= 0.03)])
+    if not settings.quick:  # With so few packets, the sampling error alone is about 3%.
+        targets([("Every chain is within 3% up to 80% utilization", percent(worst, 1), worst <= 0.03)])
 
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     _draw(figure.add_subplot(131, xlabel="Peak utilization (%)", yscale="log"), held + beyond)
