@@ -40,8 +40,8 @@ class Sample:
 
 SAMPLES = (
     Sample("web", ("balancer", "nat", "firewall"), 300, "tcp", 80, flows=200, to="10.2.0.100"),
-    Sample("video", ("monitor", "ids"), 900, "udp", 5004, flows=2000),
-    Sample("dns", ("firewall", "monitor"), 200, "udp", 53, flows=500),
+    Sample("video", ("monitor", "ids"), 900, "udp", 5004, flows=1000),
+    Sample("dns", ("firewall", "monitor"), 200, "udp", 53, flows=100),
 )
 
 
@@ -57,6 +57,8 @@ def start_samples(lab: Lab, seconds: float) -> dict[str, Traffic]:
             "flows": sample.flows,
             "rate": rate,
             "seconds": seconds,
+            # The same flows each time, so that the same number of them hash to each path.
+            "first_port": 10_000 + sample.port,
         }
         running[sample.name] = Traffic(lab, "client", sample.protocol, **options)
     return running

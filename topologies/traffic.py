@@ -125,7 +125,8 @@ def udp(given: argparse.Namespace) -> Report:
         echoed.add(STAMP.unpack_from(flow.recv(65535))[1])
 
     flows = [socket.socket(_family(given.to), socket.SOCK_DGRAM) for _ in range(given.flows)]
-    for flow in flows:
+    for number, flow in enumerate(flows):
+        flow.bind(("", given.first_port + number if given.first_port else 0))
         loop.watch(flow, partial(note, flow))
     print("ready", flush=True)
     due = time.time()
@@ -245,6 +246,7 @@ def main() -> None:
     parser.add_argument("--to", default="10.2.0.1")
     parser.add_argument("--port", type=int, action="append", required=True)
     parser.add_argument("--flows", type=int, default=1)
+    parser.add_argument("--first-port", type=int, help="of the UDP flows; by default each is random")
     parser.add_argument("--rate", type=float, default=100)
     parser.add_argument("--size", type=int, default=64)
     parser.add_argument("--count", type=int, default=sys.maxsize)

@@ -145,7 +145,10 @@ class Pipeline:
             deployment = earlier
         self.deployment = deployment
         self._report(change, before, deployment)
-        self.stale |= bool(deployment.plan.rejected) and not change.retry_waiting
+        if deployment.plan.rejected and not change.retry_waiting:
+            # The waiting chains get another try, which is slow, unless all that happened is that more came.
+            kept = all(deployment.state.services.get(name) is s for name, s in before.services.items())
+            self.stale |= not (change.admit and kept)
         return deployment
 
     def shed(self, edit: Callable[[State], State]) -> None:

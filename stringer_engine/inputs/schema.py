@@ -6,7 +6,15 @@ import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, ValidationError, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    RootModel,
+    ValidationError,
+    WithJsonSchema,
+)
 
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.limits import MAX_LATENCY, MAX_NAME_LENGTH, MAX_RATE, MIN_RATE
@@ -145,6 +153,8 @@ def _printable(key: str) -> str:
 
 
 def _keys_at(model: type[BaseModel], location: list[Any]) -> list[str]:
+    if issubclass(model, RootModel):
+        location = ["root", *location]
     fields = {field.alias or name: field for name, field in model.model_fields.items()}
     for position, part in enumerate(location):
         for inner in models_in(fields[part].annotation) if part in fields else ():

@@ -34,7 +34,8 @@ def start_open_vswitch(directory: Path) -> None:
             ".",
             "other_config:max-revalidator=200",
         ],
-        ["ovs-vswitchd", *daemon, f"--log-file={directory / 'ovs-vswitchd.log'}"],
+        # At the priority that Open vSwitch's own start-up script gives it; a stall overflows its sockets.
+        ["nice", "--adjustment=-10", "ovs-vswitchd", *daemon, f"--log-file={directory / 'ovs-vswitchd.log'}"],
     ):
         subprocess.run(command, check=True, stdin=subprocess.DEVNULL, start_new_session=True)
 
