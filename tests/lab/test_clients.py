@@ -61,7 +61,7 @@ def test_every_view_prints_a_table_or_json(lab, ctl):
         "show '[red]web'": f"100.0% {first} > {second}",
         "trace tcp 10.1.0.1:40000 10.2.0.1:85": f"100.0% {first} > {second}",
         "trace tcp 10.2.0.1:85 10.1.0.1:40000": f"100.0% {second} > {first}",
-        "trace udp [fd00:1::1]:1 fd00:2::1": "No chain matches; the packet is dropped",
+        "trace udp fd00:1::1 [fd00:2::1]:53": "No chain matches; the packet is dropped",
         "topology": "36 of 36 links are up",
         "nodes": f"{first} nat 250",
         "plan": "2 servers, peak 25.0%",

@@ -9,31 +9,36 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-IN_LAB = ["stringer-lab", "run", "--"]
 
 
-@pytest.mark.parametrize(
-    ("page", "prefix", "expected"),
-    [
-        ("lab", [], "3 received"),
-        ("operating", IN_LAB, "Drained s0-0-0"),
-        ("api", IN_LAB, '"servers_used":2'),
-        ("vnfs", IN_LAB, "dropped, as it should be"),
-        ("networking-sfc", IN_LAB, "firewall > ids"),
-    ],
-)
-def test_the_commands_of_a_page_work(page, prefix, expected):
+def run_page(page, **variables):
     script = "".join(re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL))
     path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
     done = subprocess.run(
-        [*prefix, "bash", "-ec", script],
+        ["bash", "-ec", script],
         cwd=ROOT,
-        env={**os.environ, "PATH": path, "no_proxy": "127.0.0.1"},
+        env={**os.environ, **variables, "PATH": path, "no_proxy": "127.0.0.1"},
         capture_output=True,
         text=True,
         timeout=120,
         check=False,
     )
-    print(done.stdout, done.stderr)
-    assert done.returncode == 0
-    assert expected in done.stdout
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_page_on_the_lab():
+    assert run_page("lab").count("3 received") == 2
+
+
+def test_the_page_on_vnfs(new_lab):
+    assert "dropped, as it should be" in run_page("vnfs", **new_lab("--k=2").environment())
+
+
+@pytest.mark.parametrize(
+    ("page", "expected"),
+    [("api", '"servers_used":2'), ("networking-sfc", "firewall > ids"), ("operating", "Drained s0-0-0")],
+)
+def test_a_page_on_the_controller(lab, page, expected):
+    assert expected in run_page(page, **lab.environment())
+    lab.call("PUT", "/v1/servers/s0-0-0", {"drained": False})

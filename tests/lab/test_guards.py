@@ -120,4 +120,4 @@ def test_switches_connect_over_tls_and_only_with_a_certificate_of_the_site(new_l
     lab.run("fabric", "ovs-vsctl", "set-ssl", theirs["key"], theirs["certificate"], ours["ca"])
     lab.run("fabric", "ovs-appctl", "bridge/reconnect", "tor1-0")
     wait_for(lambda: "CERTIFICATE_VERIFY_FAILED" in lab.log.read_text(), "the stranger to be turned away")
-    assert [s["name"] for s in lab.get("topology")["switches"] if s["state"] == "down"] == ["tor1-0"]
+    assert [s["name"] for s in lab.get("topology")["switches"] if s["rules"] is None] == ["tor1-0"]

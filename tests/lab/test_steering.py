@@ -187,7 +187,10 @@ def test_the_more_specific_classifier_wins_even_for_a_flow_already_seen(lab):
         flow.sendto(b"before", ("10.2.0.1", 5007))
         assert capture.wait_for(b"before")[0].host == wide["servers"][0]
         (narrow,) = lab.call("POST", "/v1/chains", request("narrow", "ids", 100, "udp", 5007))["paths"]
-        wait_for(lambda: not lab.get("chains/broad")["draining"], "the pinned flow to be let go")
+        wait_for(
+            lambda: [path["phase"] for path in lab.get("chains/broad")["draining"]] == ["replying"],
+            "the pinned flow to be let go",
+        )
         flow.sendto(b"after", ("10.2.0.1", 5007))
         flow.sendto(b"other", ("10.2.0.1", 5008))
         assert capture.wait_for(b"after")[0].host == narrow["servers"][0]
