@@ -76,6 +76,9 @@ class Discovery:
         """An authentic probe arrived. True if that is news."""
         if any(port.number not in self._ports.get(port.switch, ()) for port in (sender, receiver)):
             return False
+        # A copy that comes in from a server or gateway says nothing against a link that works.
+        if receiver in self.edge_ports and self._is_alive((sender, self._heard_at.get(sender, receiver))):
+            return False
         self._unanswered[sender] = 0
         if self._heard_at.get(sender) == receiver:
             return False

@@ -64,3 +64,15 @@ def test_even_an_authentic_probe_makes_no_link_at_a_server_or_gateway_port(edge_
     discovery.settle(now=5)
     survey = discovery.survey()
     assert (len(survey.live_links), len(survey.misplaced)) == (links, 1 - links)
+
+
+def test_a_copy_that_overtakes_its_probe_by_way_of_a_gateway_breaks_no_link():
+    discovery = Discovery(Survey(), [Port(2, 9)])
+    for switch in (1, 2):
+        discovery.connect(switch, "", [1, 9], now=0)
+    discovery.heard(Port(1, 1), Port(2, 1), now=0)
+    discovery.heard(Port(2, 1), Port(1, 1), now=0)
+    discovery.settle(now=5)
+    before = discovery.survey()
+    discovery.heard(Port(1, 1), Port(2, 9), now=6)
+    assert discovery.survey() == before

@@ -1,10 +1,18 @@
 import contextlib
 import os
+from pathlib import Path
 
 import pytest
 
 from topologies.lab.errors import LabError, require_prerequisites
 from topologies.lab.held import held_lab
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.parent == Path(__file__).parent:
+            item.add_marker(pytest.mark.xdist_group("lab"))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -32,20 +40,20 @@ def watching_log(lab):
     assert "Traceback" not in written
 
 
-@pytest.fixture(scope="module")
-def module_lab():
+@pytest.fixture(scope="session")
+def shared_lab():
     with quiet_lab("--shuffle=7") as lab:
         yield lab
 
 
 @pytest.fixture
-def lab(module_lab):
-    """A k=4 fat-tree with no chains, shared by the tests of a file."""
-    policy = module_lab.get("policy")
-    with watching_log(module_lab):
-        yield module_lab
-        module_lab.call("PUT", "/v1/chains?prune=true", [])
-        module_lab.call("PUT", "/v1/policy", policy)
+def lab(shared_lab):
+    """A k=4 fat-tree with no chains, shared by the tests."""
+    policy = shared_lab.get("policy")
+    with watching_log(shared_lab):
+        yield shared_lab
+        shared_lab.call("PUT", "/v1/chains?prune=true", [])
+        shared_lab.call("PUT", "/v1/policy", policy)
 
 
 @pytest.fixture

@@ -93,7 +93,7 @@ def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
 
 
 def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
-    lab = new_lab()
+    lab = new_lab("--topology=leaf-spine")
     with lab.editing_site() as site:
         site["pins"] = {"idle_timeout": 2, "tcp_idle_timeout": 2}
     lab.call("POST", "/v1/reload")
@@ -119,7 +119,7 @@ def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
 
 
 def test_traffic_flows_when_the_table_of_pins_is_full(new_lab):
-    lab = new_lab()
+    lab = new_lab("--topology=leaf-spine")
     with lab.editing_site() as site:
         site["pins"] = {"limit": 10, "reply_limit": 10}
     lab.call("POST", "/v1/reload")
@@ -129,7 +129,7 @@ def test_traffic_flows_when_the_table_of_pins_is_full(new_lab):
 
 
 def test_a_rule_that_a_switch_refuses_rolls_the_change_back(new_lab):
-    lab = new_lab()
+    lab = new_lab("--topology=leaf-spine")
     lab.call("POST", "/v1/chains", request("stays", "monitor", 100, "udp", 5000))
     before = steering_rules(lab)
     table = (
@@ -146,7 +146,7 @@ def test_a_rule_that_a_switch_refuses_rolls_the_change_back(new_lab):
 
 
 def test_a_vnf_that_does_not_start_rolls_the_change_back(new_lab):
-    lab = new_lab()
+    lab = new_lab("--topology=leaf-spine")
     with lab.editing_site() as site:
         site["vnfs"]["cache"] = {"rate": 1000}
     lab.call("POST", "/v1/reload")

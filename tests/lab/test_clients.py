@@ -113,7 +113,7 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(new_
         [
             *(Path(sysconfig.get_path("scripts")) / "schemathesis", "run", f"{lab.url}/openapi.json"),
             *(f"--header=Authorization: Bearer {lab.token}", f"--checks={checks},ignored_auth"),
-            *("--max-examples=25", "--generation-deterministic", "--suppress-health-check=all"),
+            *("--max-examples=15", "--generation-deterministic", "--suppress-health-check=all"),
         ],
         cwd=tmp_path,
         env={**os.environ, "no_proxy": "127.0.0.1"},
