@@ -157,7 +157,8 @@ class Pipeline:
             if (state := edit(self.state)) is not self.state:
                 self._realise(state, needed=())
                 self.deployment = self.deployment and replace(self.deployment, state=state)
-            self.instances.release(self.state.instances, self.fabric.reachable_servers)
+            else:
+                self.instances.release(self.state.instances, self.fabric.reachable_servers)
 
     def _recover(self) -> Deployment:
         while self.stale or self.deployment is None:

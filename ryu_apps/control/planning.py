@@ -67,11 +67,11 @@ def after_failure(earlier: Problem | None, preempt: bool) -> Planner:
     """A chain that is already waiting takes a lower one's place only if the fabric has changed since."""
 
     def plan_anew(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-        if preempt or (earlier and _equipment(earlier) != _equipment(problem)):
-            return sparing_those_in_force(problem, layout, objective)
         plan = gently(problem, layout, objective)
-        intact = layout.paths.keys().isdisjoint(plan.rejected)
-        return plan if intact else sparing_those_in_force(problem, layout, objective)
+        changed = earlier is not None and _equipment(earlier) != _equipment(problem)
+        if preempt or changed or not layout.paths.keys().isdisjoint(plan.rejected):
+            return _reranked(plan, problem, layout, objective)
+        return plan
 
     return plan_anew
 
@@ -81,8 +81,11 @@ def _equipment(problem: Problem) -> object:
 
 
 def sparing_those_in_force(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-    """Priorities decide only when a chain would be left waiting while a lower one runs."""
-    plan = gently(problem, layout, objective)
+    return _reranked(gently(problem, layout, objective), problem, layout, objective)
+
+
+def _reranked(plan: Plan, problem: Problem, layout: Layout, objective: Objective) -> Plan:
+    """Priorities decide only when `plan` leaves a chain waiting while a lower one runs."""
     waiting = [chain.priority for chain in problem.chains if chain.name in plan.rejected]
     running = [chain.priority for chain in problem.chains if chain.name in plan.chains]
     if not waiting or not running or max(waiting) <= min(running):

@@ -49,7 +49,7 @@ class Session:
     def read(self) -> Installed:
         """What the switch holds. Rules that are not Stringer's go: they could flood, or bypass a chain."""
         for owner in (0, OWNER_MASK):
-            if self._count(cookie=owner, mask=OWNER_MASK):
+            if self._totals(cookie=owner, mask=OWNER_MASK).flow_count:
                 self._confirm([messages.deletion(self.datapath, owner, OWNER_MASK)])
         flows = self._ask(
             parser.OFPFlowStatsRequest(self.datapath, cookie=RULE_COOKIE, cookie_mask=OWNER_MASK)
@@ -103,18 +103,15 @@ class Session:
             self._call([parser.OFPBarrierRequest(self.datapath)], seconds)
 
     def count_rules(self) -> int:
-        return self._count(cookie=RULE_COOKIE, mask=OWNER_MASK)
+        return int(self._totals(cookie=RULE_COOKIE, mask=OWNER_MASK).flow_count)
 
     def count_pins(self, path: int | None = None) -> int:
-        return self._count(Table.PINS, out_port=path or ofproto.OFPP_ANY)
+        return int(self._totals(Table.PINS, out_port=path or ofproto.OFPP_ANY).flow_count)
 
     def count_forwarded(self, port: int, vnf: int) -> int:
         """Packets that the instance with this VNF number has returned on this port."""
-        match, cookie, mask = parser.OFPMatch(in_port=port), vnf << SUBJECT_SHIFT, 0xFFFF << SUBJECT_SHIFT
-        request = parser.OFPAggregateStatsRequest(
-            self.datapath, 0, Table.STEP, ofproto.OFPP_ANY, ofproto.OFPG_ANY, cookie, mask, match
-        )
-        return int(self._ask(request)[0].packet_count)
+        subject = {"cookie": vnf << SUBJECT_SHIFT, "mask": 0xFFFF << SUBJECT_SHIFT}
+        return int(self._totals(Table.STEP, in_port=port, **subject).packet_count)
 
     def port_counters(self) -> Mapping[int, tuple[int, int]]:
         """Packets received and sent by each port."""
@@ -157,13 +154,18 @@ class Session:
         with contextlib.suppress(OSError):
             self.datapath.socket.shutdown(socket.SHUT_RDWR)
 
-    def _count(
-        self, table: int = ofproto.OFPTT_ALL, out_port: int = ofproto.OFPP_ANY, cookie: int = 0, mask: int = 0
-    ) -> int:
+    def _totals(
+        self,
+        table: int = ofproto.OFPTT_ALL,
+        out_port: int = ofproto.OFPP_ANY,
+        cookie: int = 0,
+        mask: int = 0,
+        **match: int,
+    ) -> Any:
         request = parser.OFPAggregateStatsRequest(
-            self.datapath, 0, table, out_port, ofproto.OFPG_ANY, cookie, mask, parser.OFPMatch()
+            self.datapath, 0, table, out_port, ofproto.OFPG_ANY, cookie, mask, parser.OFPMatch(**match)
         )
-        return int(self._ask(request)[0].flow_count)
+        return self._ask(request)[0]
 
     def _ask(self, request: Any) -> list[Any]:
         return self._call([request])
