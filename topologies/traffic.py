@@ -9,6 +9,7 @@ import contextlib
 import errno
 import itertools
 import json
+import os
 import random
 import resource
 import select
@@ -257,7 +258,10 @@ def main() -> None:
     given = parser.parse_args()
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 65536), hard_limit))
-    print(json.dumps(commands[given.command](given)))
+    try:
+        print(json.dumps(commands[given.command](given)), flush=True)
+    except BrokenPipeError:
+        os._exit(1)  # the caller was interrupted; an ordinary exit would try to flush again
 
 
 if __name__ == "__main__":
