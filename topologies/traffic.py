@@ -130,14 +130,14 @@ def udp(given: argparse.Namespace) -> Report:
         flow.bind(("", given.first_port + number if given.first_port else 0))
         loop.watch(flow, partial(note, flow))
     print("ready", flush=True)
-    due = time.time()
+    # Catching up after a stall must not overflow a switch's buffer, nor bunch Poisson arrivals.
+    due, longest_burst = time.time(), 32 if given.poisson else 500
     while not loop.over() and len(sent) < given.count:
         sent.append(time.time())
         payload = STAMP.pack(not given.one_way, len(sent) - 1, sent[-1]).ljust(given.size, b"\0")
         flows[len(sent) % len(flows)].sendto(payload, (given.to, given.port[0]))
         gap = random.expovariate(given.rate) if given.poisson else 1 / given.rate
-        # After a stall, catching up all at once would overflow the switch's receive buffer.
-        due = max(due + gap, time.time() - 32 / given.rate)
+        due = max(due + gap, time.time() - longest_burst / given.rate)
         loop.run_until(due)
     finished = time.time()
     if not given.one_way:

@@ -10,6 +10,7 @@ from tests.lab.wire import (
     Capture,
     echoed,
     failures,
+    from_client,
     instance_namespaces,
     is_pin,
     metric,
@@ -61,8 +62,8 @@ def test_fifty_changes_lose_no_packet_skip_no_vnf_and_break_no_connection(lab):
     with (
         Capture(lab) as capture,
         Traffic(lab, "internet", "serve", port=[5000, 80]),
-        Traffic(lab, "client", "tcp", port=80, flows=40, rate=150) as connections,
-        Traffic(lab, "client", "udp", port=5000, flows=1000, rate=100) as stream,
+        from_client(lab, "tcp", port=80, flows=40, rate=150) as connections,
+        from_client(lab, "udp", port=5000, flows=1000, rate=100) as stream,
     ):
         moves = churn(lab, capture, watched, 50)
         sent, kept = stream.stop(), connections.stop()
@@ -81,7 +82,7 @@ def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
     with (
         Capture(lab) as capture,
         Traffic(lab, "internet", "serve", port=5000),
-        Traffic(lab, "client", "udp", port=5000, flows=8, rate=150) as stream,
+        from_client(lab, "udp", port=5000, flows=8, rate=150) as stream,
     ):
         churn(lab, capture, watched, 25)
         wait_for(lambda: not lab.get("chains/stream")["draining"], "old paths to go")
@@ -104,12 +105,12 @@ def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
 
     with (
         Traffic(lab, "internet", "serve", port=80),
-        Traffic(lab, "client", "tcp", port=80, flows=5) as established,
+        from_client(lab, "tcp", port=80, flows=5) as established,
     ):
         lab.call("PUT", f"/v1/servers/{old}", {"drained": True})
         (new,) = lab.get("chains/c")["paths"][0]["servers"]
         with Capture(lab) as capture:
-            assert Traffic(lab, "client", "tcp", port=80, flows=5, seconds=0).result()["intact"] == 5
+            assert from_client(lab, "tcp", port=80, flows=5, seconds=0).result()["intact"] == 5
             wait_for(lambda: len(capture.packets(TCP, 80)) > 180, "traffic for longer than the idle timeout")
             assert state() == "draining"
             assert established.stop()["intact"] == 5
@@ -167,7 +168,7 @@ def test_the_optimiser_moves_traffic_to_a_clearly_better_plan_only_when_it_is_on
     assert lab.get("plan")["servers_used"] > 2
     with (
         Traffic(lab, "internet", "serve", port=5002),
-        Traffic(lab, "client", "udp", port=5002, flows=8) as stream,
+        from_client(lab, "udp", port=5002, flows=8) as stream,
     ):
         lab.call("PUT", "/v1/policy", {"optimize": True})
         wait_for(lambda: lab.get("plan")["servers_used"] == 2, "the better plan")

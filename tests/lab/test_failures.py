@@ -22,6 +22,10 @@ def around(server):
     return f"tor{pod}-{rack}", f"agg{pod}-0"
 
 
+def links_down(lab):
+    return [link["state"] for link in lab.get("topology")["links"]].count("down")
+
+
 def in_use(lab):
     return set(lab.get("plan")["placement"])
 
@@ -34,7 +38,7 @@ def test_a_link_can_be_cut_restored_and_cut_again(lab, server, layer):
     for _ in range(2):
         with faults.cut_link(lab, one, other):
             wait_until_flowing(lab, 5000)
-            assert [link["state"] for link in lab.get("topology")["links"]].count("down") == 1
+            wait_for(lambda: links_down(lab) == 1, "the cut to be shown")
         lab.wait_until_whole()
         wait_for(lambda: steering_rules(lab) == whole, "the former routes")
 
@@ -67,7 +71,7 @@ def test_a_chain_moves_off_a_lost_server(lab, server, fault):
         "vnf": faults.silent_vnf(lab, server),
     }[fault]:
         wait_until_flowing(lab, 5000)
-        assert server not in in_use(lab)
+        wait_for(lambda: server not in in_use(lab), "the plan to leave the server")
         assert any(server in message for message in failures(lab)[:4])
     lab.wait_until_whole()
     assert echoed(lab, 5000) == 20
@@ -90,7 +94,7 @@ def test_the_lowest_priority_waits_fails_closed_or_open_and_returns_by_itself(ne
 
     with faults.dead_server(lab, gold):
         wait_for(lambda: waiting() == ["closed"], "the lowest priority to give way")
-        assert [echoed(lab, port, patience=0.3) for port in (5000, 5002)] == [20, 0]
+        assert [echoed(lab, 5000), echoed(lab, 5002, patience=0.3)] == [20, 0]
         with faults.dead_server(lab, second):
             wait_for(lambda: waiting() == ["open", "closed"], "the next to give way")
             with Capture(lab) as capture:

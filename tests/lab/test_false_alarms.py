@@ -5,8 +5,7 @@ import socket
 
 import pytest
 
-from tests.lab.wire import echoed, failures, is_pin, tables, wait_until_flowing
-from topologies.flows import Traffic
+from tests.lab.wire import echoed, failures, from_client, is_pin, tables, wait_until_flowing
 from topologies.lab import faults
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
@@ -15,6 +14,7 @@ from topologies.lab.held import request
 @contextlib.contextmanager
 def connection(lab, port):
     """Both ends of a TCP connection that has carried data each way."""
+    lab.wait_for_flow_caches()
     with lab.inside("internet"):
         listener = socket.create_server(("10.2.0.1", port))
     with lab.inside("client"):
@@ -70,7 +70,7 @@ def test_an_overloaded_vnf_is_not_taken_for_dead(new_lab):
     lab.call("POST", "/v1/reload")
     lab.call("POST", "/v1/chains", request("c", "queue", 10, "udp", 5000, symmetric=False))
     # Its full buffer delays a probe by five seconds, and admits one in twenty.
-    Traffic(lab, "client", "udp", port=5000, rate=400, seconds=7, one_way=True).result()
+    from_client(lab, "udp", port=5000, rate=400, seconds=7, one_way=True).result()
     assert failures(lab) == []
 
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.lab.wire import echoed, instance_namespaces, metric, steering_rules
+from tests.lab.wire import echoed, from_client, instance_namespaces, metric, steering_rules
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
@@ -34,8 +34,8 @@ def test_kill_and_restart_under_traffic_loses_no_packet_and_rewrites_no_rule(lab
     acknowledged, rules = settings(lab), steering_rules(lab)
     with (
         Traffic(lab, "internet", "serve", port=[5000, 80]),
-        Traffic(lab, "client", "tcp", port=80, flows=10) as connections,
-        Traffic(lab, "client", "udp", port=5000, flows=1000, rate=150) as stream,
+        from_client(lab, "tcp", port=80, flows=10) as connections,
+        from_client(lab, "udp", port=5000, flows=1000, rate=150) as stream,
     ):
         killed = time.monotonic()
         lab.controller("kill")

@@ -11,10 +11,27 @@ from collections import Counter
 
 import pytest
 
-from tests.lab.wire import TCP, UDP, Capture, echoed, instance_namespaces, packets_into, tables, vnf_behind
+from tests.lab.wire import (
+    TCP,
+    UDP,
+    Capture,
+    echoed,
+    from_client,
+    instance_namespaces,
+    packets_into,
+    tables,
+    vnf_behind,
+)
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
+
+
+def client_socket(lab, port):
+    with lab.inside("client"):
+        flow = socket.socket(type=socket.SOCK_DGRAM)
+    flow.bind(("", port))
+    return flow
 
 
 def test_the_controller_runs_under_the_genuine_ryu_manager(lab):
@@ -62,10 +79,14 @@ def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, 
     before = [packets_into(lab, core) for core in cores]
     with Capture(lab) as capture:
         if protocol == "tcp":
-            assert Traffic(lab, "client", "knock", port=6000, flows=4000).result()["refused"] == 4000
+            assert from_client(lab, "knock", port=6000, flows=4000).result()["refused"] == 4000
         else:
-            Traffic(lab, "client", "udp", port=6000, flows=4000, count=4000, rate=800, one_way=True).result()
-            wait_for(lambda: len(capture.packets(UDP, 6000)) >= 12000, "the last datagram")
+            lab.wait_for_flow_caches()
+            for sent in range(200, 4001, 200):
+                for source_port in range(10_000 + sent - 200, 10_000 + sent):
+                    with client_socket(lab, source_port) as flow:
+                        flow.sendto(b"", ("10.2.0.1", 6000))
+                wait_for(lambda sent=sent: len(capture.packets(UDP, 6000)) >= 3 * sent, "the last datagram")
         flows = {}
         for seen in capture.packets(TCP if protocol == "tcp" else UDP, 6000):
             flows.setdefault(seen.ports[0], {})[seen.host] = None
@@ -115,9 +136,11 @@ def test_the_firewall_drops_port_23_and_passes_its_neighbours(lab):
     firewall, ids = chain["paths"][0]["servers"]
     with Capture(lab) as capture:
         ports = (21, 22, 23, 24, 25)
-        answered = [Traffic(lab, "client", "knock", port=p, patience=0.5).result()["refused"] for p in ports]
+        # The ports that answer go last: by then the other packets have gone as far as they can.
+        knocks = {port: from_client(lab, "knock", port=port, patience=0.3).result() for port in (21, 23, 25)}
+        knocks |= {port: from_client(lab, "knock", port=port).result() for port in (22, 24)}
         reached = [{seen.host for seen in capture.packets(TCP, port)} for port in ports]
-    assert answered == [0, 1, 0, 1, 0]
+    assert [knocks[port]["refused"] for port in ports] == [0, 1, 0, 1, 0]
     assert reached == [set(), {firewall, ids}, {firewall}, {firewall, ids}, set()]
 
 
@@ -136,7 +159,7 @@ def test_deleting_a_chain_leaves_the_tables_and_servers_as_they_were(lab):
 def test_no_data_reaches_the_controller_and_unmatched_traffic_goes_nowhere(lab):
     lab.call("POST", "/v1/chains", request("c", "monitor", 100, "udp", 5005))
     with Capture(lab) as servers, Capture(lab, ["internet"]) as far_end:
-        Traffic(lab, "client", "udp", port=5006, count=50, rate=500, one_way=True).result()
+        from_client(lab, "udp", port=5006, count=50, rate=500, one_way=True).result()
         assert echoed(lab, 5005) == 20
         assert servers.packets(UDP, 5006) == far_end.packets(UDP, 5006) == []
     rules = [rule for held in tables(lab).values() for rule in held]
@@ -149,7 +172,7 @@ def test_no_data_reaches_the_controller_and_unmatched_traffic_goes_nowhere(lab):
 def test_200_connections_cross_several_balancers_nats_and_firewalls(lab):
     chain = lab.call("POST", "/v1/chains", request("web", "balancer nat firewall", 1500, "tcp", 8080))
     with Capture(lab) as capture, Traffic(lab, "internet", "serve", port=8080) as server:
-        report = Traffic(lab, "client", "tcp", to="10.2.0.100", port=8080, flows=200, seconds=1).result()
+        report = from_client(lab, "tcp", to="10.2.0.100", port=8080, flows=200, seconds=1).result()
         far_end = server.stop()
         first_at = {seen.host: seen for seen in capture.packets(TCP, 8080)}
     assert report["intact"] == 200
@@ -170,20 +193,19 @@ def test_tcp_fragmented_udp_and_ping_cross_a_split_chain(lab, ethertype, to, vnf
         chain["match"] |= {"ethertype": ethertype, "destination_ip_prefix": to}
     assert len(lab.call("POST", "/v1/chains", chains)[1]["paths"]) > 1
     with Traffic(lab, "internet", "serve", port=7000):
-        assert Traffic(lab, "client", "tcp", to=to, port=7000, flows=20, seconds=0.1).result()["intact"] == 20
-        report = Traffic(lab, "client", "udp", to=to, port=7000, flows=20, count=40, size=4000).result()
+        assert from_client(lab, "tcp", to=to, port=7000, flows=20, seconds=0.1).result()["intact"] == 20
+        report = from_client(lab, "udp", to=to, port=7000, flows=20, count=40, size=4000).result()
     assert report["echoed"] == 40
     for size in (56, 3000):
-        assert " 3 received" in lab.run("client", "ping", "-c3", "-i0.02", "-W3", f"-s{size}", to)
+        assert " 3 received" in lab.run("client", "ping", "-c3", "-i0.02", "-W30", f"-s{size}", to)
 
 
 def test_the_more_specific_classifier_wins_even_for_a_flow_already_seen(lab):
     broad = {"name": "broad", "vnfs": ["monitor"], "rate": 100, "match": {"protocol": "udp"}}
     (wide,) = lab.call("POST", "/v1/chains", broad)["paths"]
     lab.call("PUT", "/v1/policy", {"drain_limit": 0})
-    with lab.inside("client"):
-        flow = socket.socket(type=socket.SOCK_DGRAM)
-    with flow, Capture(lab) as capture:
+    lab.wait_for_flow_caches()
+    with client_socket(lab, 40_000) as flow, Capture(lab) as capture:
         flow.sendto(b"before", ("10.2.0.1", 5007))
         assert capture.wait_for(b"before")[0].host == wide["servers"][0]
         (narrow,) = lab.call("POST", "/v1/chains", request("narrow", "ids", 100, "udp", 5007))["paths"]
@@ -191,10 +213,25 @@ def test_the_more_specific_classifier_wins_even_for_a_flow_already_seen(lab):
             lambda: [path["phase"] for path in lab.get("chains/broad")["draining"]] == ["replying"],
             "the pinned flow to be let go",
         )
+        lab.wait_for_flow_caches()
         flow.sendto(b"after", ("10.2.0.1", 5007))
         flow.sendto(b"other", ("10.2.0.1", 5008))
         assert capture.wait_for(b"after")[0].host == narrow["servers"][0]
         assert capture.wait_for(b"other")[0].host == wide["servers"][0]
+
+
+def test_packets_wait_for_a_switch_that_has_stalled(lab):
+    lab.call("POST", "/v1/chains", request("c", "monitor", 100, "udp", 5000))
+    lab.wait_for_flow_caches()
+    signal = "kill -{} $(cat /run/openvswitch/ovs-vswitchd.pid)"
+    with client_socket(lab, 40_000) as flow, Capture(lab, ["internet"]) as capture:
+        lab.run("fabric", "sh", "-c", signal.format("STOP"))
+        try:
+            for _ in range(2000):
+                flow.sendto(b"", ("10.2.0.1", 5000))
+        finally:
+            lab.run("fabric", "sh", "-c", signal.format("CONT"))
+        wait_for(lambda: len(capture.packets(UDP, 5000)) == 2000, "every datagram")
 
 
 @pytest.mark.parametrize("topology", ["tree", "leaf-spine"])

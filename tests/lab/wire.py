@@ -107,11 +107,17 @@ def datagram(source_mac, destination_mac, port, payload):
     return destination_mac + source_mac + b"\x08\x00" + header + udp + payload
 
 
+def from_client(lab, command, patience=30, **options):
+    """Traffic that meets the rules as they now are. Shorten the patience only where no answer is due."""
+    lab.wait_for_flow_caches()
+    return Traffic(lab, "client", command, patience=patience, **options)
+
+
 def echoed(lab, port, **options):
     """How many datagrams came back: by default out of 20."""
     options = {"count": 20, "flows": 5, "rate": 500, **options}
     with Traffic(lab, "internet", "serve", port=port):
-        return Traffic(lab, "client", "udp", port=port, **options).result()["echoed"]
+        return from_client(lab, "udp", port=port, **options).result()["echoed"]
 
 
 def wait_until_flowing(lab, port):

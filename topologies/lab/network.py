@@ -10,6 +10,7 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
 from topologies.blueprints import GATEWAYS, Cabling
+from topologies.lab.buffers import widen_port_buffers
 from topologies.lab.errors import LabError
 
 OPENFLOW_PORT = 6653
@@ -61,6 +62,7 @@ def build(cabling: Cabling) -> Any:
         _configure(net[name], _gateway_commands(name, near=side, far=3 - side))
     net.built = True  # build() would give every host an address
     net.start()
+    widen_port_buffers()
     return net
 
 
