@@ -32,7 +32,7 @@ def main(site_file: str | None, check: bool) -> None:
 def _check() -> None:
     from ryu_apps.listeners import tls_context
     from ryu_apps.site_file import read_site, site_path
-    from stringer_engine.inputs import InputError
+    from stringer_engine.inputs.errors import InputError
 
     try:
         if (path := site_path()) is None:

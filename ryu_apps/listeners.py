@@ -11,7 +11,7 @@ import eventlet.wsgi
 
 from ryu_apps.control.journal import log
 from ryu_apps.site_file import ApiTls, OpenFlowTls, beside
-from stringer_engine.inputs import InputError
+from stringer_engine.inputs.errors import InputError
 
 STALL_SECONDS = 10
 HTTP_CLIENTS = 512

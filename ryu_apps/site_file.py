@@ -16,21 +16,11 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from ryu_apps.fabric.wiring import Port
 from ryu_apps.policy import Policy
 from stringer_engine import Vnf
-from stringer_engine.inputs import (
-    WHOLE,
-    Buffer,
-    Fault,
-    InputError,
-    Name,
-    PacketSize,
-    Rate,
-    StrictModel,
-    VnfSpec,
-    packets_per_second,
-    read_document,
-    unknown,
-    validate,
-)
+from stringer_engine.inputs.documents import read_document
+from stringer_engine.inputs.errors import Fault, InputError, unknown
+from stringer_engine.inputs.quantities import packets_per_second
+from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel, validate
+from stringer_engine.inputs.specs import Buffer, PacketSize, VnfSpec
 
 DEFAULT_FILE = Path("/etc/stringer/site.yaml")
 PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer")

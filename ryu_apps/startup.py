@@ -20,7 +20,7 @@ from ryu_apps.control.journal import log
 from ryu_apps.control.store import SqliteStore
 from ryu_apps.openflow import framework
 from ryu_apps.site_file import Site, beside, read_site, site_path
-from stringer_engine.inputs import InputError
+from stringer_engine.inputs.errors import InputError
 
 
 def start_or_exit() -> Controller:

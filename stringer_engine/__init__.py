@@ -1,6 +1,8 @@
 """Places VNFs and routes service function chains on a tree of switches, and predicts their latency."""
 
-from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.problems import read_problem
+from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejection
 from stringer_engine.model.problem import Chain, Path, Problem, Server, Switch, Vnf
 from stringer_engine.outputs.documents import plan_to_json, problem_to_json
 from stringer_engine.planning.evaluation import evaluate
@@ -11,11 +13,13 @@ from stringer_engine.planning.sweeps import frontier
 __all__ = [
     "Chain",
     "ChainPlan",
+    "InputError",
     "Layout",
     "Objective",
     "Path",
     "Plan",
     "Problem",
+    "Rejection",
     "Server",
     "Switch",
     "Vnf",
@@ -23,6 +27,7 @@ __all__ = [
     "frontier",
     "plan_to_json",
     "problem_to_json",
+    "read_problem",
     "replan",
     "solve",
 ]

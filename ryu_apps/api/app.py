@@ -17,7 +17,9 @@ from ryu_apps.api.routes import ROUTES, Call, Route
 from ryu_apps.api.schemas import ErrorReply, FieldError, Health
 from ryu_apps.control.controller import Controller
 from ryu_apps.control.errors import Conflict, NotFound, NotReady, Refused
-from stringer_engine.inputs import Fault, InputError, parse_document, validate
+from stringer_engine.inputs.documents import parse_document
+from stringer_engine.inputs.errors import Fault, InputError
+from stringer_engine.inputs.schema import validate
 
 MAX_BODY_BYTES = 8 * 2**20
 QUICK_BODY_BYTES = 4096

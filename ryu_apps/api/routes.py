@@ -17,7 +17,8 @@ from ryu_apps.control.errors import NotReady
 from ryu_apps.control.pipeline import Deployment
 from ryu_apps.policy import Policy
 from stringer_engine import plan_to_json, problem_to_json
-from stringer_engine.inputs import InputError, validate
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.schema import validate
 
 Model = TypeVar("Model", bound=BaseModel)
 

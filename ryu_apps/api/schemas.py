@@ -13,7 +13,7 @@ from ryu_apps.control.journal import Kind
 from ryu_apps.control.state import MAX_CHAINS
 from ryu_apps.fabric.fabric import Layer
 from ryu_apps.policy import Policy
-from stringer_engine.inputs import StrictModel
+from stringer_engine.inputs.schema import StrictModel
 
 ServerState = Literal["up", "down", "failed", "draining", "drained"]
 

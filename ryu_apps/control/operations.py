@@ -12,7 +12,7 @@ from ryu_apps.control.pipeline import Change, Deployment, Pipeline
 from ryu_apps.control.state import State, unknown_names, with_chains
 from ryu_apps.policy import Policy
 from stringer_engine import Layout, Objective, Plan, Problem
-from stringer_engine.inputs import Fault, InputError, unknown
+from stringer_engine.inputs.errors import Fault, InputError, unknown
 
 
 @dataclass(frozen=True)

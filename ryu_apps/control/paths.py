@@ -34,9 +34,10 @@ def following(state: State, plan: Plan, now: float) -> State:
     for name, service in state.services.items():
         routing = plan.layout.paths.get(name)
         if routing is None:
-            if service.active or service.waiting != plan.rejected[name]:
+            reason = plan.rejected[name].reason
+            if service.active or service.waiting != reason:
                 retiring = tuple(path for path in service.paths if path.phase != "active")
-                changed[name] = replace(service, paths=retiring, waiting=plan.rejected[name])
+                changed[name] = replace(service, paths=retiring, waiting=reason)
         elif routing != service.routing or service.outdated or service.active_vnfs != service.request.vnfs:
             changed[name] = replace(service, paths=_reroute(service, routing, issue, now), waiting=None)
     return replace(state.updated(changed), next_path=last + 1) if changed else state

@@ -23,7 +23,7 @@ from ryu_apps.control.store import Store
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.desired import Desired, RuleBook
-from stringer_engine import Plan, Problem
+from stringer_engine import Plan, Problem, Rejection
 
 
 @dataclass(frozen=True)
@@ -119,19 +119,21 @@ class Pipeline:
             change.planner, replace(problem, chains=chains), layout, wanted.policy.objective
         )
         unplanned = {
-            name: service.waiting or "the site file no longer has all of its VNFs"
+            name: Rejection(service.waiting or "the site file no longer has all of its VNFs", "vnfs")
             for name, service in wanted.services.items()
             if name not in plan.chains
         }
-        reasons = {name: self._explain(wanted, name, reason) for name, reason in plan.rejected.items()}
+        reasons = {
+            name: replace(why, reason=self._explain(wanted, name, why.reason))
+            for name, why in plan.rejected.items()
+        }
         plan = replace(plan, rejected=unplanned | reasons)
-        for name, reason in plan.rejected.items():
+        for name, why in plan.rejected.items():
             if name in change.admit:
-                limits = (limit for limit in ("max_latency", "max_hops") if f"its {limit}" in reason)
-                raise Conflict(f"there is no room for {name}: {reason}", next(limits, "rate"))
-        for name, reason in plan.rejected.items():
+                raise Conflict(f"there is no room for {name}: {why.reason}", why.field)
+        for name, why in plan.rejected.items():
             if name in layout.paths and wanted.services[name].chain.priority >= change.evict_below:
-                raise Conflict(f"that would evict the chain {name}: {reason}")
+                raise Conflict(f"that would evict the chain {name}: {why.reason}")
 
         state = paths.following(paths.without_paths_through(wanted, self._lost(wanted)), plan, self.clock())
         return Deployment(state, problem, plan)

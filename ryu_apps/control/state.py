@@ -14,7 +14,7 @@ from ryu_apps.control.errors import Conflict
 from ryu_apps.policy import Policy
 from ryu_apps.site_file import Site
 from ryu_apps.steering.addresses import PATH_IDS
-from stringer_engine.inputs import Fault, unknown
+from stringer_engine.inputs.errors import Fault, unknown
 
 MAX_CHAINS = 10_000
 

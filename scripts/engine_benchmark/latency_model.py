@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from engine_benchmark.measuring import Settings, heading, percent, row, targets
 from stringer_engine import solve
-from stringer_engine.inputs import read_problem
+from stringer_engine.inputs.problems import read_problem
 from stringer_engine.simulation.comparison import Simulation, simulate
 
 Point = tuple[float, Simulation]

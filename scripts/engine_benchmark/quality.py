@@ -12,7 +12,7 @@ from statistics import mean
 from engine_benchmark.measuring import Settings, heading, is_proven, lowest_peak, percent, row, targets
 from stringer_engine import Plan, Problem
 from stringer_engine.generator import KINDS, generate
-from stringer_engine.inputs import read_problem
+from stringer_engine.inputs.problems import read_problem
 
 _PAPERS_LIMIT = 300.0
 _MIP_SECONDS = 5.0

@@ -14,7 +14,10 @@ import stringer_engine as engine
 from stringer_engine import Layout, Plan, Problem, generator, plan_to_json
 from stringer_engine.cli import options
 from stringer_engine.cli.progress import reporting
-from stringer_engine.inputs import Fault, InputError, limits, read_layout, read_problem, unknown
+from stringer_engine.inputs import limits
+from stringer_engine.inputs.errors import Fault, InputError, unknown
+from stringer_engine.inputs.plans import read_layout
+from stringer_engine.inputs.problems import read_problem
 from stringer_engine.model.tree import Tree
 from stringer_engine.outputs import summaries
 from stringer_engine.outputs.documents import problem_to_text
@@ -171,8 +174,8 @@ def simulate(
             result = engine.evaluate(problem, _layout_for(problem, plan_file))
         else:
             result = engine.solve(problem, objective, progress=progress, **search)
-        for name, reason in result.rejected.items():
-            click.echo(f"Rejected {name}: {reason}", err=True)
+        for name, why in result.rejected.items():
+            click.echo(f"Rejected {name}: {why.reason}", err=True)
         if not result.chains:
             raise InputError.at("chains", "none is deployed, so there is nothing to simulate", problem_file)
         simulation = comparison.simulate(

@@ -78,13 +78,21 @@ class ChainPlan:
 
 
 @dataclass(frozen=True)
+class Rejection:
+    """Why a chain is not deployed."""
+
+    reason: str
+    field: str = "rate"
+    """The field of the chain that could not be honoured."""
+
+
+@dataclass(frozen=True)
 class Plan:
     """A layout with its figures."""
 
     layout: Layout
     chains: Mapping[str, ChainPlan]
-    rejected: Mapping[str, str]
-    """The reason for each chain that is not deployed."""
+    rejected: Mapping[str, Rejection]
     utilization: Mapping[str, float]
     """Of every switch and every server in use."""
     link_utilization: Mapping[str, float]

@@ -5,11 +5,18 @@ Every rate is in packets per second and every time in seconds.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 Region = Literal["rack", "pod"]
+
+_NUMBERS = (float, int, np.floating, np.integer)
+_RATE_RULE = "must be a finite number of packets per second, and not negative"
 
 
 @dataclass(frozen=True)
@@ -96,3 +103,48 @@ class Problem:
     """The paper's rule: a rejected chain blocks every chain of a lower priority."""
     fewest_changes: bool = False
     """Reach the target by starting as few new instances as possible, rather than on the fewest servers."""
+
+    def __post_init__(self) -> None:
+        for fault in self._faults():
+            raise ValueError(fault)
+
+    def _faults(self) -> Iterator[str]:
+        """What would give wrong figures or an obscure error. A file gets fuller checks as it is read."""
+        nodes: list[Switch | Server] = [*self.switches, *self.servers]
+        for kind, parts in (("nodes", nodes), ("VNFs", self.vnfs), ("chains", self.chains)):
+            if len({part.name for part in parts}) < len(parts):
+                yield f"two {kind} are called {Counter(part.name for part in parts).most_common(1)[0][0]!r}"
+        if not self.buffer >= 1:
+            yield "buffer must be at least 1"
+        for node in nodes:
+            if node.buffer is not None and not node.buffer >= 1:
+                yield f"{node.name}: buffer must be at least 1"
+            if node.link_rate is not None and not _is_rate(node.link_rate):
+                yield f"{node.name}: link_rate {_RATE_RULE}"
+        for switch in self.switches:
+            if not _is_rate(switch.rate):
+                yield f"{switch.name}: rate {_RATE_RULE}"
+            if not switch.members >= 1:
+                yield f"{switch.name}: members must be at least 1"
+        yield from (f"{s.name}: slots must be at least 1" for s in self.servers if not s.slots >= 1)
+        for vnf in self.vnfs:
+            if not all(map(_is_rate, vnf.rate.values() if isinstance(vnf.rate, Mapping) else [vnf.rate])):
+                yield f"{vnf.name}: rate {_RATE_RULE}"
+        known = {vnf.name for vnf in self.vnfs}
+        for chain in self.chains:
+            if not isinstance(chain.vnfs, tuple) or not chain.vnfs:
+                yield f"{chain.name}: vnfs must be a tuple of one or more names"
+            if not known.issuperset(chain.vnfs):
+                yield f"{chain.name}: unknown VNF {min(set(chain.vnfs) - known)!r}"
+            if not _is_rate(chain.rate):
+                yield f"{chain.name}: rate {_RATE_RULE}"
+            if chain.max_latency is not None and not chain.max_latency > 0:
+                yield f"{chain.name}: max_latency must be above 0"
+            if chain.apart_from and not isinstance(chain.apart_from, tuple):
+                yield f"{chain.name}: apart_from must be a tuple of names"
+            if chain.fixed_paths and abs(sum(path.share for path in chain.fixed_paths) - 1) > 1e-6:
+                yield f"{chain.name}: the shares of fixed_paths must add up to 1"
+
+
+def _is_rate(value: object) -> bool:
+    return isinstance(value, _NUMBERS) and bool(0 <= value < math.inf)

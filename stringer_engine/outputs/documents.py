@@ -19,7 +19,7 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
         "seconds": plan.seconds,
         "placement": _plain(plan.layout.placement),
         "chains": _plain(plan.chains),
-        "rejected": dict(plan.rejected),
+        "rejected": {name: why.reason for name, why in plan.rejected.items()},
         "utilization": dict(plan.utilization),
         **({"link_utilization": dict(plan.link_utilization)} if plan.link_utilization else {}),
         "max_utilization": plan.max_utilization,

@@ -153,7 +153,7 @@ def _instances(plan: Plan) -> Summary:
 
 
 def _rejections(plan: Plan) -> Summary:
-    lines = [f"Rejected {name}: {reason}" for name, reason in plan.rejected.items()]
+    lines = [f"Rejected {name}: {why.reason}" for name, why in plan.rejected.items()]
     if lines:
         yield ""
         yield from lines[:_MOST_ROWS]

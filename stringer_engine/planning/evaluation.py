@@ -9,7 +9,7 @@ import numpy as np
 
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.model.figures import Figures
-from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, Routing
+from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, Rejection, Routing
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.rules import can_run, follows, instances_of, is_valid, violations
 from stringer_engine.model.tree import Tree
@@ -26,9 +26,8 @@ def evaluate(problem: Problem, layout: Layout) -> Plan:
     figures = Figures(tree, problem.chains, layout.paths)
     placement = {server: vnfs for server, vnfs in layout.placement.items() if vnfs}
     bound = PeakBound(tree, figures.chains).at(len(placement))
-    rejected = {
-        c.name: "the layout has no paths for it" for c in problem.chains if c.name not in layout.paths
-    }
+    absent = Rejection("the layout has no paths for it", "name")
+    rejected = {chain.name: absent for chain in problem.chains if chain.name not in layout.paths}
     plan = make_plan(figures, layout.paths, rejected, bound, "evaluate", placement)
     return plan if is_valid(figures, layout.paths) else replace(plan, status="feasible")
 
@@ -61,7 +60,7 @@ def layout_faults(tree: Tree, problem: Problem, layout: Layout) -> Iterator[tupl
 def make_plan(
     figures: Figures,
     routing: Routing,
-    rejected: Mapping[str, str],
+    rejected: Mapping[str, Rejection],
     bound: float,
     method: str,
     placement: Mapping[str, tuple[str, ...]] | None = None,

@@ -16,80 +16,88 @@ from stringer_engine.incremental.placing import (
     place_all,
     short_vnfs,
 )
-from stringer_engine.model.plan import DEFAULT_TARGET
+from stringer_engine.model.plan import DEFAULT_TARGET, Rejection
 from stringer_engine.model.problem import Chain
 from stringer_engine.model.tree import ROOT, Floats
 
 
-def reasons(draft: Draft, *, strict: bool) -> dict[str, str]:
+def reasons(draft: Draft, *, strict: bool) -> dict[str, Rejection]:
     """The reason for each chain that the draft lacks. Past its deadline only quick tests are made."""
     missing = draft.missing()
     blocker = max(missing, key=lambda chain: chain.priority, default=None)
     found = {}
     for chain in missing:
         if strict and blocker and chain.priority < blocker.priority:
-            found[chain.name] = f"strict_priority: {blocker.name}, of a higher priority, was rejected"
+            reason = f"strict_priority: {blocker.name}, of a higher priority, was rejected"
+            found[chain.name] = Rejection(reason, "priority")
         else:
             found[chain.name] = _plain_shortage(draft, chain) or _in_time(draft, chain)
     return found
 
 
-def _in_time(draft: Draft, chain: Chain) -> str:
+def _in_time(draft: Draft, chain: Chain) -> Rejection:
     """A trial that the deadline cuts short finds no room, whatever there is, so it proves nothing."""
-    reason = "" if draft.out_of_time else _by_trial(draft, chain)
-    return "the time limit ran out before room for it was found" if draft.out_of_time else reason
+    if not draft.out_of_time:
+        found = _by_trial(draft, chain)
+        if not draft.out_of_time:
+            return found
+    return Rejection("the time limit ran out before room for it was found")
 
 
-def _plain_shortage(draft: Draft, chain: Chain) -> str | None:
+def _plain_shortage(draft: Draft, chain: Chain) -> Rejection | None:
     tree = draft.tree
     for name, vnf in zip(chain.vnfs, tree.steps(chain.vnfs), strict=True):
         if not tree.vnf_rate[vnf].any():
-            return f"no server can run {name}"
+            return Rejection(f"no server can run {name}", "vnfs")
     if chain.fixed_paths and (fault := fixed_paths_fault(draft, chain)):
-        return f"it {fault}"
+        return Rejection(f"it {fault}", "fixed_paths")
     if (room := _switch_room(draft)[ROOT]) < 2 * chain.rate:
-        return f"switch {tree.names[ROOT]} is full: {_shortfall(2 * chain.rate, room)}"
+        return Rejection(f"switch {tree.names[ROOT]} is full: {_shortfall(2 * chain.rate, room)}")
     for vnf in short_vnfs(draft, chain, 1.0):
         need = chain.rate * tree.steps(chain.vnfs).count(vnf)
         shortfall = _shortfall(need, draft.room(vnf, 1.0))
-        return f"no server capacity for {tree.vnf_names[vnf]}: {shortfall}; {_servers_in_use(draft)}"
+        return Rejection(
+            f"no server capacity for {tree.vnf_names[vnf]}: {shortfall}; {_servers_in_use(draft)}"
+        )
     return None
 
 
-def _by_trial(draft: Draft, chain: Chain) -> str:
+def _by_trial(draft: Draft, chain: Chain) -> Rejection:
     """Lifts one restriction after another, until the chain fits."""
     trial = draft.copy()
     trial.ceiling[:] = 1
     if place_all(trial, [chain], ladder_from(DEFAULT_TARGET)):
         return _latency_reason(trial, chain)
     if chain.fixed_paths:
-        return "a server, switch or link on its fixed paths has no room for it"
+        return Rejection("a server, switch or link on its fixed paths has no room for it", "fixed_paths")
     if others := ", ".join(dict(draft.partners.get(chain.name, ()))):
         trial.partners = {}
         if place(trial, chain, FULL):
-            return f"no rack or pod with room is left apart from {others}"
+            return Rejection(f"no rack or pod with room is left apart from {others}", "apart_from")
     if chain.max_hops is not None and place(trial, replace(chain, max_hops=None), FULL):
-        return f"no path with room is within its max_hops of {chain.max_hops}"
+        return Rejection(f"no path with room is within its max_hops of {chain.max_hops}", "max_hops")
     if not chain.splittable and place(trial, replace(chain, max_hops=None, splittable=True), FULL):
-        return f"it is not splittable, and no single path has room for {chain.rate:,.6g} packets/s"
-    return _network_reason(trial, replace(chain, max_hops=None, splittable=True))
+        reason = f"it is not splittable, and no single path has room for {chain.rate:,.6g} packets/s"
+        return Rejection(reason, "splittable")
+    return Rejection(_network_reason(trial, replace(chain, max_hops=None, splittable=True)))
 
 
-def _latency_reason(placed: Draft, chain: Chain) -> str:
+def _latency_reason(placed: Draft, chain: Chain) -> Rejection:
     figures = placed.figures
     late = [figures.chains[position].name for position in figures.late()]
     if chain.max_latency is not None and chain.name in late:
         trials = [placed, *faster_drafts(placed, chain, ladder_from(DEFAULT_TARGET))]
         if (reached := min(trial.latency(chain) for trial in trials)) > chain.max_latency:
-            return (
+            return Rejection(
                 f"its max_latency of {chain.max_latency * 1e3:.4g} ms cannot be met; "
-                f"the best found is {reached * 1e3:.4g} ms"
+                f"the best found is {reached * 1e3:.4g} ms",
+                "max_latency",
             )
         fastest = min(trials, key=lambda trial: trial.latency(chain)).figures
         late = [fastest.chains[position].name for position in fastest.late()]
     if late:
-        return f"it would take {late[0]} above its max_latency"
-    return f"this method found no room for it; {_servers_in_use(placed)}"
+        return Rejection(f"it would take {late[0]} above its max_latency")
+    return Rejection(f"this method found no room for it; {_servers_in_use(placed)}")
 
 
 def _network_reason(draft: Draft, chain: Chain) -> str:

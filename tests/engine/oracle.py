@@ -77,7 +77,7 @@ def check(problem, plan, budget=None):
     network = Network(problem)
     deployed = [chain for chain in problem.chains if chain.name in plan.chains]
     assert sorted([*plan.chains, *plan.rejected]) == sorted(chain.name for chain in problem.chains)
-    assert all(plan.rejected.values())
+    assert all(why.reason and hasattr(problem.chains[0], why.field) for why in plan.rejected.values())
     assert (
         plan.servers_used
         == len(plan.layout.placement)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from stringer_engine import Layout, Objective, Path, Vnf, solve
+from stringer_engine import Layout, Objective, Path, Rejection, Vnf, solve
 from stringer_engine.generator import generate
 from tests.engine import oracle
 from tests.engine.problems import chain, regular, with_servers
@@ -99,14 +99,14 @@ def test_a_latency_limit_adds_instances(plan_for):
 
 
 def test_a_latency_limit_out_of_reach_is_refused_with_what_can_be_reached(plan_for):
-    reason = plan_for(regular(chain("x", "a", 600, max_latency=0.0012))).rejected["x"]
+    reason = plan_for(regular(chain("x", "a", 600, max_latency=0.0012))).rejected["x"].reason
     reached = re.fullmatch(r"its max_latency of 1.2 ms cannot be met; the best found is (.*) ms", reason)
     assert float(reached[1]) == approx(1e3 / 700, rel=0.05)
 
 
 def test_a_chain_that_would_break_anothers_limit_is_refused(plan_for):
     problem = regular(chain("x", "a", 100, max_latency=0.0015, priority=1), chain("y", "a", 500), servers=1)
-    assert plan_for(problem).rejected == {"y": "it would take x above its max_latency"}
+    assert plan_for(problem).rejected == {"y": Rejection("it would take x above its max_latency", "rate")}
 
 
 @pytest.mark.parametrize(

@@ -4,14 +4,11 @@ import zipfile
 
 import pytest
 
-from stringer_engine.inputs import (
-    InputError,
-    limits,
-    parse_document,
-    parse_problem,
-    read_chains,
-    read_problem,
-)
+from stringer_engine.inputs import limits
+from stringer_engine.inputs.chains import read_chains
+from stringer_engine.inputs.documents import parse_document
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.problems import parse_problem, read_problem
 
 
 def document(**fields):

@@ -83,33 +83,46 @@ def test_a_chain_that_never_fits_blocks_lower_ones_only_under_the_papers_rule(me
     problem = regular(chain("huge", "a", 5000, priority=1), chain("small", "a", 10))
     assert list(checked(problem, method).chains) == ["small"]
     assert (
-        "strict_priority: huge" in checked(replace(problem, strict_priority=True), method).rejected["small"]
+        "strict_priority: huge"
+        in checked(replace(problem, strict_priority=True), method).rejected["small"].reason
     )
 
 
 @pytest.mark.parametrize(
-    ("problem", "reason"),
+    ("problem", "reason", "field"),
     [
         (
             regular(chain("x", "a", 2500)),
             "no server capacity for a: it needs 2,500 packets/s and 2,000 are left",
+            "rate",
         ),
-        (regular(chain("x", "abc", 10)), "too few servers are left for a, b, c"),
-        (regular(chain("x", "a", 600), switch_rate=100), "switch core is full"),
-        (regular(chain("x", "a", 600), switch_rate=1000), "switch tor0 is full"),
-        (with_servers(regular(chain("x", "a", 600)), link_rate=100), "the link above s. is full"),
-        (replace(regular(chain("x", "a", 1)), vnfs=(Vnf("a", {"gpu": 5}),)), "no server can run a"),
-        (replace(regular(chain("x", "a", 1)), servers=()), "no server can run a"),
-        (regular(chain("x", "a", 1500, splittable=False)), "not splittable"),
-        (regular(chain("x", "a", 10, max_hops=4)), "max_hops of 4"),
-        (regular(chain("y", "a", 1, priority=1), chain("x", "a", 1, apart_from=("y",))), "apart from y"),
-        (regular(chain("x", "a", 1500, fixed_paths=(Path(("s0",), 1.0),))), "its fixed paths has no room"),
+        (regular(chain("x", "abc", 10)), "too few servers are left for a, b, c", "rate"),
+        (regular(chain("x", "a", 600), switch_rate=100), "switch core is full", "rate"),
+        (regular(chain("x", "a", 600), switch_rate=1000), "switch tor0 is full", "rate"),
+        (with_servers(regular(chain("x", "a", 600)), link_rate=100), "the link above s. is full", "rate"),
+        (replace(regular(chain("x", "a", 1)), vnfs=(Vnf("a", {"gpu": 5}),)), "no server can run a", "vnfs"),
+        (replace(regular(chain("x", "a", 1)), servers=()), "no server can run a", "vnfs"),
+        (regular(chain("x", "a", 1500, splittable=False)), "not splittable", "splittable"),
+        (regular(chain("x", "a", 10, max_hops=4)), "max_hops of 4", "max_hops"),
+        (
+            regular(chain("y", "a", 1, priority=1), chain("x", "a", 1, apart_from=("y",))),
+            "apart from y",
+            "apart_from",
+        ),
+        (
+            regular(chain("x", "a", 1500, fixed_paths=(Path(("s0",), 1.0),))),
+            "its fixed paths has no room",
+            "fixed_paths",
+        ),
+        (regular(chain("x", "a", 10, max_latency=1e-5)), "max_latency of 0.01 ms", "max_latency"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 @pytest.mark.parametrize("method", ["heuristic", "mip"])
-def test_a_rejection_says_what_ran_out(problem, reason, method):
-    assert re.search(reason, checked(problem, method).rejected["x"])
+def test_a_rejection_says_what_ran_out(problem, reason, field, method):
+    why = checked(problem, method).rejected["x"]
+    assert re.search(reason, why.reason)
+    assert why.field == field
 
 
 @ours

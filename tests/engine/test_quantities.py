@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from stringer_engine.inputs import packets_per_second
-from stringer_engine.inputs.quantities import parse_seconds
+from stringer_engine.inputs.quantities import packets_per_second, parse_seconds
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 

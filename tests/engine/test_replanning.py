@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from stringer_engine import Layout, Objective, Path, replan
+from stringer_engine import Layout, Objective, Path, Rejection, replan
 from tests.engine import oracle
 from tests.engine.problems import chain, irregular, regular, some_extensions
 
@@ -83,11 +83,11 @@ def test_a_new_chain_keeps_off_the_servers_that_a_latency_limit_needs():
 def test_a_chain_is_refused_rather_than_break_anothers_latency_limit():
     problem = regular(chain("x", "a", 100, max_latency=0.0012), servers=1)
     after = step(with_chains(problem, chain("y", "a", 400, priority=9)), step(problem))
-    assert after.rejected == {"y": "it would take x above its max_latency"}
+    assert after.rejected == {"y": Rejection("it would take x above its max_latency", "rate")}
 
 
 def test_a_latency_limit_out_of_reach_says_what_can_be_reached():
-    reason = step(regular(chain("x", "a", 500, max_latency=0.0015), servers=1)).rejected["x"]
+    reason = step(regular(chain("x", "a", 500, max_latency=0.0015), servers=1)).rejected["x"].reason
     assert reason == "its max_latency of 1.5 ms cannot be met; the best found is 2.002 ms"
 
 
