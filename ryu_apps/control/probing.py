@@ -14,7 +14,7 @@ from ryu_apps.control.telemetry import Telemetry
 from ryu_apps.fabric.wiring import Port
 from ryu_apps.openflow.probes import LinkProbes, probed_vnf, vnf_probe
 
-ECHO_SECONDS = 0.1
+ECHO_ROUNDS, ECHO_SECONDS = 4, 0.02
 DOUBTFUL_AFTER = 3
 
 
@@ -34,10 +34,15 @@ class Prober:
                 self.links(switch, [port], echo)
 
     def echoes(self, ports: list[Port]) -> set[Port]:
-        """Those of the ports whose neighbour's rules send a probe back."""
+        """Those of the ports whose neighbour's rules send a probe back.
+
+        The wait is counted in confirmed rounds, so that a stall does not use it up.
+        """
         self._echoed.difference_update(ports)
-        list(eventlet.GreenPool().imap(lambda port: self.link(port, echo=True), ports))
-        eventlet.sleep(ECHO_SECONDS)
+        for _ in range(ECHO_ROUNDS):
+            silent = [port for port in ports if port not in self._echoed]
+            list(eventlet.GreenPool().imap(lambda port: self.link(port, echo=True), silent))
+            eventlet.sleep(ECHO_SECONDS)
         return self._echoed.intersection(ports)
 
     def instances(self, switch: Connection, instances: list[Instance]) -> None:

@@ -22,6 +22,7 @@ class Discovery:
         self._ports: dict[int, set[int]] = {}
         self._heard_at: dict[Port, Port] = {}  # where each port's probes arrive
         self._unanswered: Counter[Port] = Counter()
+        self._probes: Counter[Port] = Counter()
         self._new_links: dict[Link, None] = {}
         self._last_news = 0.0
 
@@ -67,6 +68,7 @@ class Discovery:
         """Count a probe from each port. True if a link has now gone silent."""
         ports = list(ports)
         self._unanswered.update(ports)
+        self._probes.update(ports)
         silent = [p for p in ports if self._unanswered[p] > MISSED_PROBES and p in self._heard_at]
         for port in silent:
             del self._heard_at[port]
@@ -91,7 +93,7 @@ class Discovery:
 
     def settle(self, now: float) -> bool:
         """Take in the new links once they stop coming: half a fabric has the wrong layers. True if any."""
-        if not self._new_links or now - self._last_news < SETTLE_SECONDS:
+        if not self._new_links or self._more_may_come(now):
             return False
         for link in filter(self._is_alive, self._new_links):
             self._links = {old: None for old in self._links if not set(old) & set(link)} | {link: None}
@@ -100,7 +102,7 @@ class Discovery:
 
     def is_complete(self, now: float, waited: float, needed: Collection[int]) -> bool:
         """Whether the links that worked before, or else the `needed` switches, are here or not coming."""
-        if self._new_links or (not self._expected and now - self._last_news < SETTLE_SECONDS):
+        if self._new_links or (not self._expected and self._more_may_come(now)):
             return False
         back = all(
             map(self._is_alive, self._expected) if self._expected else map(self._ports.__contains__, needed)
@@ -129,6 +131,14 @@ class Discovery:
             misplaced=frozenset(
                 link_between(a, b) for a, b in self._heard_at.items() if b in self.edge_ports
             ),
+        )
+
+    def _more_may_come(self, now: float) -> bool:
+        """Quiet alone proves little, since a stall is quiet too. Each port must have a link or many tries."""
+        return now - self._last_news < SETTLE_SECONDS or any(
+            self._probes[port] <= MISSED_PROBES and not self._is_alive((port, self._heard_at.get(port, port)))
+            for switch in self._ports
+            for port in self.ports_to_probe(switch)
         )
 
     def _is_alive(self, link: Link) -> bool:

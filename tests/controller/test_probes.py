@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ryu_apps.fabric.discovery import Discovery
+from ryu_apps.fabric.discovery import MISSED_PROBES, Discovery
 from ryu_apps.fabric.wiring import Port, Survey
 from ryu_apps.openflow.probes import LIFETIME, LinkProbes
 
@@ -69,10 +69,47 @@ def test_even_an_authentic_probe_makes_no_link_at_a_server_or_gateway_port(edge_
 def test_a_copy_that_overtakes_its_probe_by_way_of_a_gateway_breaks_no_link():
     discovery = Discovery(Survey(), [Port(2, 9)])
     for switch in (1, 2):
-        discovery.connect(switch, "", [1, 9], now=0)
+        discovery.connect(switch, "", [1, 9][:switch], now=0)
     discovery.heard(Port(1, 1), Port(2, 1), now=0)
     discovery.heard(Port(2, 1), Port(1, 1), now=0)
     discovery.settle(now=5)
     before = discovery.survey()
+    assert before.live_links
     discovery.heard(Port(1, 1), Port(2, 9), now=6)
     assert discovery.survey() == before
+
+
+@pytest.fixture
+def half_found():
+    """Switch 1 has a link to switch 2, and a live port of which nothing is known yet."""
+    discovery = Discovery(Survey(), [])
+    discovery.connect(1, "", [1, 2], now=0)
+    discovery.connect(2, "", [1], now=0)
+    discovery.heard(Port(1, 1), Port(2, 1), now=0)
+    discovery.heard(Port(2, 1), Port(1, 1), now=0)
+    return discovery
+
+
+def test_a_stall_is_not_taken_for_the_end_of_discovery(half_found):
+    assert not half_found.settle(now=5)
+    assert not half_found.is_complete(now=5, waited=5, needed=[2])
+    half_found.connect(3, "", [1], now=5)
+    half_found.heard(Port(3, 1), Port(1, 2), now=5)
+    assert not half_found.settle(now=10)
+    half_found.heard(Port(1, 2), Port(3, 1), now=10)
+    assert half_found.settle(now=11)
+    assert half_found.is_complete(now=11, waited=11, needed=[2])
+    assert len(half_found.survey().live_links) == 2
+
+
+@pytest.mark.parametrize("port", ["leads nowhere", "flaps", "works one way"])
+def test_a_port_without_a_link_holds_discovery_up_for_a_few_probes_only(half_found, port):
+    for _ in range(MISSED_PROBES + 1):
+        assert not half_found.settle(now=5)
+        half_found.probed([Port(1, 2)])
+        if port == "flaps":
+            for alive in (False, True):
+                half_found.set_port(Port(1, 2), alive)
+        elif port == "works one way":
+            half_found.heard(Port(1, 2), Port(2, 1), now=0)
+    assert half_found.settle(now=5)
