@@ -115,9 +115,8 @@ class Pipeline:
             for c in problem.chains
             if change.retry_waiting or c.name in layout.paths or c.name in change.admit
         )
-        plan: Plan = tpool.execute(
-            change.planner, replace(problem, chains=chains), layout, wanted.policy.objective
-        )
+        planned = problem if len(chains) == len(problem.chains) else replace(problem, chains=chains)
+        plan: Plan = tpool.execute(change.planner, planned, layout, wanted.policy.objective)
         unplanned = {
             name: Rejection(service.waiting or "the site file no longer has all of its VNFs", "vnfs")
             for name, service in wanted.services.items()

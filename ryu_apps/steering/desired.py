@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import chain
-from weakref import WeakKeyDictionary
 
 from ryu_apps.chains.service import Service
 from ryu_apps.fabric.fabric import Fabric
@@ -36,20 +35,25 @@ def by_switch(placed: Iterable[Placed]) -> Desired:
 
 
 class RuleBook:
-    """Works out the desired rules, remembering those of the fabric and chains that have not changed."""
+    """Keeps the desired rules up to date, working out only those of what has changed.
+
+    No two chains have a rule in common, so one chain's rules can be taken out without a look at the others.
+    """
 
     def __init__(self) -> None:
+        self._whole: Desired = defaultdict(Tables)
         self._fabric: tuple[Fabric | None, Desired] = (None, {})
-        self._chains: WeakKeyDictionary[Service, Desired] = WeakKeyDictionary()
+        self._chains: dict[Service, Desired] = {}
         self._basis: object = None
 
     def desired(
         self, fabric: Fabric, addressing: Addressing, services: Iterable[Service], police: bool
     ) -> Desired:
-        site = fabric.site
+        """The result holds until the next call."""
+        site, wanted = fabric.site, set(services)
         if self._basis != (site, addressing, police):
             self._basis, self._fabric = (site, addressing, police), (None, {})
-            self._chains.clear()
+            self._whole, self._chains = defaultdict(Tables), {}
         if self._fabric[0] is not fabric:
             placed = chain(
                 discovery_rules(fabric.survey.connected),
@@ -58,17 +62,24 @@ class RuleBook:
                 route_rules(fabric, addressing),
                 border_rules(site),
             )
-            self._fabric = (fabric, by_switch(placed))
-        parts = [self._fabric[1]]
-        for service in services:
-            if (part := self._chains.get(service)) is None:
-                part = self._chains[service] = by_switch(chain_rules(service, site, addressing, police))
-            parts.append(part)
+            part = by_switch(placed)
+            self._take_out(self._fabric[1])
+            self._fabric = (fabric, self._put_in(part))
+        for service in self._chains.keys() - wanted:
+            self._take_out(self._chains.pop(service))
+        for service in wanted.difference(self._chains):
+            self._chains[service] = self._put_in(by_switch(chain_rules(service, site, addressing, police)))
+        return {switch: tables for switch, tables in self._whole.items() if tables.rules}
 
-        whole: Desired = defaultdict(Tables)
-        for part in parts:
-            for switch, tables in part.items():
-                whole[switch].rules.update(tables.rules)
-                if tables.meters:
-                    whole[switch].meters.update(tables.meters)
-        return whole
+    def _put_in(self, part: Desired) -> Desired:
+        for switch, tables in part.items():
+            self._whole[switch].rules.update(tables.rules)
+            self._whole[switch].meters.update(tables.meters)
+        return part
+
+    def _take_out(self, part: Desired) -> None:
+        for switch, tables in part.items():
+            for cookie in tables.rules:
+                self._whole[switch].rules.pop(cookie, None)
+            for meter in tables.meters:
+                del self._whole[switch].meters[meter]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import filterfalse
 
 from ryu_apps.steering.addresses import PATH_IDS
 from ryu_apps.steering.desired import Desired, Tables
@@ -57,10 +58,9 @@ def ordered_writes(
             if meter != held.meters.get(meter.id):
                 batch = rounds[Stage.FRAME, 0][switch]
                 (batch.changed_meters if meter.id in held.meters else batch.new_meters).append(meter)
-        added, stale = (
-            wanted.rules.keys() - held.cookies,
-            held.cookies.difference(wanted.rules if prune else held.cookies),
-        )
+        added = list(filterfalse(held.cookies.__contains__, wanted.rules))
+        has_stale = prune and len(held.cookies) + len(added) > len(wanted.rules)
+        stale = list(held.cookies.difference(wanted.rules)) if has_stale else []
         for rule in map(wanted.rules.__getitem__, sorted(added)):
             rounds[rule.stage, rule.wave][switch].add.append(rule)
         for cookie in sorted(stale):
