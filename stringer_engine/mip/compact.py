@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -15,6 +16,10 @@ from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.rules import broken_constraint, can_follow, partners
 from stringer_engine.model.tree import ROOT
 from stringer_engine.task import Task
+
+_FEW_COUNTS = 50
+_WIDEST_RANGE = 1000
+"""Of the rates that share one flow. A much smaller one would be lost in the solver's rounding."""
 
 
 class CompactModel(Model):
@@ -40,6 +45,7 @@ class CompactModel(Model):
         self._shares: dict[str, list[tuple[int, int, Variable]]] = defaultdict(list)
         self._traffic: list[Traffic] = []
         self._choices: dict[str, list[dict[int, Variable]]] = {}
+        self._totals: list[tuple[Variable, list[Variable]]] = []
         self._carry_chains()
         self._limit_pools()
         self._limit_single_servers()
@@ -52,29 +58,44 @@ class CompactModel(Model):
 
     def _carry_chains(self) -> None:
         chains, apart = self.task.chains, partners(self.task.chains)
-        pools = {(site.rack, vnf) for site in self.sites for vnf in site.counts}
         keys = [
             c.name if c.name in apart or c.fixed_paths or not c.splittable else c.max_hops for c in chains
         ]
-        for group in group_chains(self.tree, chains, keys):
-            members = [chains[position] for position in group.members]
-            chain, supply = members[0], [(self._scale(c), rate_of(c) / group.rate) for c in members]
-            self._entries[ROOT] += scaled(supply, group.rate)
+        groups = group_chains(self.tree, chains, keys)
+        largest = max((group.rate for group in groups), default=1.0)
+        unrestricted: dict[int, list[Group]] = defaultdict(list)
+        for group in groups:
+            chain = chains[group.members[0]]
+            self._entries[ROOT] += scaled(self._supply(group), group.rate)
             if chain.fixed_paths:
                 self._carry_fixed(chain)
-                continue
-            traffic = Traffic(self, group, supply, pools, chain.max_hops)
-            self._shares[chain.name] = traffic.visits
-            for switch, share in traffic.entries:
-                self._entries[switch].append((share, group.rate))
-            for step, rack, share in traffic.visits:
-                self._returns[rack].append((share, group.rate))
-                if chain.splittable:
-                    self._pool_load[rack, group.steps[step]].append((share, group.rate))
-            if chain.splittable:
-                self._traffic.append(traffic)
+            elif keys[group.members[0]] is None:
+                unrestricted[int(math.log(largest / group.rate, _WIDEST_RANGE))].append(group)
             else:
-                self._keep_whole(chain, group, traffic)
+                visits = self._carry([group], chain).visits
+                self._shares[chain.name] = [(len(v.state.vnfs), v.state.switch, x) for v, x in visits.items()]
+                if not chain.splittable:
+                    self._keep_whole(chain, group)
+        for alike in unrestricted.values():
+            self._carry(alike, chains[alike[0].members[0]])
+
+    def _supply(self, group: Group) -> Terms:
+        members = (self.task.chains[position] for position in group.members)
+        return [(self._scale(chain), rate_of(chain) / group.rate) for chain in members]
+
+    def _carry(self, groups: list[Group], chain: Chain) -> Traffic:
+        """All of the groups have the restrictions of `chain`."""
+        pools = {(site.rack, vnf) for site in self.sites for vnf in site.counts}
+        traffic = Traffic(self, [(group, self._supply(group)) for group in groups], pools, chain.max_hops)
+        for switch, flow in traffic.entries:
+            self._entries[switch].append((flow, traffic.unit))
+        for visit, flow in traffic.visits.items():
+            self._returns[visit.state.switch].append((flow, traffic.unit))
+            if chain.splittable:
+                self._pool_load[visit.pool].append((flow, traffic.unit))
+        if chain.splittable:
+            self._traffic.append(traffic)
+        return traffic
 
     def _carry_fixed(self, chain: Chain) -> None:
         tree, scale, paths = self.tree, self._scale(chain), chain.fixed_paths
@@ -92,10 +113,10 @@ class CompactModel(Model):
                 self._shares[chain.name].append((len(self._shares[chain.name]), rack, scale))
                 self.at_most([(scale, 1), (self.single[host].counts[vnf], -self.most)])
 
-    def _keep_whole(self, chain: Chain, group: Group, traffic: Traffic) -> None:
+    def _keep_whole(self, chain: Chain, group: Group) -> None:
         """Each step is served by one host."""
         in_rack: dict[tuple[int, int], Terms] = defaultdict(list)
-        for step, rack, share in traffic.visits:
+        for step, rack, share in self._shares[chain.name]:
             in_rack[step, rack].append((share, -1))
         self._choices[chain.name] = []
         for step, vnf in enumerate(group.steps):
@@ -156,12 +177,30 @@ class CompactModel(Model):
         for chain in self.task.chains:
             for vnf in self.tree.steps(chain.vnfs):
                 demand[vnf].append((self._scale(chain), chain.rate))
+        is_small = sum(len(site.counts) for site in self.sites) <= _FEW_COUNTS
         for vnf, load in demand.items():
-            hosts = [site for site in self.sites if vnf in site.rates]
-            fastest = max((site.rates[vnf] for site in hosts), default=1.0)
-            self.at_most(scaled(load + [(site.counts[vnf], -site.rates[vnf]) for site in hosts], 1 / fastest))
+            counts = [(site.counts[vnf], site.rates[vnf]) for site in self.sites if vnf in site.rates]
+            if is_small:
+                counts = self._totals_by_rate(vnf)
+            fastest = max((rate for _, rate in counts), default=1.0)
+            self.at_most(scaled(load + scaled(counts, -1), 1 / fastest))
             for scale in dict(load):
-                self.at_most([(scale, 1 / self.most), *((site.counts[vnf], -1) for site in hosts)])
+                self.at_most([(scale, 1 / self.most), *((count, -1) for count, _ in counts)])
+
+    def _totals_by_rate(self, vnf: int) -> Terms:
+        """Branching on how many instances there are shortens a proof, but slows the search for plans."""
+        alike: dict[float, list[Site]] = defaultdict(list)
+        for site in self.sites:
+            if vnf in site.rates:
+                alike[site.rates[vnf]].append(site)
+        totals = []
+        for rate, sites in alike.items():
+            total = self.integer(sum(len(site.hosts) for site in sites))
+            totals.append((total, rate))
+            counts = [site.counts[vnf] for site in sites]
+            self.equal([(total, -1), *((count, 1) for count in counts)])
+            self._totals.append((total, counts))
+        return totals
 
     def starts(self) -> Terms:
         """The instances that are not running already."""
@@ -181,6 +220,8 @@ class CompactModel(Model):
         for site in self.sites:
             for vnf, count in site.counts.items():
                 count.varValue = float(running[vnf, site.hosts].sum())
+        for total, counts in self._totals:
+            total.varValue = sum(count.varValue for count in counts)
         for name, steps in self._choices.items():
             for step, choices in enumerate(steps):
                 used = [self.tree.host(path.servers[step]) for path in routing.get(name, ())]
@@ -197,11 +238,9 @@ class CompactModel(Model):
                 quota[vnf, host] = self._quota(site, vnf)
         flows: list[Flow] = []
         for traffic in self._traffic:
-            members = [
-                position for position in traffic.group.members if self.is_deployed(chains[position].name)
-            ]
-            if members and (routes := traffic.routes(pools)):
-                flows += share_out(chains, members, routes)
+            for group, routes in traffic.routes(pools).items():
+                if members := [p for p in group.members if self.is_deployed(chains[p].name)]:
+                    flows += share_out(chains, members, routes)
         routing = to_routing(tree, chains, flows, pools, np.zeros(tree.server_count), quota)
         for chain in chains:
             if chain.fixed_paths and self.is_deployed(chain.name):

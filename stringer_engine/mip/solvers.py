@@ -19,8 +19,16 @@ Found = Callable[[], None]
 """Called whenever the variables hold a better solution."""
 
 _GAP = OPTIMALITY_GAP / 2
-_FEW_INTEGERS = 30
-_SOLUTION_SEARCHES = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+_FEW_INTEGERS = 60
+_STRAIGHT_TO_THE_PROOF = {
+    "mip_allow_restart": False,
+    "mip_heuristic_effort": 0.0,
+    **{
+        f"mip_heuristic_run_{name}": False
+        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    },
+}
+"""In a small model with a start, searches for other solutions take longer than the proof does."""
 _SHORT_NAMES = {
     "cbc": ("COIN_CMD", "PULP_CBC_CMD"),
     "gurobi": ("GUROBI", "GUROBI_CMD"),
@@ -86,9 +94,9 @@ def _with_highs(model: Any, deadline: float, found: Found) -> float:
         found()
 
     highs.cbMipImprovingSolution.subscribe(lambda event: take(event.data_out.mip_solution.tolist()))
-    # In a small model with a start, these take longer than the proof does.
-    for search in _SOLUTION_SEARCHES if 0 < len(start) <= _FEW_INTEGERS else ():
-        highs.setOptionValue(f"mip_heuristic_run_{search}", False)
+    if 0 < len(start) <= _FEW_INTEGERS:
+        for option, value in _STRAIGHT_TO_THE_PROOF.items():
+            highs.setOptionValue(option, value)
     highs.setOptionValue("time_limit", _seconds_until(deadline))
     highs.run()
     status, info = highs.getModelStatus(), highs.getInfo()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import partial
 
 from stringer_engine.baselines.greedy import at_random, round_robin
 from stringer_engine.heuristic.method import lowest_peak
@@ -15,9 +16,8 @@ from stringer_engine.task import Candidate, Outcome, Task
 
 _LARGEST_WHOLE_MIP = 12_000
 """In steps of distinct chains times switches; about 256 servers in the paper's proportions."""
-_MIP_ALONE = 96
-"""In servers."""
-_LONG_SEARCH = 20.0
+_LONG_SEARCH = ((96, 20.0, 0.4), (16, 8.0, 0.25))
+"""Above this many servers, the effort and the share of the time for a longer search before the MIP."""
 
 
 @dataclass
@@ -76,6 +76,12 @@ class _Mip(Method):
             self.close_gap(ledger, objective)
 
     def close_gap(self, ledger: Ledger, objective: Objective) -> None:
+        """Local search finds better plans sooner than the solver does, and each shortens the proof."""
+        for servers, effort, share in _LONG_SEARCH:
+            if ledger.task.tree.server_count > servers:
+                with ledger.part_of_time(share):
+                    pursue(ledger, objective, partial(_search_longer, effort))
+                break
         pursue(ledger, objective, self.exact)
 
     def keep_instances(self, ledger: Ledger, objective: Objective) -> None:
@@ -92,18 +98,13 @@ class _Mip(Method):
                 ledger.add(other)
 
 
+def _search_longer(
+    effort: float, task: Task, budget: int, start: Candidate | None, ceiling: float
+) -> Outcome:
+    return Outcome(lowest_peak(task.but(effort=task.effort * effort), budget))
+
+
 class _Auto(_Mip):
-    def close_gap(self, ledger: Ledger, objective: Objective) -> None:
-        """On a large network, a longer search gains more in the same time than the MIP does."""
-
-        def search_longer(task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
-            return Outcome(lowest_peak(task.but(effort=task.effort * _LONG_SEARCH), budget))
-
-        if ledger.task.tree.server_count > _MIP_ALONE:
-            with ledger.part_of_time(0.4):
-                pursue(ledger, objective, search_longer)
-        pursue(ledger, objective, self.exact)
-
     def solves_whole(self, task: Task) -> bool:
         steps = sum(map(len, {chain.vnfs for chain in task.chains}))
         return steps * task.tree.switch_count <= _LARGEST_WHOLE_MIP

@@ -3,6 +3,7 @@
 import math
 import os
 import time
+from dataclasses import replace
 
 import highspy
 import pytest
@@ -66,6 +67,33 @@ def test_round_robin_splits_at_its_limit_and_raises_it_when_all_servers_are_full
 def test_the_mip_of_each_pod_improves_a_poor_start():
     task, start = start_by_round_robin(generate(16))
     assert pod_by_pod(task, 16, start, 1.0).found.peak < start.peak * 0.99
+
+
+def solved_without_a_start(problem, budget):
+    """The model's own plan and bound, with no help from the heuristic."""
+    task = Task.start(problem, None, 120)
+
+    def build():
+        model = CompactModel(task, budget, (0.01, 1.0))
+        model.aim_at([(model.headroom, -1)])
+        return model
+
+    run = run_model(task, build, None, "")
+    return task.candidate(run.routings[-1]).peak, -1 / run.bound
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_that_share_a_flow_have_the_optimum_of_separate_ones(seed):
+    problem = generate(8, "switches", seed, chains=16)
+    # Different limits keep the chains apart in the model, and these are too high to bind.
+    apart = tuple(replace(c, max_hops=1000 + n) for n, c in enumerate(problem.chains))
+    optimum = solved_without_a_start(replace(problem, chains=apart), 8)[0]
+    assert solved_without_a_start(problem, 8) == approx((optimum, optimum), rel=2e-4)
+
+
+def test_a_tiny_chain_is_not_lost_beside_a_large_one():
+    problem = regular(chain("large", "ab", 900), chain("small", "ba", 1e-7), chain("other", "aab", 1e-7))
+    assert solved_without_a_start(problem, 2) == approx((0.9, 0.9), rel=2e-4)
 
 
 def test_the_start_reaches_the_solver():
