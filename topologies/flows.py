@@ -1,7 +1,6 @@
 """Run `topologies.traffic` on a lab's hosts."""
 
 import json
-import select
 import subprocess
 import sys
 from typing import Any
@@ -32,9 +31,6 @@ class Traffic:
         """Wait for it to end, and return its report."""
         with self._process:
             return dict(json.loads(self._output.read()))
-
-    def ended(self) -> bool:
-        return bool(select.select([self._output], [], [], 0)[0])
 
     def stop(self) -> dict[str, Any]:
         self._input.close()

@@ -79,7 +79,7 @@ class Discovery:
         if any(port.number not in self._ports.get(port.switch, ()) for port in (sender, receiver)):
             return False
         # A copy that comes in from a server or gateway says nothing against a link that works.
-        if receiver in self.edge_ports and self._is_alive((sender, self._heard_at.get(sender, receiver))):
+        if receiver in self.edge_ports and self._has_link(sender):
             return False
         self._unanswered[sender] = 0
         if self._heard_at.get(sender) == receiver:
@@ -136,10 +136,13 @@ class Discovery:
     def _more_may_come(self, now: float) -> bool:
         """Quiet alone proves little, since a stall is quiet too. Each port must have a link or many tries."""
         return now - self._last_news < SETTLE_SECONDS or any(
-            self._probes[port] <= MISSED_PROBES and not self._is_alive((port, self._heard_at.get(port, port)))
+            self._probes[port] <= MISSED_PROBES and not self._has_link(port)
             for switch in self._ports
             for port in self.ports_to_probe(switch)
         )
+
+    def _has_link(self, port: Port) -> bool:
+        return port in self._heard_at and self._is_alive((port, self._heard_at[port]))
 
     def _is_alive(self, link: Link) -> bool:
         one, other = link

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any, TypeVar, get_origin, overload
+from typing import Any, TypeVar, get_origin
 
 from stringer_engine.inputs.documents import parse_document
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
@@ -32,17 +32,11 @@ class _Column:
     """From a header such as `Rate (Mbit/s)`."""
 
 
-@overload
-def read_chains(path: FilePath) -> list[ChainSpec]: ...
-@overload
-def read_chains(path: FilePath, model: type[Spec]) -> list[Spec]: ...
-def read_chains(path: FilePath, model: type[ChainSpec] = ChainSpec) -> list[Any]:
-    """The chains in a CSV, xlsx, YAML or JSON file. A column may name a field of a nested model."""
-    return list(read_located_chains(path, model).values())
-
-
 def read_located_chains(path: FilePath, model: type[Spec]) -> dict[str, Spec]:
-    """The chains of a file, each under the prefix that locates its fields in a message."""
+    """The chains in a CSV, xlsx, YAML or JSON file, each under the prefix that locates it in a message.
+
+    A column may name a field of a nested model.
+    """
     data, source = read_bytes(path), str(path)
     if _is_table(data, source):
         locations = _locations(model)

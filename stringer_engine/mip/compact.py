@@ -37,6 +37,7 @@ class CompactModel(Model):
         self.servers: Terms = [term for site in self.sites for term in site.used]
         self.at_most(self.servers, budget)
 
+        self._pools = {(site.rack, vnf) for site in self.sites for vnf in site.counts}
         self._entries: dict[int, Terms] = defaultdict(list)
         self._returns: dict[int, Terms] = defaultdict(list)
         self._pool_load: dict[tuple[int, int], Terms] = defaultdict(list)
@@ -85,8 +86,8 @@ class CompactModel(Model):
 
     def _carry(self, groups: list[Group], chain: Chain) -> Traffic:
         """All of the groups have the restrictions of `chain`."""
-        pools = {(site.rack, vnf) for site in self.sites for vnf in site.counts}
-        traffic = Traffic(self, [(group, self._supply(group)) for group in groups], pools, chain.max_hops)
+        supplies = [(group, self._supply(group)) for group in groups]
+        traffic = Traffic(self, supplies, self._pools, chain.max_hops)
         for switch, flow in traffic.entries:
             self._entries[switch].append((flow, traffic.unit))
         for visit, flow in traffic.visits.items():
@@ -179,9 +180,10 @@ class CompactModel(Model):
                 demand[vnf].append((self._scale(chain), chain.rate))
         is_small = sum(len(site.counts) for site in self.sites) <= _FEW_COUNTS
         for vnf, load in demand.items():
-            counts = [(site.counts[vnf], site.rates[vnf]) for site in self.sites if vnf in site.rates]
             if is_small:
                 counts = self._totals_by_rate(vnf)
+            else:
+                counts = [(site.counts[vnf], site.rates[vnf]) for site in self.sites if vnf in site.rates]
             fastest = max((rate for _, rate in counts), default=1.0)
             self.at_most(scaled(load + scaled(counts, -1), 1 / fastest))
             for scale in dict(load):

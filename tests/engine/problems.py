@@ -5,6 +5,8 @@ from dataclasses import replace
 from importlib.resources import files
 
 from stringer_engine import Chain, Path, Problem, Server, Switch, Vnf
+from stringer_engine.inputs.chains import read_located_chains
+from stringer_engine.inputs.specs import ChainSpec
 
 EXAMPLES = files("stringer_engine") / "examples"
 EXTENSIONS = ("links", "links_in_peak", "max_hops", "slots", "unsplittable", "apart", "fixed")
@@ -101,3 +103,7 @@ def some_extensions(seed, *more):
     """A seeded mix of two to four."""
     draw = random.Random(seed)
     return tuple(draw.sample([*EXTENSIONS, *more], draw.randint(2, 4)))
+
+
+def read_chains(path, model=ChainSpec):
+    return list(read_located_chains(path, model).values())

@@ -10,10 +10,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from stringer_engine import Chain
-from stringer_engine.inputs.chains import read_chains
 from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.problems import read_problem
-from tests.engine.problems import EXAMPLES
+from tests.engine.problems import EXAMPLES, read_chains
 
 CLEAN = "name,vnfs,rate,priority\ncafé,nat > firewall,1500.5,2\nno,ids,200000,\n"
 CHAINS = [Chain("café", ("nat", "firewall"), 1500.5, 2), Chain("no", ("ids",), 200_000)]

@@ -6,18 +6,16 @@ machine, so the lab borrows the sockets of its own daemon and sets their size.
 """
 
 import contextlib
-import ctypes
 import os
 import socket
 from pathlib import Path
 
+from topologies.lab.isolation import libc
 from topologies.traffic import SO_RCVBUFFORCE
 
 BUFFER_BYTES = 1 << 20
 """The kernel doubles this, which makes room for about 2,500 small packets."""
 PIDFD_GETFD = 438
-
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 def widen_port_buffers() -> None:
@@ -25,7 +23,7 @@ def widen_port_buffers() -> None:
     pid = int(Path("/run/openvswitch/ovs-vswitchd.pid").read_text())
     with contextlib.suppress(OSError), os.fdopen(os.pidfd_open(pid)) as daemon:
         for entry in Path(f"/proc/{pid}/fd").iterdir():
-            if (borrowed := _libc.syscall(PIDFD_GETFD, daemon.fileno(), int(entry.name), 0)) >= 0:
+            if (borrowed := libc.syscall(PIDFD_GETFD, daemon.fileno(), int(entry.name), 0)) >= 0:
                 _widen(borrowed)
 
 

@@ -13,10 +13,8 @@ from typing import Any
 
 from topologies.lab.errors import LabError, wait_for
 from topologies.lab.handle import FABRIC, Lab
-from topologies.lab.isolation import CLONE_NEWNET
+from topologies.lab.isolation import CLONE_NEWNET, libc
 from topologies.lab.network import OPENFLOW_PORT
-
-_libc = ctypes.CDLL(None, use_errno=True)
 
 
 @dataclass(frozen=True)
@@ -134,5 +132,5 @@ def request(name: str, vnfs: str, rate: float, protocol: str, port: int, **more:
 
 
 def _enter(namespace: int) -> None:
-    if _libc.setns(namespace, CLONE_NEWNET) != 0:
+    if libc.setns(namespace, CLONE_NEWNET) != 0:
         raise LabError(f"cannot enter a host's namespace: {os.strerror(ctypes.get_errno())}")

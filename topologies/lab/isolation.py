@@ -22,7 +22,7 @@ from topologies.lab.errors import LabError
 CLONE_NEWNS, CLONE_NEWPID, CLONE_NEWNET = 0x00020000, 0x20000000, 0x40000000
 PR_SET_PDEATHSIG = 1
 
-_libc = ctypes.CDLL(None, use_errno=True)
+libc = ctypes.CDLL(None, use_errno=True)
 
 
 def run_isolated(main: Callable[[], int], started: Callable[[int], None], interactive: bool) -> int:
@@ -83,7 +83,7 @@ def relay(listener: socket.socket) -> None:
 
 
 def _be_init(main: Callable[[], int]) -> int:
-    _libc.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    libc.prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     _unshare(CLONE_NEWNET | CLONE_NEWNS)
     for mounted_over in ("/run/netns", "/run/openvswitch"):
@@ -126,6 +126,6 @@ def _exit_with(function: Callable[[], int]) -> NoReturn:
 
 
 def _unshare(flags: int) -> None:
-    if _libc.unshare(flags) != 0:
+    if libc.unshare(flags) != 0:
         cause = os.strerror(ctypes.get_errno())
         raise LabError(f"cannot make namespaces ({cause}): in a container, run it with --privileged")
