@@ -87,7 +87,10 @@ class Allocator:
     def _headroom_on_fastest(self, budget: int) -> float:
         """The most headroom if every server were the best kind for the VNF that it runs."""
         fastest = self._yield.max(axis=1)
-        counts = np.floor(budget / fastest / (1 / fastest).sum() * (1 - 1e-9))
+        # The best counts are each less than one above their share of the budget at the best headroom. So
+        # that headroom is at least that of the budget less one server a VNF, whose shares are a safe start.
+        spare = max(budget - len(fastest), 0)
+        counts = np.floor(spare / fastest / (1 / fastest).sum() * (1 - 1e-9))
         for _ in range(budget - int(counts.sum())):
             counts[np.argmin(counts * fastest)] += 1
         return float((counts * fastest).min())
