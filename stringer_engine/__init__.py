@@ -3,7 +3,7 @@
 from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.problems import read_problem
 from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejection
-from stringer_engine.model.problem import Chain, Path, Problem, Server, Switch, Vnf
+from stringer_engine.model.problem import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
 from stringer_engine.outputs.documents import plan_to_json, problem_to_json
 from stringer_engine.planning.evaluation import evaluate
 from stringer_engine.planning.replanning import replan
@@ -13,6 +13,7 @@ from stringer_engine.planning.sweeps import frontier
 __all__ = [
     "Chain",
     "ChainPlan",
+    "Endpoint",
     "InputError",
     "Layout",
     "Objective",

@@ -151,7 +151,9 @@ class Pathfinder:
                     )
         cost = own + self.ahead[step] + self._travel(self.descent, here)
         if self.chain.max_hops is not None:
-            hops = tree.hops(hosts) + self._travel(self.hops_down, here) + 2 + self.hops_ahead[step]
+            hops = (
+                tree.hops(self.chain, hosts) + self._travel(self.hops_down, here) + 2 + self.hops_ahead[step]
+            )
             cost[hops > self.chain.max_hops] = _BLOCKED
         return cost
 

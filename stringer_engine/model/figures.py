@@ -16,7 +16,7 @@ from stringer_engine.model.tree import ROOT, Floats, Ints, Tree
 class Figures:
     """What the model says of the chains that `routing` deploys. Per-chain arrays follow `chains`.
 
-    A path with n steps is n + 1 *legs*: from the root to a server, between servers, back to the root.
+    A path with n steps is n + 1 *legs*: from its first switch to a server, between servers, to its last switch.
     """
 
     def __init__(
@@ -46,35 +46,50 @@ class Figures:
         )
         self.first_leg: Ints = np.cumsum(self.length + 1) - self.length - 1
         self.leg_path: Ints = np.repeat(np.arange(len(paths)), self.length + 1)
-        climbed, descended = self._trace_legs()
+        climbed, descended, left = self._trace_legs()
         self.leg_nodes: Ints = np.concatenate([climbed, descended])
         """One column for each leg: the nodes that it enters in order, padded with `tree.size`."""
 
         self.visit_host: Ints = self.visit_node - tree.switch_count
         self._service = 1 / tree.vnf_rate[self.visit_vnf, self.visit_host]
-        self.entries, self.work = loads or (
-            _sum_by(descended.ravel(), np.tile(self.flow[self.leg_path], len(descended)), tree.size + 1)[:-1],
-            _sum_by(self.visit_host, self.flow[self.visit_path] * self._service, tree.server_count),
+        self.work: Floats = _sum_by(
+            self.visit_host, self.flow[self.visit_path] * self._service, tree.server_count
         )
-        """The traffic into each node's subtree, and the utilization of each host."""
-        switch_load = tree.switch_load(self.entries)
-        self.load: Floats = np.concatenate([switch_load, self.entries[tree.switch_count :]])
-        self.utilization: Floats = np.concatenate([switch_load / tree.switch_rate, self.work])
-        self.link_utilization: Floats = self.entries / tree.link_rate
+        """The utilization of each host."""
+        self.down, self.up = self._traffic(descended), self._traffic(left)
+        """The traffic in each direction on the link above each node."""
+        self.load: Floats = self.down + self._traffic(climbed)
+        self.down[ROOT] = self.rate @ np.array([chain.ingress is None for chain in self.chains], dtype=float)
+        self.up[ROOT] = self.rate @ np.array([chain.egress is None for chain in self.chains], dtype=float)
+        self.entries = self.down
+        if loads:
+            self.entries, self.work = loads
+            self.load = np.concatenate([tree.switch_load(self.entries), self.entries[tree.switch_count :]])
+        self.utilization: Floats = np.concatenate(
+            [self.load[: tree.switch_count] / tree.switch_rate, self.work]
+        )
+        self.link_utilization: Floats = np.maximum(self.down, self.up) / tree.link_rate
         self.peak = float(max(self.utilization.max(), tree.links_in_peak * self.link_utilization.max()))
 
-    def _trace_legs(self) -> tuple[Ints, Ints]:
+    def _trace_legs(self) -> tuple[Ints, Ints, Ints]:
+        """By level and leg, the nodes entered going up, those entered going down, and those left going up."""
         tree = self.tree
         arrival = np.arange(len(self.visit_node)) + self.visit_path
-        source, target = np.full((2, len(self.leg_path)), ROOT)
+        source, target = np.empty((2, len(self.leg_path)), dtype=np.int64)
         target[arrival] = source[arrival + 1] = self.visit_node
+        ends = np.array([tree.ends(chain) for chain in self.chains], dtype=np.int64).reshape(-1, 2)
+        source[self.first_leg], target[self.first_leg + self.length] = ends[self.owner].T
         above, below = tree.ancestor[source].T, tree.ancestor[target].T
         level = np.arange(len(above))[:, None]
-        # A leg turns at the deepest switch above both ends; a first leg enters even the root.
-        over_source = level < tree.depth[source]
-        turn = ((above == below) & over_source).sum(axis=0) - 1
-        climbed = np.where(over_source & (level >= turn), above, tree.size)[-2::-1]
-        return climbed, np.where(level > turn, below, tree.size)
+        # A leg turns at the deepest switch above both ends. A first leg enters the switch where it starts.
+        is_switch = above < tree.switch_count
+        turn = ((above == below) & is_switch).sum(axis=0) - 1
+        climbed = np.where(is_switch & (level >= turn), above, tree.size)[::-1]
+        descended, left = (np.where(level > turn, side, tree.size)[1:] for side in (below, above))
+        return climbed, descended, left
+
+    def _traffic(self, nodes: Ints) -> Floats:
+        return _sum_by(nodes.ravel(), np.tile(self.flow[self.leg_path], len(nodes)), self.tree.size + 1)[:-1]
 
     @cached_property
     def running(self) -> Ints:

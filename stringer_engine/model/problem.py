@@ -47,6 +47,14 @@ class Server:
 
 
 @dataclass(frozen=True)
+class Endpoint:
+    """Where traffic enters or leaves, at the switch `parent`. It is no queue and hosts nothing."""
+
+    name: str
+    parent: str
+
+
+@dataclass(frozen=True)
 class Vnf:
     """A network function, with one rate for every server or one for each type that can host it."""
 
@@ -70,7 +78,7 @@ class Path:
 
 @dataclass(frozen=True)
 class Chain:
-    """Traffic that enters at the root, visits `vnfs` in order and leaves at the root."""
+    """Traffic that enters at `ingress`, visits `vnfs` in order and leaves at `egress`."""
 
     name: str
     vnfs: tuple[str, ...]
@@ -78,13 +86,16 @@ class Chain:
     priority: int = 0
     max_latency: float | None = None
     max_hops: int | None = None
-    """The most links that any of its paths may cross, from the root and back."""
+    """The most links that any of its paths may cross, from its first switch to its last."""
     splittable: bool = True
     apart_from: tuple[str, ...] = ()
     """Chains with which it may share no rack or no pod, as `apart_by` says."""
     apart_by: Region = "rack"
     fixed_paths: tuple[Path, ...] = ()
     """If given, the chain is deployed on exactly these paths or not at all."""
+    ingress: str | None = None
+    egress: str | None = None
+    """Each names an endpoint. None is the outside, by way of the root and its link."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +114,7 @@ class Problem:
     """The paper's rule: a rejected chain blocks every chain of a lower priority."""
     fewest_changes: bool = False
     """Reach the target by starting as few new instances as possible, rather than on the fewest servers."""
+    endpoints: tuple[Endpoint, ...] = ()
 
     def __post_init__(self) -> None:
         for fault in self._faults():
@@ -111,7 +123,11 @@ class Problem:
     def _faults(self) -> Iterator[str]:
         """What would give wrong figures or an obscure error. A file gets fuller checks as it is read."""
         nodes: list[Switch | Server] = [*self.switches, *self.servers]
-        for kind, parts in (("nodes", nodes), ("VNFs", self.vnfs), ("chains", self.chains)):
+        for kind, parts in (
+            ("nodes", [*nodes, *self.endpoints]),
+            ("VNFs", self.vnfs),
+            ("chains", self.chains),
+        ):
             if len({part.name for part in parts}) < len(parts):
                 yield f"two {kind} are called {Counter(part.name for part in parts).most_common(1)[0][0]!r}"
         if not self.buffer >= 1:
@@ -130,8 +146,15 @@ class Problem:
         for vnf in self.vnfs:
             if not all(map(_is_rate, vnf.rate.values() if isinstance(vnf.rate, Mapping) else [vnf.rate])):
                 yield f"{vnf.name}: rate {_RATE_RULE}"
-        known = {vnf.name for vnf in self.vnfs}
+        switches = {switch.name for switch in self.switches}
+        yield from (
+            f"{e.name}: unknown switch {e.parent!r}" for e in self.endpoints if e.parent not in switches
+        )
+        known, ends = {vnf.name for vnf in self.vnfs}, {None, *(end.name for end in self.endpoints)}
         for chain in self.chains:
+            for end in (chain.ingress, chain.egress):
+                if end not in ends:
+                    yield f"{chain.name}: unknown endpoint {end!r}"
             if not isinstance(chain.vnfs, tuple) or not chain.vnfs:
                 yield f"{chain.name}: vnfs must be a tuple of one or more names"
             if not known.issuperset(chain.vnfs):

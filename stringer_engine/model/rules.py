@@ -56,7 +56,7 @@ def broken_constraint(tree: Tree, chain: Chain, paths: Sequence[Path]) -> str | 
     if not chain.splittable and len(paths) > 1:
         return "is split, but is not splittable"
     if chain.max_hops is not None:
-        longest = max(tree.hops([tree.host(server) for server in path.servers]) for path in paths)
+        longest = max(tree.hops(chain, [tree.host(server) for server in path.servers]) for path in paths)
         if longest > chain.max_hops:
             return f"has a path of {longest} hops, above its max_hops of {chain.max_hops}"
     return None

@@ -1,20 +1,16 @@
-"""A problem's network as arrays.
-
-All load follows from one quantity: how often traffic *enters* the subtree under each node from above.
-What enters also leaves, so each entry crosses the node's link once in each direction, loads the node
-on the way in and loads its parent on the way out.
-"""
+"""A problem's network as arrays."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stringer_engine.model.problem import Problem, Region, Server, Switch
+from stringer_engine.model.problem import Chain, Problem, Region, Server, Switch
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -57,19 +53,22 @@ class Tree:
         self.buffer: Ints = np.array([node.buffer or problem.buffer for node in nodes])
         self.slots: Ints = np.array([server.slots for server in self.servers], dtype=np.int64)
 
-        self.vnf_names = [vnf.name for vnf in problem.vnfs]
+        self.endpoints = problem.endpoints
+        self._attached = {None: ROOT, **{end.name: self.index[end.parent] for end in problem.endpoints}}
+
+        # By name, so that the order of a file's keys decides no tie.
+        vnfs = sorted(problem.vnfs, key=lambda vnf: vnf.name)
+        self.vnf_names = [vnf.name for vnf in vnfs]
         self.vnf_index = {name: number for number, name in enumerate(self.vnf_names)}
         types = dict.fromkeys(server.type for server in self.servers)
-        rates_on = {name: tuple(vnf.rate_on(name) for vnf in problem.vnfs) for name in types}
+        rates_on = {name: tuple(vnf.rate_on(name) for vnf in vnfs) for name in types}
         kinds: dict[tuple[tuple[float, ...], float], int] = {}
         traits = zip(self.servers, self._limiting_links(rates_on), strict=True)
         self.kind: Ints = np.array(
             [kinds.setdefault((rates_on[server.type], link), len(kinds)) for server, link in traits], np.int64
         )
         """For each host. Servers with the same rate for every VNF and the same limiting link are one kind."""
-        self.kind_rate: Floats = (
-            np.array([k[0] for k in kinds], float).reshape(len(kinds), len(problem.vnfs)).T
-        )
+        self.kind_rate: Floats = np.array([k[0] for k in kinds], float).reshape(len(kinds), len(vnfs)).T
         self.kind_link: Floats = np.array([link for _, link in kinds], dtype=float)
         self.vnf_rate: Floats = np.ascontiguousarray(self.kind_rate[:, self.kind])
         """By VNF and host; 0 where the server cannot run it."""
@@ -139,6 +138,37 @@ class Tree:
         """A chain's VNFs by number."""
         return tuple([self.vnf_index[name] for name in vnfs])
 
+    def ends(self, chain: Chain) -> tuple[int, int]:
+        """The first switch that a chain's packets enter, and the last."""
+        return self._attached[chain.ingress], self._attached[chain.egress]
+
+    def crossings(self, chain: Chain, hosts: Sequence[int]) -> tuple[list[int], list[int]]:
+        """The links, by their lower ends, that a path crosses going down and going up, once for each time.
+
+        The root's link, to the outside, is not among them.
+        """
+        servers = [self.switch_count + host for host in hosts]
+        (first, last), down, up = self.ends(chain), list(servers), list(servers)
+        for here, there in pairwise(
+            self.lineage[s] for s in (first, *(self.parents[n] for n in servers), last)
+        ):
+            if here is not there:
+                down += [switch for switch in there if switch not in here]
+                up += [switch for switch in here if switch not in there]
+        return down, up
+
+    def hops(self, chain: Chain, hosts: Sequence[int]) -> int:
+        """The links that a path crosses from its first switch to its last."""
+        return sum(map(len, self.crossings(chain, hosts)))
+
+    def most_descents(self, chain: Chain) -> int | None:
+        """`max_hops` as how often a path may go down to a switch; None if no path could break it."""
+        if chain.max_hops is None:
+            return None
+        first, last = (len(self.lineage[end]) - 1 for end in self.ends(chain))
+        most = (chain.max_hops - first + last) // 2 - len(chain.vnfs)
+        return most if most < len(chain.vnfs) * len(self.levels) + last else None
+
     def switches_entered(self, racks: Iterable[int]) -> list[int]:
         """Each switch whose subtree a path through these racks enters, once for each time."""
         entered, here = [ROOT], self.lineage[ROOT]
@@ -148,11 +178,6 @@ class Tree:
                 entered += [switch for switch in line if switch not in here]
                 here = line
         return entered
-
-    def hops(self, hosts: Sequence[int]) -> int:
-        """The links that a path crosses from the root and back."""
-        racks = [self.parents[self.switch_count + host] for host in hosts]
-        return 2 * (len(self.switches_entered(racks)) - 1 + len(hosts))
 
     def switch_load(self, entries: Floats) -> Floats:
         """The load of each switch, given the traffic that enters each node's subtree."""
