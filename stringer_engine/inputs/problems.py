@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import chain as concatenate
 from itertools import islice
 from typing import Annotated, Any
@@ -17,7 +18,7 @@ from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.schema import Name, StrictModel, validate
 from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, ServerSpec, SwitchSpec, VnfSpec
 from stringer_engine.inputs.text import FilePath
-from stringer_engine.model.problem import Problem
+from stringer_engine.model.problem import Chain, Endpoint, Problem
 
 _MOST_FAULTS = 20
 
@@ -36,9 +37,19 @@ class _Classifier(StrictModel):
 class _OfflineChain(ChainSpec):
     """Takes and ignores the controller's fields, so that one list of chains serves both."""
 
+    ingress: Name | None = None
+    egress: Name | None = None
     match: _Classifier | None = None
     symmetric: bool = True
     fail_open: bool = False
+
+    def to_chain(self, packet_size: int) -> Chain:
+        return replace(super().to_chain(packet_size), ingress=self.ingress, egress=self.egress)
+
+
+class _EndpointSpec(StrictModel):
+    name: Name
+    parent: Name
 
 
 class _ProblemSpec(StrictModel):
@@ -50,6 +61,7 @@ class _ProblemSpec(StrictModel):
     vnfs: Annotated[dict[Name, VnfSpec], Field(max_length=limits.MAX_VNFS)]
     switches: Annotated[tuple[SwitchSpec, ...], Field(min_length=1, max_length=limits.MAX_SWITCHES)]
     servers: Annotated[tuple[ServerSpec, ...], Field(max_length=limits.MAX_SERVERS)]
+    endpoints: Annotated[tuple[_EndpointSpec, ...], Field(max_length=limits.MAX_ENDPOINTS)] = ()
     chains: Annotated[tuple[_OfflineChain, ...], Field(max_length=limits.MAX_CHAINS)] = ()
 
 
@@ -77,6 +89,7 @@ def parse_problem(document: object, source: str = "", chains_path: FilePath | No
         links_in_peak=spec.links_in_peak,
         strict_priority=spec.strict_priority,
         fewest_changes=spec.fewest_changes,
+        endpoints=tuple(Endpoint(end.name, end.parent) for end in spec.endpoints),
     )
 
 
@@ -88,9 +101,8 @@ def _refuse(faults: Iterator[Fault], source: str) -> None:
 def _tree_faults(spec: _ProblemSpec) -> Iterator[Fault]:
     parents = {switch.name: switch.parent for switch in spec.switches}
     seen: set[str] = set()
-    kinds: dict[str, Sequence[SwitchSpec | ServerSpec]] = {"switches": spec.switches, "servers": spec.servers}
-    for kind, nodes in kinds.items():
-        for position, node in enumerate(nodes):
+    for kind in ("switches", "servers", "endpoints"):
+        for position, node in enumerate(getattr(spec, kind)):
             if node.name in seen:
                 yield Fault(f"{kind}[{position}].name", f"{quoted(node.name)} is the name of another node")
             seen.add(node.name)
@@ -131,9 +143,10 @@ def _letters(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
 
 
-def _chain_faults(spec: _ProblemSpec, chains: Mapping[str, ChainSpec]) -> Iterator[Fault]:
+def _chain_faults(spec: _ProblemSpec, chains: Mapping[str, _OfflineChain]) -> Iterator[Fault]:
     names = dict.fromkeys(chain.name for chain in chains.values())
     servers = dict.fromkeys(server.name for server in spec.servers)
+    endpoints = dict.fromkeys(end.name for end in spec.endpoints)
     seen: set[str] = set()
     for where, chain in chains.items():
         if chain.name in seen:
@@ -142,6 +155,10 @@ def _chain_faults(spec: _ProblemSpec, chains: Mapping[str, ChainSpec]) -> Iterat
         for vnf in chain.vnfs:
             if vnf not in spec.vnfs:
                 yield Fault(f"{where}vnfs", unknown("VNF", vnf, spec.vnfs))
+        for field, end in (("ingress", chain.ingress), ("egress", chain.egress)):
+            if end is not None and end not in endpoints:
+                hint = "" if endpoints else "; the problem lists no endpoints"
+                yield Fault(where + field, unknown("endpoint", end, endpoints) + hint)
         for other in chain.apart_from:
             if other not in names:
                 yield Fault(f"{where}apart_from", unknown("chain", other, names))

@@ -16,7 +16,7 @@ from stringer_engine.model.tree import ROOT, Floats, Ints, Tree
 class Figures:
     """What the model says of the chains that `routing` deploys. Per-chain arrays follow `chains`.
 
-    A path with n steps is n + 1 *legs*: from its first switch to a server, between servers, to its last switch.
+    A path with n steps is n + 1 *legs*: from its first switch, between its servers, and to its last switch.
     """
 
     def __init__(

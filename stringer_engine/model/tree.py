@@ -54,7 +54,7 @@ class Tree:
         self.slots: Ints = np.array([server.slots for server in self.servers], dtype=np.int64)
 
         self.endpoints = problem.endpoints
-        self._attached = {None: ROOT, **{end.name: self.index[end.parent] for end in problem.endpoints}}
+        self._attached = {None: ROOT} | {end.name: self.index[end.parent] for end in problem.endpoints}
 
         # By name, so that the order of a file's keys decides no tie.
         vnfs = sorted(problem.vnfs, key=lambda vnf: vnf.name)
