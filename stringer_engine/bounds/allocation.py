@@ -14,7 +14,11 @@ from stringer_engine.bounds.program import Program
 from stringer_engine.model.tree import Floats, Ints
 
 _MOST_STATES = 300
+_MOST_PAIRS = 1_000_000
+"""Of states, over all VNFs. With more than two kinds, each step of the search looks at every pair."""
 _IMPOSSIBLE = 10**9
+_NO_DEMAND = 1e-30
+"""Dividing by much less would overflow. Leaving a VNF out can only lower a bound."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Allocator:
 
     def __init__(self, demand: Floats, rates: Floats, stock: Ints) -> None:
         """`demand` by VNF, `rates` by VNF and kind of server, `stock` by kind."""
-        self._wanted = demand > 0
+        self._wanted = demand > _NO_DEMAND
         self._stock = stock
         self._yield = rates[self._wanted] / demand[self._wanted, None]
         """The headroom that one server of a kind adds to a VNF."""
@@ -50,7 +54,8 @@ class Allocator:
         fractions, shared = self._relax(budget)
         best = self._hand_out(np.floor(fractions * (1 - 1e-6)).astype(np.int64), budget)
         most = min(shared, self._headroom_on_fastest(budget))
-        if np.prod(np.sort(self._stock)[:-1] + 1.0) <= _MOST_STATES:
+        states = np.prod(np.sort(self._stock)[:-1] + 1.0)
+        if states <= _MOST_STATES and (len(self._stock) <= 2 or states**2 * len(best) <= _MOST_PAIRS):
             best = self._search(best, most, budget)
             most = self._headroom(best)
         else:
