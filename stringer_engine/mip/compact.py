@@ -14,12 +14,13 @@ from stringer_engine.model.flows import Flow, Group, group_chains, rate_of, shar
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.rules import broken_constraint, can_follow, partners
-from stringer_engine.model.tree import ROOT
 from stringer_engine.task import Task
 
 _FEW_COUNTS = 50
 _WIDEST_RANGE = 1000
 """Of the rates that share one flow. A much smaller one would be lost in the solver's rounding."""
+_MARGIN = 1 + 2e-5
+"""Around a range of peaks. HiGHS may call a model infeasible if its optimum is a tolerance from an end."""
 
 
 class CompactModel(Model):
@@ -30,16 +31,21 @@ class CompactModel(Model):
     ) -> None:
         """`peaks` is the range in which the peak is sought."""
         super().__init__(task, optional=optional)
-        self.most = 1 / min(peaks)
-        self.headroom = self.real(1 / peaks[1], self.most)
+        margin = _MARGIN if peaks[0] != peaks[1] else 1.0
+        self.most = margin / min(peaks)
+        self.headroom = self.real(1 / peaks[1] / margin, self.most)
         self.sites = define_sites(self)
         self.single = {site.hosts[0]: site for site in self.sites if not site.pooled}
         self.servers: Terms = [term for site in self.sites for term in site.used]
         self.at_most(self.servers, budget)
 
         self._pools = {(site.rack, vnf) for site in self.sites for vnf in site.counts}
-        self._entries: dict[int, Terms] = defaultdict(list)
-        self._returns: dict[int, Terms] = defaultdict(list)
+        self._down: dict[int, Terms] = defaultdict(list)
+        """By switch, the traffic on the link from its parent; for the root, from the outside."""
+        self._surplus: dict[int, Terms] = defaultdict(list)
+        """How much more goes up that link: what comes in below it, less what leaves there."""
+        self._arrivals: dict[int, Terms] = defaultdict(list)
+        """What a switch takes from its servers and its endpoints."""
         self._pool_load: dict[tuple[int, int], Terms] = defaultdict(list)
         self._host_load: dict[tuple[int, int], Terms] = defaultdict(list)
         self._served: dict[tuple[int, int], Variable] = {}
@@ -59,19 +65,20 @@ class CompactModel(Model):
 
     def _carry_chains(self) -> None:
         chains, apart = self.task.chains, partners(self.task.chains)
-        keys = [
+        rules = [
             c.name if c.name in apart or c.fixed_paths or not c.splittable else c.max_hops for c in chains
         ]
-        groups = group_chains(self.tree, chains, keys)
+        ends = [self.tree.ends(chain) for chain in chains]
+        groups = group_chains(self.tree, chains, zip(rules, ends, strict=True))
         largest = max((group.rate for group in groups), default=1.0)
-        unrestricted: dict[int, list[Group]] = defaultdict(list)
+        unrestricted: dict[tuple[int, ...], list[Group]] = defaultdict(list)
         for group in groups:
             chain = chains[group.members[0]]
-            self._entries[ROOT] += scaled(self._supply(group), group.rate)
             if chain.fixed_paths:
                 self._carry_fixed(chain)
-            elif keys[group.members[0]] is None:
-                unrestricted[int(math.log(largest / group.rate, _WIDEST_RANGE))].append(group)
+            elif rules[group.members[0]] is None:
+                size = int(math.log(largest / group.rate, _WIDEST_RANGE))
+                unrestricted[(size, *ends[group.members[0]])].append(group)
             else:
                 visits = self._carry([group], chain).visits
                 self._shares[chain.name] = [(len(v.state.vnfs), v.state.switch, x) for v, x in visits.items()]
@@ -79,19 +86,25 @@ class CompactModel(Model):
                     self._keep_whole(chain, group)
         for alike in unrestricted.values():
             self._carry(alike, chains[alike[0].members[0]])
+        for chain, (first, last) in zip(chains, ends, strict=True):
+            scale = self._scale(chain)
+            (self._arrivals if chain.ingress else self._down)[first].append((scale, chain.rate))
+            for name, end, sign in ((chain.ingress, first, 1), (chain.egress, last, -1)):
+                for switch in self.tree.lineage[end] if name else ():
+                    self._surplus[switch].append((scale, sign * chain.rate))
 
     def _supply(self, group: Group) -> Terms:
         members = (self.task.chains[position] for position in group.members)
         return [(self._scale(chain), rate_of(chain) / group.rate) for chain in members]
 
     def _carry(self, groups: list[Group], chain: Chain) -> Traffic:
-        """All of the groups have the restrictions of `chain`."""
+        """All of the groups have the ends and the restrictions of `chain`."""
         supplies = [(group, self._supply(group)) for group in groups]
-        traffic = Traffic(self, supplies, self._pools, chain.max_hops)
-        for switch, flow in traffic.entries:
-            self._entries[switch].append((flow, traffic.unit))
+        traffic = Traffic(self, supplies, self._pools, chain)
+        for switch, flow in traffic.descents:
+            self._down[switch].append((flow, traffic.unit))
         for visit, flow in traffic.visits.items():
-            self._returns[visit.state.switch].append((flow, traffic.unit))
+            self._arrivals[visit.state.switch].append((flow, traffic.unit))
             if chain.splittable:
                 self._pool_load[visit.pool].append((flow, traffic.unit))
         if chain.splittable:
@@ -106,10 +119,10 @@ class CompactModel(Model):
         for path in paths:
             hosts, load = [tree.host(server) for server in path.servers], (scale, chain.rate * path.share)
             racks = tree.rack[hosts].tolist()
-            for switch in tree.switches_entered(racks)[1:]:
-                self._entries[switch].append(load)
+            for node in tree.crossings(chain, hosts)[0]:
+                self._down[node].append(load)
             for vnf, host, rack in zip(tree.steps(chain.vnfs), hosts, racks, strict=True):
-                self._returns[rack].append(load)
+                self._arrivals[rack].append(load)
                 self._host_load[host, vnf].append(load)
                 self._shares[chain.name].append((len(self._shares[chain.name]), rack, scale))
                 self.at_most([(scale, 1), (self.single[host].counts[vnf], -self.most)])
@@ -159,11 +172,14 @@ class CompactModel(Model):
             )
 
     def _limit_network(self) -> None:
-        """A switch takes what enters its subtree, and what comes back from each child."""
-        for switch, rate in enumerate(self.tree.switch_rate.tolist()):
-            returning = [term for child in self.tree.children[switch] for term in self._entries[child]]
-            self.at_most(scaled(self._entries[switch] + returning + self._returns[switch], 1 / rate), 1)
-            self._limit_link(switch, self._entries[switch])
+        """A switch takes what comes down to it, what comes up from each child, and its arrivals."""
+        tree, down = self.tree, self._down
+        for switch, rate in enumerate(tree.switch_rate.tolist()):
+            up = [term for child in tree.children[switch] for term in down[child] + self._surplus[child]]
+            self.at_most(scaled(down[switch] + up + self._arrivals[switch], 1 / rate), 1)
+            self._limit_link(switch, down[switch])
+            if self._surplus[switch]:
+                self._limit_link(switch, down[switch] + self._surplus[switch])
 
     def _limit_link(self, node: int, load: Terms) -> None:
         if np.isfinite(rate := self.tree.link_rate[node]):

@@ -1,7 +1,8 @@
 """Chains to pods, then a MIP in each pod.
 
 The start says what traffic each pod gets. Every stretch of a path that stays in a pod enters and leaves
-at the pod's top switch, so the pod is a problem of its own, with those stretches as its chains.
+at the pod's top switch or at one of its endpoints, so the pod is a problem of its own, with those stretches
+as its chains. That problem leaves out what only passes between the pod's endpoints and servers elsewhere.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
+from typing import NamedTuple
 
 from stringer_engine.heuristic import method as heuristic
 from stringer_engine.mip.method import lowest_peak
@@ -20,8 +22,13 @@ from stringer_engine.model.rules import is_constrained, partners
 from stringer_engine.model.tree import ROOT, Tree
 from stringer_engine.task import Candidate, Outcome, Task, best
 
-Stretch = tuple[bool, tuple[str, ...], tuple[str, ...]]
-"""Whether it is in the pod, its VNFs and its servers."""
+
+class Stretch(NamedTuple):
+    """Successive steps of a path, all in the pod. An end is None if it is the pod's top switch."""
+
+    vnfs: tuple[str, ...]
+    ingress: str | None
+    egress: str | None
 
 
 def pod_by_pod(task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
@@ -35,11 +42,13 @@ def pod_by_pod(task: Task, budget: int, start: Candidate | None, ceiling: float)
             break
         if _peak_in(found, pod) <= task.bound.at(budget):
             continue
-        part = _Pod(task.but(share_of_time=1 / (len(pods) - number)), found.routing, pod)
+        before, part = found, _Pod(task.but(share_of_time=1 / (len(pods) - number)), found.routing, pod)
         if held := part.task.candidate(part.routing):
             servers = held.servers + (budget - found.servers) // (len(pods) - number)
             if (improved := _solve(part.task, servers, held)) is not held:
                 found = heuristic.repaired(task, part.merge(improved.routing), budget) or found
+        if not found.meets(before.peak):
+            found = before
         task.report(f"pod {number + 1} of {len(pods)}: peak {found.peak:.4f}")
     if found is not start:
         found = heuristic.polish(task, found)
@@ -66,34 +75,34 @@ class _Pod:
         self.whole, self.before, self.pod = whole, routing, pod
         tree, apart = whole.tree, partners(whole.chains)
         self.free = {c.name for c in whole.chains if not is_constrained(c) and c.name not in apart}
-        carried: dict[tuple[bool, tuple[str, ...]], dict[tuple[str, ...], float]] = {}
+        self.tree = _subtree(tree, pod)
+        self.endpoints = {end.name for end in self.tree.endpoints}
+        carried: dict[tuple[bool, Stretch], dict[tuple[str, ...], float]] = {}
         for chain in whole.chains:
             for path in routing[chain.name]:
-                for inside, vnfs, servers in self._stretches(chain, path):
-                    if inside:
-                        flows = carried.setdefault((chain.name in self.free, vnfs), defaultdict(float))
+                for stretch, servers in self._stretches(chain, path):
+                    if stretch:
+                        flows = carried.setdefault((chain.name in self.free, stretch), defaultdict(float))
                         flows[servers] += rate_of(chain) * path.share
         # Chains with restrictions of their own stay where they are.
         self.chains = {
-            key: Chain(
-                str(number), key[1], sum(flows.values()), fixed_paths=() if key[0] else to_paths(flows)
+            (free, stretch): Chain(
+                str(number),
+                rate=sum(flows.values()),
+                fixed_paths=() if free else to_paths(flows),
+                **stretch._asdict(),
             )
-            for number, (key, flows) in enumerate(carried.items())
+            for number, ((free, stretch), flows) in enumerate(carried.items())
         }
         self.routing = {self.chains[key].name: to_paths(flows) for key, flows in carried.items()}
-        hosts = tree.hosts_under[pod]
-        self.task = replace(
-            whole,
-            tree=_subtree(tree, pod),
-            chains=list(self.chains.values()),
-            running=whole.running[:, hosts],
-        )
+        running = whole.running[:, tree.hosts_under[pod]]
+        self.task = replace(whole, tree=self.tree, chains=list(self.chains.values()), running=running)
 
     def merge(self, solved: Routing) -> Routing:
         """The whole routing, with the stretches in this pod on the paths of `solved`."""
         supplies = {
-            vnfs: Supply([(path.servers, path.share * chain.rate) for path in solved[chain.name]])
-            for (free, vnfs), chain in self.chains.items()
+            stretch: Supply([(path.servers, path.share * chain.rate) for path in solved[chain.name]])
+            for (free, stretch), chain in self.chains.items()
             if free
         }
         merged = dict(self.before)
@@ -102,20 +111,21 @@ class _Pod:
             for path in self.before[chain.name]:
                 flow = rate_of(chain) * path.share
                 stretches = self._stretches(chain, path)
-                ways = [
-                    supplies[vnfs].take(flow) if inside else [(own, flow)] for inside, vnfs, own in stretches
-                ]
+                ways = [supplies[key].take(flow) if key else [(own, flow)] for key, own in stretches]
                 for parts, amount in side_by_side(ways):
                     carried[sum(parts, ())] += amount
             merged[chain.name] = to_paths(carried)
         return merged
 
-    def _stretches(self, chain: Chain, path: Path) -> Iterator[Stretch]:
-        tree = self.whole.tree
-        steps = zip(chain.vnfs, path.servers, strict=True)
-        for inside, run in groupby(steps, lambda step: bool(tree.pod[tree.host(step[1])] == self.pod)):
-            vnfs, servers = zip(*run, strict=True)
-            yield inside, vnfs, servers
+    def _stretches(self, chain: Chain, path: Path) -> Iterator[tuple[Stretch | None, tuple[str, ...]]]:
+        """Each run of the path's servers that is in the pod, or out of it and so no stretch."""
+        stop = 0
+        for inside, run in groupby(path.servers, lambda server: server in self.tree.index):
+            servers = tuple(run)
+            start, stop = stop, stop + len(servers)
+            ingress = chain.ingress if start == 0 and chain.ingress in self.endpoints else None
+            egress = chain.egress if stop == len(chain.vnfs) and chain.egress in self.endpoints else None
+            yield Stretch(chain.vnfs[start:stop], ingress, egress) if inside else None, servers
 
 
 def _subtree(tree: Tree, pod: int) -> Tree:
@@ -126,6 +136,6 @@ def _subtree(tree: Tree, pod: int) -> Tree:
     servers = tuple(replace(server, type=str(kind)) for server, kind in kinds)
     rates = zip(tree.vnf_names, tree.kind_rate.tolist(), strict=True)
     vnfs = tuple(Vnf(name, {str(kind): rate for kind, rate in enumerate(own)}) for name, own in rates)
-    return Tree(
-        Problem((replace(top, parent=None), *below), servers, vnfs, (), links_in_peak=tree.links_in_peak)
-    )
+    endpoints = tuple(end for end in tree.endpoints if pod in tree.lineage[tree.index[end.parent]])
+    switches = (replace(top, parent=None), *below)
+    return Tree(Problem(switches, servers, vnfs, (), links_in_peak=tree.links_in_peak, endpoints=endpoints))

@@ -9,6 +9,8 @@ import highspy
 
 from tests.engine.oracle import Network
 
+_NEGLIGIBLE = 1e-12
+
 
 def lowest_peak(problem, budget):
     """Of any plan that deploys every chain on at most `budget` servers; infinite if there is none.
@@ -62,10 +64,10 @@ def _options(network, placement):
                 *([server for server in servers if vnf in placement[server]] for vnf in chain.vnfs)
             )
             paths = tuple(
-                path for path in paths if len(network.walk(path)) - 1 <= (chain.max_hops or math.inf)
+                path for path in paths if len(network.walk(chain, path)) - 1 <= (chain.max_hops or math.inf)
             )
             if fixed := tuple(path.servers for path in chain.fixed_paths):
-                paths = fixed if set(fixed) <= set(paths) else ()
+                paths = fixed if set(fixed) <= set(paths) and (chain.splittable or len(fixed) == 1) else ()
             choices.append([paths] if chain.splittable and paths else [(path,) for path in paths])
         yield from product(*choices)
 
@@ -73,6 +75,7 @@ def _options(network, placement):
 def _best_split(network, options):
     solver = highspy.Highs()
     solver.silent()
+    solver.setOptionValue("small_matrix_value", _NEGLIGIBLE)
     peak, utilization = solver.addVariable(0, 1), defaultdict(list)
     for chain, paths in zip(network.problem.chains, options, strict=True):
         limits = [(path.share, path.share) for path in chain.fixed_paths] or [(0, 1)] * len(paths)
@@ -80,8 +83,14 @@ def _best_split(network, options):
         solver.addConstr(solver.qsum(shares) == 1)
         for path, share in zip(paths, shares, strict=True):
             for resource, each in network.usage(chain, path).items():
-                utilization[resource].append(share * (each * chain.rate))
+                utilization[resource].append((share, each * chain.rate))
     for resource, terms in utilization.items():
-        solver.addConstr(solver.qsum(terms) <= (peak if network.counts_in_peak(resource) else 1))
+        if seen := [share * load for share, load in terms if load > _NEGLIGIBLE]:
+            solver.addConstr(solver.qsum(seen) <= (peak if network.counts_in_peak(resource) else 1))
     solver.minimize(peak)
-    return solver.val(peak) if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal else math.inf
+    if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+        return math.inf
+    # The peak that these shares really give: the solver's own figure may be lower by its tolerance.
+    values = solver.getSolution().col_value
+    counted = (terms for resource, terms in utilization.items() if network.counts_in_peak(resource))
+    return max((sum(values[share.index] * load for share, load in terms) for terms in counted), default=0)

@@ -4,7 +4,7 @@ import random
 from dataclasses import replace
 from importlib.resources import files
 
-from stringer_engine import Chain, Path, Problem, Server, Switch, Vnf
+from stringer_engine import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
 from stringer_engine.inputs.chains import read_located_chains
 from stringer_engine.inputs.specs import ChainSpec
 
@@ -29,6 +29,11 @@ def chain(name, vnfs, rate, **fields):
 
 def with_servers(problem, **fields):
     return replace(problem, servers=tuple(replace(server, **fields) for server in problem.servers))
+
+
+def with_endpoints(problem, *switches):
+    """An endpoint at each of the switches, called after it: `at-tor0`."""
+    return replace(problem, endpoints=tuple(Endpoint(f"at-{switch}", switch) for switch in switches))
 
 
 def irregular(seed, extensions=(), *, servers=4, chains=2, load=0.35):
@@ -75,6 +80,8 @@ def irregular(seed, extensions=(), *, servers=4, chains=2, load=0.35):
         links_in_peak="links_in_peak" in extensions,
         strict_priority="strict" in extensions,
     )
+    if "endpoints" in extensions:
+        problem = with_endpoints(problem, *(switch.name for switch in switches))
     return replace(problem, chains=tuple(_constrained(draw, problem, n, extensions) for n in range(chains)))
 
 
@@ -84,6 +91,9 @@ def _constrained(draw, problem, position, extensions):
     def wanted(extension):
         return extension in extensions and (position == 1 or draw.random() < 0.3)
 
+    if "endpoints" in extensions:
+        ends = [None, *(end.name for end in problem.endpoints)]
+        fields |= {"ingress": draw.choice(ends), "egress": draw.choice(ends)}
     if wanted("max_hops"):
         fields["max_hops"] = 2 * len(request.vnfs) + draw.choice([2, 4, 6])
     if wanted("unsplittable"):

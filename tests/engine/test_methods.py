@@ -69,16 +69,18 @@ def test_the_mip_of_each_pod_improves_a_poor_start():
     assert pod_by_pod(task, 16, start, 1.0).found.peak < start.peak * 0.99
 
 
-def solved_without_a_start(problem, budget):
-    """The model's own plan and bound, with no help from the heuristic."""
+def solved_without_a_start(problem, budget, peaks=(0.01, 1.0)):
+    """The model's own peak and bound, with no help from the heuristic; infinite if it has no solution."""
     task = Task.start(problem, None, 120)
 
     def build():
-        model = CompactModel(task, budget, (0.01, 1.0))
+        model = CompactModel(task, budget, peaks)
         model.aim_at([(model.headroom, -1)])
         return model
 
     run = run_model(task, build, None, "")
+    if run.bound == math.inf:
+        return math.inf, math.inf
     return task.candidate(run.routings[-1]).peak, -1 / run.bound
 
 
