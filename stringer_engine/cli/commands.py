@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,9 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf")
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+                return super().invoke(ctx)
         except (InputError, SolverError) as error:
             click.echo(f"--solver: {error}" if isinstance(error, SolverError) else str(error), err=True)
             sys.exit(BAD_INPUT)

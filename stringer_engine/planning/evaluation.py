@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -13,6 +14,13 @@ from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, 
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.rules import can_run, follows, instances_of, is_valid, violations
 from stringer_engine.model.tree import Tree
+
+_NOISE = 2e-6
+"""Shares may fall short of 1 by a millionth, and a solver's proof is good to about as much."""
+
+
+class FalseBoundWarning(RuntimeWarning):
+    """A lower bound was above a valid plan. That is a bug in the engine, but the plan itself holds."""
 
 
 def evaluate(problem: Problem, layout: Layout) -> Plan:
@@ -67,6 +75,7 @@ def make_plan(
 ) -> Plan:
     """The plan for a routing. Unless `placement` says otherwise, only the instances in use run."""
     tree, names = figures.tree, figures.tree.names
+    bound = _checked(bound, figures, routing)
     if placement is None:
         placement = placement_of(figures)
     utilization = figures.utilization.tolist()
@@ -86,12 +95,26 @@ def make_plan(
         utilization={names[node]: utilization[node] for node in nodes},
         link_utilization={names[node]: float(figures.link_utilization[node]) for node in links},
         max_utilization=figures.peak,
-        lower_bound=min(bound, figures.peak),
+        lower_bound=bound,
         servers_used=len(placement),
         latency=figures.mean_latency,
         method=method,
         status="optimal" if figures.peak <= bound * (1 + OPTIMALITY_GAP) else "feasible",
     )
+
+
+def _checked(bound: float, figures: Figures, routing: Routing) -> float:
+    """The bound; or 0 if the routing is below it, as only one that breaks a rule may be."""
+    peak = figures.peak
+    if bound <= peak * (1 + _NOISE):
+        return peak if bound > peak else bound
+    if is_valid(figures, routing):
+        message = (
+            f"the lower bound of {bound:.7g} is above this plan's peak of {peak:.7g}, which is a bug in "
+            "Stringer; the plan is valid, but may not be the best"
+        )
+        warnings.warn(message, FalseBoundWarning, stacklevel=2)
+    return 0.0
 
 
 def placement_of(figures: Figures) -> dict[str, tuple[str, ...]]:

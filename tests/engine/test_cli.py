@@ -12,6 +12,7 @@ import pytest
 from click.testing import CliRunner
 from pytest import approx
 
+from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.cli import main, progress
 from tests.engine.problems import EXAMPLES
 
@@ -180,3 +181,13 @@ def test_the_heuristic_loads_no_heavy_library():
     )
     output = subprocess.check_output([sys.executable, "-c", script, EXAMPLES / "problem.yaml"], text=True)
     assert output.endswith("[]\n")
+
+
+@pytest.mark.filterwarnings("default::stringer_engine.planning.evaluation.FalseBoundWarning")
+def test_a_false_bound_is_one_line_of_warning(stringer, monkeypatch):
+    stringer("plan problem.yaml --json", save="plan.json")
+    monkeypatch.setattr(PeakBound, "at", lambda *_: 0.99)
+    result = stringer("evaluate problem.yaml plan.json --json")
+    (line,) = result.stderr.splitlines()
+    assert line.startswith("Warning: the lower bound of 0.99 is above this plan's peak of 0.625")
+    assert json.loads(result.stdout)["status"] == "feasible"
