@@ -198,15 +198,34 @@ def simulate(
 )
 @click.option(
     "--kind",
-    type=click.Choice(generator.KINDS),
     default="servers",
-    help="Equal servers, two types of server, or tight switches.",
+    metavar="KIND",
+    help="Equal servers (servers), two types of server (mixed) or tight switches (switches). Or planted "
+    f"kinds, which have a known plan and can be joined with +: {', '.join(generator.PLANTED_KINDS)}.",
 )
+@click.option("--plan", "plan_file", metavar="FILE", help="Also write the known plan of a planted kind.")
 @options.seed
 @click.option("--json", is_flag=True, expose_value=False, hidden=True)
-def generate(servers: int, chains: int | None, kind: str, seed: int) -> None:
+def generate(servers: int, chains: int | None, kind: str, plan_file: str | None, seed: int) -> None:
     """Print a random problem as JSON. The same options give the same problem."""
-    click.echo(problem_to_text(generator.generate(servers, kind, seed, chains)))
+    if kind in generator.KINDS:
+        if plan_file:
+            raise InputError.at("--plan", f"only a planted kind has a known plan, and {kind!r} is not one")
+        return click.echo(problem_to_text(generator.generate(servers, kind, seed, chains)))
+    if "+" not in kind and kind not in generator.PLANTED_KINDS:
+        raise InputError.at("--kind", unknown("kind", kind, generator.KINDS + generator.PLANTED_KINDS))
+    if chains:
+        raise InputError.at("--chains", "a planted kind has as many chains as fill its servers")
+    try:
+        problem, layout = generator.plant(servers, kind, seed)
+        if plan_file:
+            deployed = {name: {"paths": list(map(vars, own))} for name, own in layout.paths.items()}
+            Path(plan_file).write_text(json.dumps({"placement": layout.placement, "chains": deployed}))
+    except ValueError as error:
+        raise InputError.at("--kind", str(error)) from None
+    except OSError as error:
+        raise InputError.at("", f"cannot be written: {error.strerror}", plan_file or "") from None
+    return click.echo(problem_to_text(problem))
 
 
 def _layout_for(problem: Problem, path: str) -> Layout:
