@@ -12,6 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from stringer_engine import Objective, Plan, Problem, solve
+from stringer_engine.generator import generate
 
 NO_LIMIT = 3600.0
 """For the methods that end by themselves."""
@@ -24,6 +25,11 @@ class Settings:
     paper_seconds: float
     reference: Path | None
     images: Path
+    sizes: tuple[int, ...] = ()
+    kinds: tuple[str, ...] = ()
+    pairs: int | None = None
+    known: Path | None = None
+    search_seconds: float | None = None
 
     def seeds(self, count: int) -> range:
         return range(self.seed, self.seed + (min(count, 3) if self.quick else count))
@@ -41,6 +47,11 @@ def lowest_peak(
     began = time.perf_counter()
     plan = solve(problem, objective, method=method, time_limit=time_limit)
     return replace(plan, seconds=time.perf_counter() - began)
+
+
+def warm_up() -> None:
+    """A process pays once for loading the engine's compiled code, which is no part of any one solve."""
+    solve(generate(8), method="heuristic")
 
 
 def is_proven(plan: Plan) -> bool:
