@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from engine_benchmark import frontiers, latency_model, paper_table, quality, speed
-from engine_benchmark.measuring import Settings, hardware
+from engine_benchmark import frontiers, latency, latency_model, paper_table, planted, quality, speed
+from engine_benchmark.measuring import Settings, hardware, warm_up
+from stringer_engine.generator import KINDS, plant
 
 SECTIONS = {
     "reference": quality.against_reference,
     "seeds": quality.on_generated_problems,
+    "planted": planted.against_known_plans,
+    "latency": latency.against_slow_search,
     "scale": speed.at_scale,
     "replan": speed.of_replanning,
     "table": paper_table.table_one,
@@ -38,6 +42,35 @@ SECTIONS = {
     default="build/benchmark",
     help="Where the plots go.",
 )
+@click.option(
+    "--size",
+    "sizes",
+    type=click.IntRange(4),
+    multiple=True,
+    help="For planted and latency: a number of servers. Repeat it for more.",
+)
+@click.option(
+    "--kind",
+    "kinds",
+    multiple=True,
+    help="For planted and latency: a kind of `stringer generate`, such as hops+links. Repeat it for more.",
+)
+@click.option(
+    "--pairs",
+    type=click.IntRange(0),
+    help="For planted: how many pairs of kinds to draw. By default 8, with --quick 2, and with --kind none.",
+)
+@click.option(
+    "--known",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="For planted and latency, in place of generated problems: a folder of NAME.json, each with "
+    "NAME.plan.json or NAME.better.json.",
+)
+@click.option(
+    "--search-seconds",
+    type=click.FloatRange(0, min_open=True),
+    help="For latency: the time of each slow search. By default 12, and with --quick 2.",
+)
 def main(
     sections: tuple[str, ...],
     quick: bool,
@@ -45,16 +78,31 @@ def main(
     paper_seconds: float,
     reference: Path | None,
     images: Path,
+    **choices: Any,
 ) -> None:
     """Measure the planning engine and print Markdown. With no section named, run them all."""
     if "reference" in sections and not reference:
         raise click.UsageError("The section 'reference' needs --reference.")
     images.mkdir(parents=True, exist_ok=True)
-    settings = Settings(quick, seed, min(paper_seconds, 2) if quick else paper_seconds, reference, images)
+    settings = Settings(
+        quick, seed, min(paper_seconds, 2) if quick else paper_seconds, reference, images, **choices
+    )
+    _check_kinds(settings.kinds, released=sections == ("latency",))
     print(hardware())
+    warm_up()
     for name in sections or [name for name in SECTIONS if reference or name != "reference"]:
         print(f"\n## {name}", flush=True)
         SECTIONS[name](settings)
+
+
+def _check_kinds(kinds: tuple[str, ...], *, released: bool) -> None:
+    """Before any section runs, so that a typing error does not end a long run midway."""
+    for kind in kinds:
+        try:
+            if not (released and kind in KINDS):
+                plant(4, kind)
+        except ValueError as error:
+            raise click.BadParameter(str(error), param_hint="--kind") from None
 
 
 if __name__ == "__main__":
