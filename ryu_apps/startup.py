@@ -11,6 +11,7 @@ from typing import NoReturn
 import eventlet
 from eventlet import tpool
 
+import stringer_engine
 from ryu_apps import listeners
 from ryu_apps.api.access import load_tokens
 from ryu_apps.api.app import create_app
@@ -20,6 +21,7 @@ from ryu_apps.control.journal import log
 from ryu_apps.control.store import SqliteStore
 from ryu_apps.openflow import framework
 from ryu_apps.site_file import Site, beside, read_site, site_path
+from stringer_engine import Layout, Problem, Switch, replan
 from stringer_engine.inputs.errors import InputError
 
 
@@ -41,6 +43,7 @@ def _start() -> Controller:
     api_socket = listeners.listen(site.api.listen, "api.listen")
     switch_socket = listeners.listen(switch_address, "openflow.listen")
     directory = _state_directory(site, path)
+    _load_planner(directory)
     controller = Controller(site, path, SqliteStore(directory / "state.sqlite"))
     app = create_app(controller, load_tokens(directory))
 
@@ -63,6 +66,14 @@ def _start() -> Controller:
     if path is None:
         log.warning("STRINGER_CONFIG names no site file, so this controller will only discover the wiring")
     return controller
+
+
+def _load_planner(state_directory: Path) -> None:
+    """The first plan loads the engine's kernel, and may have to compile it. No repair may wait for it."""
+    if not os.access(Path(stringer_engine.__file__).parent, os.W_OK):
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(state_directory / "kernel"))
+    log.info("Loading the planner; the first time after an installation this takes half a minute")
+    replan(Problem((Switch("root", 1),), (), (), ()), Layout())
 
 
 def _state_directory(site: Site, site_file: Path | None) -> Path:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,13 +23,16 @@ from stringer_engine.model.tree import Flags, Tree
 Progress = Callable[[str], None]
 DEFAULT_SOLVER = "HiGHS"
 DEFAULT_TIME_LIMIT = 10.0
-_GRACE_SECONDS = 0.25
 SAME_PEAK = 1e-6
 """Peaks that differ by less than this fraction are a tie."""
 
 
 class SolverError(ValueError):
     """The chosen solver is unknown, not installed or failed to run."""
+
+
+class MethodError(ValueError):
+    """The chosen method cannot plan this problem."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +75,6 @@ class Task:
     seed: int = 0
     deadline: float = math.inf
     """On the clock of `time.monotonic`."""
-    cutoff: float = math.inf
-    """The deadline of the whole search, of which this task may have only a part."""
     effort: float = 1.0
     """Scales the heuristic's local search."""
     solver: str = DEFAULT_SOLVER
@@ -102,7 +106,6 @@ class Task:
             running_flags(tree, instances_of(current) if current else running),
             seed=seed,
             deadline=deadline,
-            cutoff=deadline + _GRACE_SECONDS,
             solver=solver,
             progress=progress,
             strict_priority=problem.strict_priority,
@@ -117,22 +120,19 @@ class Task:
     def seconds_left(self) -> float:
         return self.deadline - time.monotonic()
 
-    @property
-    def grace(self) -> float:
-        """The deadline for work without which there would be no answer: a moment later, if time is up."""
-        return max(self.deadline, min(time.monotonic(), self.cutoff) + _GRACE_SECONDS)
+    def of(self, names: Container[str]) -> Task:
+        """The same terms for some of the chains."""
+        return replace(self, chains=[chain for chain in self.chains if chain.name in names])
 
-    def of(self, chains: Sequence[Chain]) -> Task:
-        """The same terms for other chains."""
-        return replace(self, chains=chains)
+    def share(self, part: float) -> Task:
+        """The same task with a part of the time that is left."""
+        return self._twin(min(self.deadline, time.monotonic() + self.seconds_left * part), self.effort)
 
-    def but(self, *, effort: float | None = None, share_of_time: float = 1.0) -> Task:
-        """The same task with another effort or a part of the time that is left."""
-        deadline = min(self.deadline, time.monotonic() + self.seconds_left * share_of_time)
-        return self._twin(deadline, self.effort if effort is None else effort)
+    def at_least(self, seconds: float) -> Task:
+        return self._twin(max(self.deadline, time.monotonic() + seconds), self.effort)
 
-    def until(self, deadline: float) -> Task:
-        return self._twin(deadline, self.effort)
+    def with_effort(self, effort: float) -> Task:
+        return self._twin(self.deadline, effort)
 
     def _twin(self, deadline: float, effort: float) -> Task:
         task = replace(self, deadline=deadline, effort=effort)
@@ -141,6 +141,11 @@ class Task:
 
     def figures(self, routing: Routing) -> Figures:
         return Figures(self.tree, self.chains, routing)
+
+    def counts(self, routing: Routing) -> list[int]:
+        """The chains that a routing deploys at each priority, from the highest."""
+        deployed = Counter(chain.priority for chain in self.chains if chain.name in routing)
+        return [deployed[level] for level in sorted({chain.priority for chain in self.chains}, reverse=True)]
 
     def report(self, message: str) -> None:
         if self.progress:
@@ -157,6 +162,18 @@ class Task:
         started, stopped = int((running & ~self.running).sum()), int((self.running & ~running).sum())
         changes = (started + stopped) * bool(self.running.any())
         return Candidate(routing, figures, figures.servers_used, started, changes)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A large plan is a million small objects, none in a cycle. Scanning them takes a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def running_flags(tree: Tree, instances: Iterable[Instance]) -> Flags:
@@ -176,7 +193,11 @@ def weighted(beta: float, peak: float, servers: int, tree: Tree) -> float:
 def best(
     candidates: Iterable[Candidate | None], objective: Objective, *, fewest_changes: bool = False
 ) -> Candidate | None:
-    """The best by the objective. Ties go to fewer changes, then to lower latency, then to the first."""
+    """The best by the objective. Ties go to fewer changes, then to lower latency, then to the first.
+
+    Where the target is out of reach, the peak is followed by the load above the target, and then by the
+    servers, of which 2% are worth 1% of latency.
+    """
 
     def rank(candidate: Candidate) -> tuple[float, ...]:
         if objective.beta is not None:
@@ -185,7 +206,15 @@ def best(
             ), candidate.peak
         if objective.target is not None and candidate.meets(objective.target):
             return 0, candidate.started * fewest_changes, candidate.servers, candidate.peak
-        return 1, 0, 0, candidate.peak
+        if objective.target is None:
+            return (candidate.peak,)
+        excess = np.maximum(candidate.figures.utilization - objective.target, 0).sum()
+        return (
+            1,
+            candidate.peak,
+            round(float(excess), 3),
+            candidate.servers * candidate.figures.mean_latency**2,
+        )
 
     def beats(challenger: Candidate, holder: Candidate) -> bool:
         for ours, theirs in zip(rank(challenger), rank(holder), strict=True):

@@ -126,6 +126,8 @@ class Pipeline:
             name: replace(why, reason=self._explain(wanted, name, why.reason))
             for name, why in plan.rejected.items()
         }
+        if len(unplanned) > len(reasons):
+            plan = replace(plan, status="feasible", rejections_proven=False)
         plan = replace(plan, rejected=unplanned | reasons)
         for name, why in plan.rejected.items():
             if name in change.admit:

@@ -9,20 +9,19 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from stringer_engine.incremental.draft import Draft
-from stringer_engine.incremental.placing import FULL, barred_hosts, place
 from stringer_engine.model.flows import rate_of, side_by_side, to_paths
-from stringer_engine.model.plan import Routing
+from stringer_engine.model.plan import TOLERANCE, Routing
 from stringer_engine.model.problem import Chain, Path
-from stringer_engine.model.rules import broken_constraint
+from stringer_engine.model.rules import broken_constraint, can_follow, partners, regions_used
 from stringer_engine.model.tree import Flags, Floats
 from stringer_engine.task import Task
 
-Proposals = Callable[[Draft, Chain], Iterator[tuple[Path, ...]]]
+Proposals = Callable[["_Deployment", Chain], Iterator[tuple[Path, ...]]]
 """Paths for a chain that fit on the servers, to be tried in turn."""
 
 _FIRST_LIMITS = (1.1, 1.0, 1.25, 0.8, 1.5)
 _RISE = 1.02
+LEAST_SECONDS = 0.25
 _TRIES = 8
 """Racks or draws tried for a chain before it is given up."""
 
@@ -47,10 +46,10 @@ def at_random(task: Task, budget: int, limit: float | None = None) -> Routing:
     """Each step goes to a server drawn from those that can take all of it. There is no limit but capacity."""
     draw = np.random.default_rng(task.seed)
 
-    def proposals(draft: Draft, chain: Chain) -> Iterator[tuple[Path, ...]]:
+    def proposals(deployment: _Deployment, chain: Chain) -> Iterator[tuple[Path, ...]]:
         for _ in range(_TRIES):
-            servers, names = _Servers(draft, chain), []
-            for vnf in draft.tree.steps(chain.vnfs):
+            servers, names = _Servers(deployment, chain), []
+            for vnf in task.tree.steps(chain.vnfs):
                 if not len(hosts := np.flatnonzero(servers.room(vnf, 1.0) >= rate_of(chain))):
                     break
                 names.append(servers.take(vnf, int(draw.choice(hosts)), rate_of(chain)))
@@ -61,40 +60,82 @@ def at_random(task: Task, budget: int, limit: float | None = None) -> Routing:
 
 
 def _in_turn(task: Task, budget: int, proposals: Proposals) -> Routing:
-    draft, blocked = Draft(task.tree, task.chains, {}, budget), -math.inf
-
-    def offers(chain: Chain) -> Iterator[None]:
-        if chain.fixed_paths and place(draft, chain, FULL):
-            yield
-        for paths in () if chain.fixed_paths else proposals(draft, chain):
-            if not broken_constraint(draft.tree, chain, paths):
-                draft.add(chain, paths)
-                yield
-
-    deadline = task.grace
+    deployment, blocked, tree = _Deployment(task, budget), -math.inf, task.tree
+    deadline = task.at_least(LEAST_SECONDS).deadline
     for chain in sorted(task.chains, key=lambda chain: (-chain.priority, not chain.fixed_paths)):
-        if chain.priority < blocked or not task.tree.server_count or time.monotonic() > deadline:
+        if chain.priority < blocked or not tree.server_count or time.monotonic() > deadline:
             break
-        for _ in offers(chain):
-            if not draft.is_overloaded() and not (draft.has_latency_limits and draft.figures.late()):
-                break
-            draft.remove(chain)
-        if task.strict_priority and chain.name not in draft.routing:
+        offers = [chain.fixed_paths] if chain.fixed_paths else proposals(deployment, chain)
+        if not any(deployment.add(chain, paths) for paths in offers) and task.strict_priority:
             blocked = chain.priority
-    return draft.routing
+    return deployment.routing
+
+
+class _Deployment:
+    """The chains that have been given paths so far, and their load."""
+
+    def __init__(self, task: Task, budget: int) -> None:
+        self.task, self.tree, self.budget, self.partners = task, task.tree, budget, partners(task.chains)
+        self.routing: dict[str, tuple[Path, ...]] = {}
+        self.entries, self.work = np.zeros(self.tree.size), np.zeros(self.tree.server_count)
+        """The traffic into each node's subtree, and the utilization of each host."""
+        self.running: Flags = np.zeros(self.tree.vnf_rate.shape, dtype=bool)
+        self._has_limits = any(chain.max_latency for chain in task.chains)
+
+    def switch_utilization(self, entries: Floats) -> Floats:
+        """What enters a subtree loads its switch on the way in, and the parent on the way out."""
+        tree = self.tree
+        returning = np.bincount(tree.parent[1:], entries[1:], minlength=tree.switch_count)
+        return (entries[: tree.switch_count] + returning) / tree.switch_rate
+
+    def barred(self, chain: Chain) -> Flags:
+        """The hosts in the regions of the chains that this one is kept apart from."""
+        barred = np.zeros(self.tree.server_count, dtype=bool)
+        for other, kind in self.partners.get(chain.name, ()):
+            barred |= np.isin(
+                self.tree.region(kind), list(regions_used(self.tree, self.routing.get(other, ()), kind))
+            )
+        return barred
+
+    def add(self, chain: Chain, paths: tuple[Path, ...]) -> bool:
+        """Deploys the chain on these paths, unless that breaks a rule."""
+        tree, entries, work, running = self.tree, self.entries.copy(), self.work.copy(), self.running.copy()
+        if not all(can_follow(tree, chain, path) for path in paths) or broken_constraint(tree, chain, paths):
+            return False
+        steps, barred = list(tree.steps(chain.vnfs)), self.barred(chain)
+        for path in paths:
+            hosts, flow = [tree.host(server) for server in path.servers], chain.rate * path.share
+            if barred[hosts].any():
+                return False
+            np.add.at(entries, [0, *tree.crossings(chain, hosts)[0]], flow)
+            np.add.at(work, hosts, flow / tree.vnf_rate[steps, hosts])
+            running[steps, hosts] = True
+        instances, routing = running.sum(axis=0), self.routing | {chain.name: paths}
+        peak = np.concatenate([self.switch_utilization(entries), work, entries / tree.link_rate]).max()
+        if (
+            peak > 1 + TOLERANCE
+            or (instances > tree.slots).any()
+            or np.count_nonzero(instances) > self.budget
+        ):
+            return False
+        if self._has_limits and self.task.figures(routing).late():
+            return False
+        self.entries, self.work, self.running, self.routing = entries, work, running, routing
+        return True
 
 
 class _Servers:
     """The servers' room while one chain's steps are given out."""
 
-    def __init__(self, draft: Draft, chain: Chain) -> None:
-        self.tree, self.budget, self.work = draft.tree, draft.budget, draft.work.copy()
-        self.running: Flags = draft.visits > 0
-        tree = draft.tree
-        room = np.append(tree.switch_rate * (1 - draft.switch_utilization), np.inf)
+    def __init__(self, deployment: _Deployment, chain: Chain) -> None:
+        tree = self.tree = deployment.tree
+        self.budget = deployment.budget
+        self.work = deployment.work.copy()
+        self.running = deployment.running.copy()
+        room = np.append(tree.switch_rate * (1 - deployment.switch_utilization(deployment.entries)), np.inf)
         above = np.minimum(tree.ancestor[: tree.switch_count], tree.switch_count)
         reachable = room[above].min(axis=1) >= 2 * chain.rate
-        self.open: Flags = (barred_hosts(draft, chain) == 0) & (reachable[tree.rack] | ~reachable.any())
+        self.open: Flags = ~deployment.barred(chain) & (reachable[tree.rack] | ~reachable.any())
 
     def room(self, vnf: int, limit: float) -> Floats:
         instances = self.running.sum(axis=0)
@@ -114,11 +155,11 @@ class _RoundRobin:
         racks, self.rack = np.unique(self.tree.rack, return_inverse=True)
         self.racks = len(racks)
 
-    def proposals(self, draft: Draft, chain: Chain) -> Iterator[tuple[Path, ...]]:
+    def proposals(self, deployment: _Deployment, chain: Chain) -> Iterator[tuple[Path, ...]]:
         for _ in range(min(_TRIES, self.racks)):
             first, self.turn = self.turn, (self.turn + 1) % self.racks
             limit = self.limit
-            while not (paths := self._spread(_Servers(draft, chain), chain, first, limit)):
+            while not (paths := self._spread(_Servers(deployment, chain), chain, first, limit)):
                 if limit >= 1:
                     return
                 limit = min(limit * _RISE, 1.0)

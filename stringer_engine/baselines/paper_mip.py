@@ -18,12 +18,14 @@ from stringer_engine.model.tree import ROOT
 from stringer_engine.task import Candidate, Outcome, Task, best
 
 _MOST_VARIABLES = 1_000_000
+_SOLVER_TOLERANCE = 1e-6
 
 
 def lowest_peak(task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
     """The experiment of the paper's table: the lowest peak on at most `budget` servers."""
     found, bound = _solve(task, budget, start, 0.0)
-    return Outcome(found, min(bound, found.peak if found else 1 + 1e-6))
+    # With a plan in hand, "no solution" can only be the solver's rounding.
+    return Outcome(found, 0.0 if found and bound == np.inf else min(bound, 1 + 1e-6))
 
 
 def weighted(task: Task, beta: float, start: Candidate | None) -> Candidate | None:
@@ -31,9 +33,9 @@ def weighted(task: Task, beta: float, start: Candidate | None) -> Candidate | No
     return _solve(task, task.tree.server_count, start, beta)[0]
 
 
-def choose_chains(task: Task, budget: int, start: Routing) -> Routing:
+def choose_chains(task: Task, budget: int, start: Routing) -> tuple[Routing, bool]:
     if _is_too_big(task):
-        return start
+        return start, False
     return most_chains(task, lambda: PaperModel(task, budget, 0.0, optional=True), start, budget)
 
 
@@ -42,7 +44,9 @@ def _solve(task: Task, budget: int, start: Candidate | None, beta: float) -> tup
         return start, 0.0
     label = f"the paper's MIP on {budget} servers"
     run = run_model(task, lambda: PaperModel(task, budget, beta), start.routing if start else None, label)
-    return best([start, *run.candidates(task, budget)], Objective(beta=beta)), max(run.bound, 0.0)
+    return best([start, *run.candidates(task, budget)], Objective(beta=beta)), max(
+        run.bound - _SOLVER_TOLERANCE, 0.0
+    )
 
 
 def _is_too_big(task: Task) -> bool:

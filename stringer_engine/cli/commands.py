@@ -24,7 +24,7 @@ from stringer_engine.outputs import summaries
 from stringer_engine.outputs.documents import problem_to_text
 from stringer_engine.planning.evaluation import broken_rules, layout_faults
 from stringer_engine.planning.sweeps import SWEEPS
-from stringer_engine.task import SolverError
+from stringer_engine.task import MethodError, SolverError
 
 BAD_INPUT = 2
 INCOMPLETE = 3
@@ -37,8 +37,9 @@ class _Commands(click.Group):
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
                 return super().invoke(ctx)
-        except (InputError, SolverError) as error:
-            click.echo(f"--solver: {error}" if isinstance(error, SolverError) else str(error), err=True)
+        except (InputError, MethodError, SolverError) as error:
+            option = {MethodError: "--method: ", SolverError: "--solver: "}.get(type(error), "")
+            click.echo(f"{option}{error}", err=True)
             sys.exit(BAD_INPUT)
 
 

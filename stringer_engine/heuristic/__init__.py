@@ -1,1 +1,1 @@
-"""The fast method: allocate servers from the bound, place them, keep chains local, then improve."""
+"""The fast method: one construction that heeds every rule, then improvers that can only improve it."""

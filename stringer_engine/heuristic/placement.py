@@ -1,74 +1,78 @@
-"""Which servers run which VNF, given how many of each kind every VNF gets."""
+"""Which servers run which VNF at first: the bound's counts, mixed so that chains can stay in one rack."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from stringer_engine.heuristic.bulk import IDLE, Bulk
-from stringer_engine.heuristic.scaling import Scaling, rounds_for
-from stringer_engine.model.tree import Flags, Floats, Ints
+from stringer_engine.bounds.peak import PeakBound
+from stringer_engine.model.problem import Chain
+from stringer_engine.model.rules import can_run
+from stringer_engine.model.tree import Flags, Floats, Ints, Tree
+from stringer_engine.relaxation.local import match_hosts
+from stringer_engine.relaxation.pools import Pools
+from stringer_engine.relaxation.scaling import balance
 
 _COMFORT = 0.6
 """Servers are packed into few racks while that keeps the switches below this fraction of the peak."""
 _SWITCH_MARGIN = 0.92
-
-Peaks = tuple[float, float]
-"""What the servers alone force, and what the switches alone do."""
+_FEW_LINK_RATES = 4
 
 
-def place_instances(bulk: Bulk, counts: Ints, peaks: Peaks, keep: Flags | None, effort: float) -> Ints:
-    """A placement with `counts` servers by VNF and kind, in which chains can stay within their racks.
-
-    As many of the instances in `keep` stay as the counts allow.
-    """
-    tree, peak = bulk.tree, max(peaks)
-    placement, counts = bulk.locked.copy(), _after_taken_hosts(bulk, counts)
-    for vnf, host in [] if keep is None else np.argwhere(keep & ~bulk.taken).tolist():
-        if placement[host] == IDLE and counts[vnf, tree.kind[host]] > 0:
-            placement[host] = vnf
+def place_instances(bound: PeakBound, chains: Sequence[Chain], budget: int, running: Flags) -> Flags:
+    """By VNF and host, instances for these chains. As many `running` ones stay as the counts allow."""
+    tree, allocation = bound.tree, bound.allocation(budget)
+    placed, counts = np.zeros(tree.vnf_rate.shape, dtype=bool), allocation.counts.copy()
+    for chain in chains:
+        for path in chain.fixed_paths:
+            for server, name in zip(path.servers, chain.vnfs, strict=False):
+                if can_run(tree, server, name):
+                    placed[tree.vnf_index[name], tree.host(server)] = True
+    for vnf, host in np.argwhere(placed & (placed.cumsum(axis=0) == 1)).tolist():
+        _charge(tree, bound.demand, counts, vnf, tree.kind[host])
+    taken = np.asarray(placed.any(axis=0))
+    for vnf, host in np.argwhere(running).tolist():
+        if not taken[host] and counts[vnf, tree.kind[host]] > 0:
+            placed[vnf, host] = taken[host] = True
             counts[vnf, tree.kind[host]] -= 1
     if counts.any():
-        chosen = _choose_hosts(bulk, (placement != IDLE) | bulk.taken, counts.sum(axis=0), peak)
-        totals = counts.sum(axis=1) + np.bincount(placement[placement != IDLE], minlength=len(counts))
-        servers = np.bincount(tree.rack, chosen | (placement != IDLE), tree.switch_count).astype(float)
-        wanted = _blend(bulk, servers, totals, peaks, effort)
-        held = np.flatnonzero(placement != IDLE)
-        np.subtract.at(wanted, (tree.rack[held], placement[held]), 1)
-        _deal(bulk, placement, chosen, counts, np.maximum(wanted, 0.02))
-    return placement
+        peaks = max(min(allocation.peak, bound.of_servers(budget) * 1.1, 1), 1e-12), bound.of_network(budget)
+        pools = Pools(tree, chains, max(peaks))
+        chosen = _choose_hosts(pools, taken, counts.sum(axis=0), max(peaks))
+        servers = np.bincount(tree.rack, chosen | taken, tree.switch_count).astype(float)
+        wanted = _blend(pools, servers, counts.sum(axis=1) + placed.sum(axis=1), peaks)
+        np.subtract.at(wanted, tree.rack, placed.T)
+        _deal(tree, placed, chosen, counts, np.maximum(wanted, 0.02))
+        if len(np.unique(tree.kind_link)) > _FEW_LINK_RATES and not taken.any():
+            # Counts by kind say too little where nearly every server has a link of its own.
+            matched = match_hosts(pools, np.flatnonzero(chosen))
+            wanted = (pools.host_rate * placed).sum(axis=1)
+            placed = matched if ((pools.host_rate * matched).sum(axis=1) >= 0.85 * wanted).all() else placed
+    for vnf in np.flatnonzero((bound.demand > 0) & ~placed.any(axis=1)).tolist():
+        # There are more VNFs than servers, so some must share.
+        free = (tree.slots - placed.sum(axis=0)) * placed.any(axis=0) * tree.vnf_rate[vnf]
+        placed[vnf, free.argmax()] = free.max() > 0
+    return placed & (placed.cumsum(axis=0) <= tree.slots) & (placed.any(axis=0).cumsum() <= budget)
 
 
-def _after_taken_hosts(bulk: Bulk, counts: Ints) -> Ints:
-    """What is left of the counts once the hosts that are already in use have been charged to them."""
-    tree, left = bulk.tree, counts.copy()
-    capacity = bulk.pool_totals(bulk.locked, 1 - bulk.work).sum(axis=1)
-    owing = []
-    for host in np.flatnonzero(bulk.taken):
-        vnf, kind = bulk.locked[host], tree.kind[host]
-        if vnf != IDLE and left[vnf, kind]:
-            left[vnf, kind] -= 1
-        else:
-            owing.append(kind)
-    stock = np.bincount(tree.kind, ~bulk.taken)
-    for _ in owing:
-        overdrawn = left.sum(axis=0) > stock
-        givers = (left > 0) & (overdrawn if overdrawn.any() else True)
-        if givers.any():
-            total = capacity + (left * tree.kind_rate).sum(axis=1)
-            headroom = (total[:, None] - tree.kind_rate + 1e-9) / (bulk.demand[:, None] + 1e-20)
-            left[np.unravel_index(np.argmax(np.where(givers, headroom, -np.inf)), left.shape)] -= 1
-    return left
+def _charge(tree: Tree, demand: Floats, counts: Ints, vnf: int, kind: int) -> None:
+    """Takes a server that is spoken for out of the counts: from its VNF, or where it is missed least."""
+    givers = (counts > 0) & ((np.arange(counts.shape[1]) == kind) | ~counts[:, kind].any())
+    headroom = ((counts * tree.kind_rate).sum(axis=1)[:, None] - tree.kind_rate) / (demand[:, None] + 1e-20)
+    headroom[vnf] = np.inf
+    if givers.any():
+        counts.flat[np.argmax(np.where(givers, headroom, -np.inf))] -= 1
 
 
-def _choose_hosts(bulk: Bulk, in_use: Flags, needed: Ints, peak: float) -> Flags:
+def _choose_hosts(pools: Pools, in_use: Flags, needed: Ints, peak: float) -> Flags:
     """The free hosts, `needed` of each kind, that strain the switches least."""
-    tree = bulk.tree
-    servers = needed.sum() + in_use.sum()
-    traffic, visits = bulk.rates.sum() / servers, bulk.demand.sum() / servers
+    tree, links, servers = pools.tree, pools.link_rate, needed.sum() + in_use.sum()
+    traffic, visits = pools.rates.sum() / servers, pools.demand.sum() / servers
     scarcity = (needed / np.maximum(np.bincount(tree.kind, ~in_use), 1))[tree.kind]
     hosts = np.flatnonzero(in_use | (scarcity > 0))
-    rack_rate = np.minimum(tree.switch_rate / (traffic + visits), bulk.link_rate / traffic)
-    upper_rate = np.minimum(tree.switch_rate / 2, bulk.link_rate) / traffic
+    rack_rate = np.minimum(tree.switch_rate / (traffic + visits), links / traffic)
+    upper_rate = np.minimum(tree.switch_rate / 2, links) / traffic
     # A host's strain: the highest utilization above it if it is used along with all that come before it.
     strain = np.full(len(hosts), _COMFORT * peak)
     order = -scarcity[hosts] - 2.0 * in_use[hosts]
@@ -81,40 +85,35 @@ def _choose_hosts(bulk: Bulk, in_use: Flags, needed: Ints, peak: float) -> Flags
         rate = (rack_rate if above == 1 else upper_rate)[switch]
         strain = np.where(depth > 0, np.maximum(strain, place / rate), strain)
     company = np.bincount(tree.rack[hosts], in_use[hosts] | (scarcity[hosts] >= 1))[tree.rack[hosts]] > 0
-    hosts = hosts[np.lexsort((~company, strain))]
+    hosts = hosts[np.lexsort((~company, strain, -tree.slots[hosts]))]
     chosen = np.zeros(tree.server_count, dtype=bool)
     for kind, count in enumerate(needed):
         chosen[hosts[(tree.kind[hosts] == kind) & ~in_use[hosts]][:count]] = True
     return chosen
 
 
-def _blend(bulk: Bulk, servers: Floats, totals: Ints, peaks: Peaks, effort: float) -> Floats:
+def _blend(pools: Pools, servers: Floats, totals: Ints, peaks: tuple[float, float]) -> Floats:
     """By switch and VNF, the servers it would want if they could be divided and every chain stayed local.
 
-    Iterative scaling finds the most even mix that fits: racks behind slow switches lean towards slow
-    VNFs and long chains, which keep servers busy with few packets.
+    Racks behind slow switches lean towards slow VNFs and long chains, which keep servers busy with few
+    packets. `peaks` are what the servers alone force, and what the switches alone do.
     """
-    tree = bulk.tree
-    racks = np.flatnonzero(servers)
-    servers_per_visit = totals / np.maximum(bulk.demand, 1e-200) * (bulk.demand > 0)
-    usage = bulk.visits * servers_per_visit
+    tree, rates, racks, (server_peak, network_peak) = pools.tree, pools.rates, np.flatnonzero(servers), peaks
+    usage = pools.visits * (totals / np.maximum(pools.demand, 1e-200))
     # Groups that load servers and switches alike move together, so a few classes stand for all.
-    shape = np.stack([bulk.visits.sum(axis=1), np.round(8 * np.log(usage.sum(axis=1) + 1e-200))])
+    shape = np.stack([pools.visits.sum(axis=1), np.round(8 * np.log(usage.sum(axis=1) + 1e-200))])
     shapes, member = np.unique(shape, axis=1, return_inverse=True)
-    rate = np.bincount(member.ravel(), bulk.rates).astype(float)
+    rate = np.bincount(member.ravel(), rates).astype(float)
     class_usage = np.zeros((len(rate), len(totals)))
-    np.add.at(class_usage, member.ravel(), usage * bulk.rates[:, None])
+    np.add.at(class_usage, member.ravel(), usage * rates[:, None])
     class_usage /= rate[:, None]
     classes, prior = (rate, shapes[0], class_usage.sum(axis=1)), np.ones((len(rate), 1)) * servers[racks]
 
     # Whole servers fit the mix only roughly, so leave the switches a margin if that can be had.
-    server_peak, network_peak = peaks
-    peak = max(peaks)
-    for switch_peak in dict.fromkeys([max(network_peak, peak * _SWITCH_MARGIN), peak]):
-        capacity = servers[None, racks] / server_peak * peak / switch_peak
-        scaling = Scaling(bulk, racks, classes, (capacity, 0 * capacity))
-        flow, reached = scaling.balance(prior, switch_peak * 1.002, rounds_for(prior.size, effort))
-        if reached <= switch_peak * 1.02:
+    for level in dict.fromkeys([max(network_peak, max(peaks) * _SWITCH_MARGIN), max(peaks)]):
+        capacity = servers[None, racks] / server_peak * max(peaks) / level
+        flow, reached = balance(pools, racks, classes, capacity, prior, level * 1.002)
+        if reached <= level * 1.02:
             break
     wanted = np.zeros((tree.switch_count, len(totals)))
     wanted[racks] = flow.T @ class_usage + 1e-200
@@ -122,14 +121,13 @@ def _blend(bulk: Bulk, servers: Floats, totals: Ints, peaks: Peaks, effort: floa
     return wanted
 
 
-def _deal(bulk: Bulk, placement: Ints, chosen: Flags, counts: Ints, wanted: Floats) -> None:
+def _deal(tree: Tree, placed: Flags, chosen: Flags, counts: Ints, wanted: Floats) -> None:
     """Rounds the wanted mix to whole servers, carrying each rack's error over to its neighbour."""
-    tree = bulk.tree
     for kind in np.flatnonzero(counts.any(axis=0)):
         hosts = np.flatnonzero(chosen & (tree.kind == kind))
         vnfs = np.flatnonzero(counts[:, kind])
         shares, left = wanted[tree.rack[hosts]][:, vnfs], counts[vnfs, kind].tolist()
-        for _ in range(20):
+        for _ in range(20 if len(hosts) else 0):
             shares *= counts[vnfs, kind] / shares.sum(axis=0)
             shares /= shares.sum(axis=1, keepdims=True)
         owed = [0.0] * len(vnfs)
@@ -145,4 +143,4 @@ def _deal(bulk: Bulk, placement: Ints, chosen: Flags, counts: Ints, wanted: Floa
                 dealt.append(pick)
                 left[pick] -= 1
                 owed[pick] = owed[pick] - 1 if left[pick] else -np.inf
-        placement[hosts] = vnfs[dealt]
+        placed[vnfs[dealt], hosts] = True

@@ -30,6 +30,7 @@ class _PlanSpec(StrictModel):
     status: Any = None
     seconds: Any = None
     rejected: Any = None
+    rejections_proven: Any = None
     utilization: Any = None
     link_utilization: Any = None
     max_utilization: Any = None

@@ -53,6 +53,7 @@ class CompactModel(Model):
         self._traffic: list[Traffic] = []
         self._choices: dict[str, list[dict[int, Variable]]] = {}
         self._totals: list[tuple[Variable, list[Variable]]] = []
+        self.switch_loads: list[Terms] = []
         self._carry_chains()
         self._limit_pools()
         self._limit_single_servers()
@@ -176,7 +177,8 @@ class CompactModel(Model):
         tree, down = self.tree, self._down
         for switch, rate in enumerate(tree.switch_rate.tolist()):
             up = [term for child in tree.children[switch] for term in down[child] + self._surplus[child]]
-            self.at_most(scaled(down[switch] + up + self._arrivals[switch], 1 / rate), 1)
+            self.switch_loads.append(scaled(down[switch] + up + self._arrivals[switch], 1 / rate))
+            self.at_most(self.switch_loads[-1], 1)
             self._limit_link(switch, down[switch])
             if self._surplus[switch]:
                 self._limit_link(switch, down[switch] + self._surplus[switch])
@@ -259,7 +261,7 @@ class CompactModel(Model):
             for group, routes in traffic.routes(pools).items():
                 if members := [p for p in group.members if self.is_deployed(chains[p].name)]:
                     flows += share_out(chains, members, routes)
-        routing = to_routing(tree, chains, flows, pools, np.zeros(tree.server_count), quota)
+        routing = to_routing(tree, chains, flows, pools, quota)
         for chain in chains:
             if chain.fixed_paths and self.is_deployed(chain.name):
                 routing[chain.name] = chain.fixed_paths

@@ -13,7 +13,7 @@ from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
-from stringer_engine.heuristic import method as heuristic
+from stringer_engine.heuristic import improvers, mending
 from stringer_engine.mip.method import lowest_peak
 from stringer_engine.model.flows import Supply, rate_of, side_by_side, to_paths
 from stringer_engine.model.plan import Objective, Routing
@@ -42,22 +42,19 @@ def pod_by_pod(task: Task, budget: int, start: Candidate | None, ceiling: float)
             break
         if _peak_in(found, pod) <= task.bound.at(budget):
             continue
-        before, part = found, _Pod(task.but(share_of_time=1 / (len(pods) - number)), found.routing, pod)
+        before, part = found, _Pod(task.share(1 / (len(pods) - number)), found.routing, pod)
         if held := part.task.candidate(part.routing):
             servers = held.servers + (budget - found.servers) // (len(pods) - number)
             if (improved := _solve(part.task, servers, held)) is not held:
-                found = heuristic.repaired(task, part.merge(improved.routing), budget) or found
+                found = mending.repaired(task, part.merge(improved.routing), budget) or found
         if not found.meets(before.peak):
             found = before
         task.report(f"pod {number + 1} of {len(pods)}: peak {found.peak:.4f}")
-    if found is not start:
-        found = heuristic.polish(task, found)
     return Outcome(best([start, found], Objective(max_servers=budget)))
 
 
 def _solve(task: Task, budget: int, held: Candidate) -> Candidate:
-    quick = heuristic.lowest_peak(task.but(share_of_time=0.5), budget)
-    start = best([held, quick], Objective(max_servers=budget)) or held
+    start = improvers.lowest_peak(task.share(0.5), budget, held, 0.0) or held
     if start.meets(task.bound.at(budget) * (1 + 1e-4)):
         return start
     return lowest_peak(task, budget, start, 1.0).found or start

@@ -1,8 +1,8 @@
-"""What the compact model is asked: the lowest peak, the most chains, the fewest changes."""
+"""What the compact model is asked: the lowest peak, the most chains, the fewest changes, the least delay."""
 
 from __future__ import annotations
 
-from stringer_engine.heuristic.method import polish
+from stringer_engine.heuristic.mending import repaired
 from stringer_engine.mip.algebra import scaled
 from stringer_engine.mip.compact import CompactModel
 from stringer_engine.mip.runs import most_chains, run_model
@@ -26,22 +26,21 @@ def lowest_peak(task: Task, budget: int, start: Candidate | None, ceiling: float
 
     run = run_model(task, build, usable.routing if usable else None, f"MIP on {budget} servers")
     found = best([start, *run.candidates(task, budget)], Objective(max_servers=budget))
-    if found and found is not start:
-        found = polish(task, found)
     if run.bound >= 0:
         # With a start in hand, "no solution" can only be the solver's rounding, and proves nothing.
         return Outcome(found, 0.0 if usable else highest)
-    return Outcome(found, min(-1 / run.bound, highest))
+    # A bound at the end of the range says only that the solver was not allowed to go lower.
+    return Outcome(found, min(-1 / run.bound, highest) if -1 / run.bound > lowest * (1 + 1e-4) else 0.0)
 
 
-def choose_chains(task: Task, budget: int, start: Routing) -> Routing:
+def choose_chains(task: Task, budget: int, start: Routing) -> tuple[Routing, bool]:
     return most_chains(task, lambda: CompactModel(task, budget, optional=True), start, budget)
 
 
 def fewest_changes(
     task: Task, budget: int, start: Candidate, peak: float, *, starts_only: bool
-) -> list[Candidate | None]:
-    """Plans within `peak` that start and stop few instances; or that start few, and then use few servers."""
+) -> Candidate | None:
+    """A plan within `peak` that starts and stops few instances; or starts few, and then uses few servers."""
 
     def build() -> CompactModel:
         model = CompactModel(task, budget, (peak, peak))
@@ -53,4 +52,19 @@ def fewest_changes(
         return model
 
     run = run_model(task, build, start.routing, "keeping instances")
-    return [found and polish(task, found) for found in run.candidates(task, budget)[-1:]]
+    return repaired(task, run.routings[-1], budget) if run.routings else None
+
+
+def least_switch_delay(task: Task, budget: int, start: Candidate) -> Candidate | None:
+    """A plan at the same peak with the least delay in switches, taken as linear near their present load."""
+
+    def build() -> CompactModel:
+        model, loads = CompactModel(task, budget, (start.peak, start.peak)), start.figures.utilization
+        slopes = task.tree.members / (1 - loads.clip(max=0.95)) ** 2
+        model.aim_at(
+            [t for load, slope in zip(model.switch_loads, slopes, strict=False) for t in scaled(load, slope)]
+        )
+        return model
+
+    run = run_model(task, build, start.routing, "shortening paths")
+    return task.candidate(run.routings[-1]) if run.routings else None

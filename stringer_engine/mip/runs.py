@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from stringer_engine.heuristic.method import repaired
+from stringer_engine.heuristic.mending import repaired
 from stringer_engine.mip.algebra import Model
 from stringer_engine.mip.process import stream
 from stringer_engine.mip.solvers import minimise
@@ -44,16 +44,15 @@ def run_model(task: Task, build: Callable[[], Model], start: Routing | None, lab
     return _collect(task, job, label)
 
 
-def most_chains(task: Task, build: Callable[[], Model], start: Routing, budget: int) -> Routing:
-    """The first stage: as many chains of the highest priority as fit, then of the next, and so on."""
+def most_chains(task: Task, build: Callable[[], Model], start: Routing, budget: int) -> tuple[Routing, bool]:
+    """As many chains of the highest priority as fit, then of the next; and whether that is proven."""
     priorities = sorted({chain.priority for chain in task.chains}, reverse=True)
     levels = [[chain for chain in task.chains if chain.priority == priority] for priority in priorities]
 
-    def counts(routing: Routing) -> list[int]:
-        return [sum(chain.name in routing for chain in level) for level in levels]
+    counts = task.counts
 
     def job(send: Send) -> None:
-        model, held = build(), [start]
+        model, held, proven = build(), [start], True
 
         def found() -> None:
             if counts(routing := model.routing()) > counts(held[-1]):
@@ -66,17 +65,20 @@ def most_chains(task: Task, build: Callable[[], Model], start: Routing, budget: 
                 model.aim_at(deployed)
                 model.start_from(held[-1])
                 last = number == len(levels) - 1 or task.strict_priority
-                minimise(model.lp, task.solver, task.but(share_of_time=1 if last else 0.5).deadline, found)
+                bound = minimise(model.lp, task.solver, task.share(1 if last else 0.5).deadline, found)
+                proven &= -0.9 < bound + counts(held[-1])[number] < 0.1
             model.at_most(deployed, -counts(held[-1])[number])
             if task.strict_priority and counts(held[-1])[number] < len(level):
-                return
+                break
+        send(float(proven))
 
-    for routing in reversed(_collect(task, job, "choosing chains").routings):
-        chosen = _unblocked(task, [chain for chain in task.chains if chain.name in routing])
-        routing = {chain.name: routing[chain.name] for chain in chosen}
-        if counts(routing) > counts(start) and (found := repaired(task.of(chosen), routing, budget)):
-            return found.routing
-    return start
+    run = _collect(task, job, "choosing chains")
+    for routing in reversed(run.routings):
+        routing = {chain.name: routing[chain.name] for chain in _unblocked(task, task.of(routing).chains)}
+        if counts(routing) > counts(start) and (found := repaired(task.of(routing), routing, budget)):
+            start = found.routing
+    most = _unblocked(task, task.of(run.routings[-1] if run.routings else start).chains)
+    return start, run.bound == 1 and counts(start) == counts({chain.name: () for chain in most})
 
 
 def _unblocked(task: Task, chosen: Sequence[Chain]) -> Sequence[Chain]:

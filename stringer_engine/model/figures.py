@@ -19,14 +19,7 @@ class Figures:
     A path with n steps is n + 1 *legs*: from its first switch, between its servers, and to its last switch.
     """
 
-    def __init__(
-        self,
-        tree: Tree,
-        chains: Sequence[Chain],
-        routing: Routing,
-        loads: tuple[Floats, Floats] | None = None,
-    ) -> None:
-        """`loads` gives `entries` and `work` where other traffic than these chains' is present too."""
+    def __init__(self, tree: Tree, chains: Sequence[Chain], routing: Routing) -> None:
         self.tree = tree
         self.chains = [chain for chain in chains if chain.name in routing]
         own_paths = [routing[chain.name] for chain in self.chains]
@@ -61,10 +54,6 @@ class Figures:
         self.load: Floats = self.down + self._traffic(climbed)
         self.down[ROOT] = self.rate @ np.array([chain.ingress is None for chain in self.chains], dtype=float)
         self.up[ROOT] = self.rate @ np.array([chain.egress is None for chain in self.chains], dtype=float)
-        self.entries = self.down
-        if loads:
-            self.entries, self.work = loads
-            self.load = np.concatenate([tree.switch_load(self.entries), self.entries[tree.switch_count :]])
         self.utilization: Floats = np.concatenate(
             [self.load[: tree.switch_count] / tree.switch_rate, self.work]
         )

@@ -7,10 +7,13 @@ the same VNF are one *pool*. Undoing either merge splits at most one path for ea
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+import numpy as np
+
+from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.tree import Floats, Tree
 
@@ -87,23 +90,21 @@ def to_routing(
     tree: Tree,
     chains: Sequence[Chain],
     flows: Sequence[Flow],
-    pools: Mapping[tuple[int, int], Sequence[int]],
-    work: Floats,
+    pools: Mapping[tuple[int, int], Collection[int]],
     host_rate: Floats,
 ) -> dict[str, tuple[Path, ...]]:
-    """Paths that load the hosts of each pool, by rack and VNF, evenly on top of their `work`."""
+    """Paths that load the hosts of each pool, by rack and VNF, evenly."""
     steps = [tree.steps(chain.vnfs) for chain in chains]
     load: dict[tuple[int, int], float] = defaultdict(float)
     for position, racks, amount in flows:
         for pool in zip(racks, steps[position], strict=True):
             load[pool] += amount
-    rates, busy = host_rate.tolist(), work.tolist()
-    supplies = {}
-    for pool, amount in load.items():
-        hosts, rate = sorted(pools[pool], key=busy.__getitem__), rates[pool[1]]
-        level = water_level([(busy[host], rate[host]) for host in hosts], amount)
-        quotas = [(tree.servers[host].name, (level - busy[host]) * rate[host]) for host in hosts]
-        supplies[pool] = Supply([quota for quota in quotas if quota[1] > 0] or quotas[:1])
+    rates, supplies = host_rate.tolist(), {}
+    for (rack, vnf), amount in load.items():
+        level = amount / sum(rates[vnf][host] for host in pools[rack, vnf])
+        supplies[rack, vnf] = Supply(
+            [(tree.servers[h].name, level * rates[vnf][h]) for h in pools[rack, vnf]]
+        )
 
     carried: list[dict[tuple[str, ...], float]] = [defaultdict(float) for _ in chains]
     for position, racks, amount in flows:
@@ -113,18 +114,28 @@ def to_routing(
     return {chain.name: to_paths(own) for chain, own in zip(chains, carried, strict=True) if own}
 
 
+def on_fewer_paths(tree: Tree, chains: Sequence[Chain], routing: Routing) -> Routing:
+    """The same load on every node and link, with the traffic of each pool dealt to its hosts anew."""
+    by_racks: dict[tuple[int, tuple[int, ...]], float] = defaultdict(float)
+    pools: dict[tuple[int, int], dict[int, None]] = defaultdict(dict)
+    quota, rack = np.zeros(tree.vnf_rate.shape), tree.rack.tolist()
+    for position, chain in enumerate(chains):
+        for path in routing.get(chain.name, ()) if chain.splittable and not chain.fixed_paths else ():
+            hosts, flow = [tree.host(server) for server in path.servers], rate_of(chain) * path.share
+            by_racks[position, tuple(rack[host] for host in hosts)] += flow
+            for vnf, host in zip(tree.steps(chain.vnfs), hosts, strict=True):
+                pools[rack[host], vnf][host] = None
+                quota[vnf, host] += flow
+    return {
+        **routing,
+        **to_routing(tree, chains, [(*key, flow) for key, flow in by_racks.items()], pools, quota),
+    }
+
+
 def to_paths(carried: Mapping[tuple[str, ...], float]) -> tuple[Path, ...]:
     """Amounts by servers as shares, without the slivers that rounding leaves."""
+    if len(carried) == 1:
+        return (Path(next(iter(carried)), 1.0),)
     least = sum(carried.values()) * 10 * _DUST
     total = sum([amount for amount in carried.values() if amount > least])
     return tuple([Path(servers, amount / total) for servers, amount in carried.items() if amount > least])
-
-
-def water_level(servers: Sequence[tuple[float, float]], flow: float) -> float:
-    """The utilization after pouring `flow` into servers, as (utilization, rate), least used first."""
-    level, capacity = float("inf"), 0.0
-    for used, rate in servers:
-        flow += used * rate
-        capacity += rate
-        level = min(level, flow / capacity)
-    return level

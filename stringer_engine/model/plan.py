@@ -105,3 +105,5 @@ class Plan:
     method: str = "evaluate"
     status: Status = "feasible"
     seconds: float = 0.0
+    rejections_proven: bool = True
+    """No plan deploys any rejected chain beside the deployed ones of its priority and above."""

@@ -19,7 +19,7 @@ Flags = NDArray[np.bool_]
 ROOT = 0
 TINY_RATE = 1e-9
 """Stands in for a rate of zero, so that nothing divides by it."""
-_MOST_LINK_RATES = 16
+_MOST_KINDS = 40
 
 
 class Tree:
@@ -79,7 +79,13 @@ class Tree:
         if self.has_links:
             fastest = np.array([max(rates_on[server.type], default=0) for server in self.servers])
             links = np.where((links < fastest) & (self.slots == 1), links, np.inf)
-        return links.tolist() if len(set(links.tolist())) <= _MOST_LINK_RATES else [np.inf] * len(links)
+        # Many different rates are rounded up to a few, each of which stands for as many servers.
+        limiting = np.sort(links[np.isfinite(links)])
+        most = max(_MOST_KINDS // max(len(set(rates_on.values())), 1), 1)
+        if len(np.unique(limiting)) > most:
+            marks = np.append(limiting[np.arange(1, most + 1) * len(limiting) // most - 1], np.inf)
+            links = marks[np.searchsorted(marks, links)]
+        return list(links.tolist())
 
     @cached_property
     def depth(self) -> Ints:
@@ -165,24 +171,9 @@ class Tree:
         """`max_hops` as how often a path may go down to a switch; None if no path could break it."""
         if chain.max_hops is None:
             return None
-        first, last = (len(self.lineage[end]) - 1 for end in self.ends(chain))
+        first, last = [len(self.lineage[end]) - 1 for end in self.ends(chain)]
         most = (chain.max_hops - first + last) // 2 - len(chain.vnfs)
         return most if most < len(chain.vnfs) * len(self.levels) + last else None
-
-    def switches_entered(self, racks: Iterable[int]) -> list[int]:
-        """Each switch whose subtree a path through these racks enters, once for each time."""
-        entered, here = [ROOT], self.lineage[ROOT]
-        for rack in racks:
-            line = self.lineage[rack]
-            if line is not here:
-                entered += [switch for switch in line if switch not in here]
-                here = line
-        return entered
-
-    def switch_load(self, entries: Floats) -> Floats:
-        """The load of each switch, given the traffic that enters each node's subtree."""
-        returning = np.bincount(self.parent[1:], entries[1:], minlength=self.switch_count)
-        return entries[: self.switch_count] + returning
 
 
 def _depth_first(problem: Problem) -> tuple[list[Switch], list[Server]]:

@@ -20,6 +20,7 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
         "placement": _plain(plan.layout.placement),
         "chains": _plain(plan.chains),
         "rejected": {name: why.reason for name, why in plan.rejected.items()},
+        **({"rejections_proven": plan.rejections_proven} if plan.rejected else {}),
         "utilization": dict(plan.utilization),
         **({"link_utilization": dict(plan.link_utilization)} if plan.link_utilization else {}),
         "max_utilization": plan.max_utilization,

@@ -112,8 +112,11 @@ def simulation_summary(simulation: Simulation) -> Summary:
 def _proof(plan: Plan) -> str:
     if plan.status == "optimal":
         return "optimal for this many servers"
-    gap = plan.max_utilization / plan.lower_bound - 1 if plan.lower_bound else 0.0
-    return f"{gap:.2%} above the lower bound of {plan.lower_bound:.1%}"
+    if not plan.lower_bound:
+        return "no lower bound is known"
+    return (
+        f"{plan.max_utilization / plan.lower_bound - 1:.2%} above the lower bound of {plan.lower_bound:.1%}"
+    )
 
 
 def _chains(problem: Problem, plan: Plan) -> Summary:
@@ -158,6 +161,10 @@ def _rejections(plan: Plan) -> Summary:
         yield ""
         yield from lines[:_MOST_ROWS]
         yield from _left_out(len(lines) - _MOST_ROWS)
+        if plan.rejections_proven:
+            yield "Proven: none of these fits beside the deployed chains of its priority and above"
+        elif plan.method != "evaluate":
+            yield "Not proven: a plan that deploys more may exist"
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], most: int = _MOST_ROWS) -> Summary:

@@ -14,9 +14,14 @@ from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, 
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.rules import can_run, follows, instances_of, is_valid, violations
 from stringer_engine.model.tree import Tree
+from stringer_engine.task import collector_paused
 
 _NOISE = 2e-6
 """Shares may fall short of 1 by a millionth, and a solver's proof is good to about as much."""
+
+
+Rejections = tuple[Mapping[str, Rejection], bool]
+"""The reasons by chain, and whether they are proven necessary."""
 
 
 class FalseBoundWarning(RuntimeWarning):
@@ -36,7 +41,7 @@ def evaluate(problem: Problem, layout: Layout) -> Plan:
     bound = PeakBound(tree, figures.chains).at(len(placement))
     absent = Rejection("the layout has no paths for it", "name")
     rejected = {chain.name: absent for chain in problem.chains if chain.name not in layout.paths}
-    plan = make_plan(figures, layout.paths, rejected, bound, "evaluate", placement)
+    plan = make_plan(figures, layout.paths, (rejected, not rejected), bound, "evaluate", placement)
     return plan if is_valid(figures, layout.paths) else replace(plan, status="feasible")
 
 
@@ -65,17 +70,18 @@ def layout_faults(tree: Tree, problem: Problem, layout: Layout) -> Iterator[tupl
             )
 
 
+@collector_paused()
 def make_plan(
     figures: Figures,
     routing: Routing,
-    rejected: Mapping[str, Rejection],
+    rejections: Rejections,
     bound: float,
     method: str,
     placement: Mapping[str, tuple[str, ...]] | None = None,
 ) -> Plan:
     """The plan for a routing. Unless `placement` says otherwise, only the instances in use run."""
     tree, names = figures.tree, figures.tree.names
-    bound = _checked(bound, figures, routing)
+    bound, (rejected, proven) = _checked(bound, figures, routing), rejections
     if placement is None:
         placement = placement_of(figures)
     utilization = figures.utilization.tolist()
@@ -99,7 +105,8 @@ def make_plan(
         servers_used=len(placement),
         latency=figures.mean_latency,
         method=method,
-        status="optimal" if figures.peak <= bound * (1 + OPTIMALITY_GAP) else "feasible",
+        status="optimal" if proven and figures.peak <= bound * (1 + OPTIMALITY_GAP) else "feasible",
+        rejections_proven=proven,
     )
 
 

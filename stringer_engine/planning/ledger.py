@@ -41,12 +41,12 @@ class Ledger:
     def attempt(self, step: Step, budget: int, *, ceiling: float = 1.0, share_of_time: float = 1.0) -> None:
         """Runs a step for one budget, unless its answer is known."""
         if self.floor(budget) <= ceiling * (1 + TOLERANCE) and not self.is_solved(budget):
-            task = self.task.but(share_of_time=share_of_time)
+            task = self.task.share(share_of_time)
             self._record(budget, step(task, budget, self.within(budget), ceiling))
 
     @contextmanager
-    def part_of_time(self, share: float) -> Iterator[None]:
-        whole, self.task = self.task, self.task.but(share_of_time=share)
+    def part_of_time(self, share: float, effort: float | None = None) -> Iterator[None]:
+        whole, self.task = self.task, self.task.share(share).with_effort(effort or self.task.effort)
         yield
         self.task = whole
 

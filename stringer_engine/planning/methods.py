@@ -2,58 +2,119 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from stringer_engine.baselines.greedy import at_random, round_robin
-from stringer_engine.heuristic.method import lowest_peak
+import numpy as np
+
+from stringer_engine.baselines.greedy import LEAST_SECONDS, at_random, round_robin
+from stringer_engine.heuristic import improvers
+from stringer_engine.heuristic.admission import admit_more
+from stringer_engine.heuristic.construction import admission_order, construct
+from stringer_engine.heuristic.incremental import adjust
 from stringer_engine.model.plan import Objective, Routing
+from stringer_engine.model.rules import is_constrained
+from stringer_engine.planning.evaluation import Rejections
 from stringer_engine.planning.ledger import Ledger
 from stringer_engine.planning.objectives import pursue
-from stringer_engine.planning.selection import select
-from stringer_engine.task import Candidate, Outcome, Task
+from stringer_engine.planning.reasons import explain
+from stringer_engine.task import Candidate, MethodError, Outcome, Task, best
 
 _LARGEST_WHOLE_MIP = 12_000
 """In steps of distinct chains times switches; about 256 servers in the paper's proportions."""
-_LONG_SEARCH = ((96, 20.0, 0.4), (16, 8.0, 0.25))
-"""Above this many servers, the effort and the share of the time for a longer search before the MIP."""
+_SMALL = 32
+_MORE_EFFORT = 12.0
+"""What the methods that may use all the time give the local search."""
 
 
 @dataclass
 class Method:
-    """A quick way to a plan, and what follows it while there is time. This one is the heuristic alone."""
+    """A way to a first plan, and what follows it while there is time. This one is the heuristic alone."""
 
-    _tried: set[tuple[int, int]] = field(default_factory=set)
+    effort: float = 1.0
+    timed_out: bool = False
+    """The search for room for the chains was cut short."""
+    most_chains: bool = False
+    """A solver has proven that no plan deploys more."""
+    _constructed: set[int] = field(default_factory=set)
+    _searched: set[tuple[int, float]] = field(default_factory=set)
+
+    def open_ledger(self, task: Task, objective: Objective, in_force: Routing) -> Ledger:
+        """The first stage: a ledger for the chains that will be deployed, with at least one plan in it."""
+        routings = self.first_routings(task, objective, in_force)
+        routing = max(routings, key=task.counts)
+        ledger = Ledger(task if len(routing) == len(task.chains) else task.of(routing))
+        for each in routings:
+            ledger.add(ledger.task.candidate(each) if each.keys() == routing.keys() else None)
+        return ledger
+
+    def first_routings(self, task: Task, objective: Objective, in_force: Routing) -> list[Routing]:
+        budget, routings = objective.budget(task.tree.server_count), list[Routing]()
+        if in_force or (task.fewest_changes and objective.target):
+            routing = adjust(task, in_force, objective, preempt=True)
+            routings += [routing] if task.figures(routing).servers_used <= budget else []
+        fewest = min(Ledger(task).fewest_servers(objective.target), budget) if objective.target else budget
+        draft = construct(task, fewest)
+        if fewest < budget and not draft.deployed.all():
+            draft = construct(task, budget)
+        if draft.deployed.all():
+            self._constructed.add(int(draft.terms["budget"]))
+        elif draft.possible.any():
+            draft.task = task.share(0.9).with_effort(min(self.effort, 4))
+            order = admission_order(draft, np.array([chain.name not in in_force for chain in task.chains]))
+            self.timed_out = not admit_more(draft, order)
+            self._constructed |= {budget} if draft.deployed.all() else set()
+        return [*routings, draft.routing()]
+
+    def explain(self, task: Task, routing: Routing, budget: int) -> Rejections:
+        reasons, proven = explain(task, routing, budget, timed_out=self.timed_out and not self.most_chains)
+        return reasons, proven or self.most_chains
 
     def quick(self, task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
-        if (key := (len(task.chains), budget)) in self._tried:
-            return Outcome()
-        self._tried.add(key)
-        return Outcome(lowest_peak(task, budget))
+        if budget not in self._constructed and (start is None or task.seconds_left > 0):
+            self._constructed.add(budget)
+            start = best([start, improvers.first_plan(task, budget)], Objective(max_servers=budget))
+        if (budget, ceiling) in self._searched or task.seconds_left <= 0:
+            return Outcome(start)
+        self._searched.add((budget, ceiling))
+        return Outcome(improvers.lowest_peak(task, budget, start, ceiling if ceiling < 1 else 0.0))
 
     def exact(self, task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
         return Outcome()
 
-    def first_plans(self, ledger: Ledger, objective: Objective, in_force: Collection[str]) -> Routing | None:
-        """Fills the ledger; or, if not every chain fits, returns a routing of those to deploy."""
-        pursue(ledger, objective, self.quick)
-        if ledger.best(objective):
-            return None
-        budget = objective.budget(ledger.task.tree.server_count)
-        return self.more_chains(ledger.task.but(share_of_time=0.7), budget, in_force)
-
-    def more_chains(self, task: Task, budget: int, in_force: Collection[str]) -> Routing:
-        return select(task, budget, in_force)
-
     def improve(self, ledger: Ledger, objective: Objective) -> None:
-        pursue(ledger, objective, self.quick)
+        with ledger.part_of_time(0.95):
+            self.search(ledger, objective)
 
-    def keep_instances(self, ledger: Ledger, objective: Objective) -> None:
-        """Looks for an equally good plan that changes fewer of the running instances."""
+    def search(self, ledger: Ledger, objective: Objective) -> None:
+        with ledger.part_of_time(0.7 if objective.target else 1.0):
+            pursue(ledger, objective, self.quick)
+        target, found = objective.target, ledger.best(objective)
+        if target and found and found.meets(target) and found.servers > ledger.fewest_servers(target):
+            ledger.add(fewer := improvers.fewer_servers(ledger.task.share(0.7), found, target))
+            ledger.attempt(self.quick, (fewer or found).servers)
+
+    def break_ties(self, ledger: Ledger, objective: Objective) -> None:
+        """At the peak that was reached: few nodes above the target, few servers, few changes, low latency."""
+        task = ledger.task.share(0.9).with_effort(self.effort)
+        target = objective.target
+        found = ledger.best(objective)
+        if not found or not found.peak or task.seconds_left <= 0:
+            return
+        if target and not found.meets(target):
+            cooled = improvers.lower_latency(task.share(0.5), found, task.tree.server_count, target)
+            ledger.add(cooled)
+            if not (found := improvers.fewer_servers(task.share(0.6), cooled, target)):
+                return
+        budget = found.servers if objective.max_servers is None else objective.budget(task.tree.server_count)
+        ledger.add(improvers.lower_latency(task, found, budget, target or 1.0))
 
 
+@dataclass
 class _Mip(Method):
+    effort: float = _MORE_EFFORT
+
     def exact(self, task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
         from stringer_engine.mip import hierarchical, method
 
@@ -63,51 +124,57 @@ class _Mip(Method):
     def solves_whole(self, task: Task) -> bool:
         return True
 
-    def more_chains(self, task: Task, budget: int, in_force: Collection[str]) -> Routing:
-        if not self.solves_whole(task):
-            return select(task, budget, in_force)
-        from stringer_engine.mip.method import choose_chains
+    def first_routings(self, task: Task, objective: Objective, in_force: Routing) -> list[Routing]:
+        budget, whole = objective.budget(task.tree.server_count), self.solves_whole(task)
+        routings = super().first_routings(
+            task.share(0.6 if whole and not _is_awkward(task) else 1.0), objective, in_force
+        )
+        if max(map(len, routings)) < len(task.chains) and not task.tree.endpoints:
+            routings.append(round_robin(task.share(0.1).at_least(LEAST_SECONDS), budget, objective.target))
+        if max(map(len, routings)) < len(task.chains) and whole:
+            from stringer_engine.mip.method import choose_chains
 
-        return choose_chains(task, budget, select(task.but(share_of_time=0.5), budget, in_force))
+            routing, self.most_chains = choose_chains(task.share(0.6), budget, max(routings, key=task.counts))
+            routings.append(routing)
+        return routings
 
     def improve(self, ledger: Ledger, objective: Objective) -> None:
-        super().improve(ledger, objective)
-        with ledger.part_of_time(0.7 if ledger.task.running.any() else 1.0):
-            self.close_gap(ledger, objective)
-
-    def close_gap(self, ledger: Ledger, objective: Objective) -> None:
         """Local search finds better plans sooner than the solver does, and each shortens the proof."""
-        for servers, effort, share in _LONG_SEARCH:
-            if ledger.task.tree.server_count > servers:
-                with ledger.part_of_time(share):
-                    pursue(ledger, objective, partial(_search_longer, effort))
-                break
-        pursue(ledger, objective, self.exact)
+        task = ledger.task
+        is_small = task.tree.server_count <= 16 and not any(chain.max_latency for chain in task.chains)
+        with ledger.part_of_time(0.95 if task.tree.server_count > 128 else 0.85):
+            with ledger.part_of_time(1.0 if _is_awkward(task) else 0.6, 1.0 if is_small else self.effort):
+                self.search(ledger, objective)
+            with ledger.part_of_time(0.7 if task.running.any() else 1.0):
+                pursue(ledger, objective, self.exact)
 
-    def keep_instances(self, ledger: Ledger, objective: Objective) -> None:
-        task, found, target = ledger.task, ledger.best(objective), objective.target
+    def break_ties(self, ledger: Ledger, objective: Objective) -> None:
+        task, found, target = ledger.task.share(0.7), ledger.best(objective), objective.target
         if found and found.changes and task.chains and self.solves_whole(task):
             from stringer_engine.mip.method import fewest_changes
 
             if task.fewest_changes and target and found.meets(target):
-                others = fewest_changes(task, task.tree.server_count, found, target, starts_only=True)
+                ledger.add(fewest_changes(task, task.tree.server_count, found, target, starts_only=True))
             else:
                 budget = found.servers if objective.max_servers is None else objective.max_servers
-                others = fewest_changes(task, budget, found, found.peak * (1 + 1e-8), starts_only=False)
-            for other in others:
-                ledger.add(other)
+                ledger.add(fewest_changes(task, budget, found, found.peak * (1 + 1e-8), starts_only=False))
+        elif found and found.peak and task.tree.slots.max() > 1 and task.tree.server_count <= _SMALL:
+            # Which VNFs should share a server is beyond both the local search and the linear program.
+            from stringer_engine.mip.method import least_switch_delay
+
+            ledger.add(least_switch_delay(task.share(0.7), found.servers, found))
+        super().break_ties(ledger, objective)
 
 
-def _search_longer(
-    effort: float, task: Task, budget: int, start: Candidate | None, ceiling: float
-) -> Outcome:
-    return Outcome(lowest_peak(task.but(effort=task.effort * effort), budget))
+def _is_awkward(task: Task) -> bool:
+    """The solver is slow with many chains that have rules of their own, and knows nothing of latency."""
+    return sum(bool(is_constrained(c) or c.max_latency or c.apart_from) for c in task.chains) > 40
 
 
 class _Auto(_Mip):
     def solves_whole(self, task: Task) -> bool:
-        steps = sum(map(len, {chain.vnfs for chain in task.chains}))
-        return steps * task.tree.switch_count <= _LARGEST_WHOLE_MIP
+        flows = {(chain.vnfs, task.tree.ends(chain)) for chain in task.chains}
+        return sum(len(vnfs) for vnfs, _ in flows) * task.tree.switch_count <= _LARGEST_WHOLE_MIP
 
 
 class _Hierarchical(_Mip):
@@ -122,11 +189,18 @@ class _Baseline(Method):
     def quick(self, task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
         return Outcome(task.candidate(self.place(task, budget, None)))
 
-    def first_plans(self, ledger: Ledger, objective: Objective, in_force: Collection[str]) -> Routing | None:
-        return self.place(ledger.task, objective.budget(ledger.task.tree.server_count), objective.target)
+    def first_routings(self, task: Task, objective: Objective, in_force: Routing) -> list[Routing]:
+        if chain := next((chain for chain in task.chains if chain.ingress or chain.egress), None):
+            raise MethodError(f"the paper's methods know no endpoints, and the chain {chain.name} has one")
+        routing = self.place(task, objective.budget(task.tree.server_count), objective.target)
+        self.timed_out = task.seconds_left <= 0
+        return [routing]
 
     def improve(self, ledger: Ledger, objective: Objective) -> None:
         """These make one plan."""
+
+    def break_ties(self, ledger: Ledger, objective: Objective) -> None:
+        """They have none to break."""
 
 
 class _PaperMip(_Baseline):
@@ -135,14 +209,14 @@ class _PaperMip(_Baseline):
 
         return paper_mip.lowest_peak(task, budget, start, ceiling)
 
-    def first_plans(self, ledger: Ledger, objective: Objective, in_force: Collection[str]) -> Routing | None:
+    def first_routings(self, task: Task, objective: Objective, in_force: Routing) -> list[Routing]:
         from stringer_engine.baselines import paper_mip
 
-        task, budget = ledger.task, objective.budget(ledger.task.tree.server_count)
-        routing = round_robin(task, budget, objective.target)
-        if len(routing) == len(task.chains):
-            return routing
-        return paper_mip.choose_chains(task.but(share_of_time=0.5), budget, routing)
+        (routing,) = super().first_routings(task, objective, in_force)
+        if len(routing) < len(task.chains):
+            budget = objective.budget(task.tree.server_count)
+            routing, self.most_chains = paper_mip.choose_chains(task.share(0.5), budget, routing)
+        return [routing]
 
     def improve(self, ledger: Ledger, objective: Objective) -> None:
         from stringer_engine.baselines import paper_mip
@@ -159,11 +233,10 @@ _METHODS: dict[str, Callable[[], Method]] = {
     "mip": _Mip,
     "hierarchical": _Hierarchical,
     "round-robin": _Baseline,
-    "random": lambda: _Baseline(place=at_random),
+    "random": partial(_Baseline, place=at_random),
     "paper-mip": _PaperMip,
 }
 METHODS = tuple(_METHODS)
-BASELINES = METHODS[-3:]
 
 
 def method_named(name: str) -> Method:

@@ -1,127 +1,182 @@
-"""Why a chain was left out, in words that say what ran out."""
+"""Why a chain was left out, in words that say what ran out, and whether that is proven necessary."""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from stringer_engine.incremental.draft import Draft
-from stringer_engine.incremental.latency import faster_drafts
-from stringer_engine.incremental.placing import (
-    FULL,
-    fixed_paths_fault,
-    ladder_from,
-    place,
-    place_all,
-    short_vnfs,
-)
-from stringer_engine.model.plan import DEFAULT_TARGET, Rejection
-from stringer_engine.model.problem import Chain
-from stringer_engine.model.tree import ROOT, Floats
+from stringer_engine.bounds.peak import PeakBound
+from stringer_engine.heuristic.draft import Draft, in_order
+from stringer_engine.kernel.state import NONE
+from stringer_engine.model.plan import TOLERANCE, Rejection, Routing
+from stringer_engine.model.rules import broken_constraint, can_follow, partners
+from stringer_engine.model.tree import Flags
+from stringer_engine.task import Task
+
+_SECONDS = 0.15
+"""For the proofs, and again for the trials. The chains that are left then get only quick tests."""
 
 
-def reasons(draft: Draft, *, strict: bool) -> dict[str, Rejection]:
-    """The reason for each chain that the draft lacks. Past its deadline only quick tests are made."""
-    missing = draft.missing()
-    blocker = max(missing, key=lambda chain: chain.priority, default=None)
-    found = {}
-    for chain in missing:
-        if strict and blocker and chain.priority < blocker.priority:
-            reason = f"strict_priority: {blocker.name}, of a higher priority, was rejected"
-            found[chain.name] = Rejection(reason, "priority")
+def explain(
+    task: Task, routing: Routing, budget: int, *, timed_out: bool = False
+) -> tuple[dict[str, Rejection], bool]:
+    """The reason for each chain that the routing lacks, and whether it is proven that none fits."""
+    missing = [position for position, chain in enumerate(task.chains) if chain.name not in routing]
+    if not missing:
+        return {}, True
+    draft = Draft.of(task, budget, routing)
+    draft.aim(1.0, 1.0)
+    draft.terms["strict"], draft.terms["whole_tree"] = False, True
+    blocker = task.chains[max(missing, key=draft.priority.__getitem__)]
+    blocked = (draft.priority < blocker.priority) & task.strict_priority
+    proven, found, end = _proven(draft, ~draft.deployed & ~blocked) | blocked, {}, time.monotonic() + _SECONDS
+    room_for = cache(draft.room)
+    for position in missing:
+        if blocked[position]:
+            why = Rejection(
+                f"strict_priority: {blocker.name}, of a higher priority, was rejected", "priority"
+            )
         else:
-            found[chain.name] = _plain_shortage(draft, chain) or _in_time(draft, chain)
-    return found
+            why = _plain_cause(draft, position, room_for) or _by_trial(draft, position, end)
+        if timed_out and not proven[position]:
+            why = replace(
+                why, reason=f"the time limit ran out before room for it was found; as it is, {why.reason}"
+            )
+        found[task.chains[position].name] = why
+    return found, bool(proven[missing].all())
 
 
-def _in_time(draft: Draft, chain: Chain) -> Rejection:
-    """A trial that the deadline cuts short finds no room, whatever there is, so it proves nothing."""
-    if not draft.out_of_time:
-        found = _by_trial(draft, chain)
-        if not draft.out_of_time:
-            return found
-    return Rejection("the time limit ran out before room for it was found")
-
-
-def _plain_shortage(draft: Draft, chain: Chain) -> Rejection | None:
-    tree = draft.tree
-    for name, vnf in zip(chain.vnfs, tree.steps(chain.vnfs), strict=True):
-        if not tree.vnf_rate[vnf].any():
-            return Rejection(f"no server can run {name}", "vnfs")
-    if chain.fixed_paths and (fault := fixed_paths_fault(draft, chain)):
-        return Rejection(f"it {fault}", "fixed_paths")
-    if (room := _switch_room(draft)[ROOT]) < 2 * chain.rate:
-        return Rejection(f"switch {tree.names[ROOT]} is full: {_shortfall(2 * chain.rate, room)}")
-    for vnf in short_vnfs(draft, chain, 1.0):
-        need = chain.rate * tree.steps(chain.vnfs).count(vnf)
-        shortfall = _shortfall(need, draft.room(vnf, 1.0))
-        return Rejection(
-            f"no server capacity for {tree.vnf_names[vnf]}: {shortfall}; {_servers_in_use(draft)}"
+def _proven(draft: Draft, missing: Flags) -> Flags:
+    """The chains that no plan deploys beside the deployed ones of their priority and above."""
+    chains, deployed, end = draft.task.chains, draft.deployed, time.monotonic() + _SECONDS
+    proven, verdicts = ~draft.possible, dict[object, bool]()
+    for position in in_order(np.flatnonzero(missing & ~proven), draft.chains["rate"]).tolist():
+        # What is proven of a chain holds for a larger one that is otherwise alike.
+        chain = chains[position]
+        kind = (
+            chain.priority,
+            *sorted(chain.vnfs),
+            chain.ingress,
+            chain.egress,
+            chain.splittable,
+            chain.fixed_paths,
         )
+        if not verdicts.get(kind) and time.monotonic() < end:
+            others = [
+                chains[p] for p in np.flatnonzero(deployed & (draft.priority >= chain.priority)).tolist()
+            ]
+            verdicts[kind] = (
+                PeakBound(draft.tree, [*others, chain]).at(int(draft.terms["budget"])) > 1 + 10 * TOLERANCE
+            )
+        proven[position] = verdicts.get(kind, False)
+    return np.asarray(proven)
+
+
+def _plain_cause(draft: Draft, position: int, room_for: Callable[[int, float], float]) -> Rejection | None:
+    tree, chain = draft.tree, draft.task.chains[position]
+    steps, paths = tree.steps(chain.vnfs), chain.fixed_paths
+    for vnf in steps:
+        if not tree.kind_rate[vnf].any():
+            return Rejection(f"no server can run {tree.vnf_names[vnf]}", "vnfs")
+    if not all(can_follow(tree, chain, path) for path in paths):
+        return Rejection(
+            "it has a fixed path through a server that is missing or cannot run its VNF", "fixed_paths"
+        )
+    if paths and (fault := broken_constraint(tree, chain, paths)):
+        return Rejection(f"it {fault}", "fixed_paths")
+    if (tree.most_descents(chain) or 0) < 0:
+        return Rejection(f"no path is within its max_hops of {chain.max_hops}", "max_hops")
+    if chain.max_latency and chain.max_latency <= draft.least_latency[position]:
+        return _too_slow(chain.max_latency, f"idle servers take {draft.least_latency[position] * 1e3:.4g} ms")
+    for end in (ends := tree.ends(chain)):
+        room = tree.switch_rate[end] * max(1 - draft.nodes["load"][end], 0)
+        if room < (need := chain.rate * ends.count(end)):
+            return Rejection(f"switch {tree.names[end]} is full: {_shortfall(need, room)}")
+    for vnf in steps:
+        if (room := room_for(vnf, 1.0)) < (need := chain.rate * steps.count(vnf)) * (1 - 1e-9):
+            name = tree.vnf_names[vnf]
+            return Rejection(
+                f"no server capacity for {name}: {_shortfall(need, room)}; {_servers_in_use(draft)}"
+            )
     return None
 
 
-def _by_trial(draft: Draft, chain: Chain) -> Rejection:
+@contextmanager
+def _trial(draft: Draft, position: int, **fields: object) -> Iterator[bool]:
+    """Whether the chain gets paths with these fields changed, whatever the latency. It is taken off again."""
+    chain, instances, chosen = draft.chains[position].copy(), draft.instances, np.array([position])
+    for name, value in fields.items():
+        draft.chains[name][position] = value
+    draft.want(chosen)
+    draft.admit(chosen, fastest=bool(np.isfinite(chain["max_latency"])))
+    yield bool(draft.deployed[position])
+    draft.withdraw(chosen)
+    draft.place(instances)
+    for name in fields:
+        draft.chains[name][position] = chain[name]
+
+
+def _by_trial(draft: Draft, position: int, end: float) -> Rejection:
     """Lifts one restriction after another, until the chain fits."""
-    trial = draft.copy()
-    trial.ceiling[:] = 1
-    if place_all(trial, [chain], ladder_from(DEFAULT_TARGET)):
-        return _latency_reason(trial, chain)
-    if chain.fixed_paths:
-        return Rejection("a server, switch or link on its fixed paths has no room for it", "fixed_paths")
-    if others := ", ".join(dict(draft.partners.get(chain.name, ()))):
-        trial.partners = {}
-        if place(trial, chain, FULL):
-            return Rejection(f"no rack or pod with room is left apart from {others}", "apart_from")
-    if chain.max_hops is not None and place(trial, replace(chain, max_hops=None), FULL):
-        return Rejection(f"no path with room is within its max_hops of {chain.max_hops}", "max_hops")
-    if not chain.splittable and place(trial, replace(chain, max_hops=None, splittable=True), FULL):
-        reason = f"it is not splittable, and no single path has room for {chain.rate:,.6g} packets/s"
-        return Rejection(reason, "splittable")
-    return Rejection(_network_reason(trial, replace(chain, max_hops=None, splittable=True)))
+    chain = draft.task.chains[position]
+    if time.monotonic() > end:
+        return Rejection("no path that keeps every rule has room for it")
+    with _trial(draft, position) as fits:
+        if fits:
+            return _latency_cause(draft, position)
+    apart = ", ".join(dict(partners(draft.task.chains).get(chain.name, ())))
+    lifted: dict[str, object] = {}
+    for lift, field, reason in (
+        ({"partners": 0}, "apart_from", f"no rack or pod with room is left apart from {apart}"),
+        ({"descents": NONE}, "max_hops", f"no path with room is within its max_hops of {chain.max_hops}"),
+        (
+            {"splittable": True},
+            "splittable",
+            f"it is not splittable, and no single path has room for {chain.rate:,.6g} packets/s",
+        ),
+    ):
+        lifted |= lift
+        with _trial(draft, position, **lifted) as fits:
+            if fits:
+                return Rejection(reason, field)
+        if chain.fixed_paths:
+            return Rejection("a server, switch or link on its fixed paths has no room for it", "fixed_paths")
+    return Rejection(_network_cause(draft, position, lifted))
 
 
-def _latency_reason(placed: Draft, chain: Chain) -> Rejection:
-    figures = placed.figures
-    late = [figures.chains[position].name for position in figures.late()]
-    if chain.max_latency is not None and chain.name in late:
-        trials = [placed, *faster_drafts(placed, chain, ladder_from(DEFAULT_TARGET))]
-        if (reached := min(trial.latency(chain) for trial in trials)) > chain.max_latency:
-            return Rejection(
-                f"its max_latency of {chain.max_latency * 1e3:.4g} ms cannot be met; "
-                f"the best found is {reached * 1e3:.4g} ms",
-                "max_latency",
-            )
-        fastest = min(trials, key=lambda trial: trial.latency(chain)).figures
-        late = [fastest.chains[position].name for position in fastest.late()]
-    if late:
-        return Rejection(f"it would take {late[0]} above its max_latency")
-    return Rejection(f"this method found no room for it; {_servers_in_use(placed)}")
+def _latency_cause(draft: Draft, position: int) -> Rejection:
+    chains = draft.task.chains
+    draft.refresh()
+    if draft.late[position]:
+        reached = draft.chains["latency"][position]
+        return _too_slow(draft.chains["max_latency"][position], f"the best found is {reached * 1e3:.4g} ms")
+    if draft.late.any():
+        return Rejection(f"it would take {chains[int(draft.late.argmax())].name} above its max_latency")
+    return Rejection(f"this method found no room for it; {_servers_in_use(draft)}")
 
 
-def _network_reason(draft: Draft, chain: Chain) -> str:
+def _network_cause(draft: Draft, position: int, lifted: dict[str, object]) -> str:
     """Names what is full once as much of the chain as fits is in, or else blames the servers."""
-    tree, part = draft.tree, draft
-    low, high = 0.0, chain.rate
+    tree, chain, loads = draft.tree, draft.task.chains[position], draft.nodes["load"].copy()
+    low, high, each = 0.0, chain.rate, draft.nodes["each"]
     for _ in range(6):
-        trial, rate = draft.copy(), (low + high) / 2
-        if place(trial, replace(chain, rate=rate), FULL):
-            part, low = trial, rate
-        else:
-            high = rate
-    step = (high - low) * (len(chain.vnfs) + 1)
-    fits = f"about {low:,.3g} of its {chain.rate:,.6g} packets/s would fit"
-    switches, links = _switch_room(part), tree.link_rate - part.entries
-    if not short_vnfs(part, replace(chain, rate=high - low), 1.0) and min(switches.min(), links.min()) < step:
-        if links.min() < switches.min():
-            return f"the link above {tree.names[int(links.argmin())]} is full: {fits}"
-        return f"switch {tree.names[int(switches.argmin())]} is full: {fits}"
+        with _trial(draft, position, **lifted, rate=(rate := (low + high) / 2)) as fits:
+            low, high, loads = (rate, high, draft.nodes["load"].copy()) if fits else (low, rate, loads)
+    room = np.divide(1 - loads, each, np.full(len(each), np.inf), where=each > 0)
+    if room.min() < (high - low) * (len(chain.vnfs) + 1):
+        part = "the link above" if room.argmin() >= tree.size else "switch"
+        fit = f"about {low:,.3g} of its {chain.rate:,.6g} packets/s would fit"
+        return f"{part} {tree.names[room.argmin() % tree.size]} is full: {fit}"
     return f"too few servers are left for {', '.join(dict.fromkeys(chain.vnfs))}: {_servers_in_use(draft)}"
 
 
-def _switch_room(draft: Draft) -> Floats:
-    return draft.tree.switch_rate * np.maximum(1 - draft.switch_utilization, 0)
+def _too_slow(limit: float, instead: str) -> Rejection:
+    return Rejection(f"its max_latency of {limit * 1e3:.4g} ms cannot be met; {instead}", "max_latency")
 
 
 def _shortfall(need: float, room: float) -> str:
@@ -129,5 +184,6 @@ def _shortfall(need: float, room: float) -> str:
 
 
 def _servers_in_use(draft: Draft) -> str:
-    allowed = " allowed" if draft.budget < draft.tree.server_count else ""
-    return f"{draft.servers_used} of the {draft.budget}{allowed} servers are in use"
+    budget = draft.terms["budget"]
+    allowed = " allowed" if budget < draft.tree.server_count else ""
+    return f"{draft.terms['servers']} of the {budget}{allowed} servers are in use"

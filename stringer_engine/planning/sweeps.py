@@ -8,16 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from stringer_engine.heuristic.draft import load_kernel
 from stringer_engine.model.plan import Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.tree import Tree
+from stringer_engine.planning.evaluation import make_plan
 from stringer_engine.planning.ledger import Ledger
-from stringer_engine.planning.methods import BASELINES, Method, method_named
-from stringer_engine.planning.solving import open_ledger, plan_of
+from stringer_engine.planning.methods import Method, method_named
 from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, SAME_PEAK, Candidate, Progress, Task
 
 SWEEPS = ("budget", "weight", "subnetwork")
 _WEIGHTS = 21
+_FEWEST_POINTS = 24
 _SEARCH_EFFORT = 4.0
 """Of the heuristic's, to be shared among all the budgets."""
 
@@ -40,15 +42,16 @@ def frontier(
     """
     if by not in SWEEPS:
         raise ValueError(f"unknown sweep {by!r}; the choices are {', '.join(SWEEPS)}")
-    began, way = time.perf_counter(), method_named(method)
+    way = method_named(method)
+    load_kernel(progress)
+    began = time.perf_counter()
     task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)
     servers = task.tree.server_count
-    first = task.but(share_of_time=0.4)
-    ledger = open_ledger(
-        problem, first, Objective(max_servers=servers), way, None if method in BASELINES else current
+    searching = task.share(0.88)  # Making plans of many large candidates takes time too.
+    ledger = way.open_ledger(
+        task.share(0.5), Objective(max_servers=servers), current.paths if current else {}
     )
-    # Turning many large candidates into plans takes time too.
-    ledger.task = ledger.task.until(task.but(share_of_time=0.9).deadline)
+    ledger.task = replace(searching, chains=ledger.task.chains)
     points: Iterable[Candidate | None]
     if by == "budget":
         points = _by_budget(ledger, way)
@@ -56,23 +59,26 @@ def frontier(
         points = _by_weight(ledger, way) if by == "weight" else _by_subnetwork(problem, ledger, method)
     menu = list(_undominated(points))
     # What ran out shows best on the most servers.
-    rejected = plan_of(task, menu[-1], servers, 0.0, method).rejected
+    rejections = way.explain(task, menu[-1].routing, servers)
     plans = [
-        plan_of(ledger.task, found, found.servers, ledger.floor(found.servers), method) for found in menu
+        make_plan(each.figures, each.routing, rejections, ledger.floor(each.servers), method) for each in menu
     ]
-    return [replace(plan, rejected=rejected, seconds=time.perf_counter() - began) for plan in plans]
+    return [replace(plan, seconds=time.perf_counter() - began) for plan in plans]
 
 
 def _by_budget(ledger: Ledger, way: Method) -> Iterable[Candidate]:
     low, high = ledger.fewest_servers(1.0), ledger.task.tree.server_count
     # Coarse to fine, so that the menu spans the whole range whenever time runs out.
     budgets = sorted(range(low, high + 1), key=lambda n: (low < n < high, -((n - low) & (low - n))))
-    ledger.task = ledger.task.but(effort=min(_SEARCH_EFFORT / max(len(budgets), 1), 1))
-    for budget in budgets:
-        if ledger.task.seconds_left > 0:
-            ledger.attempt(way.quick, budget)
+    ledger.task = ledger.task.with_effort(min(_SEARCH_EFFORT / max(len(budgets), 1), 1))
+    while budgets and ledger.task.seconds_left > 0:
+        budget, *budgets = budgets
+        ledger.attempt(way.quick, budget, share_of_time=1 / min(len(budgets) + 1, _FEWEST_POINTS))
+        if not ledger.within(budget):
+            # Fewer servers are harder still, so they wait until the others are done.
+            budgets.sort(key=budget.__gt__)
     if ledger.task.seconds_left > 0:
-        unsolved = [budget for budget in sorted(budgets) if not ledger.is_solved(budget)]
+        unsolved = [budget for budget in range(low, high + 1) if not ledger.is_solved(budget)]
         for number, budget in enumerate(unsolved):
             ledger.attempt(way.exact, budget, share_of_time=min(2 / (len(unsolved) - number), 1))
     return ledger.found.values()
@@ -81,7 +87,7 @@ def _by_budget(ledger: Ledger, way: Method) -> Iterable[Candidate]:
 def _by_weight(ledger: Ledger, way: Method) -> Iterator[Candidate | None]:
     """Each solve starts from the plans of those before it."""
     objectives = [Objective(beta=beta) for beta in np.linspace(0, 1, _WEIGHTS).tolist()]
-    ledger.task = ledger.task.but(effort=_SEARCH_EFFORT / _WEIGHTS)
+    ledger.task = ledger.task.with_effort(_SEARCH_EFFORT / _WEIGHTS)
     for number, objective in enumerate(objectives):
         if ledger.task.seconds_left > 0:
             with ledger.part_of_time(min(2 / (_WEIGHTS - number), 1)):
@@ -97,11 +103,9 @@ def _by_subnetwork(problem: Problem, ledger: Ledger, method: str) -> Iterator[Ca
     while parts and task.seconds_left > 0:
         hosts = np.flatnonzero(np.isin(region, parts))
         smaller = replace(problem, servers=tuple(tree.servers[host] for host in hosts))
-        part = task.but(share_of_time=1 / len(parts))
-        inner, way = (
-            Ledger(replace(part, tree=Tree(smaller), running=task.running[:, hosts])),
-            method_named(method),
-        )
+        part = task.share(1 / len(parts))
+        inner = Ledger(replace(part, tree=Tree(smaller), running=task.running[:, hosts]))
+        way = method_named(method)
         for step in (way.quick, way.exact):
             inner.attempt(step, len(hosts))
         if not (found := inner.within(len(hosts))):

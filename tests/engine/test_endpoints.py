@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from stringer_engine import Endpoint, InputError, Layout, Path, evaluate, problem_to_json
+from stringer_engine import Endpoint, InputError, Layout, Path, evaluate, problem_to_json, replan, solve
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.problems import parse_problem
@@ -172,3 +172,23 @@ def test_a_table_has_columns_for_the_ends(tmp_path):
 def test_a_faulty_endpoint_is_named(endpoints, message):
     with pytest.raises(InputError, match=message):
         parse_problem({**DOCUMENT, "endpoints": endpoints})
+
+
+@pytest.mark.parametrize("method", ["heuristic", "auto", "replan"])
+@pytest.mark.parametrize(("ends", "rack"), [(("tor3", "tor3"), "tor3"), (("tor2", None), "tor2")])
+def test_a_chain_is_served_where_its_hop_limit_lets_it(method, ends, rack):
+    problem = two_pods(between(*ends, vnfs="ab", max_hops=4 if ends[1] else 6))
+    plan = replan(problem, Layout()) if method == "replan" else solve(problem, method=method)
+    oracle.check(problem, plan)
+    assert {s.parent for s in problem.servers if s.name in plan.layout.placement} == {rack}
+
+
+def test_without_a_limit_a_chain_still_stays_between_its_ends():
+    plan = solve(two_pods(between("tor3", "tor3", vnfs="ab")), method="heuristic")
+    assert (set(plan.layout.placement), plan.utilization["agg1"]) == ({"s6", "s7"}, 0)
+
+
+@pytest.mark.parametrize("method", ["round-robin", "random", "paper-mip"])
+def test_the_papers_methods_refuse_endpoints(method):
+    with pytest.raises(ValueError, match="know no endpoints, and the chain x has one"):
+        solve(two_pods(between("tor0", None)), method=method)

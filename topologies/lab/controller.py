@@ -42,7 +42,7 @@ def start(lab: Lab) -> None:
         except OSError:
             return False
 
-    wait_for(answers, "the controller's API")
+    wait_for(answers, "the controller's API", 300)  # Its first start compiles the planner.
 
 
 def last_words(lab: Lab) -> str:

@@ -6,25 +6,71 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stringer_engine.heuristic.bulk import IDLE, Bulk
-from stringer_engine.heuristic.routing import Router
-from stringer_engine.model.flows import Flow
-from stringer_engine.model.tree import Floats, Ints
+from stringer_engine.model.figures import Figures
+from stringer_engine.model.plan import TOLERANCE, Routing
+from stringer_engine.model.tree import Flags, Floats, Ints
+from stringer_engine.relaxation.local import route_locally
+from stringer_engine.relaxation.pools import IDLE, Pools
+from stringer_engine.relaxation.routing import Router
 from stringer_engine.task import Task
 
-_MOST_ROWS = 300
+_MOST_ROWS = 300, 800
+"""With ordinary effort, and with more."""
+_MOST_RACKS = 64
 _ESTIMATES_KEPT = 40
 _PATIENCE = 6
 """Neighbours tried in vain before the search steps to the best of them anyway."""
 _GAIN = 1e-8
 
 
-def racks_to_search(bulk: Bulk, placement: Ints) -> Ints | None:
-    """All racks if the program stays small, else those in use, else None."""
-    tree = bulk.tree
+def relaxed_routing(task: Task, placed: Flags, budget: int, work: float) -> Routing | None:
+    """A low peak on about these instances. It heeds capacities, but no other rule than hop limits."""
+    tree, floor = task.tree, min(max(task.bound.at(budget), 1e-12), 1)
+    pools, placement = Pools(tree, task.chains, floor), _placement(placed)
+    if (racks := _racks(pools, placement, task.effort)) is None:
+        flows = None if tree.endpoints else route_locally(pools, placement, floor, task.seed)
+    else:
+        search = Search(task, pools, racks, budget, floor)
+        placement = search.improve(placement, work, 1 - TOLERANCE)
+        flows = search.router.flows()
+    return pools.routing(placement, flows) if flows else None
+
+
+def shortest_routing(task: Task, figures: Figures, peak: float, work: float) -> Routing | None:
+    """With the same instances at the same peak: each VNF's servers evenly loaded, then few hops."""
+    pools, placement = Pools(task.tree, task.chains, peak), _placement(figures.running > 0)
+    is_free = all(chain.splittable and not chain.fixed_paths for chain in task.chains)
+    if not is_free or figures.running.sum(axis=0).max() > 1:
+        return None
+    if (racks := _racks(pools, placement, 1)) is None:
+        is_quick = not task.tree.endpoints and figures.servers_used <= 512
+        return (
+            pools.routing(placement, flows)
+            if is_quick and (flows := route_locally(pools, placement, peak, 0))
+            else None
+        )
+    rates = pools.host_rate
+    even = pools.demand / np.maximum(pools.capacity(placement).sum(axis=1), 1e-200) / peak
+    for give in (0.0, 0.3, 1.0):
+        pools.host_rate = rates * np.minimum(even + give * (1 - even), 1)[:, None]
+        search = Search(task, pools, racks, figures.servers_used, peak)
+        search.improve(placement, 0, 0)
+        if search.router.headroom >= 1 - TOLERANCE:
+            shorter = search.improve(placement, work * (not task.running.any()), np.inf)
+            return pools.routing(shorter, flows) if (flows := search.router.flows()) else None
+    return None
+
+
+def _placement(placed: Flags) -> Ints:
+    return np.where(placed.any(axis=0), placed.argmax(axis=0), IDLE)
+
+
+def _racks(pools: Pools, placement: Ints, effort: float) -> Ints | None:
+    """All racks if the linear program stays small, else those in use, else None."""
+    tree = pools.tree
     for racks in (np.unique(tree.rack), np.unique(tree.rack[placement != IDLE])):
-        rows = len(bulk.groups) + len(racks) * len(bulk.demand) + tree.switch_count
-        if rows <= _MOST_ROWS and len(racks) <= 48:
+        rows = len(pools.groups) + len(racks) * len(pools.demand) + tree.switch_count
+        if rows <= _MOST_ROWS[effort > 1] and len(racks) <= _MOST_RACKS:
             return racks
     return None
 
@@ -36,27 +82,27 @@ class Search:
     The next one tried is the neighbour that all these estimates together allow to be best.
     """
 
-    def __init__(self, task: Task, bulk: Bulk, racks: Ints, budget: int, reference: float) -> None:
-        self.task, self.bulk, self.racks, self.budget = task, bulk, racks, budget
-        self.router = Router(bulk, racks, reference)
+    def __init__(self, task: Task, pools: Pools, racks: Ints, budget: int, reference: float) -> None:
+        self.task, self.pools, self.racks, self.budget = task, pools, racks, budget
+        self.router = Router(pools, racks, reference)
         self.random = np.random.default_rng(task.seed)
-        self.hosts = np.flatnonzero(np.isin(bulk.tree.rack, racks) & ~bulk.taken)
-        self.rack = np.searchsorted(racks, bulk.tree.rack)
+        self.hosts = np.flatnonzero(np.isin(pools.tree.rack, racks))
+        self.rack = np.searchsorted(racks, pools.tree.rack)
         # One more row, of zeros, is what index IDLE finds.
-        self.rate = np.vstack([bulk.host_rate, np.zeros(bulk.tree.server_count)])
+        self.rate = np.vstack([pools.host_rate, np.zeros(pools.tree.server_count)])
 
-    def improve(self, placement: Ints, fill: Floats, work: float, enough: float = np.inf) -> Ints:
-        """The best placement found when each VNF may use only the fraction `fill` of its capacity."""
+    def improve(self, placement: Ints, work: float, enough: float) -> Ints:
+        """The best placement found, on which the router is left."""
         router, stop = self.router, self.router.work + work
         self.estimates: list[tuple[float, Floats]] = []
         self.seen: set[bytes] = set()
         best = here = placement
-        best_value = value = self._value(here, fill, -np.inf)
+        best_value = value = self._value(here, -np.inf)
         headroom = router.headroom
         while headroom < enough and router.work < stop and self.task.seconds_left > 0:
             runner_up: tuple[float, Ints] | None = None
-            for tried, neighbour in enumerate(self._neighbours(here, fill), 1):
-                outcome = self._value(neighbour, fill, value)
+            for tried, neighbour in enumerate(self._neighbours(here), 1):
+                outcome = self._value(neighbour, value)
                 if runner_up is None or outcome > runner_up[0]:
                     runner_up = outcome, neighbour
                 if outcome > value + _GAIN or tried == _PATIENCE or router.work >= stop:
@@ -66,20 +112,16 @@ class Search:
             value, here = runner_up
             if value > best_value + _GAIN:
                 best, best_value, headroom = here, value, router.headroom
+        self._value(best, -np.inf)
         return best
 
-    def route(self, placement: Ints, fill: Floats) -> tuple[list[Flow] | None, float]:
-        """The best flows on a placement, and their headroom."""
-        self.router.solve(self._capacity(placement) * fill[:, None])
-        return self.router.flows(), self.router.headroom
-
     def _capacity(self, placement: Ints) -> Floats:
-        return self.bulk.pool_totals(placement)[:, self.racks]
+        return self.pools.capacity(placement)[:, self.racks]
 
-    def _value(self, placement: Ints, fill: Floats, floor: float) -> float:
+    def _value(self, placement: Ints, floor: float) -> float:
         capacity = self._capacity(placement)
-        value = self.router.solve(capacity * fill[:, None], floor)
-        prices = self.router.capacity_prices() * fill[:, None]
+        value = self.router.solve(capacity, floor, lambda: self.task.seconds_left > 0)
+        prices = self.router.capacity_prices()
         self.estimates = [
             *self.estimates[-_ESTIMATES_KEPT:],
             (value - float((prices * capacity).sum()), prices),
@@ -89,7 +131,7 @@ class Search:
 
     def _moves(self, placement: Ints) -> tuple[Ints, Ints]:
         """For each move, two hosts and their new VNFs. A move of one host names it twice."""
-        tree, hosts = self.bulk.tree, self.random.permutation(self.hosts)
+        tree, hosts = self.pools.tree, self.random.permutation(self.hosts)
         alike = (
             (self.rack[hosts] * len(tree.kind_rate.T) + tree.kind[hosts]) * len(self.rate)
             + placement[hosts]
@@ -100,15 +142,15 @@ class Search:
         place = self.rack * len(tree.kind_rate.T) + tree.kind
         swap = (placement[one] != placement[other]) & (place[one] != place[other])
         one, other = one[swap], other[swap]
-        if np.count_nonzero((placement != IDLE) | self.bulk.taken) >= self.budget:
+        if np.count_nonzero(placement != IDLE) >= self.budget:
             hosts = hosts[placement[hosts] != IDLE]
-        vnf, single = (a.ravel() for a in np.meshgrid(np.flatnonzero(self.bulk.demand), hosts))
+        vnf, single = (a.ravel() for a in np.meshgrid(np.flatnonzero(self.pools.demand), hosts))
         pairs = np.array([np.concatenate([one, single]), np.concatenate([other, single])])
         vnfs = np.array([np.concatenate([placement[other], vnf]), np.concatenate([placement[one], vnf])])
         possible = (((self.rate[vnfs, pairs] > 0) | (vnfs == IDLE)) & (vnfs != placement[pairs])).all(axis=0)
         return pairs[:, possible], vnfs[:, possible]
 
-    def _neighbours(self, placement: Ints, fill: Floats) -> Iterator[Ints]:
+    def _neighbours(self, placement: Ints) -> Iterator[Ints]:
         """Placements one move away that have not been tried, the most promising first."""
         pairs, vnfs = self._moves(placement)
         capacity, racks = self._capacity(placement), self.rack[pairs]
@@ -122,9 +164,9 @@ class Search:
             return np.asarray(base + (prices * capacity).sum() + change.sum(axis=0))
 
         promise = np.full(pairs.shape[1], np.inf)
-        for vnf in np.flatnonzero(self.bulk.demand):
+        for vnf in np.flatnonzero(self.pools.demand):
             prices = np.zeros(capacity.shape)
-            prices[vnf] = fill[vnf] * self.router.reference / self.bulk.demand[vnf]
+            prices[vnf] = self.router.reference / self.pools.demand[vnf]
             promise = np.minimum(promise, estimate(0.0, prices))
         estimates = [estimate(*known) for known in self.estimates]
         # Among moves that the estimates cap at the same value, prefer what the latest one favours.

@@ -1,0 +1,101 @@
+"""The construction and its improvers for a live network, where every change has a cost."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from stringer_engine.heuristic.admission import admit_more
+from stringer_engine.heuristic.construction import settle
+from stringer_engine.heuristic.draft import PENALTY, Draft, in_order
+from stringer_engine.heuristic.mending import effort_for, mend
+from stringer_engine.model.plan import DEFAULT_TARGET, Objective, Routing
+from stringer_engine.model.problem import Path
+from stringer_engine.model.tree import Flags
+from stringer_engine.task import Task
+
+_MOST_PASSES = 6
+_EFFORT = 0.1
+_WORTH_MOVING = 0.03
+"""The least fall in utilization for which load moves, unless it reaches the target."""
+
+
+def adjust(task: Task, former: Routing, objective: Objective, *, preempt: bool) -> Routing:
+    """A valid routing that keeps what it can of the former one."""
+    # Room made late in a pass may suit a chain refused early in it. Going on until a pass changes nothing
+    # also means that the next call, with the same problem, changes nothing.
+    for _ in range(_MOST_PASSES):
+        routing, content = _pass(task.with_effort(_EFFORT), former, objective, preempt)
+        if content or routing == former:
+            break
+        former = routing
+    return routing
+
+
+def _pass(task: Task, former: Routing, objective: Objective, preempt: bool) -> tuple[Routing, bool]:
+    """The routing, and whether it leaves nothing to be desired."""
+    draft = Draft(task, task.tree.server_count, sum(map(len, former.values())))
+    draft.target = target = objective.target or DEFAULT_TARGET
+    flows = draft.flows_of(former)
+    in_force = np.array([chain.name in former for chain in task.chains], dtype=bool)
+    asks = np.array([bool(chain.apart_from) for chain in task.chains], dtype=bool)
+    # Without preemption, every chain in force outranks every new one.
+    draft.rank = draft.priority + (not preempt) * in_force * (np.ptp(np.append(draft.priority, 0)) + 1)
+    order = in_order(np.flatnonzero(draft.possible), -draft.rank, ~in_force, ~draft.fixed, asks)
+    draft.load(flows.in_order(order))
+    draft.terms["budget"] = max(objective.budget(len(draft.hosts)), draft.terms["servers"])
+    instances = draft.instances
+    settle(draft, order)
+    admit_more(draft, order)
+    _even_out(draft, ~in_force, draft.instances & ~instances)
+    _relieve(draft, target)
+    routing = {name: _same(paths, former.get(name)) for name, paths in draft.routing().items()}
+    return routing, bool(draft.deployed.all() and draft.hosts["load"].max(initial=0) <= target * (1 + 1e-6))
+
+
+def _same(paths: tuple[Path, ...], former: tuple[Path, ...] | None) -> tuple[Path, ...]:
+    """The former paths, if the new ones differ only by rounding."""
+    if former and len(former) == len(paths) > 1:
+        shares = {path.servers: path.share for path in former}
+        if all(abs(shares.get(path.servers, -1) - path.share) < 2e-6 for path in paths):
+            return former
+    return paths
+
+
+def _even_out(draft: Draft, new: Flags, started: Flags) -> None:
+    """Filling leaves the last new instance nearly idle, so new chains that are split are spread again."""
+    flows, first = draft.flows(), draft.tree.switch_count
+    split = new & ~draft.fixed & (np.bincount(flows.chain, minlength=len(new)) > 1)
+    used = np.isin(np.arange(first, draft.tree.size), flows.hosts[split[flows.chain]])
+    if not (started & used).any():
+        return
+    goals, counts = np.maximum(draft.nodes["load"], draft.target or 1.0), draft.counts()
+    rates = draft.tree.vnf_rate * draft.instances * used * (draft.hosts["instances"] == 1)
+    levels = rates @ draft.hosts["load"] / np.maximum(rates.sum(axis=1), 1e-200) * (1 + 1e-8)
+    goals[first : draft.tree.size] = np.where(rates.any(axis=0), levels @ (rates > 0), draft.hosts["load"])
+    draft.withdraw(chains := np.flatnonzero(split))
+    draft.aim(goals, 1.0, level=draft.target or 1.0)
+    draft.want(chains)
+    draft.admit(chains, opening=False)
+    draft.refresh()
+    if not draft.is_valid or draft.counts() < counts:
+        draft.load(flows)
+
+
+def _relieve(draft: Draft, target: float) -> None:
+    """Moves load off the servers above the target, if others have room for it."""
+    before = draft.hosts["load"].copy()
+    hot = before > target * (1 + 1e-6)
+    if not any(
+        draft.room(int(vnf), target) > 1e-9 for vnf in np.flatnonzero(draft.instances[:, hot].any(axis=1))
+    ):
+        return
+    flows, goals = draft.flows(), np.maximum(draft.nodes["load"], target)
+    goals[draft.tree.switch_count : draft.tree.size] = target
+    draft.aim(goals, 1.0, penalty=10 * PENALTY)
+    mend(draft, effort_for(draft.task), reshaping=0)
+    after = draft.hosts["load"]
+    is_worth_it = (after > target * (1 + 1e-6)).sum() < hot.sum() or (before - after)[
+        hot
+    ].max() >= _WORTH_MOVING
+    if not (is_worth_it and draft.is_valid):
+        draft.load(flows)

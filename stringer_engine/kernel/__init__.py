@@ -1,0 +1,1 @@
+"""The heuristic's inner loops, compiled by numba: loads, cheapest paths, admission and local search."""

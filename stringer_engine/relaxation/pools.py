@@ -1,0 +1,53 @@
+"""The relaxed problem, in which the servers of a rack that run the same VNF are one pool."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from stringer_engine.model.flows import Flow, group_chains, to_routing
+from stringer_engine.model.plan import Routing
+from stringer_engine.model.problem import Chain
+from stringer_engine.model.tree import Floats, Ints, Tree
+
+IDLE = -1
+"""A *placement* here is an array with each host's one VNF, or this."""
+_LINK_MARGIN = 1.025
+"""The peak may end this far above the expected one before a link is overloaded."""
+
+
+class Pools:
+    def __init__(self, tree: Tree, chains: Sequence[Chain], expected_peak: float) -> None:
+        self.tree, self.chains = tree, chains
+        self.groups = group_chains(tree, chains, [(c.ingress, c.egress, c.max_hops) for c in chains])
+        self.visits: Floats = np.zeros((len(self.groups), len(tree.vnf_names)))
+        """By group and VNF, how often one packet comes."""
+        for row, group in zip(self.visits, self.groups, strict=True):
+            for vnf in group.steps:
+                row[vnf] += 1
+        self.rates: Floats = np.array([group.rate for group in self.groups])
+        self.demand: Floats = self.rates @ self.visits
+        # A link that only has to stay within its rate is like one that counts in the peak and is faster.
+        links = tree.link_rate / (1 if tree.links_in_peak else expected_peak * _LINK_MARGIN)
+        self.link_rate: Floats = links[: tree.switch_count]
+        self.host_rate: Floats = np.minimum(tree.vnf_rate, links[tree.switch_count :])
+
+    def mixes(self) -> tuple[Floats, Floats, Ints]:
+        """The distinct rows of `visits`, their rates, and each group's. In one rack, order is free."""
+        mixes, mix_of = np.unique(self.visits, axis=0, return_inverse=True)
+        return mixes, np.bincount(mix_of.ravel(), self.rates).astype(float), mix_of.ravel()
+
+    def capacity(self, placement: Ints) -> Floats:
+        """By VNF and switch, the sum of the hosts' rates."""
+        hosts = np.flatnonzero(placement != IDLE)
+        totals = np.zeros((len(self.demand), self.tree.switch_count))
+        np.add.at(totals, (placement[hosts], self.tree.rack[hosts]), self.host_rate[placement[hosts], hosts])
+        return totals
+
+    def routing(self, placement: Ints, flows: Sequence[Flow]) -> Routing:
+        pools = defaultdict(list)
+        for host, pool in enumerate(zip(self.tree.rack.tolist(), placement.tolist(), strict=True)):
+            pools[pool].append(host)
+        return to_routing(self.tree, self.chains, flows, pools, self.host_rate)
