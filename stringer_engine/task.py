@@ -222,7 +222,9 @@ def best(
                 return ours < theirs
         if challenger.changes != holder.changes:
             return challenger.changes < holder.changes
-        return challenger.figures.mean_latency < holder.figures.mean_latency * (1 - SAME_PEAK)
+        # Every path takes rules in the switches, so twice as many must gain a third of a percent.
+        ours, theirs = (c.figures.mean_latency * len(c.figures.share) ** 0.005 for c in (challenger, holder))
+        return bool(ours < theirs * (1 - SAME_PEAK))
 
     holder = None
     for candidate in candidates:

@@ -199,7 +199,7 @@ class PlanView(Figures):
     placement: dict[str, list[str]]
     chains: dict[str, ChainFigures]
     rejected: dict[str, str]
-    rejections_proven: bool = Field(default=True, description="No plan has room for any of the rejected.")
+    rejections_proven: bool = Field(default=True, description="It is proven that no plan deploys more.")
     utilization: dict[str, float]
     link_utilization: dict[str, float] = {}
     lower_bound: float

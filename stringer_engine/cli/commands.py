@@ -241,8 +241,10 @@ def _layout_for(problem: Problem, path: str) -> Layout:
 
 def _with_paths_fixed(problem: Problem, path: str) -> Problem:
     paths = _layout_for(problem, path).paths
+    lead = 1 + max((chain.priority for chain in problem.chains), default=0)  # No new chain may displace them.
     chains = (
-        replace(chain, fixed_paths=paths.get(chain.name, chain.fixed_paths)) for chain in problem.chains
+        replace(c, fixed_paths=paths[c.name], priority=c.priority + lead) if c.name in paths else c
+        for c in problem.chains
     )
     return replace(problem, chains=tuple(chains))
 

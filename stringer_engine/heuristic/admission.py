@@ -6,13 +6,15 @@ import numpy as np
 
 from stringer_engine.heuristic.construction import likely_peak, rebuild, settle
 from stringer_engine.heuristic.draft import Draft
-from stringer_engine.heuristic.improvers import relax
+from stringer_engine.heuristic.improvers import first_plan, relax
 from stringer_engine.heuristic.mending import MARGIN, deploy
 from stringer_engine.model.plan import TOLERANCE
 from stringer_engine.model.tree import Ints
 from stringer_engine.task import Task
 
 _MOST_FAILURES = 12
+_SMALL = 64
+"""Up to this many servers a failed attempt is repeated from a new construction, which may place better."""
 _ALL = 2**62
 
 
@@ -37,6 +39,13 @@ def admit_more(draft: Draft, order: Ints) -> bool:
         if may_fit:
             draft.task = task if is_first else task.with_effort(min(task.effort, 1))
             fits = _deploy(draft, part, wanted) if is_first else deploy(draft, wanted, flows, 1.0)
+            if (
+                not (fits or draft.target)
+                and budget <= _SMALL
+                and (anew := first_plan(part.with_effort(1), budget))
+            ):
+                draft.load(draft.flows_of(anew.routing))
+                fits = True
             settle(draft, order, flows)
         elif is_first:
             rebuild(draft, order)

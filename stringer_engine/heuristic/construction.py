@@ -101,10 +101,7 @@ def _fill(draft: Draft, order: Ints, *former: Flows) -> None:
         draft.withdraw(last[late[last]] if late[last].any() else order[-(count // 2) :])
         draft.refresh()
     if draft.task.strict_priority and not (deployed := draft.deployed).all():
-        blocker = np.where(deployed, -np.inf, draft.priority).argmax()
-        draft.withdraw(
-            np.flatnonzero((draft.priority < draft.priority[blocker]) & (draft.rank < draft.rank[blocker]))
-        )
+        draft.withdraw(np.flatnonzero((draft.priority < draft.priority[~deployed].max()) & ~draft.in_force))
         draft.refresh()
 
 

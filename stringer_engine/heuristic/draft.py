@@ -24,6 +24,7 @@ _OPENING = 3.0
 """An instance is started rather than pass a goal, but not merely to shorten a queue."""
 _LIVE_MOVE = 3.0
 """On a live network no path moves for latency alone."""
+_SMALL_TREE = 32
 _MARGIN = 0.006
 """Penalties begin this far under a goal, or loads would hover round it for ever."""
 
@@ -68,6 +69,9 @@ class Draft:
         self.priority = np.array([chain.priority for chain in task.chains], dtype=np.int64)
         self.rank = self.priority
         """Decides which chain gives way to which."""
+        self.in_force: Flags = np.zeros(len(self.chains), dtype=bool)
+        self.whole_tree_up_to = _SMALL_TREE
+        """On a tree of more servers, a chain is admitted in a sample of the racks."""
         self.fixed: Flags = self.chains["pinned"].copy()
         self.in_peak: Flags = (np.arange(len(self.nodes)) < self.tree.size) | self.tree.links_in_peak
         fastest = 1 / np.maximum(self.tree.kind_rate.max(axis=1, initial=0), 1e-100)
@@ -79,9 +83,10 @@ class Draft:
         sharing = 1 / self.tree.kind_rate[:, self.tree.kind[self.tree.slots > 1]].max(initial=1e-100)
         self.least_latency: Floats = self._sum_of_steps(np.minimum(fastest, sharing))
         possible = (self.service < 1e99) & (self.least_latency < self.chains["max_latency"])
-        possible &= np.array(
-            [(self.tree.most_descents(chain) or 0) >= 0 for chain in task.chains], dtype=bool
-        )
+        limited = np.flatnonzero(self.chains["descents"] != NONE).tolist()
+        possible[
+            [p for p in limited if self.tree.fewest_hops(task.chains[p]) > (task.chains[p].max_hops or 0)]
+        ] = False
         self.possible: Flags = possible
         """False for a chain that no plan can deploy, even alone."""
         visits = (self.chains["rate"] * self.chains["length"])[possible].sum()
@@ -202,7 +207,8 @@ class Draft:
 
     def admit(self, chains: Ints, *, fastest: bool = False, opening: bool = True) -> None:
         """Routes what is missing of these chains, in turn: on their fixed paths, or else their cheapest."""
-        self._set(opening_cost=_OPENING / self._level if opening else math.inf, noise=0, step=0.1)
+        self._set(opening_cost=_OPENING / self._level if opening else math.inf, noise=0)
+        self._set(whole_tree=len(self.hosts) <= self.whole_tree_up_to, step=0.04 if self.target else 0.1)
         self._set(path_cost=0.002, sliver=1e-3 if self.target and opening else DUST)
         for part in np.split(chains, np.flatnonzero(self.fixed[chains])):
             if len(part) and self.fixed[part[0]] and self.chains["missing"][part[0]]:
@@ -224,7 +230,9 @@ class Draft:
         paths = (len(self.state.paths) - self.terms["free"]) / (len(self.chains) + self.terms["servers"] + 1)
         path_cost = (0.1 if focus else 0.002) * max(paths / 0.8, 1) ** 4
         self._set(opening_cost=opening, reach=256, step=1, noise=0.03 * bool(focus), path_cost=path_cost)
-        self._set(learning=bool(focus) and not self.terms["strict"])
+        self._set(
+            learning=bool(focus) and not self.terms["strict"], whole_tree=len(self.hosts) <= _SMALL_TREE
+        )
         self._annealing.anneal(self.state, float(effort), float(temperature), float(focus), float(reshaping))
 
     def flows(self) -> Flows:

@@ -13,8 +13,6 @@ from stringer_engine.model.rules import partners
 from stringer_engine.model.tree import Tree
 from stringer_engine.task import Task
 
-_SMALL_TREE = 32
-"""Up to this many servers, every search for a path covers them all."""
 _MOST_RUINED = 256
 _MOST_ANCHORS = 72
 _MOST_DESCENTS = 40
@@ -34,7 +32,6 @@ def encode(task: Task, paths: int) -> State:
         "free": paths - 1,
         "has_links": tree.has_links,
         "has_limits": np.isfinite(chains["max_latency"]).any(),
-        "whole_tree": tree.server_count <= _SMALL_TREE,
         "random": np.random.default_rng(task.seed).integers(2**63),
     }
     for name, value in values.items():

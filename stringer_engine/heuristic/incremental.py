@@ -38,9 +38,10 @@ def _pass(task: Task, former: Routing, objective: Objective, preempt: bool) -> t
     flows = draft.flows_of(former)
     in_force = np.array([chain.name in former for chain in task.chains], dtype=bool)
     asks = np.array([bool(chain.apart_from) for chain in task.chains], dtype=bool)
-    # Without preemption, every chain in force outranks every new one.
-    draft.rank = draft.priority + (not preempt) * in_force * (np.ptp(np.append(draft.priority, 0)) + 1)
-    order = in_order(np.flatnonzero(draft.possible), -draft.rank, ~in_force, ~draft.fixed, asks)
+    # A chain in force outranks the new ones of its own priority, and without preemption all of them.
+    lead = 1 if preempt else 2 * np.ptp(np.append(draft.priority, 0)) + 1
+    draft.in_force, draft.rank, draft.whole_tree_up_to = in_force, 2 * draft.priority + lead * in_force, 2048
+    order = in_order(np.flatnonzero(draft.possible), -draft.rank, ~draft.fixed, asks)
     draft.load(flows.in_order(order))
     draft.terms["budget"] = max(objective.budget(len(draft.hosts)), draft.terms["servers"])
     instances = draft.instances

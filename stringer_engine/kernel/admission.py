@@ -58,7 +58,7 @@ def admit(state: State, numbers: Array, fastest: bool) -> None:
     for number in numbers:
         chain, allowance = s.chains[number], allowance + _EFFORT
         # Where many chains do not fit, each gets only a glance, so that the time stays linear.
-        thorough = terms.effort < allowance
+        thorough = terms.whole_tree or terms.effort < allowance
         terms.reach = thorough * (terms.size if chain.splittable else 512)
         # Each attempt after one that was too slow cares more for latency, and sends smaller pieces.
         for attempt in range(

@@ -78,10 +78,11 @@ def _collect(s: State, chain: Record, step: int) -> None:
             if (placed[host] & STARTED or opens) and nodes[host].seen != mark:
                 node = nodes[host]
                 has_room = node.load < node.onset * (1 - terms.sliver)
-                if (has_room or not (beyond and count)) and _may_serve(
+                is_better = has_room and (placed[host] & STARTED or count < _WINDOW)
+                if (is_better or not (beyond and count)) and _may_serve(
                     terms, nodes, node, s.service[vnf, node.kind], placed[host]
                 ):
-                    node.seen, count, roomy = mark, count + 1, roomy + has_room
+                    node.seen, count, roomy = mark, count + 1, roomy + has_room * (placed[host] & STARTED)
                     found[count] = host
                     _include(terms, nodes, s.scope, node.parent)
             terms.effort += 1 / 32

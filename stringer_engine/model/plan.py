@@ -106,4 +106,4 @@ class Plan:
     status: Status = "feasible"
     seconds: float = 0.0
     rejections_proven: bool = True
-    """No plan deploys any rejected chain beside the deployed ones of its priority and above."""
+    """No plan deploys more chains of some priority, except by deploying fewer of a higher one."""

@@ -167,6 +167,24 @@ class Tree:
         """The links that a path crosses from its first switch to its last."""
         return sum(map(len, self.crossings(chain, hosts)))
 
+    def fewest_hops(self, chain: Chain) -> int:
+        """Of any path: the direct way between its ends, and a detour to the nearest rack."""
+        first, last = (self.lineage[end] for end in self.ends(chain))
+        shared = len(set(first) & set(last))
+        way = first[shared - 1 :] + last[shared:]
+        return len(way) - 1 + 2 * min(self._to_rack[switch] for switch in way) + 2 * len(chain.vnfs)
+
+    @cached_property
+    def _to_rack(self) -> list[int]:
+        """For each switch, the links to the nearest one that has servers."""
+        links = np.full(self.switch_count, self.size)
+        links[self.rack] = 0
+        for level in reversed(self.levels):
+            np.minimum.at(links, self.parent[level], links[level] + 1)
+        for level in self.levels:
+            links[level] = np.minimum(links[level], links[self.parent[level]] + 1)
+        return list(links.tolist())
+
     def most_descents(self, chain: Chain) -> int | None:
         """`max_hops` as how often a path may go down to a switch; None if no path could break it."""
         if chain.max_hops is None:

@@ -162,7 +162,7 @@ def _rejections(plan: Plan) -> Summary:
         yield from lines[:_MOST_ROWS]
         yield from _left_out(len(lines) - _MOST_ROWS)
         if plan.rejections_proven:
-            yield "Proven: none of these fits beside the deployed chains of its priority and above"
+            yield "Proven: no plan deploys more chains, counting from the highest priority down"
         elif plan.method != "evaluate":
             yield "Not proven: a plan that deploys more may exist"
 

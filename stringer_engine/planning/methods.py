@@ -11,7 +11,8 @@ import numpy as np
 from stringer_engine.baselines.greedy import LEAST_SECONDS, at_random, round_robin
 from stringer_engine.heuristic import improvers
 from stringer_engine.heuristic.admission import admit_more
-from stringer_engine.heuristic.construction import admission_order, construct
+from stringer_engine.heuristic.construction import admission_order, construct, settle
+from stringer_engine.heuristic.draft import Draft
 from stringer_engine.heuristic.incremental import adjust
 from stringer_engine.model.plan import Objective, Routing
 from stringer_engine.model.rules import is_constrained
@@ -49,11 +50,30 @@ class Method:
             ledger.add(ledger.task.candidate(each) if each.keys() == routing.keys() else None)
         return ledger
 
+    def finish(self, task: Task, ledger: Ledger, objective: Objective) -> Ledger:
+        """The second stage: the objective and its ties. If that makes room for a chain, it starts again."""
+        self.improve(ledger, objective)
+        self.break_ties(ledger, objective)
+        if (
+            (found := ledger.best(objective))
+            and len(found.routing) < len(task.chains)
+            and task.seconds_left > 0
+        ):
+            draft = Draft.of(task, objective.budget(task.tree.server_count), found.routing)
+            settle(draft, admission_order(draft))
+            if task.counts(routing := draft.routing()) > task.counts(found.routing):
+                self._constructed, self._searched, ledger = set(), set(), Ledger(task.of(routing))
+                ledger.add(ledger.task.candidate(routing))
+                return self.finish(task, ledger, objective)
+        return ledger
+
     def first_routings(self, task: Task, objective: Objective, in_force: Routing) -> list[Routing]:
         budget, routings = objective.budget(task.tree.server_count), list[Routing]()
         if in_force or (task.fewest_changes and objective.target):
             routing = adjust(task, in_force, objective, preempt=True)
-            routings += [routing] if task.figures(routing).servers_used <= budget else []
+            spares_the_blocked = task.strict_priority and len(routing) < len(task.chains)
+            if task.figures(routing).servers_used <= budget and not spares_the_blocked:
+                routings.append(routing)
         fewest = min(Ledger(task).fewest_servers(objective.target), budget) if objective.target else budget
         draft = construct(task, fewest)
         if fewest < budget and not draft.deployed.all():
@@ -199,8 +219,9 @@ class _Baseline(Method):
     def improve(self, ledger: Ledger, objective: Objective) -> None:
         """These make one plan."""
 
-    def break_ties(self, ledger: Ledger, objective: Objective) -> None:
-        """They have none to break."""
+    def finish(self, task: Task, ledger: Ledger, objective: Objective) -> Ledger:
+        self.improve(ledger, objective)
+        return ledger
 
 
 class _PaperMip(_Baseline):

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
+from itertools import compress
 
 import numpy as np
 
-from stringer_engine.bounds.peak import PeakBound
-from stringer_engine.heuristic.draft import Draft, in_order
+from stringer_engine.bounds.chains import proven_rejections
+from stringer_engine.heuristic.draft import Draft
 from stringer_engine.kernel.state import NONE
-from stringer_engine.model.plan import TOLERANCE, Rejection, Routing
+from stringer_engine.model.plan import Rejection, Routing
 from stringer_engine.model.rules import broken_constraint, can_follow, partners
-from stringer_engine.model.tree import Flags
 from stringer_engine.task import Task
 
 _SECONDS = 0.15
@@ -25,16 +25,19 @@ _SECONDS = 0.15
 def explain(
     task: Task, routing: Routing, budget: int, *, timed_out: bool = False
 ) -> tuple[dict[str, Rejection], bool]:
-    """The reason for each chain that the routing lacks, and whether it is proven that none fits."""
+    """The reason for each chain that the routing lacks, and whether no plan can deploy more."""
     missing = [position for position, chain in enumerate(task.chains) if chain.name not in routing]
     if not missing:
         return {}, True
     draft = Draft.of(task, budget, routing)
     draft.aim(1.0, 1.0)
-    draft.terms["strict"], draft.terms["whole_tree"] = False, True
+    draft.terms["strict"], draft.whole_tree_up_to = False, task.tree.server_count
     blocker = task.chains[max(missing, key=draft.priority.__getitem__)]
     blocked = (draft.priority < blocker.priority) & task.strict_priority
-    proven, found, end = _proven(draft, ~draft.deployed & ~blocked) | blocked, {}, time.monotonic() + _SECONDS
+    possible = list(compress(task.chains, draft.possible))
+    names = proven_rejections(task.tree, possible, routing, budget, time.monotonic() + _SECONDS)
+    proven = np.array([chain.name in names for chain in task.chains]) | ~draft.possible | blocked
+    found, end = {}, time.monotonic() + _SECONDS
     room_for = cache(draft.room)
     for position in missing:
         if blocked[position]:
@@ -51,32 +54,6 @@ def explain(
     return found, bool(proven[missing].all())
 
 
-def _proven(draft: Draft, missing: Flags) -> Flags:
-    """The chains that no plan deploys beside the deployed ones of their priority and above."""
-    chains, deployed, end = draft.task.chains, draft.deployed, time.monotonic() + _SECONDS
-    proven, verdicts = ~draft.possible, dict[object, bool]()
-    for position in in_order(np.flatnonzero(missing & ~proven), draft.chains["rate"]).tolist():
-        # What is proven of a chain holds for a larger one that is otherwise alike.
-        chain = chains[position]
-        kind = (
-            chain.priority,
-            *sorted(chain.vnfs),
-            chain.ingress,
-            chain.egress,
-            chain.splittable,
-            chain.fixed_paths,
-        )
-        if not verdicts.get(kind) and time.monotonic() < end:
-            others = [
-                chains[p] for p in np.flatnonzero(deployed & (draft.priority >= chain.priority)).tolist()
-            ]
-            verdicts[kind] = (
-                PeakBound(draft.tree, [*others, chain]).at(int(draft.terms["budget"])) > 1 + 10 * TOLERANCE
-            )
-        proven[position] = verdicts.get(kind, False)
-    return np.asarray(proven)
-
-
 def _plain_cause(draft: Draft, position: int, room_for: Callable[[int, float], float]) -> Rejection | None:
     tree, chain = draft.tree, draft.task.chains[position]
     steps, paths = tree.steps(chain.vnfs), chain.fixed_paths
@@ -89,8 +66,10 @@ def _plain_cause(draft: Draft, position: int, room_for: Callable[[int, float], f
         )
     if paths and (fault := broken_constraint(tree, chain, paths)):
         return Rejection(f"it {fault}", "fixed_paths")
-    if (tree.most_descents(chain) or 0) < 0:
-        return Rejection(f"no path is within its max_hops of {chain.max_hops}", "max_hops")
+    if chain.max_hops is not None and (hops := tree.fewest_hops(chain)) > chain.max_hops:
+        return Rejection(
+            f"its max_hops of {chain.max_hops} is below its shortest path, of {hops}", "max_hops"
+        )
     if chain.max_latency and chain.max_latency <= draft.least_latency[position]:
         return _too_slow(chain.max_latency, f"idle servers take {draft.least_latency[position] * 1e3:.4g} ms")
     for end in (ends := tree.ends(chain)):
@@ -129,7 +108,9 @@ def _by_trial(draft: Draft, position: int, end: float) -> Rejection:
     with _trial(draft, position) as fits:
         if fits:
             return _latency_cause(draft, position)
-    apart = ", ".join(dict(partners(draft.task.chains).get(chain.name, ())))
+    others = dict(partners(draft.task.chains).get(chain.name, ()))
+    names = [c.name for c in compress(draft.task.chains, draft.deployed) if c.name in others]
+    apart = ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)
     lifted: dict[str, object] = {}
     for lift, field, reason in (
         ({"partners": 0}, "apart_from", f"no rack or pod with room is left apart from {apart}"),

@@ -32,9 +32,7 @@ def solve(
     load_kernel(progress)
     began = time.perf_counter()
     task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)
-    ledger = way.open_ledger(task, objective, current.paths if current else {})
-    way.improve(ledger, objective)
-    way.break_ties(ledger, objective)
+    ledger = way.finish(task, way.open_ledger(task, objective, current.paths if current else {}), objective)
     found, budget = ledger.best(objective), objective.budget(task.tree.server_count)
     assert found is not None
     bound = ledger.floor(found.servers if objective.max_servers is None else budget)

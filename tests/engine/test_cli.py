@@ -88,6 +88,23 @@ def test_keep_leaves_a_plans_chains_on_their_paths(stringer):
     assert "video" in plan["chains"]
 
 
+def test_no_new_chain_displaces_a_kept_one(stringer, tmp_path):
+    (tmp_path / "more.csv").write_text(
+        "name,vnfs,rate,priority\nmail,firewall > ids,300,0\n"
+        + "".join(f"n{n},ids,500,9\n" for n in range(12))
+    )
+    kept = {
+        "placement": {"s2": ["firewall"], "s5": ["ids"]},
+        "chains": {"mail": {"paths": [{"servers": ["s2", "s5"]}]}},
+    }
+    (tmp_path / "kept.json").write_text(json.dumps(kept))
+    plan = json.loads(
+        stringer("plan problem.yaml --chains more.csv --keep kept.json --json", status=3).stdout
+    )
+    # Five of the six large servers are left for ids, and mail takes 300 of their 5,000.
+    assert ("mail" in plan["chains"], len(plan["chains"]), plan["rejections_proven"]) == (True, 10, True)
+
+
 def test_current_keeps_the_instances_of_a_plan_that_is_already_optimal(stringer):
     before = json.loads(stringer("plan problem.yaml --seed 7 --json", save="now.json").stdout)
     after = json.loads(stringer("plan problem.yaml --current now.json --json").stdout)

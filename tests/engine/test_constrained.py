@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from stringer_engine import Objective, Vnf, evaluate, frontier, problem_to_json, solve
+from stringer_engine import Layout, Objective, Path, Vnf, evaluate, frontier, problem_to_json, replan, solve
 from stringer_engine.generator import PLANTED_KINDS, generate, plant
 from stringer_engine.inputs.problems import parse_problem
 from tests.engine import oracle
@@ -43,10 +43,10 @@ def test_a_large_mix_of_constraints_is_deployed_whole():
 
 
 def test_chains_that_ask_too_much_leave_the_others_deployed():
-    # At 4 ms a server may be half full, so 40 servers take 100 of these chains.
-    problem = regular(*(chain(f"c{n}", "ab", 99, max_latency=0.004) for n in range(150)), racks=4, servers=10)
+    # At 4 ms a server may be half full, so 12 servers take 30 of these chains.
+    problem = regular(*(chain(f"c{n}", "ab", 99, max_latency=0.004) for n in range(45)), racks=2, servers=6)
     plan = checked(problem)
-    assert len(plan.chains) == 100
+    assert len(plan.chains) == 30
     assert not any("time limit" in why.reason for why in plan.rejected.values())
 
 
@@ -131,10 +131,8 @@ def test_a_rejection_that_the_bound_cannot_prove_takes_the_solver():
 
 
 def test_the_frontier_of_unsplittable_chains_has_many_points():
-    problem = replace(
-        problem := generate(256),
-        chains=tuple(replace(c, splittable=False) for c in generate(256, chains=1500).chains),
-    )
+    problem = generate(64, chains=400)
+    problem = replace(problem, chains=tuple(replace(c, splittable=False) for c in problem.chains))
     assert len(frontier(problem, method="heuristic", time_limit=NO_HURRY)) >= 20
 
 
@@ -151,3 +149,10 @@ def test_a_slow_vnf_meets_a_limit_below_its_own_service_time_beside_a_fast_one()
     problem = regular(chain("slow", "a", 1, max_latency=0.001), chain("fast", "b", 99, priority=1), servers=1)
     problem = replace(with_servers(problem, slots=2), vnfs=(Vnf("a", 100), Vnf("b", 10_000)))
     assert checked(problem).chains["slow"].latency == approx(1.99e-4 / 0.9801, rel=0.02)
+
+
+def test_no_room_for_one_more_is_no_proof_where_smaller_chains_could_take_the_place():
+    problem = regular(chain("large", "a", 900), chain("x", "a", 400), chain("y", "a", 400), servers=1)
+    plan = replan(problem, Layout({"s0": ("a",)}, {"large": (Path(("s0",), 1.0),)}))
+    assert (list(plan.chains), plan.rejections_proven, plan.status) == (["large"], False, "feasible")
+    assert checked(problem).rejections_proven

@@ -87,9 +87,10 @@ def test_plans_are_valid_bounds_are_true_and_auto_deploys_no_less_than_round_rob
     for plan in plans.values():
         oracle.check(case.problem, plan, case.objective.max_servers)
     check_bounds(case, plans)
+    counts = {method: deployed_by_priority(case.problem, plan) for method, plan in plans.items()}
+    assert all(counts[method] == max(counts.values()) for method in plans if plans[method].rejections_proven)
     if "round-robin" in plans:
-        auto, baseline = (deployed_by_priority(case.problem, plans[name]) for name in ("auto", "round-robin"))
-        assert auto >= baseline
+        assert counts["auto"] >= counts["round-robin"]
 
 
 def test_a_bound_that_starves_lightly_used_vnfs_is_caught(monkeypatch):

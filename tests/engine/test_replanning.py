@@ -104,3 +104,29 @@ def test_random_changes_keep_the_plan_valid_and_stable(seed):
         in_force, plan = set(plan.chains if plan else ()), step(problem, plan)
         assert in_force.isdisjoint(plan.rejected)
         assert step(problem, plan).layout == plan.layout
+
+
+def test_a_chain_in_force_does_not_give_way_to_more_chains_of_its_own_priority():
+    problem = regular(chain("old", "a", 800, priority=2), servers=1)
+    crowded = with_chains(
+        problem, *(chain(name, "a", 400, priority=2) for name in "xy"), chain("z", "a", 100)
+    )
+    assert list(step(crowded, step(problem), preempt=True).chains) == ["old", "z"]
+
+
+def test_under_strict_priority_a_request_that_cannot_fit_evicts_nothing():
+    problem = regular(chain("old", "a", 300), servers=1, strict_priority=True)
+    crowded = with_chains(problem, chain("huge", "a", 5000, priority=1), chain("new", "a", 10))
+    assert list(replan(crowded, step(problem).layout, preempt=True).chains) == ["old"]
+
+
+@pytest.mark.parametrize("racks", [8, 300])
+def test_on_a_large_tree_running_instances_fill_before_others_start(racks):
+    # 7,000 visits of each VNF fill ten servers to the target.
+    problem = regular(*(chain(f"c{n}", "abc", 69) for n in range(100)), racks=racks, servers=8)
+    assert step(problem).servers_used == 30
+
+
+def test_load_above_the_target_is_spread():
+    problem = regular(chain("x", "a", 6400), racks=2, servers=4)
+    assert step(with_chains(problem, chain("y", "a", 240)), step(problem)).max_utilization <= 0.85
