@@ -42,6 +42,8 @@ def place_instances(bound: PeakBound, chains: Sequence[Chain], budget: int, runn
         chosen = _choose_hosts(pools, taken, counts.sum(axis=0), max(peaks))
         servers = np.bincount(tree.rack, chosen | taken, tree.switch_count).astype(float)
         wanted = _blend(pools, servers, counts.sum(axis=1) + placed.sum(axis=1), peaks)
+        if tree.endpoints:
+            wanted = _near_ends(pools, wanted)
         np.subtract.at(wanted, tree.rack, placed.T)
         _deal(tree, placed, chosen, counts, np.maximum(wanted, 0.02))
         if len(np.unique(tree.kind_link)) > _FEW_LINK_RATES and not taken.any():
@@ -119,6 +121,18 @@ def _blend(pools: Pools, servers: Floats, totals: Ints, peaks: tuple[float, floa
     wanted[racks] = flow.T @ class_usage + 1e-200
     wanted *= (servers / np.maximum(wanted.sum(axis=1), 1e-200))[:, None]
     return wanted
+
+
+def _near_ends(pools: Pools, wanted: Floats) -> Floats:
+    """The same totals, with the traffic that has an end in a rack served there."""
+    near = np.zeros(wanted.shape)
+    for group, visits in zip(pools.groups, pools.visits, strict=True):
+        racks = [end for end in pools.tree.ends(pools.chains[group.members[0]]) if wanted[end].any()]
+        for rack in racks:
+            near[rack] += visits * group.rate / len(racks)
+    near *= wanted.sum(axis=0) / np.maximum(pools.demand, 1e-200)
+    left = np.maximum(wanted.sum(axis=1) - near.sum(axis=1), 1e-9)
+    return np.asarray(near + np.outer(left / left.sum(), np.maximum(wanted.sum(axis=0) - near.sum(axis=0), 0)))
 
 
 def _deal(tree: Tree, placed: Flags, chosen: Flags, counts: Ints, wanted: Floats) -> None:

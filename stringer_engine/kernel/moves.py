@@ -175,6 +175,7 @@ def _recreate(s: State, threshold: float) -> bool:
         for step in range(chain.length):
             s.anchors[anchors + step] = s.visits[path * terms.longest + step].host
         terms.anchors = anchors + chain.length
+        anchor_at_ends(s, chain)
         most = flow / (2 + below(terms, 3)) if uniform(terms) < 0.1 else flow
         if terms.cost > threshold or not route(s, mine, flow, most, chain.penalty * uniform(terms) ** 3, 0):
             return False
