@@ -132,7 +132,9 @@ def _near_ends(pools: Pools, wanted: Floats) -> Floats:
             near[rack] += visits * group.rate / len(racks)
     near *= wanted.sum(axis=0) / np.maximum(pools.demand, 1e-200)
     left = np.maximum(wanted.sum(axis=1) - near.sum(axis=1), 1e-9)
-    return np.asarray(near + np.outer(left / left.sum(), np.maximum(wanted.sum(axis=0) - near.sum(axis=0), 0)))
+    return np.asarray(
+        near + np.outer(left / left.sum(), np.maximum(wanted.sum(axis=0) - near.sum(axis=0), 0))
+    )
 
 
 def _deal(tree: Tree, placed: Flags, chosen: Flags, counts: Ints, wanted: Floats) -> None:

@@ -225,6 +225,11 @@ def move(s: State, suspect: int, threshold: float, reshaping: float) -> bool:
     exchanges = visit != NONE and not missing and uniform(terms) < 0.25
     reshapes = not (missing or exchanges) and uniform(terms) < reshaping
     other = _twin(s, visit) if exchanges else _other_host(s, host, NONE if reshapes else vnf)
+    if visit != NONE and not exchanges:
+        # A chain's other choices lie round its ends, which may be far from where it is served.
+        served = s.chains[s.paths[s.visits[visit].path].chain]
+        if served.ingress + served.egress and uniform(terms) < 0.4:
+            other = _host_under(terms, nodes[served.ingress if uniform(terms) < 0.5 else served.egress])
     s.anchors[0], s.anchors[1], terms.anchors = host, other, 2
     if missing and (chain.pinned or not _clear_way(s, chain, host)):
         return False
