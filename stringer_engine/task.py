@@ -27,6 +27,18 @@ SAME_PEAK = 1e-6
 """Peaks that differ by less than this fraction are a tie."""
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A large plan is a million small objects, none in a cycle. Scanning them takes a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class SolverError(ValueError):
     """The chosen solver is unknown, not installed or failed to run."""
 
@@ -151,6 +163,7 @@ class Task:
         if self.progress:
             self.progress(message)
 
+    @collector_paused()
     def candidate(self, routing: Routing | None, figures: Figures | None = None) -> Candidate | None:
         """The routing with its figures, if it deploys every chain and breaks no rule."""
         if routing is None:
@@ -162,18 +175,6 @@ class Task:
         started, stopped = int((running & ~self.running).sum()), int((self.running & ~running).sum())
         changes = (started + stopped) * bool(self.running.any())
         return Candidate(routing, figures, figures.servers_used, started, changes)
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """A large plan is a million small objects, none in a cycle. Scanning them takes a third of the time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def running_flags(tree: Tree, instances: Iterable[Instance]) -> Flags:

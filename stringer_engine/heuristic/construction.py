@@ -10,7 +10,7 @@ from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.heuristic.draft import Draft, Flows, in_order
 from stringer_engine.heuristic.placement import place_instances
 from stringer_engine.model.tree import Flags, Floats, Ints
-from stringer_engine.task import Task
+from stringer_engine.task import Task, collector_paused
 
 _TIGHT = 0.9
 """A chain that needs its servers below this fraction of the others' load gets idler ones set aside."""
@@ -18,6 +18,7 @@ _TOLL = 0.1
 """Of the penalty, on a switch or link that will be full. It keeps early paths from wasting them."""
 
 
+@collector_paused()
 def construct(task: Task, budget: int) -> Draft:
     """A valid routing on at most `budget` servers, of the chains that find room in order of priority."""
     draft = Draft(task, budget)

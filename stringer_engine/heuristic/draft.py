@@ -54,6 +54,7 @@ class Flows(NamedTuple):
 class Draft:
     """Some of a task's chains, by position, on at most `budget` servers."""
 
+    @collector_paused()
     def __init__(self, task: Task, budget: int, paths: int = 0) -> None:
         """`paths` is how many paths will be loaded, if they may be unusually many."""
         from stringer_engine.kernel import admission, annealing  # numba is slow to import.

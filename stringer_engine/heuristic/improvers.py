@@ -22,7 +22,6 @@ _LARGE = 256
 _BRIEF = 0.01
 """An effort that is not worth a search of its own."""
 _TIGHT = 0.95
-_FRUITLESS_ROUNDS = 3
 _RELAXATION_WORK = 12_000, 800_000
 """For each server, and at most."""
 
@@ -41,7 +40,7 @@ def lowest_peak(task: Task, budget: int, found: Candidate | None, enough: float)
     enough = max(enough, floor * (_CLOSE_ENOUGH if budget > _LARGE and task.effort <= 1 else 1))
     if found and found.meets(enough):
         return found
-    routing = relax(task.share(0.3), budget, found.figures if found else None)
+    routing = relax(task.share(0.3 if budget > _LARGE else 0.7), budget, found.figures if found else None)
     if routing and not (found and found.meets(task.figures(routing).peak)):
         found = best([found, repaired(task.share(0.5), routing, budget)], goal)
     if task.seconds_left > 0 and task.effort > _BRIEF and found and not found.meets(enough):
@@ -149,12 +148,14 @@ def lower_latency(task: Task, start: Candidate, budget: int, target: float) -> C
     goal = Objective(max_servers=budget) if start.meets(target) else Objective(target_utilization=target)
     draft.aim(min(target, start.peak), start.peak, float(draft.hosts["load"].sum()) / budget, 100 * PENALTY)
     draft.terms["change_cost"] = PENALTY * task.running.any()
-    rounds, effort = math.ceil(task.effort / 2), min(effort_for(task) / 2, 2e6 * task.effort)
+    rounds, effort = math.ceil(task.effort), min(effort_for(task) / 2, 2e6 * task.effort)
     # Heat lets the search out of a local optimum, but only helps if there is time to cool down again.
     heat = 0.1 * min(effort / rounds / 5000 / (len(draft.chains) + len(draft.hosts)), 1) ** 2
-    latencies = [math.inf] * _FRUITLESS_ROUNDS
+    # Where most servers are well under the peak they can be divided in many ways, so rounds differ more.
+    patience = 6 if np.median(draft.hosts["load"][draft.hosts["instances"] > 0]) < 0.8 * start.peak else 2
+    latencies = [math.inf] * patience
     for _ in range(rounds):
-        if (latency := found.figures.mean_latency) > 0.998 * latencies[-_FRUITLESS_ROUNDS]:
+        if (latency := found.figures.mean_latency) > 0.998 * latencies[-patience]:
             break
         latencies.append(latency)
         for temperature in (*np.geomspace(heat, heat / 100, 10), 0, 0):

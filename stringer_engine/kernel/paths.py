@@ -13,7 +13,7 @@ from stringer_engine.kernel.costs import is_over, latency_penalty, piece, queue,
 from stringer_engine.kernel.loads import add_trial, toggle, trace, undo
 from stringer_engine.kernel.state import NONE, STARTED, TRIAL, Array, Record, State
 
-_WINDOW = 32
+_WINDOW = 16
 """The most hosts searched for one anchor."""
 _MOST_BANS = 4
 
@@ -110,6 +110,8 @@ def _solve_step(s: State, chain: Record, step: int, flow: float, urgency: float)
     table, cells = s.table, terms.scope * width
     for cell in range(step * cells, (step + 1) * cells):
         table[cell].cost = math.inf
+    for place in range(terms.scope):
+        scope[place].cheapest = math.inf
     for left in range(width if step == chain.length else 0):
         table[step * cells + nodes[chain.egress].place * width + left].cost = 0.0
     for number in range(s.candidates[step, 0] if step < chain.length else 0):
@@ -124,6 +126,9 @@ def _solve_step(s: State, chain: Record, step: int, flow: float, urgency: float)
         if terms.has_links:
             cost += _crossing(terms, nodes[terms.size + host], chain, flow, 1)
         if cost == math.inf or node.banned == terms.ban:
+            continue
+        place, noise = nodes[node.parent].place, 1 + terms.noise * uniform(terms)
+        if cost * noise >= scope[place].cheapest:
             continue
         if terms.has_limits:
             part = piece(terms, node, load, each, flow, chain.splittable)
@@ -140,8 +145,8 @@ def _solve_step(s: State, chain: Record, step: int, flow: float, urgency: float)
                     cost += (
                         latency_penalty(terms, other, later) - latency_penalty(terms, other, other.latency)
                     ) / part
-        place = nodes[node.parent].place
-        cost = cost * (1 + terms.noise * uniform(terms)) + scope[place].back
+        scope[place].cheapest = min(cost * noise, scope[place].cheapest)
+        cost = cost * noise + scope[place].back
         for left in range(width):
             here = table[step * cells + place * width + left]
             total = cost + table[(step + 1) * cells + place * width + left].cost

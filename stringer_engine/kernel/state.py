@@ -56,8 +56,8 @@ PARTNER = _record(i8="chain", b1="by_pod")
 CHANGE = _record(f8="flow", i8="path vnf host")
 """A path's earlier flow; or, with no path, an instance that was started or stopped."""
 ITEM = _record(f8="amount", i8="number")
-BRANCH = _record(f8="down up back", i8="node parent")
-"""A switch in the scope of a search, with the costs of going down to it, up from it and back to it."""
+BRANCH = _record(f8="down up back cheapest", i8="node parent")
+"""A switch in a search, with the costs of going down to it, up, back to it, and of its best host."""
 CELL = _record(f8="cost", i8="host descents")
 TERMS = _record(
     f8="latency_cost "  # Of one packet in any queue.

@@ -21,6 +21,8 @@ _ESTIMATES_KEPT = 40
 _PATIENCE = 6
 """Neighbours tried in vain before the search steps to the best of them anyway."""
 _GAIN = 1e-8
+_OVERTIME = 0.2
+"""Seconds for routing the best placement once more, without which the search would be lost."""
 
 
 def relaxed_routing(task: Task, placed: Flags, budget: int, work: float) -> Routing | None:
@@ -112,7 +114,7 @@ class Search:
             value, here = runner_up
             if value > best_value + _GAIN:
                 best, best_value, headroom = here, value, router.headroom
-        self._value(best, -np.inf)
+        router.solve(self._capacity(best), -np.inf, lambda: self.task.seconds_left > -_OVERTIME)
         return best
 
     def _capacity(self, placement: Ints) -> Floats:
