@@ -152,7 +152,7 @@ def lower_latency(task: Task, start: Candidate, budget: int, target: float) -> C
     # Heat lets the search out of a local optimum, but only helps if there is time to cool down again.
     heat = 0.1 * min(effort / rounds / 5000 / (len(draft.chains) + len(draft.hosts)), 1) ** 2
     # Where most servers are well under the peak they can be divided in many ways, so rounds differ more.
-    patience = 6 if np.median(draft.hosts["load"][draft.hosts["instances"] > 0]) < 0.8 * start.peak else 2
+    patience = 4 if np.median(draft.hosts["load"][draft.hosts["instances"] > 0]) < 0.8 * start.peak else 2
     latencies = [math.inf] * patience
     for _ in range(rounds):
         if (latency := found.figures.mean_latency) > 0.998 * latencies[-patience]:

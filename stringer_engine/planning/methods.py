@@ -123,7 +123,9 @@ class Method:
         if not found or not found.peak or task.seconds_left <= 0:
             return
         if target and not found.meets(target):
-            cooled = improvers.lower_latency(task.share(0.5), found, task.tree.server_count, target)
+            # A search that may pass the target finds better placements than one that it walls in.
+            cooled = improvers.lower_latency(task.share(0.3), found, task.tree.server_count, 1.0)
+            cooled = improvers.lower_latency(task.share(0.4), cooled, task.tree.server_count, target)
             ledger.add(cooled)
             if not (found := improvers.fewer_servers(task.share(0.6), cooled, target)):
                 return

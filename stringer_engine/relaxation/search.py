@@ -53,13 +53,14 @@ def shortest_routing(task: Task, figures: Figures, peak: float, work: float) -> 
         )
     rates = pools.host_rate
     even = pools.demand / np.maximum(pools.capacity(placement).sum(axis=1), 1e-200) / peak
-    for give in (0.0, 0.3, 1.0):
+    work *= not task.running.any()
+    for give in (0.0, 0.1, 0.3, 1.0):
         pools.host_rate = rates * np.minimum(even + give * (1 - even), 1)[:, None]
         search = Search(task, pools, racks, figures.servers_used, peak)
-        search.improve(placement, 0, 0)
+        placement = search.improve(placement, 3 * work * (not give), 1 - TOLERANCE)
         if search.router.headroom >= 1 - TOLERANCE:
-            shorter = search.improve(placement, work * (not task.running.any()), np.inf)
-            return pools.routing(shorter, flows) if (flows := search.router.flows()) else None
+            placement = search.improve(placement, work, np.inf)
+            return pools.routing(placement, flows) if (flows := search.router.flows()) else None
     return None
 
 

@@ -3,6 +3,7 @@
 import json
 import random
 from dataclasses import replace
+from itertools import product
 
 import pytest
 from pytest import approx
@@ -156,3 +157,32 @@ def test_no_room_for_one_more_is_no_proof_where_smaller_chains_could_take_the_pl
     plan = replan(problem, Layout({"s0": ("a",)}, {"large": (Path(("s0",), 1.0),)}))
     assert (list(plan.chains), plan.rejections_proven, plan.status) == (["large"], False, "feasible")
     assert checked(problem).rejections_proven
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_types_of_server_are_divided_within_two_percent_of_the_best_division(seed):
+    problem = generate(8, "mixed", seed, chains=12)
+    root, *others = (replace(switch, rate=1e12) for switch in problem.switches)
+    traffic, problem = sum(c.rate for c in problem.chains), with_servers(problem, parent="tor0")
+    problem = replace(problem, switches=(replace(root, rate=2 * traffic / 0.95, buffer=10_000), *others))
+
+    def waiting(vnf, servers):
+        """The fewest packets in these servers' queues, by the square root rule. The slowest may idle."""
+        demand = sum(c.rate * c.vnfs.count(vnf.name) for c in problem.chains)
+        rates = sorted(vnf.rate_on(server.type) for server in servers)
+        while sum(rates) > demand / 0.95:
+            scale = (sum(rates) - demand) / sum(rate**0.5 for rate in rates)
+            if scale <= rates[0] ** 0.5:
+                return sum(rate**0.5 / scale - 1 for rate in rates)
+            rates.pop(0)
+        return float("inf")
+
+    least = min(
+        sum(
+            waiting(vnf, [s for s, own in zip(problem.servers, choice, strict=True) if own is vnf])
+            for vnf in problem.vnfs
+        )
+        for choice in product(problem.vnfs, repeat=8)
+    )
+    in_root = 0.95 / 0.05
+    assert checked(problem, max_servers=8).latency * traffic - in_root == approx(least, rel=0.02)
