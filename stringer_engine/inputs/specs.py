@@ -88,7 +88,7 @@ class ChainSpec(StrictModel):
     )
     max_latency: Seconds | None = Field(default=None, description="The most predicted mean latency.")
     max_hops: Annotated[int, Field(ge=2, le=10_000), WHOLE] | None = Field(
-        default=None, description="The most links that a path may cross, from the root and back."
+        default=None, description="The most links that a path may cross, from its first switch to its last."
     )
     splittable: bool = Field(default=True, description="Whether it may be spread over several paths.")
     apart_from: Annotated[tuple[Name, ...], Field(max_length=256), BeforeValidator(_split_chain_names)] = (
