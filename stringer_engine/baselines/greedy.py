@@ -35,11 +35,15 @@ def round_robin(task: Task, budget: int, limit: float | None = None) -> Routing:
     def merit(routing: Routing) -> tuple[int, float]:
         return len(routing), -task.figures(routing).peak
 
+    return max(round_robin_passes(task, budget, limit), key=merit)
+
+
+def round_robin_passes(task: Task, budget: int, limit: float | None) -> list[Routing]:
     routings: list[Routing] = []
     for first in [limit] if limit else [task.bound.of_servers(budget) * factor for factor in _FIRST_LIMITS]:
         if not routings or task.seconds_left > 0:
             routings.append(_in_turn(task, budget, _RoundRobin(task, first).proposals))
-    return max(routings, key=merit)
+    return routings
 
 
 def at_random(task: Task, budget: int, limit: float | None = None) -> Routing:

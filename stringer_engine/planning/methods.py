@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from stringer_engine.baselines.greedy import LEAST_SECONDS, at_random, round_robin
+from stringer_engine.baselines.greedy import LEAST_SECONDS, at_random, round_robin, round_robin_passes
 from stringer_engine.heuristic import improvers
 from stringer_engine.heuristic.admission import admit_more
 from stringer_engine.heuristic.construction import admission_order, construct, settle
@@ -152,7 +152,7 @@ class _Mip(Method):
             task.share(0.6 if whole and not _is_awkward(task) else 1.0), objective, in_force
         )
         if max(map(len, routings)) < len(task.chains) and not task.tree.endpoints:
-            routings.append(round_robin(task.share(0.1).at_least(LEAST_SECONDS), budget, objective.target))
+            routings += round_robin_passes(task.share(0.1).at_least(LEAST_SECONDS), budget, objective.target)
         if max(map(len, routings)) < len(task.chains) and whole:
             from stringer_engine.mip.method import choose_chains
 
@@ -172,7 +172,7 @@ class _Mip(Method):
 
     def break_ties(self, ledger: Ledger, objective: Objective) -> None:
         task, found, target = ledger.task.share(0.7), ledger.best(objective), objective.target
-        if found and found.changes and task.chains and self.solves_whole(task):
+        if found and found.changes and found.peak and self.solves_whole(task):
             from stringer_engine.mip.method import fewest_changes
 
             if task.fewest_changes and target and found.meets(target):

@@ -128,3 +128,8 @@ def test_a_large_restricted_problem_stays_near_its_bound(restrict):
     oracle.check(problem, plan)
     assert not plan.rejected
     assert plan.max_utilization <= plan.lower_bound * 1.02
+
+
+def test_idle_chains_alone_are_planned_beside_running_instances(plan_for):
+    plan = plan_for(with_servers(regular(chain("x", "a", 0)), running=("b",)))
+    assert (list(plan.chains), plan.max_utilization) == (["x"], 0)
