@@ -116,13 +116,18 @@ def likely_peak(draft: Draft, chains: Ints, bound: PeakBound) -> float:
     return float(min(max(level, bound.at(budget)), 1.0))
 
 
+def _ends_at_root(draft: Draft) -> Ints:
+    """For each chain, how many of its ingress and egress are at the root."""
+    return np.asarray((draft.chains["ingress"] == 0) * 1 + (draft.chains["egress"] == 0))
+
+
 def _bearable_load(draft: Draft) -> Floats:
     """For each chain, about how busy its servers may be if it stays in a typical rack."""
     tree, chains, switches = draft.tree, draft.chains, draft.tree.switch_count
     loads = _network_loads(draft, np.flatnonzero(draft.possible), np.ones(len(draft.hosts), bool))[:switches]
     delay = tree.members[:switches] / tree.switch_rate / (1 - np.minimum(loads, 0.9))
     descent = np.append(delay, 0)[np.minimum(tree.ancestor[tree.rack], switches)].sum(axis=1)
-    outside = (chains["ingress"] == 0) * 1 + (chains["egress"] == 0)
+    outside = _ends_at_root(draft)
     network = outside * np.median(descent) + (chains["length"] + 1 - outside) * np.median(delay[tree.rack])
     service = np.clip(draft.typical_service * chains["length"], draft.least_latency, draft.service)
     return np.asarray(np.maximum(1 - service / np.maximum(chains["max_latency"] - network, 1e-100), 0.05))
@@ -133,7 +138,7 @@ def _network_loads(draft: Draft, chains: Ints, hosts: Flags) -> Floats:
     tree, own, switches = draft.tree, draft.chains[chains], draft.tree.switch_count
     share, lines = hosts / max(hosts.sum(), 1), np.minimum(tree.ancestor[tree.rack], switches)
     under = np.bincount(lines.ravel(), np.repeat(share, lines.shape[1]), switches + 1)[:-1]
-    passes = own["rate"] @ ((own["ingress"] == 0) * 1 + (own["egress"] == 0))
+    passes = own["rate"] @ _ends_at_root(draft)[chains]
     packets = np.zeros((3, tree.size))
     returns = np.bincount(tree.rack, share, switches) * (own["rate"] @ (own["length"] + 1) - passes)
     packets[:, :switches] = passes * under + returns, passes * under / 2, 0 * under
