@@ -30,6 +30,12 @@ def _even(_context: click.Context, _parameter: click.Parameter, k: int) -> int:
 def lab_options(command: Callable[..., None]) -> Callable[..., None]:
     for option in (
         click.option(
+            "--datapath",
+            type=click.Choice(["auto", "user", "kernel"]),
+            default="auto",
+            help="Open vSwitch's datapath. auto is the kernel's where it is available.",
+        ),
+        click.option(
             "--framework",
             type=click.Choice(["auto", "os-ken"]),
             default="auto",

@@ -1,12 +1,16 @@
-"""Ways to break a lab. Each lasts for a block, and is then mended."""
+"""Ways to break a lab. Most last for a block, and are then mended."""
 
 import contextlib
 import re
+import sys
 from collections.abc import Iterator
 
-from topologies.lab.errors import LabError
+from topologies.lab.errors import LabError, wait_for
 from topologies.lab.handle import FABRIC
 from topologies.lab.held import HeldLab
+from topologies.lab.network import vswitchd_command
+
+OVS_SAVE = "/usr/share/openvswitch/scripts/ovs-save"
 
 
 @contextlib.contextmanager
@@ -56,6 +60,28 @@ def silent_vnf(lab: HeldLab, server: str) -> Iterator[None]:
     lab.run(server, "sh", "-c", "for n in $(ls /run/netns); do ip -n $n link set vnf0 down; done; true")
     yield
     lab.call("PUT", f"/v1/servers/{server}", {"drained": False})
+
+
+def restart_open_vswitch(lab: HeldLab) -> None:
+    """Do to ovs-vswitchd what `ovs-ctl restart` does, as a package upgrade would.
+
+    Like that, it carries on if a switch refuses its saved rules. Open vSwitch sets the controllers aside
+    while it restores, and empties a switch's tables when it gives the switch its controller back.
+    """
+    bridges = lab.run(FABRIC, "ovs-vsctl", "list-br").split()
+    restore = lab.run(FABRIC, "env", f"TMPDIR={lab.directory}", OVS_SAVE, "save-flows", *bridges)
+    pid = lab.run(FABRIC, "cat", "/run/openvswitch/ovs-vswitchd.pid").strip()
+    lab.run(FABRIC, "ovs-appctl", "exit")
+    wait_for(lambda: lab.run(FABRIC, "sh", "-c", f"[ -e /proc/{pid} ] || echo gone"), "ovs-vswitchd to end")
+    lab.run(
+        FABRIC, "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:flow-restore-wait=true"
+    )
+    lab.run(
+        FABRIC, "sh", "-c", 'ulimit -n "$(ulimit -Hn)"; exec "$@"', "sh", *vswitchd_command(lab.directory)
+    )
+    lab.run(FABRIC, "sh", script=restore)
+    lab.run(FABRIC, "ovs-vsctl", "remove", "Open_vSwitch", ".", "other_config", "flow-restore-wait")
+    lab.run(FABRIC, sys.executable, "-m", "topologies.lab.network", lab.datapath)
 
 
 def _dpid(lab: HeldLab, switch: str) -> str:

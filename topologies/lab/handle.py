@@ -62,6 +62,11 @@ class Lab:
         return str(self.description["url"])
 
     @property
+    def datapath(self) -> str:
+        """`user` or `kernel`."""
+        return str(self.description["datapath"])
+
+    @property
     def token(self) -> str:
         return (self.directory / "state" / "token").read_text().strip()
 

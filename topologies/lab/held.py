@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from topologies.lab.datapaths import OVSDB_TYPE
 from topologies.lab.errors import LabError, wait_for
 from topologies.lab.handle import FABRIC, Lab
 from topologies.lab.isolation import CLONE_NEWNET, libc
@@ -70,7 +71,7 @@ class HeldLab(Lab):
 
     def add_switch(self, name: str, dpid: str) -> None:
         """Start an empty switch on the cables that bear its name."""
-        settings = ("datapath_type=netdev", "fail_mode=secure", "protocols=OpenFlow13")
+        settings = (f"datapath_type={OVSDB_TYPE[self.datapath]}", "fail_mode=secure", "protocols=OpenFlow13")
         words = ["add-br", name, "--", "set", "Bridge", name, *settings, f"other_config:datapath-id={dpid}"]
         words += ["--", "set-controller", name, f"tcp:127.0.0.1:{OPENFLOW_PORT}"]
         words += ["--", "set", "Controller", name, "max_backoff=1000", "connection_mode=out-of-band"]
@@ -88,7 +89,8 @@ class HeldLab(Lab):
             words += ["--", "add-port", switch, interface]
             words += ["--", "set", "Interface", interface, f"ofport_request={number}"]
         self.run(FABRIC, "ovs-vsctl", *words)
-        self.run(FABRIC, sys.executable, "-m", "topologies.lab.buffers")
+        if self.datapath == "user":
+            self.run(FABRIC, sys.executable, "-m", "topologies.lab.buffers")
         self.set_links(interfaces, "up")
 
     def wait_for_flow_caches(self) -> None:

@@ -7,12 +7,13 @@ import shutil
 import socket
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from topologies.blueprints import SHAPES, Cabling, cable
 from topologies.lab import controller, network, site_file
+from topologies.lab.datapaths import choose_datapath
 from topologies.lab.errors import LabError, require_prerequisites, wait_for
 from topologies.lab.handle import FABRIC, LABS, Lab
 from topologies.lab.isolation import relay, run_isolated
@@ -25,11 +26,13 @@ class Options:
     shuffle: int | None
     port: int
     framework: str
+    datapath: str
 
 
 def run_lab(options: Options, body: Callable[[Lab, Any], int], interactive: bool = False) -> int:
     """Call `body` with the lab and its Mininet network once the fabric is discovered; return its status."""
     require_prerequisites()
+    options = replace(options, datapath=choose_datapath(options.datapath))
     try:
         listener = socket.create_server(("127.0.0.1", options.port), backlog=512)
     except OSError as error:
@@ -60,7 +63,8 @@ def _bring_up(lab: Lab, options: Options, listener: socket.socket) -> Any:
     for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
         os.environ.pop(variable, None)
     network.start_open_vswitch(lab.directory)
-    net = network.build(cabling)
+    net = network.build(cabling, options.datapath)
+    network.prepare_datapath(options.datapath)
     port = listener.getsockname()[1]
     pids = {FABRIC: 1, **{host.name: host.pid for host in net.hosts}}
     description = {
@@ -68,6 +72,7 @@ def _bring_up(lab: Lab, options: Options, listener: socket.socket) -> Any:
         "hosts": pids,
         "pid_namespace": str(Path("/proc/self/ns/pid").readlink()),
         "framework": options.framework,
+        "datapath": options.datapath,
         "links": _links(cabling),
     }
     (lab.directory / "lab.json").write_text(json.dumps(description))

@@ -2,6 +2,7 @@
 
 import resource
 import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,42 +12,74 @@ from mininet.node import OVSSwitch
 
 from topologies.blueprints import GATEWAYS, Cabling
 from topologies.lab.buffers import widen_port_buffers
+from topologies.lab.datapaths import OVSDB_TYPE
 from topologies.lab.errors import LabError
 
 OPENFLOW_PORT = 6653
 GATEWAY_MAC = {"client": "0a:00:00:00:00:01", "internet": "0a:00:00:00:00:02"}
 
+CONNTRACK_ZONES = (21264, 21265)
+CONNTRACK_TIMEOUTS = {
+    "tcp_syn_sent": 60,
+    "tcp_syn_recv": 60,
+    "tcp_established": 7440,
+    "tcp_fin_wait": 900,
+    "tcp_close_wait": 900,
+    "tcp_time_wait": 10,
+    "tcp_close": 10,
+    "udp_first": 60,
+    "udp_single": 60,
+    "udp_multiple": 60,
+    "icmp_first": 60,
+    "icmp_reply": 60,
+}
+DAEMON = ("--detach", "--no-chdir", "--pidfile", "-vconsole:off", "-vsyslog:off")
+
 
 def start_open_vswitch(directory: Path) -> None:
     """Start the two daemons. Their sockets are in the usual place, which the lab has mounted over."""
     database = str(directory / "ovs.db")
-    daemon = ["--detach", "--no-chdir", "--pidfile", "-vconsole:off", "-vsyslog:off"]
-    for command in (
-        ["ovsdb-tool", "create", database],
-        ["ovsdb-server", database, "--remote=punix:/run/openvswitch/db.sock", *daemon],
-        # Flow counters are only as fresh as the revalidator's last round.
-        [
-            "ovs-vsctl",
-            "--no-wait",
-            "init",
-            "--",
-            "set",
-            "Open_vSwitch",
-            ".",
-            "other_config:max-revalidator=200",
-        ],
-        # At the priority that Open vSwitch's own start-up script gives it; a stall overflows its sockets.
-        ["nice", "--adjustment=-10", "ovs-vswitchd", *daemon, f"--log-file={directory / 'ovs-vswitchd.log'}"],
-    ):
-        subprocess.run(command, check=True, stdin=subprocess.DEVNULL, start_new_session=True)
+    _run("ovsdb-tool", "create", database)
+    _run("ovsdb-server", database, "--remote=punix:/run/openvswitch/db.sock", *DAEMON)
+    # Flow counters are only as fresh as the revalidator's last round.
+    fresh_counters = ("set", "Open_vSwitch", ".", "other_config:max-revalidator=200")
+    _run("ovs-vsctl", "--no-wait", "init", "--", *fresh_counters)
+    _run(*vswitchd_command(directory))
 
 
-def build(cabling: Cabling) -> Any:
+def vswitchd_command(directory: Path) -> list[str]:
+    # At the priority that Open vSwitch's own start-up script gives it; a stall overflows its sockets.
+    nice = ("nice", "--adjustment=-10")
+    return [*nice, "ovs-vswitchd", *DAEMON, f"--log-file={directory / 'ovs-vswitchd.log'}"]
+
+
+def prepare_datapath(datapath: str) -> None:
+    """Set up connection tracking as an operator would. Call inside the lab, once it has switches.
+
+    Call it again after ovs-vswitchd restarts: only the timeouts are in the database.
+    """
+    kind = OVSDB_TYPE[datapath]
+    if not _run("ovs-vsctl", "--if-exists", "get", "Open_vSwitch", ".", f"datapaths:{kind}").strip():
+        record = ("--id=@datapath", "create", "Datapath", "datapath_version=0")
+        _run("ovs-vsctl", "--", *record, "--", "set", "Open_vSwitch", ".", f"datapaths:{kind}=@datapath")
+    timeouts = [f"{state}={seconds}" for state, seconds in CONNTRACK_TIMEOUTS.items()]
+    for zone in CONNTRACK_ZONES:
+        _run("ovs-vsctl", "--may-exist", "add-zone-tp", kind, f"zone={zone}", *timeouts)
+    if datapath == "kernel":
+        _run("sysctl", "-qw", "net.netfilter.nf_conntrack_tcp_be_liberal=1")
+        return
+    for family in ("v4", "v6"):
+        _run("ovs-appctl", "dpctl/ipf-set-min-frag", "netdev@ovs-netdev", family, "400")
+    _run("ovs-appctl", "dpctl/ipf-set-max-nfrags", "netdev@ovs-netdev", "5000")
+    widen_port_buffers()
+
+
+def build(cabling: Cabling, datapath: str) -> Any:
     """The running Mininet network. Its switches forward nothing and have no controller yet."""
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 65536), hard_limit))
     Mininet.inited = True  # its own initialisation rewrites sysctls of the whole machine
-    switch = partial(OVSSwitch, datapath="user", protocols="OpenFlow13", failMode="secure", batch=True)
+    switch = partial(OVSSwitch, datapath=datapath, protocols="OpenFlow13", failMode="secure", batch=True)
     net = Mininet(switch=switch, controller=None)
     for name, dpid in cabling.dpids.items():
         net.addSwitch(name, dpid=f"{dpid:016x}")
@@ -57,12 +90,12 @@ def build(cabling: Cabling) -> Any:
         _configure(host, ["sysctl -qew net.ipv6.conf.default.addr_gen_mode=1"])
         net.addLink(name, rack, 0, cabling.ports[rack, name], addr1=GATEWAY_MAC.get(name, net.randMac()))
         # The userspace datapath does not finish offloaded checksums, so TCP would hang.
-        _configure(host, [f"ethtool -K {name}-eth0 tx off tso off gso off", "ip link set lo up"])
+        offloads = [f"ethtool -K {name}-eth0 tx off tso off gso off"] if datapath == "user" else []
+        _configure(host, [*offloads, "ip link set lo up"])
     for side, name in enumerate(GATEWAYS, 1):
         _configure(net[name], _gateway_commands(name, near=side, far=3 - side))
     net.built = True  # build() would give every host an address
     net.start()
-    widen_port_buffers()
     return net
 
 
@@ -95,3 +128,14 @@ def _configure(host: Any, commands: list[str]) -> None:
     output = host.cmd(" && ".join(commands) + "; echo status $?")
     if not output.strip().endswith("status 0"):
         raise LabError(f"cannot set up {host.name}: {output.strip()}")
+
+
+def _run(*command: str) -> str:
+    done = subprocess.run(command, input="", capture_output=True, text=True, start_new_session=True)
+    if done.returncode:
+        raise LabError(f"{' '.join(command)} failed: {' '.join(done.stderr.split())}")
+    return done.stdout
+
+
+if __name__ == "__main__":
+    prepare_datapath(sys.argv[1])
