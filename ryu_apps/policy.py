@@ -35,7 +35,10 @@ class Policy(StrictModel):
         default=False, description="Whether a request may evict chains of lower priority."
     )
     drain_limit: float = Field(
-        default=300, ge=0, le=86_400, description="Seconds for which connections may stay on a retired path."
+        default=300,
+        ge=0,
+        le=86_400,
+        description="Seconds for which connections may stay where the operator wants them gone.",
     )
     police: StrictBool = Field(
         default=False, description="Whether to drop what exceeds a chain's declared rate."

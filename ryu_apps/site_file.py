@@ -120,11 +120,13 @@ class DriverSettings(StrictModel):
     timeout: float = Field(default=30, gt=0, le=600)
 
 
-class Pins(StrictModel):
-    limit: Annotated[int, Field(ge=1, le=1_000_000), WHOLE] = 16384
-    reply_limit: Annotated[int, Field(ge=1, le=1_000_000), WHOLE] = 32768
+class PinSettings(StrictModel):
+    """A pin is the record of one connection's path."""
+
+    limit: Annotated[int, Field(ge=1, le=100_000_000), WHOLE] = 250_000
+    reply_limit: Annotated[int, Field(ge=1, le=100_000_000), WHOLE] = 500_000
     idle_timeout: Annotated[int, Field(ge=1, le=65535), WHOLE] = 60
-    tcp_idle_timeout: Annotated[int, Field(ge=1, le=65535), WHOLE] = 3600
+    tcp_idle_timeout: Annotated[int, Field(ge=1, le=65535), WHOLE] = 7440
 
 
 class ApiTls(StrictModel):
@@ -158,8 +160,9 @@ class Site(StrictModel):
     driver: DriverSettings | None = None
     buffer: Buffer = 100
     packet_size: PacketSize = 1000
+    mtu: Annotated[int, Field(ge=576, le=65535), WHOLE] = 1500
     unmatched: Literal["drop", "pass"] = "drop"
-    pins: Pins = Pins()
+    pins: PinSettings = PinSettings()
     policy: Policy = Policy()
     api: ApiSettings = ApiSettings()
     openflow: OpenFlowSettings = OpenFlowSettings()
@@ -168,6 +171,11 @@ class Site(StrictModel):
     @cached_property
     def border(self) -> int | None:
         return self.gateways.inside.switch if self.gateways else None
+
+    @cached_property
+    def largest_packet(self) -> int:
+        """On the wire. Whatever a switch counts as one packet and is larger was several."""
+        return max(self.mtu, self.packet_size)
 
     @cached_property
     def server(self) -> dict[str, SiteServer]:

@@ -1,7 +1,7 @@
 """The fabric and the load on it, as the API shows them."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ryu_apps.api.schemas import (
@@ -87,10 +87,11 @@ def servers(controller: Controller) -> Iterator[ServerView]:
 
 
 def nodes(controller: Controller) -> list[NodeView]:
-    return [*_switch_nodes(controller), *_server_nodes(controller)]
+    sizes = controller.telemetry.packet_sizes(controller.pipeline.state.services, controller.pipeline.fabric)
+    return [*_switch_nodes(controller, sizes), *_server_nodes(controller, sizes)]
 
 
-def _switch_nodes(controller: Controller) -> Iterator[NodeView]:
+def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
     """The working members of a group share its planned load evenly."""
     fabric, deployment = controller.pipeline.fabric, controller.pipeline.deployment
     load = {}
@@ -104,7 +105,7 @@ def _switch_nodes(controller: Controller) -> Iterator[NodeView]:
             planned = load.get(fabric.node[group], 0) / len(members) if dpid in members else 0
         else:
             planned = 2 * sum(s.chain.rate for s in controller.pipeline.state.services.values() if s.active)
-        measured = controller.telemetry.into_switch(dpid)
+        measured = controller.telemetry.into_switch(dpid, sizes.get(dpid))
         yield _loaded(
             planned,
             measured,
@@ -116,7 +117,7 @@ def _switch_nodes(controller: Controller) -> Iterator[NodeView]:
         )
 
 
-def _server_nodes(controller: Controller) -> Iterator[NodeView]:
+def _server_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
     site, state = controller.pipeline.fabric.site, controller.pipeline.state
     loads: dict[str, dict[Instance, float]] = defaultdict(lambda: defaultdict(float))
     for service in state.services.values():
@@ -133,7 +134,7 @@ def _server_nodes(controller: Controller) -> Iterator[NodeView]:
         )
         capacity = sum(weights.values()) / work if work else None
         vnfs = sorted(instance.vnf for instance in load if load[instance])
-        measured = controller.telemetry.out_of(server.at)
+        measured = controller.telemetry.out_of(server.at, sizes.get(server.name))
         yield _loaded(
             planned, measured, capacity, name=server.name, kind="server", node=server.name, vnfs=vnfs
         )

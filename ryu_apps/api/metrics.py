@@ -16,7 +16,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 def exposition(controller: Controller) -> bytes:
     class Snapshot(Collector):
         def collect(self) -> Iterable[Metric]:
-            return [*_fabric(controller), *_chains(controller), *_planner(controller)]
+            return [*_fabric(controller), *_chains(controller), *_pins(controller), *_planner(controller)]
 
     return generate_latest(Snapshot())
 
@@ -39,7 +39,10 @@ def _fabric(controller: Controller) -> Iterator[Metric]:
     topology, nodes = fabric_views.topology(controller), fabric_views.nodes(controller)
     yield _single("ready", "Whether the fabric is discovered.", topology.ready)
     yield _single("cabling_faults", "Faults found in the cabling.", len(topology.faults))
-    yield _single("pins", "Rules that hold connections to their paths.", controller.telemetry.pins)
+    yield _single("pins", "Connections that are held to their paths.", controller.pins.total)
+    yield _single(
+        "pin_table_full", "Whether the border has no room for a new connection.", controller.pins.table_full
+    )
     switches = [([s.name, s.layer], s) for s in topology.switches]
     yield _gauge(
         "switch_up",
@@ -49,7 +52,7 @@ def _fabric(controller: Controller) -> Iterator[Metric]:
     )
     yield _gauge(
         "switch_rules",
-        "Rules that the switch holds, without pins.",
+        "Rules that the switch holds, without those that it learns.",
         ["switch", "layer"],
         ((k, s.rules) for k, s in switches),
     )
@@ -96,6 +99,14 @@ def _chains(controller: Controller) -> Iterator[Metric]:
         ("over_rate", "over_rate", "Whether it exceeds its declared rate."),
     ):
         yield _gauge(f"chain_{name}", text, ["chain"], (([c.name], getattr(c, field)) for c in chains))
+
+
+def _pins(controller: Controller) -> Iterator[Metric]:
+    services = controller.pipeline.state.services
+    counts = (([name], controller.pins.of_chain.get(name)) for name in services)
+    yield _gauge("chain_pins", "Its connections that are held to their paths.", ["chain"], counts)
+    full = (([name], service.full) for name, service in services.items())
+    yield _gauge("chain_pins_full", "Whether its new connections go unpinned.", ["chain"], full)
 
 
 def _planner(controller: Controller) -> Iterator[Metric]:

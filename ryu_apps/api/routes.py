@@ -121,7 +121,7 @@ def put_chain(call: Call) -> tuple[int, Any]:
 
 @route("DELETE", "/v1/chains/{name}", None, (204,))
 def delete_chain(call: Call) -> tuple[int, Any]:
-    """Delete a chain, with its rules and pins."""
+    """Delete a chain, with its rules and connections."""
     operations.delete_chain(call.controller.pipeline, call.name)
     return 204, None
 

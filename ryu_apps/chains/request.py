@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
 from stringer_engine.inputs.errors import unknown
 from stringer_engine.inputs.schema import WHOLE, StrictModel
-from stringer_engine.inputs.specs import ChainSpec
+from stringer_engine.inputs.specs import ChainSpec, lower_case
 
 PROTOCOLS = {**PORT_PROTOCOLS, "icmp": 1, "icmpv6": 58}
 
@@ -125,6 +125,10 @@ class ChainRequest(ChainSpec):
     match: Match
     symmetric: bool = Field(
         default=True, description="Replies retrace the same instances, and the rate covers both directions."
+    )
+    affinity: Annotated[Literal["connection", "client"], BeforeValidator(lower_case)] = Field(
+        default="connection",
+        description="With `client`, all connections from one source address take the same instances.",
     )
     fail_open: bool = Field(
         default=False, description="While the chain waits for room, pass its traffic instead of dropping it."

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from ryu_apps.chains.classifier import PORT_PROTOCOLS
 from ryu_apps.chains.request import ChainRequest
 from stringer_engine import Chain, Path
 
 Phase = Literal["active", "draining", "replying", "closed"]
-"""An active path takes new connections; a draining one keeps its old ones; a replying one keeps only their
-replies; a closed one only delivers the packets that are already on it."""
+"""An active path takes new connections. A draining one keeps its old ones. A replying one keeps their
+replies, and those of their other packets that still match its chain. A closed one only delivers the packets
+that are already on it."""
+NONCES = 1 << 10
 
 
 class Instance(NamedTuple):
@@ -25,13 +28,26 @@ class ServicePath:
     steps: tuple[Instance, ...]
     symmetric: bool
     share: float
-    highest_share: float
-    """Connections were pinned to it at up to this share."""
     phase: Phase = "active"
     since: float = 0.0
     """When it stopped being active, or was closed."""
     outdated: bool = False
-    """Some connections pinned to it no longer belong there, so it must not stay or become active."""
+    """Some of its connections may belong to another chain now, so it must not stay or become active."""
+    issued: float = 0.0
+    """When it got its id. Release 0.1.0 did not record that."""
+    unwanted: bool = False
+    """After a change that the operator has made, it stays only if a plan chooses it again."""
+    limit_from: float | None = None
+    """When the drain limit began to run."""
+
+    @property
+    def mark(self) -> int:
+        """What its connections are recorded with. They may outlast it, so its id alone would not do."""
+        return int(self.issued * 1000) % NONCES << 16 | self.id
+
+    @property
+    def vnfs(self) -> tuple[str, ...]:
+        return tuple(step.vnf for step in self.steps)
 
     @property
     def servers(self) -> tuple[str, ...]:
@@ -54,6 +70,10 @@ class Service:
     """Why it has no active path."""
     demand: float | None = None
     """The rate to plan for, while its measured rate exceeds the declared one."""
+    full: bool = False
+    """It has as many connections as it may, and new ones are not recorded."""
+    held: frozenset[int] = frozenset()
+    """The paths that are cut for the moment. Only the rules see this; it is not part of the state."""
 
     @cached_property
     def chain(self) -> Chain:
@@ -77,9 +97,25 @@ class Service:
 
     @cached_property
     def outdated(self) -> bool:
-        return any(path.outdated for path in self.active)
+        return any(path.outdated or path.unwanted for path in self.active)
 
     @cached_property
     def active_vnfs(self) -> tuple[str, ...]:
         """Differs from the request's while an update is being planned."""
-        return tuple(step.vnf for step in self.active[0].steps) if self.active else ()
+        return self.active[0].vnfs if self.active else ()
+
+    def rules_out(self, path: ServicePath) -> bool:
+        """Whether the operator has asked for something that this path is not."""
+        return path.unwanted or (path.vnfs, path.symmetric) != (self.request.vnfs, self.request.symmetric)
+
+    def keeps_clients(self, path: ServicePath) -> bool:
+        """Whether a client that has used the path may open more connections on it."""
+        staying = path.limit_from is None or (path.outdated and path.phase == "draining")
+        return staying and path.phase != "closed" and path.id not in self.held and not self.rules_out(path)
+
+    def carries_tcp(self, path: ServicePath) -> bool:
+        low, high = self.request.match.classifier.protocol
+        return path.outdated or low <= PORT_PROTOCOLS["tcp"] <= high
+
+    def carries_others(self, path: ServicePath) -> bool:
+        return path.outdated or self.request.match.classifier.protocol != (PORT_PROTOCOLS["tcp"],) * 2

@@ -5,6 +5,7 @@ import itertools
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import eventlet
@@ -18,6 +19,7 @@ from ryu_apps.control.errors import Conflict, NotReady, Refused, SwitchError
 from ryu_apps.control.instances import Instances
 from ryu_apps.control.journal import Journal, listed, log
 from ryu_apps.control.optimizer import Optimizer
+from ryu_apps.control.pins import Pins
 from ryu_apps.control.pipeline import Pipeline
 from ryu_apps.control.state import State
 from ryu_apps.control.store import Store
@@ -28,7 +30,8 @@ from ryu_apps.site_file import Site, read_site
 
 HOLD_DOWN_SECONDS = 0.2
 """One failure arrives as several events. Rerouting follows each; re-planning waits for the last."""
-PIN_CHECKS = 50
+COUNTERS_A_SECOND = 1000
+"""Reading a counter costs the controller time, so those of many paths are read less often."""
 NEEDS_RESTART = ("api", "openflow", "state_directory", "gateways", "packet_size")
 
 
@@ -49,6 +52,7 @@ class Controller:
         self.openflow_errors = 0
         self.dataplane = Dataplane()
         self.telemetry = Telemetry(time.monotonic)
+        self.pins = Pins(self.journal, clock)
         self.instances = Instances(
             self, store, self.journal, clock, state.instances, memory.launched - unknown
         )
@@ -66,7 +70,7 @@ class Controller:
         self.optimizer = Optimizer(self.pipeline)
         self._follower = LoadFollower(self.pipeline, self.telemetry.of_chain)
         self._polls = itertools.count()
-        self._pins_checked: dict[int, float] = {}
+        self._paths_due = 0.0
 
     def start(self) -> None:
         for step, pause in (
@@ -115,21 +119,28 @@ class Controller:
         self.watch.changed.set()
 
     def tidy(self) -> None:
-        """Retire the paths that no connection is pinned to, a few at a time, and follow the load."""
-        pipeline, now = self.pipeline, time.monotonic()
-        border = self._border
-        draining = {p.id: p for p in paths.retired(pipeline.state) if p.phase != "closed"}
-        self._pins_checked = {path: self._pins_checked.get(path, 0) for path in draining}
-        idle = []
-        for path in sorted(draining, key=self._pins_checked.__getitem__)[:PIN_CHECKS]:
-            self._pins_checked[path] = now
-            if border and not border.count_pins(path):
-                idle.append(draining[path])
+        """Retire the paths that no connection uses, hold chains to their limits, and follow the load."""
+        pipeline = self.pipeline
+        settings = pipeline.fabric.site.pins
+
+        def tidied(state: State) -> State:
+            state = paths.after_draining(state, partial(self.pins.is_idle, settings), pipeline.clock())
+            return self.pins.limited(state, settings)
+
         if pipeline.ready and (pipeline.stuck or not pipeline.stale):
-            pipeline.shed(lambda state: paths.after_draining(state, idle, pipeline.clock()))
+            pipeline.shed(tidied)
         if not pipeline.stale:
             with pipeline.turn():
                 self._follower.review()
+
+    def read_paths(self, border: Connection) -> int:
+        """Take in the paths' counters, and return how many there are."""
+        pipeline = self.pipeline
+        site, asked = pipeline.fabric.site, pipeline.clock()
+        counters = border.path_counters()
+        self.telemetry.note_paths(counters, pipeline.state.services, site.largest_packet)
+        self.pins.note(counters, pipeline.state, site.pins, asked)
+        return sum(map(len, counters.values()))
 
     def drive(self, action: Action, instance: Instance) -> None:
         site = self.pipeline.fabric.site
@@ -154,12 +165,15 @@ class Controller:
 
     def _measure(self) -> None:
         pipeline = self.pipeline
-        on_each(list(self.dataplane.switches.values()), self.telemetry.poll_ports)
-        if border := self._border:
-            self.telemetry.poll_chains(
-                border, {name: s.number for name, s in pipeline.state.services.items()}
-            )
+        poll = partial(self.telemetry.poll_ports, largest_packet=pipeline.fabric.site.largest_packet)
+        on_each(list(self.dataplane.switches.values()), poll)
+        if pipeline.ready and (border := self._border) and time.monotonic() >= self._paths_due:
+            counters = self.read_paths(border)
+            self._paths_due = time.monotonic() + counters / COUNTERS_A_SECOND
+            self.watch.prober.canary(border)
         if pipeline.ready and next(self._polls) % 3 == 0:
+            if self.dataplane.review_old_pins():
+                pipeline.stale = True
             for switch in self.dataplane.audit():
                 self.journal.note(
                     "failure", f"The rules of {pipeline.fabric.name[switch]} were changed from outside"

@@ -8,6 +8,8 @@ from eventlet.semaphore import Semaphore
 
 from ryu_apps.control.errors import SwitchError
 from ryu_apps.steering.desired import Desired
+from ryu_apps.steering.tables import Counter
+from ryu_apps.steering.tally import Reading, Volume
 from ryu_apps.steering.writes import Batch, Installed, ordered_writes
 
 Item = TypeVar("Item")
@@ -24,10 +26,10 @@ class Connection(Protocol):
     def emit(self, frames: Iterable[tuple[int, bytes]]) -> None: ...
     def challenge(self, seconds: float) -> None: ...
     def count_rules(self) -> int: ...
-    def count_pins(self, path: int | None = None) -> int: ...
+    def holds_old_pins(self) -> bool: ...
     def count_forwarded(self, port: int, vnf: int) -> int: ...
-    def port_counters(self) -> Mapping[int, tuple[int, int]]: ...
-    def chain_counters(self) -> Mapping[int, int]: ...
+    def port_counters(self) -> Mapping[int, tuple[Volume, Volume]]: ...
+    def path_counters(self) -> Mapping[int, Mapping[Counter, Reading]]: ...
 
 
 def on_each(items: Iterable[Item], call: Callable[[Item], object]) -> list[SwitchError]:
@@ -62,6 +64,17 @@ class Dataplane:
     def rule_count(self, dpid: int) -> int | None:
         installed = self._installed.get(self.switches[dpid]) if dpid in self.switches else None
         return len(installed.cookies) if installed else None
+
+    @property
+    def has_old_pins(self) -> bool:
+        return any(installed.old_pins for installed in self._installed.values())
+
+    def review_old_pins(self) -> bool:
+        """True if the last pin that release 0.1.0 left has just expired."""
+        holders = [(switch, installed) for switch, installed in self._installed.items() if installed.old_pins]
+        for switch, installed in holders:
+            installed.old_pins = switch.holds_old_pins()
+        return bool(holders) and not self.has_old_pins
 
     def converge(self, desired: Callable[[], Desired | None], prune: bool = True) -> None:
         """Write the difference to what `desired` returns once it is this call's turn, if anything."""

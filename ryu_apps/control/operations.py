@@ -104,6 +104,7 @@ def amend_policy(
             edit=lambda state: replace(state, policy=policy) if policy != old else state,
             planner=for_new_objective if moved else planning.gently,
             evict_below=math.inf if policy.preempt else 0,
+            new_budget=policy.max_servers != old.max_servers,
         )
         return Outcome(before, pipeline.propose(change) if dry_run else pipeline.apply(change))
 

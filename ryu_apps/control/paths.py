@@ -1,7 +1,7 @@
 """The life of a numbered path: issued for a plan, drained when the plan moves on, closed, and freed."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 
 from ryu_apps.chains.service import Instance, Service, ServicePath
@@ -11,10 +11,6 @@ from ryu_apps.steering.addresses import PATH_IDS
 from stringer_engine import Path, Plan
 
 IN_FLIGHT_SECONDS = 1.0
-REPLYING_SECONDS = 3600.0
-KEPT_SHARE = 0.8
-"""A path whose share falls below this fraction of its highest is reissued, or its pinned connections would
-keep it overloaded for as long as they last."""
 
 
 def following(state: State, plan: Plan, now: float) -> State:
@@ -36,11 +32,11 @@ def following(state: State, plan: Plan, now: float) -> State:
         if routing is None:
             reason = plan.rejected[name].reason
             if service.active or service.waiting != reason:
-                retiring = tuple(path for path in service.paths if path.phase != "active")
-                changed[name] = replace(service, paths=retiring, waiting=reason)
+                changed[name] = replace(service, paths=_retire(service.paths, now), waiting=reason)
         elif routing != service.routing or service.outdated or service.active_vnfs != service.request.vnfs:
             changed[name] = replace(service, paths=_reroute(service, routing, issue, now), waiting=None)
-    return replace(state.updated(changed), next_path=last + 1) if changed else state
+    state = replace(state.updated(changed), next_path=last + 1) if changed else state
+    return _with_retired(state, lambda path, service: _timed(path, service, state, now))
 
 
 def without_paths_through(state: State, lost: Collection[Instance]) -> State:
@@ -56,34 +52,67 @@ def without_paths_through(state: State, lost: Collection[Instance]) -> State:
     )
 
 
-def retired(state: State) -> Iterator[ServicePath]:
-    for service in state.services.values():
-        if len(service.paths) > len(service.active):
-            yield from (path for path in service.paths if path.phase != "active")
+def holding(state: State, absent: Collection[Instance]) -> State:
+    """The paths through these instances keep their connections, and take no new ones."""
+    changed = {}
+    for name, service in state.services.items() if absent else ():
+        if not service.instances.isdisjoint(absent):
+            held = frozenset(p.id for p in service.paths if any(step in absent for step in p.steps))
+            paths = (_retire([p], p.since)[0] if p.id in held else p for p in service.paths)
+            changed[name] = replace(service, paths=tuple(paths), held=held)
+    return state.updated(changed)
 
 
-def after_draining(state: State, idle: Collection[ServicePath], now: float) -> State:
-    """Close the draining paths that are `idle` or past the limit, and free those closed a moment ago."""
+def within_budget(state: State) -> State:
+    """If old paths keep more servers busy than the policy allows, those outside the plan must go."""
+    budget, planned = state.policy.max_servers, {instance.server for instance in state.active_instances}
+    if budget is None or len({instance.server for instance in state.instances}) <= budget:
+        return state
+    return _with_retired(
+        state, lambda p, _: p if planned.issuperset(p.servers) else replace(p, unwanted=True)
+    )
 
-    def advance(path: ServicePath, service: Service) -> Iterator[ServicePath]:
-        age = now - path.since
-        # A reply to a NAT's address matches no chain. While the instances stay, so does its way in, until
-        # the connection's next forward packet pins it to the new path.
-        twin = path.symmetric and any(p.symmetric and p.steps == path.steps for p in service.active)
-        if path.phase == "draining" and (path in idle or age >= state.policy.drain_limit):
-            yield replace(path, phase="replying" if twin and path not in idle else "closed", since=now)
-        elif path.phase == "replying" and (path in idle or not twin or age >= REPLYING_SECONDS):
-            yield replace(path, phase="closed", since=now)
-        elif path.phase != "closed" or 0 <= age < IN_FLIGHT_SECONDS:
-            yield path
 
+def after_draining(state: State, is_idle: Callable[[ServicePath, Service], bool], now: float) -> State:
+    """Close the retired paths that are idle or past the drain limit, and free those closed a moment ago."""
+
+    def advance(path: ServicePath, service: Service) -> ServicePath | None:
+        if path.phase == "closed":
+            return path if 0 <= now - path.since < IN_FLIGHT_SECONDS else None
+        path = _timed(path, service, state, now)
+        overdue = path.limit_from is not None and now - path.limit_from >= state.policy.drain_limit
+        if is_idle(path, service) or (overdue and _must_go(path, service, state)):
+            return replace(path, phase="closed", since=now)
+        return replace(path, phase="replying", limit_from=None) if overdue else path
+
+    return _with_retired(state, advance)
+
+
+def _must_go(path: ServicePath, service: Service, state: State) -> bool:
+    """A chain that waits has no room for its old connections either."""
+    return service.rules_out(path) or bool(service.waiting) or not state.drained.isdisjoint(path.servers)
+
+
+def _timed(path: ServicePath, service: Service, state: State, now: float) -> ServicePath:
+    """The drain limit runs only while there is a cause. A better plan is none."""
+    limited = _must_go(path, service, state) or (path.outdated and path.phase == "draining")
+    if limited == (path.limit_from is not None):
+        return path
+    return replace(path, limit_from=now if limited else None)
+
+
+def _with_retired(state: State, change: Callable[[ServicePath, Service], ServicePath | None]) -> State:
     changed = {}
     for name, service in state.services.items():
         if len(service.paths) > len(service.active):
-            paths = tuple(after for path in service.paths for after in advance(path, service))
-            if paths != service.paths:
+            after = (path if path.phase == "active" else change(path, service) for path in service.paths)
+            if (paths := tuple(filter(None, after))) != service.paths:
                 changed[name] = replace(service, paths=paths)
     return state.updated(changed)
+
+
+def _retire(paths: Iterable[ServicePath], now: float) -> tuple[ServicePath, ...]:
+    return tuple(replace(p, phase="draining", since=now) if p.phase == "active" else p for p in paths)
 
 
 def _reroute(
@@ -100,16 +129,12 @@ def _reroute(
     }
     active = []
     for steps, share in shares.items():
-        old = reusable.get(steps)
-        if old and share >= KEPT_SHARE * old.highest_share:
+        if old := reusable.get(steps):
             del others[old.id]
-            active.append(ServicePath(old.id, steps, old.symmetric, share, max(share, old.highest_share)))
+            active.append(ServicePath(old.id, steps, old.symmetric, share, issued=old.issued))
         else:
-            active.append(ServicePath(issue(), steps, service.request.symmetric, share, share))
-    draining = (
-        replace(p, phase="draining", since=now) if p.phase == "active" else p for p in others.values()
-    )
-    return (*active, *draining)
+            active.append(ServicePath(issue(), steps, service.request.symmetric, share, issued=now))
+    return (*active, *_retire(others.values(), now))
 
 
 def _free_ids(state: State) -> Iterator[int]:

@@ -36,6 +36,8 @@ class Change:
     evict_below: float = 0
     """Chains in force with a lower priority than this may be made to wait."""
     retry_waiting: bool = False
+    new_budget: bool = False
+    """The operator has set how many servers may be in use."""
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ class Pipeline:
                 raise Conflict(f"that would evict the chain {name}: {why.reason}")
 
         state = paths.following(paths.without_paths_through(wanted, self._lost(wanted)), plan, self.clock())
-        return Deployment(state, problem, plan)
+        return Deployment(paths.within_budget(state) if change.new_budget else state, problem, plan)
 
     def apply(self, change: Change) -> Deployment:
         """Make the change, or raise and leave everything as it was."""
@@ -205,13 +207,15 @@ class Pipeline:
     def _desired(self) -> Desired | None:
         if not self.ready:
             return None
-        # Until a new plan is ready, a lost instance's share goes to the chain's other paths.
+        # Until a new plan is ready, a missing instance's share goes to the chain's other paths.
         state = paths.without_paths_through(self._steered, self._lost(self._steered))
-        return self._book.desired(self.fabric, self.addressing, state.services.values(), state.policy.police)
+        services = paths.holding(state, self.instances.absent.keys()).services.values()
+        inherited = self.dataplane.has_old_pins
+        return self._book.desired(self.fabric, self.addressing, services, state.policy.police, inherited)
 
-    def _lost(self, state: State) -> set[Instance]:
-        reachable, up = self.fabric.reachable_servers, self.instances.up
-        return {i for i in state.instances if i.server not in reachable or i not in up}
+    def _lost(self, state: State) -> frozenset[Instance]:
+        self.instances.note_reach(self.fabric.reachable_servers)
+        return state.instances - self.instances.up
 
     def _wait_for_switches(self) -> None:
         while self.unconnected:

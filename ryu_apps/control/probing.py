@@ -1,6 +1,7 @@
 """Sends the probes by which links, VNFs and unconnected switches are known to work."""
 
 import contextlib
+import itertools
 import time
 from collections.abc import Iterable
 
@@ -12,7 +13,8 @@ from ryu_apps.control.errors import SwitchError
 from ryu_apps.control.pipeline import Pipeline
 from ryu_apps.control.telemetry import Telemetry
 from ryu_apps.fabric.wiring import Port
-from ryu_apps.openflow.probes import LinkProbes, probed_vnf, vnf_probe
+from ryu_apps.openflow.probes import LinkProbes, canary, probed_vnf, vnf_probe
+from ryu_apps.steering.rules import FIRST_TABLE
 
 ECHO_ROUNDS, ECHO_SECONDS = 4, 0.02
 DOUBTFUL_AFTER = 3
@@ -22,6 +24,7 @@ class Prober:
     def __init__(self, pipeline: Pipeline, telemetry: Telemetry) -> None:
         self._pipeline, self._telemetry = pipeline, telemetry
         self._frames = LinkProbes()
+        self._canaries = itertools.count()
         self._echoed: set[Port] = set()
         self._forwarded: dict[Instance, int] = {}
 
@@ -52,6 +55,10 @@ class Prober:
             switch,
             [(p, vnf_probe(addressing.of_instance(p, i.vnf))) for p, i in zip(ports, instances, strict=True)],
         )
+
+    def canary(self, switch: Connection) -> None:
+        """Open a connection, which the switch counts if its connection tracking has room."""
+        switch.emit([(FIRST_TABLE, canary(next(self._canaries)))])
 
     def check_instances(self, rack: Connection) -> bool:
         """One round for a rack's instances. True if one has now been silent for too long."""

@@ -97,25 +97,29 @@ def _record(service: Service) -> dict[str, Any]:
         "paths": [asdict(path) for path in service.paths],
         "waiting": service.waiting,
         "demand": service.demand,
+        "full": service.full,
     }
 
 
 def _service(record: dict[str, Any], site: Site) -> Service:
     request = ChainRequest.model_validate(record["request"])
-    paths = (
-        ServicePath(**path | {"steps": tuple(Instance(*s) for s in path["steps"])})
-        for path in record["paths"]
-    )
     return Service(
         request=request,
         declared=request.to_chain(site.packet_size),
         number=record["number"],
         within=frozenset(record["within"]),
         height=record["height"],
-        paths=tuple(paths),
+        paths=tuple(map(_path, record["paths"])),
         waiting=record["waiting"],
         demand=record["demand"],
+        full=record.get("full", False),
     )
+
+
+def _path(record: dict[str, Any]) -> ServicePath:
+    record.pop("highest_share", None)  # in version 1
+    record["steps"] = tuple(Instance(*step) for step in record["steps"])
+    return ServicePath(**record)
 
 
 def _link(record: list[list[int]]) -> Link:

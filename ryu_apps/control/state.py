@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from ryu_apps.chains.classifier import overlapping
 from ryu_apps.chains.request import ChainRequest
@@ -17,6 +18,7 @@ from ryu_apps.steering.addresses import PATH_IDS
 from stringer_engine.inputs.errors import Fault, unknown
 
 MAX_CHAINS = 10_000
+PLACEMENT_RULES = ("max_hops", "splittable", "apart_from", "apart_by", "fixed_paths")
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def with_chains(
         if not old or old.request.match.classifier != request.match.classifier:
             reclassified.add(request.name)
         if old and (request.name in reclassified or old.request.symmetric != request.symmetric):
-            services[request.name] = _outdate(services[request.name])
+            services[request.name] = _flag_paths(services[request.name], outdated=True)
+        if old and any(getattr(old.request, rule) != getattr(request, rule) for rule in PLACEMENT_RULES):
+            services[request.name] = _flag_paths(services[request.name], unwanted=True)
     if len(services) > MAX_CHAINS:
         raise Conflict(f"the controller holds at most {MAX_CHAINS:,} chains")
     return replace(state, services=_nested(services, reclassified, remove))
@@ -103,8 +107,8 @@ def _nested(services: dict[str, Service], changed: set[str], removed: Collection
         if nesting != (service.within, service.height):
             services[name] = replace(service, within=nesting[0], height=nesting[1])
     # Connections pinned to a broader chain may now belong to a more specific one.
-    return services | {name: _outdate(services[name]) for name in carved}
+    return services | {name: _flag_paths(services[name], outdated=True) for name in carved}
 
 
-def _outdate(service: Service) -> Service:
-    return replace(service, paths=tuple(replace(path, outdated=True) for path in service.paths))
+def _flag_paths(service: Service, **flags: Any) -> Service:
+    return replace(service, paths=tuple(replace(path, **flags) for path in service.paths))

@@ -8,7 +8,8 @@ from typing import Protocol
 
 from ryu_apps.control.errors import ChangeFailed
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
+"""A store of version 1 needs no conversion: what its records lack has a default."""
 
 
 class StoreError(ChangeFailed):

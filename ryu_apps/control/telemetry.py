@@ -1,23 +1,49 @@
-"""Measured packet rates, from the switches' counters."""
+"""Measured packet rates, from the switches' counters.
+
+With offloads on, a switch counts many packets of the wire as one. Their bytes tell how many they were.
+"""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
+from ryu_apps.chains.service import Service
 from ryu_apps.control.dataplane import Connection
+from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.fabric.wiring import Port
+from ryu_apps.steering import tables
+from ryu_apps.steering.tally import Reading, Volume
 
 WINDOW_SECONDS = 5.0
-CHAINS_A_SECOND = 300
-"""Reading a chain's counter costs the controller time, so many chains are read less often."""
+ETHERNET_HEADER, IP_AND_TCP_HEADERS = 14, 52
+NOTHING = Volume(0, 0)
+
+
+def on_the_wire(counted: Volume, largest_packet: int) -> float:
+    """The fewest packets that can have carried this.
+
+    >>> on_the_wire(Volume(packets=1, bytes=66 + 10 * 1448), largest_packet=1500)
+    10.0
+    """
+    payload = counted.bytes - counted.packets * (ETHERNET_HEADER + IP_AND_TCP_HEADERS)
+    return max(counted.packets, payload / (largest_packet - IP_AND_TCP_HEADERS))
+
+
+def _since(before: Volume, now: Volume) -> Volume:
+    """A counter that has gone down has started again."""
+    return (
+        now
+        if now.packets < before.packets
+        else Volume(now.packets - before.packets, now.bytes - before.bytes)
+    )
 
 
 class Rate:
     """The slope of a counter over the last few seconds."""
 
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, int, int]] = deque()
+        self._samples: deque[tuple[float, float, int]] = deque()
 
-    def add(self, now: float, count: int, own: int = 0) -> None:
+    def add(self, now: float, count: float, own: int = 0) -> None:
         """`own` is how many of the packets counted so far were the controller's probes."""
         if self._samples and count < self._samples[-1][1]:
             self._samples.clear()
@@ -33,49 +59,117 @@ class Rate:
         return max((last - first) - (own_last - own_first), 0) / max(ended - began, 1e-3)
 
 
+class Load:
+    """What passes one or more counters: as packets on the wire, as packets counted, and as bytes."""
+
+    def __init__(self) -> None:
+        self.wire, self.counted, self.bytes = Rate(), Rate(), Rate()
+        self._totals = (0.0, 0.0, 0.0)
+
+    def add(self, now: float, news: Iterable[Volume], largest_packet: int, own: int = 0) -> None:
+        wire, counted, size = self._totals
+        for volume in news:
+            wire, counted = wire + on_the_wire(volume, largest_packet), counted + volume.packets
+            size += volume.bytes
+        self._totals = (wire, counted, size)
+        self.wire.add(now, wire, own)
+        self.counted.add(now, counted, own)
+        self.bytes.add(now, size)
+
+    def packets(self, packet_size: float | None) -> float | None:
+        """Small packets hide among large ones in one counter, unless their mean size is known."""
+        rate = self.wire.value
+        return rate if rate is None or not packet_size else max(rate, (self.bytes.value or 0) / packet_size)
+
+
 class Telemetry:
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
         self.probes_sent: Counter[Port] = Counter()
         self.probes_received: Counter[Port] = Counter()
-        self._received: dict[int, dict[int, Rate]] = {}
-        self._sent: dict[Port, Rate] = defaultdict(Rate)
-        self._chains: dict[str, Rate] = {}
-        self._chains_due = 0.0
-        self.pins: int | None = None
+        self._ports: dict[int, dict[int, tuple[Load, Load]]] = {}
+        self._port_counts: dict[int, Mapping[int, tuple[Volume, Volume]]] = {}
+        self._chains: dict[str, Load] = {}
+        self._path_counts: dict[tuple[int, int], Volume] = {}
 
-    def poll_ports(self, switch: Connection) -> None:
+    def poll_ports(self, switch: Connection, largest_packet: int) -> None:
         counters, now = switch.port_counters(), self._clock()
-        known = self._received.get(switch.dpid, {})
-        self._received[switch.dpid] = rates = {number: known.get(number) or Rate() for number in counters}
-        for number, (received, sent) in counters.items():
-            port = Port(switch.dpid, number)
-            rates[number].add(now, received, self.probes_received[port])
-            self._sent[port].add(now, sent, self.probes_sent[port])
-
-    def poll_chains(self, border: Connection, numbers: Mapping[str, int]) -> None:
-        if self._clock() < self._chains_due:
-            return
-        counters, now = border.chain_counters(), self._clock()
-        self._chains_due = now + len(numbers) / CHAINS_A_SECOND
-        self._chains = {
-            name: self._chains.get(name) or Rate() for name, n in numbers.items() if n in counters
+        known, before = self._ports.get(switch.dpid, {}), self._port_counts.get(switch.dpid, {})
+        self._ports[switch.dpid] = loads = {
+            number: known.get(number) or (Load(), Load()) for number in counters
         }
-        for name, rate in self._chains.items():
-            rate.add(now, counters[numbers[name]])
-        self.pins = border.count_pins()
+        self._port_counts[switch.dpid] = counters
+        for number, volumes in counters.items():
+            port = Port(switch.dpid, number)
+            probes = self.probes_received[port], self.probes_sent[port]
+            for load, old, new, own in zip(
+                loads[number], before.get(number, volumes), volumes, probes, strict=True
+            ):
+                load.add(now, [_since(old, new)], largest_packet, own)
+
+    def note_paths(
+        self,
+        counters: Mapping[int, Mapping[tables.Counter, Reading]],
+        services: Mapping[str, Service],
+        largest_packet: int,
+    ) -> None:
+        """A path's two directions are counted apart, so its acknowledgements hide nothing."""
+        now, before, self._path_counts = self._clock(), self._path_counts, {}
+
+        def news(service: Service) -> Iterator[Volume]:
+            for path in service.paths:
+                for counter, reading in counters.get(path.id, {}).items():
+                    if counter in tables.DIRECTIONS:
+                        self._path_counts[path.id, counter] = volume = Volume(reading.packets, reading.bytes)
+                        yield _since(before.get((path.id, counter), NOTHING), volume)
+
+        self._chains = {name: self._chains.get(name) or Load() for name in services}
+        for name, load in self._chains.items():
+            load.add(now, news(services[name]), largest_packet)
 
     def forget(self, switch: int) -> None:
-        self._received.pop(switch, None)
+        self._ports.pop(switch, None)
+        self._port_counts.pop(switch, None)
 
-    def into_switch(self, switch: int) -> float | None:
-        rates = [
-            value for rate in self._received.get(switch, {}).values() if (value := rate.value) is not None
-        ]
-        return sum(rates) if rates else None
+    def into_switch(self, switch: int, packet_size: float | None = None) -> float | None:
+        rates = (received.packets(packet_size) for received, _ in self._ports.get(switch, {}).values())
+        known = [rate for rate in rates if rate is not None]
+        return sum(known) if known else None
 
-    def out_of(self, port: Port) -> float | None:
-        return self._sent[port].value if port.number in self._received.get(port.switch, ()) else None
+    def out_of(self, port: Port, packet_size: float | None = None) -> float | None:
+        loads = self._ports.get(port.switch, {}).get(port.number)
+        return loads[1].packets(packet_size) if loads else None
 
     def of_chain(self, name: str) -> float | None:
-        return self._chains[name].value if name in self._chains else None
+        return self._chains[name].wire.value if name in self._chains else None
+
+    def packet_sizes(self, services: Mapping[str, Service], fabric: Fabric) -> dict[int | str, float]:
+        """Bytes for each packet on the wire, at the servers and switches that offloaded packets cross."""
+        loads = {name: load for name, load in self._chains.items() if name in services and load.wire.value}
+        offloaded = {
+            name for name, load in loads.items() if (load.wire.value or 0) > 1.01 * (load.counted.value or 0)
+        }
+        packets: dict[int | str, float] = defaultdict(float)
+        sizes: dict[int | str, float] = defaultdict(float)
+        crossed = set()
+        for name, load in loads.items() if offloaded else ():
+            paths = services[name].paths
+            for path in paths:
+                share = path.share / sum(other.share for other in paths)
+                for node in _nodes_on(path.servers, fabric):
+                    packets[node] += share * (load.wire.value or 0)
+                    sizes[node] += share * (load.bytes.value or 0)
+                    if name in offloaded:
+                        crossed.add(node)
+        return {node: sizes[node] / packets[node] for node in crossed if packets[node]}
+
+
+def _nodes_on(servers: Iterable[str], fabric: Fabric) -> set[int | str]:
+    nodes: set[int | str] = set()
+    for server in servers:
+        nodes.add(server)
+        group = fabric.group_of.get(fabric.site.server[server].switch)
+        while group:
+            nodes.update(group)
+            group = fabric.layering.parent.get(group)
+    return nodes

@@ -107,6 +107,7 @@ class Watch:
         news = self.changed.wait(0.1)
         pipeline, now = self._pipeline, time.monotonic()
         self.changed.clear()
+        self._rules_in_doubt |= pipeline.instances.review()
         old, was_ready = pipeline.fabric, pipeline.ready
         if self.discovery.settle(now) or news:
             survey = self.discovery.survey()

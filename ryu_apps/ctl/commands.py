@@ -116,6 +116,7 @@ def show(client: Client, name: str) -> Any:
 @click.option("--priority", help="The higher is deployed first.")
 @click.option("--max-latency", help="Seconds, or with a unit: 20ms.")
 @click.option("--one-way", is_flag=True, help="Do not steer the replies.")
+@click.option("--affinity", metavar="connection|client", help="client keeps a client on the same instances.")
 @click.option("--fail-open", is_flag=True, help="Pass the traffic while the chain waits for room.")
 @click.option("--replace", is_flag=True, help="Replace a chain of this name, if there is one.")
 @dry_run_option

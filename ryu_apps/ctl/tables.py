@@ -46,6 +46,8 @@ def chain(reply: Reply) -> None:
     chains([reply])
     match = ", ".join(f"{field}={value}" for field, value in reply["match"].items() if value is not None)
     say(f"Matches {match or 'all IPv4 traffic'}" + (", and its replies." if reply["symmetric"] else "."))
+    if reply.get("affinity") == "client":
+        say("Each client stays on the same instances.")
     paths = (
         [path["id"], path["phase"], _percent(path["share"]), " > ".join(path["servers"])]
         for path in reply["paths"] + reply["draining"]

@@ -1,4 +1,4 @@
-"""The two kinds of frame that the controller sends: LLDP over links, and probes through VNFs."""
+"""The frames that the controller sends: LLDP over links, and datagrams for VNFs and connection tracking."""
 
 import hashlib
 import hmac
@@ -60,11 +60,11 @@ class LinkProbes:
         return hashlib.blake2b(claim, key=self._key, digest_size=_SEAL_BYTES).digest()
 
 
-def _datagram() -> bytes:
+def _datagram(source_port: int = 9) -> bytes:
     """UDP to the discard port, between two addresses reserved for documentation."""
     datagram = packet.Packet()
     datagram.add_protocol(ipv4.ipv4(proto=17, src="192.0.2.1", dst="192.0.2.2", ttl=64))
-    datagram.add_protocol(udp.udp(9, 9))
+    datagram.add_protocol(udp.udp(source_port, 9))
     datagram.add_protocol(b"stringer vnf probe")
     datagram.serialize()
     return b"\x08\x00" + bytes(datagram.data)
@@ -76,6 +76,11 @@ _DATAGRAM = _datagram()
 def vnf_probe(address: int) -> bytes:
     """A packet that the instance at `address` handles as it would any other."""
     return address.to_bytes(6, "big") + tag(address & 0xFF, 0, 0).to_bytes(6, "big") + _DATAGRAM
+
+
+def canary(number: int) -> bytes:
+    """The first packet of a connection that differs from those of the numbers near this one."""
+    return bytes(12) + _datagram(1 + number % 0xFFFF)
 
 
 def probed_vnf(frame: bytes) -> int | None:

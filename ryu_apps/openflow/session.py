@@ -13,7 +13,10 @@ from eventlet.event import Event
 from ryu_apps.control.errors import SwitchError
 from ryu_apps.openflow import messages
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, SUBJECT_SHIFT, Meter, Table, subject_of
+from ryu_apps.steering import upgrade
+from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, SUBJECT_SHIFT, Meter, subject_of
+from ryu_apps.steering.tables import Counter, Table
+from ryu_apps.steering.tally import Reading, Volume
 from ryu_apps.steering.writes import Batch, Installed
 
 SILENCE_LIMIT = 8.0
@@ -36,6 +39,8 @@ class Session:
         self.alive = True
         self._calls: dict[int, _Call] = {}
         self._late_error: str | None = None
+        # A switch that calls as a `service` sends no packets or port changes until it is asked to.
+        datapath.send_msg(parser.OFPSetConfig(datapath, ofproto.OFPC_FRAG_NORMAL, ofproto.OFPCML_NO_BUFFER))
 
     @property
     def label(self) -> str:
@@ -54,11 +59,8 @@ class Session:
         flows = self._ask(
             parser.OFPFlowStatsRequest(self.datapath, cookie=RULE_COOKIE, cookie_mask=OWNER_MASK)
         )
-        meters = {
-            m.meter_id: Meter(m.meter_id, *((m.bands[0].rate, m.bands[0].burst_size) if m.bands else (0, 0)))
-            for m in self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))
-        }
-        return Installed({flow.cookie for flow in flows}, meters)
+        meters = {m.meter_id: _meter(m) for m in self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))}
+        return Installed({flow.cookie for flow in flows}, meters, self.holds_old_pins())
 
     def write(self, batch: Batch) -> None:
         """Returns once the switch has confirmed every write."""
@@ -105,23 +107,33 @@ class Session:
     def count_rules(self) -> int:
         return int(self._totals(cookie=RULE_COOKIE, mask=OWNER_MASK).flow_count)
 
-    def count_pins(self, path: int | None = None) -> int:
-        return int(self._totals(Table.PINS, out_port=path or ofproto.OFPP_ANY).flow_count)
+    def holds_old_pins(self) -> bool:
+        """Whether it has pins of release 0.1.0, or that release's rules are still learning them."""
+        return any(self._totals(table).flow_count for table in (upgrade.LEARNING, upgrade.PINS))
 
     def count_forwarded(self, port: int, vnf: int) -> int:
         """Packets that the instance with this VNF number has returned on this port."""
         subject = {"cookie": vnf << SUBJECT_SHIFT, "mask": 0xFFFF << SUBJECT_SHIFT}
         return int(self._totals(Table.STEP, in_port=port, **subject).packet_count)
 
-    def port_counters(self) -> Mapping[int, tuple[int, int]]:
-        """Packets received and sent by each port."""
-        ports = self._ask(parser.OFPPortStatsRequest(self.datapath, 0, ofproto.OFPP_ANY))
-        return {p.port_no: (p.rx_packets, p.tx_packets) for p in ports if p.port_no <= ofproto.OFPP_MAX}
+    def port_counters(self) -> Mapping[int, tuple[Volume, Volume]]:
+        """What each port has received and sent."""
+        return {
+            p.port_no: (Volume(p.rx_packets, p.rx_bytes), Volume(p.tx_packets, p.tx_bytes))
+            for p in self._ask(parser.OFPPortStatsRequest(self.datapath, 0, ofproto.OFPP_ANY))
+            if p.port_no <= ofproto.OFPP_MAX
+        }
 
-    def chain_counters(self) -> Mapping[int, int]:
-        """Packets offered to each chain, by its number."""
-        flows = self._ask(parser.OFPFlowStatsRequest(self.datapath, table_id=Table.ACCOUNT))
-        return {subject_of(flow.cookie): flow.packet_count for flow in flows}
+    def path_counters(self) -> Mapping[int, Mapping[Counter, Reading]]:
+        """By the path's id."""
+        own = {"cookie": RULE_COOKIE, "cookie_mask": OWNER_MASK}
+        counters: dict[int, dict[Counter, Reading]] = {}
+        for flow in self._ask(parser.OFPFlowStatsRequest(self.datapath, table_id=Table.COUNT, **own)):
+            reading = Reading(
+                flow.packet_count, flow.byte_count, flow.duration_sec + flow.duration_nsec / 1e9
+            )
+            counters.setdefault(subject_of(flow.cookie), {})[Counter(flow.priority)] = reading
+        return counters
 
     def answer(self, message: Any) -> None:
         if call := self._calls.get(message.xid):
@@ -154,16 +166,16 @@ class Session:
         with contextlib.suppress(OSError):
             self.datapath.socket.shutdown(socket.SHUT_RDWR)
 
-    def _totals(
-        self,
-        table: int = ofproto.OFPTT_ALL,
-        out_port: int = ofproto.OFPP_ANY,
-        cookie: int = 0,
-        mask: int = 0,
-        **match: int,
-    ) -> Any:
+    def _totals(self, table: int = ofproto.OFPTT_ALL, cookie: int = 0, mask: int = 0, **match: int) -> Any:
         request = parser.OFPAggregateStatsRequest(
-            self.datapath, 0, table, out_port, ofproto.OFPG_ANY, cookie, mask, parser.OFPMatch(**match)
+            self.datapath,
+            0,
+            table,
+            ofproto.OFPP_ANY,
+            ofproto.OFPG_ANY,
+            cookie,
+            mask,
+            parser.OFPMatch(**match),
         )
         return self._ask(request)[0]
 
@@ -214,6 +226,11 @@ class Session:
 def is_alive(port: Any) -> bool:
     down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
     return bool(port.port_no <= ofproto.OFPP_MAX and not down)
+
+
+def _meter(config: Any) -> Meter:
+    rate, burst = (config.bands[0].rate, config.bands[0].burst_size) if config.bands else (0, 0)
+    return Meter(config.meter_id, rate, burst, bool(config.flags & ofproto.OFPMF_KBPS))
 
 
 def _chunks(items: Iterator[Any]) -> Iterator[list[Any]]:

@@ -1,7 +1,9 @@
 """What the two MAC addresses of a packet mean inside the fabric.
 
-source       06:53 | path (16 bits)   | direction (8) | step (8)     the tag
-destination  02    | switch (16 bits) | port (16)     | VNF (8)      the next instance, or the border
+source       06:53 | path (16 bits)   | direction (8) | way (6) step (2)   the tag
+destination  02    | switch (16 bits) | port (16)     | VNF (8)            the next instance, or the border
+
+The way picks among equal links. A path of more than four steps takes bits from it to number them.
 """
 
 from __future__ import annotations
@@ -16,15 +18,19 @@ from ryu_apps.site_file import Site
 
 Key = TypeVar("Key")
 
-# A pin names its path as an output port, because that is the one action by which OpenFlow can count or
-# delete rules. Open vSwitch never gives a port one of these numbers unless told to.
+# Ids below these would look like a probe's tag. Their top bit tells a connection's mark from an empty one.
 PATH_IDS = range(0x8000, 0xFF00)
-LAST_STEP = 0xFF
+WAY_OFFSET, DIRECTION_OFFSET, PATH_OFFSET = 2, 8, 16
 SWITCH_MASK, PORT_MASK = 0xFF_FFFF_0000_00, 0xFF_FFFF_FFFF_00
 
 
 def tag(path: int, direction: int, step: int) -> int:
-    return 0x0653 << 32 | path << 16 | direction << 8 | step
+    return 0x0653 << 32 | path << PATH_OFFSET | direction << DIRECTION_OFFSET | step
+
+
+def tags(direction: int) -> tuple[int, int]:
+    """Every tag of one direction, as a value and a mask."""
+    return tag(0, direction, 0), 0xFFFF_0000_FF00
 
 
 PROBE_TAGS = (tag(0, 0, 0), 0xFFFF_FF00_FFFF)

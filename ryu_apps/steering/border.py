@@ -2,44 +2,34 @@
 
 from collections.abc import Iterator
 
-from ryu_apps.chains.classifier import PORT_PROTOCOLS
-from ryu_apps.site_file import Gateways, Pins, Site
+from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.site_file import Gateways
+from ryu_apps.steering.connections import connection_rules
 from ryu_apps.steering.fragments import fragment_rules
-from ryu_apps.steering.rules import (
-    CLASSIFIED,
-    DESTINATION_PORT,
-    DIRECTION,
-    ENTERING,
-    ETHERTYPE,
-    FORWARD,
-    LEAVING,
-    PHASE,
-    PROTOCOL,
-    REVERSE,
-    SOURCE_PORT,
-    Action,
-    Copy,
-    HashFlow,
-    Match,
-    Output,
-    Pin,
-    Placed,
-    Resubmit,
-    Rule,
-    Set,
-    Stage,
-    Table,
-)
+from ryu_apps.steering.hashing import hash_rules
+from ryu_apps.steering.rules import ETHERTYPE, Match, Output, Placed, Rule, Set, Stage, Track
+from ryu_apps.steering.spreading import way_bits
+from ryu_apps.steering.tables import DIRECTION, FORWARD, REVERSE, Table
+from ryu_apps.steering.tally import tally_rules
+from ryu_apps.steering.tracking import ARRIVED, ZONE
+from ryu_apps.steering.upgrade import inheritance_rules
 
 ARP = 0x0806
-ESTABLISHED: Match = {"ip_proto": PORT_PROTOCOLS["tcp"], "tcp_flags_nxm": (0x10, 0x17)}
-"""ACK, with none of SYN, FIN and RST."""
 ICMPV6, NEIGHBOUR_DISCOVERY = 58, (135, 136)
 
 
-def border_rules(site: Site) -> Iterator[Placed]:
+def border_rules(fabric: Fabric, inherited: bool) -> Iterator[Placed]:
+    """`inherited` says that the switch holds pins which an earlier release has learned."""
+    site = fabric.site
     if site.gateways:
-        rules = [*_gateways(site.gateways), *_connection_key(), *fragment_rules(), *_pinning(site.pins)]
+        rules = [
+            *_gateways(site.gateways),
+            *connection_rules(),
+            *fragment_rules(),
+            *hash_rules(way_bits(fabric)),
+            *tally_rules(),
+            *(inheritance_rules() if inherited else ()),
+        ]
         if site.unmatched == "pass":
             # Written with the classifiers: ahead of them it would let a chain's traffic through.
             rules.append(Rule(Stage.SWITCHOVER, Table.CLASSIFY, 0, {}, goto=Table.OUT))
@@ -59,43 +49,9 @@ def _gateways(gateways: Gateways) -> Iterator[Rule]:
             *({**on_link, "icmpv6_type": t} for t in NEIGHBOUR_DISCOVERY),
         ):
             yield Rule(Stage.FRAME, Table.PORTS, 150, match, (Output(far.port),))
-        yield Rule(Stage.FRAME, Table.PORTS, 100, untagged, (Set(DIRECTION, direction),), Table.KEY)
+        # Traffic is let in last, when every rule that it needs is there.
+        look_up = (Set("eth_dst", ARRIVED | direction), Track(ZONE[direction]))
+        for ethertype in ETHERTYPE.values():
+            yield Rule(Stage.SWITCHOVER, Table.PORTS, 110, {**untagged, "eth_type": ethertype}, look_up)
         leave = (Set("eth_src", near.mac), Set("eth_dst", far.mac), Output(far.port))
         yield Rule(Stage.FRAME, Table.OUT, 100, {DIRECTION: direction}, leave)
-
-
-def _connection_key() -> Iterator[Rule]:
-    """Put the protocol and ports in registers, where later tables find them even for a fragment."""
-    protocol = Copy("ip_proto", PROTOCOL, 8)
-    for ethertype in ETHERTYPE.values():
-        ip: Match = {"eth_type": ethertype}
-        yield Rule(Stage.FRAME, Table.KEY, 100, ip, (protocol, HashFlow(with_ports=False)), Table.LOOKUP)
-        for name, number in PORT_PROTOCOLS.items():
-            ports = (Copy(f"{name}_src", SOURCE_PORT, 16), Copy(f"{name}_dst", DESTINATION_PORT, 16))
-            actions: tuple[Action, ...] = (protocol, *ports, HashFlow(with_ports=True))
-            yield Rule(Stage.FRAME, Table.KEY, 200, {**ip, "ip_proto": number}, actions, Table.LOOKUP)
-
-
-def _pinning(pins: Pins) -> Iterator[Rule]:
-    """A connection is pinned as it enters. Its replies are pinned as it leaves, after any rewriting."""
-    entering: Match = {PHASE: ENTERING}
-    yield Rule(Stage.FRAME, Table.LOOKUP, 100, entering, (Resubmit(Table.PINS),), Table.ENTRY)
-    # With no pin, or one to a path that has closed, no ENTRY rule matches and the classifiers decide.
-    yield Rule(Stage.FRAME, Table.ENTRY, 0, entering, (Set(PHASE, CLASSIFIED), Resubmit(Table.CLASSIFY)))
-    for version, ethertype in ETHERTYPE.items():
-        for direction, limit in ((FORWARD, pins.limit), (REVERSE, pins.reply_limit)):
-            own = Pin(version, direction, False, pins.idle_timeout, limit)
-            yield Rule(
-                Stage.FRAME,
-                Table.PIN,
-                100,
-                {"eth_type": ethertype, DIRECTION: direction},
-                (own,),
-                Table.ENTRY,
-            )
-            replies = Pin(version, direction, True, pins.idle_timeout, limit)
-            leaving: Match = {"eth_type": ethertype, DIRECTION: 1 - direction, PHASE: LEAVING}
-            yield Rule(Stage.FRAME, Table.LOOKUP, 100, leaving, (replies,), Table.OUT)
-            # An open connection may be silent for long. Unanswered SYNs must not use up the room for those.
-            lasting = Pin(version, direction, True, pins.tcp_idle_timeout, limit, lasting=True)
-            yield Rule(Stage.FRAME, Table.LOOKUP, 200, leaving | ESTABLISHED, (replies, lasting), Table.OUT)

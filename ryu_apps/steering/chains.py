@@ -4,46 +4,65 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, Classifier
-from ryu_apps.chains.service import Service, ServicePath
+from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PORT, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
+from ryu_apps.chains.service import Service
 from ryu_apps.site_file import Site
-from ryu_apps.steering.addresses import LAST_STEP, Addressing, tag
+from ryu_apps.steering.addresses import Addressing
+from ryu_apps.steering.hashing import BY_CLIENT, by_connection, precision_for
+from ryu_apps.steering.paths import path_rules
 from ryu_apps.steering.rules import (
-    BUCKET,
-    BUCKET_BITS,
-    CHAIN,
-    DESTINATION_PORT,
-    DIRECTION,
     ETHERTYPE,
-    FORWARD,
-    LEAVING,
-    PATH,
-    PHASE,
-    PROTOCOL,
-    REVERSE,
-    SOURCE_PORT,
+    Action,
+    KeepClient,
     Match,
     Meter,
     Placed,
+    Resubmit,
     Rule,
     Set,
     Stage,
-    Table,
+    flag,
     masked_blocks,
 )
+from ryu_apps.steering.tables import (
+    BUCKET,
+    BUCKET_BITS,
+    CHAIN,
+    CLIENT_PORT,
+    DIRECTION,
+    DIRECTIONS,
+    FORGET,
+    FORWARD,
+    KNOWN,
+    MARK,
+    PATH_BITS,
+    PATH_MASK,
+    PROTOCOL,
+    REVERSE,
+    SERVER_PORT,
+    STATUS,
+    Table,
+)
+from ryu_apps.steering.tracking import FRAGMENT, WHOLE
 
 MOST_SPECIFIC = 60_000
-FIRST_CHAIN_METER = 1024
+FIRST_PACKET_METER, FIRST_BYTE_METER = 1024, 32_768
+LARGEST_OFFLOAD = 70_000
+"""Bytes. A meter whose burst is less would never pass such a packet."""
+TCP_HEADERS = 40
 
 
 def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
     if site.border is None:
         return
-    for item in (*_classify(service, site.unmatched == "pass"), *_split(service), *_account(service, police)):
+    for item in (
+        *_classify(service, site.unmatched == "pass"),
+        *_choose(service, site),
+        *(_police(service, site.largest_packet) if police else ()),
+    ):
         yield site.border, item
     for path in service.paths:
-        for direction in (FORWARD, REVERSE) if path.symmetric else (FORWARD,):
-            yield from _carry(path, direction, service.number, site, site.border, addressing)
+        yield from path_rules(path, service, site, site.border, addressing)
 
 
 def _classify(service: Service, pass_unmatched: bool) -> Iterator[Rule]:
@@ -52,77 +71,87 @@ def _classify(service: Service, pass_unmatched: bool) -> Iterator[Rule]:
     A one-way chain claims its replies too. A broader chain that took them would pin the connection.
     """
     request = service.request
-    sides = [(FORWARD, request.match.classifier), (REVERSE, request.match.classifier.mirrored())]
-    actions: tuple[Set, ...] = (Set(CHAIN, service.number),) if service.active else ()
-    goto = Table.SPLIT if service.active else Table.OUT if request.fail_open else None
-    for direction, classifier in sides:
+    actions = (Set(CHAIN, service.number),) if service.active else ()
+    goto = Table.CHOOSE if service.active else Table.OUT if request.fail_open else None
+    for direction in DIRECTIONS:
         if direction == REVERSE and not request.symmetric:
-            actions, goto = (), Table.OUT if pass_unmatched else None
-        for match in _matches(classifier):
-            priority = MOST_SPECIFIC - service.height
-            yield Rule(
-                Stage.SWITCHOVER, Table.CLASSIFY, priority, {DIRECTION: direction, **match}, actions, goto
-            )
+            # Connection tracking must see them, or it takes the other direction for invalid.
+            actions, goto = ((flag(STATUS, FORGET),), Table.NOTE) if pass_unmatched else ((), None)
+        for match in _matches(request.match.classifier, direction):
+            yield Rule(Stage.SWITCHOVER, Table.CLASSIFY, MOST_SPECIFIC - service.height, match, actions, goto)
 
 
-def _matches(classifier: Classifier) -> Iterator[Match]:
+def _matches(classifier: Classifier, direction: int) -> Iterator[Match]:
     version = classifier.version[0]
-    fixed: Match = {"eth_type": ETHERTYPE[version]}
+    client, server = ("src", "dst") if direction == FORWARD else ("dst", "src")
+    fixed: Match = {DIRECTION: direction, "eth_type": ETHERTYPE[version]}
     if classifier.protocol != ANY_PROTOCOL:
         fixed[PROTOCOL] = classifier.protocol[0]
-    ranges = {
-        f"ipv{version}_src": masked_blocks(*classifier.source, ADDRESS_BITS[version]),
-        f"ipv{version}_dst": masked_blocks(*classifier.destination, ADDRESS_BITS[version]),
-        SOURCE_PORT: masked_blocks(*classifier.source_port, 16),
-        DESTINATION_PORT: masked_blocks(*classifier.destination_port, 16),
-    }
-    for blocks in itertools.product(*ranges.values()):
-        yield fixed | {field: block for field, block in zip(ranges, blocks, strict=True) if block[1]}
+    forms: list[tuple[Match, str]] = [(fixed, CLIENT_PORT)]
+    if classifier.source_port != ANY_PORT:
+        # Only a fragment has this port in a register: copying it would cost an upcall for each connection.
+        name, number = next(item for item in PORT_PROTOCOLS.items() if item[1] == classifier.protocol[0])
+        forms = [
+            ({**fixed, "ip_frag": FRAGMENT}, CLIENT_PORT),
+            ({**fixed, "ip_frag": WHOLE, "ip_proto": number}, f"{name}_{client}"),
+        ]
+    for form, client_port in forms:
+        ranges = {
+            f"ipv{version}_{client}": masked_blocks(*classifier.source, ADDRESS_BITS[version]),
+            f"ipv{version}_{server}": masked_blocks(*classifier.destination, ADDRESS_BITS[version]),
+            client_port: masked_blocks(*classifier.source_port, 16),
+            SERVER_PORT: masked_blocks(*classifier.destination_port, 16),
+        }
+        for blocks in itertools.product(*ranges.values()):
+            yield form | {field: block for field, block in zip(ranges, blocks, strict=True) if block[1]}
 
 
-def _split(service: Service) -> Iterator[Rule]:
-    """Give each active path its share of the hash buckets."""
+def _choose(service: Service, site: Site) -> Iterator[Rule]:
+    """Give each active path its share of the buckets."""
+    own: Match = {CHAIN: service.number}
+    by_client = service.request.affinity == "client"
+    keep: tuple[Action, ...] = ()
+    if by_client:
+        # What it has learned goes when this rule does.
+        learn = KeepClient(service.number, site.pins.tcp_idle_timeout)
+        yield Rule(Stage.CARRY, Table.KEEP_CLIENT, 100, {**own, STATUS: (0, FORGET)}, (learn,))
+        keep = (Resubmit(Table.KEEP_CLIENT),)
+    if not service.active:
+        return
+    full = (flag(STATUS, FORGET),) if service.full else ()
+    hashing = BY_CLIENT if by_client else by_connection(len(service.active))
+    yield Rule(Stage.SWITCHOVER, Table.CHOOSE, 100, own, (*full, *hashing))
+    for path in service.paths:
+        on_path: Match = {**own, MARK: (path.mark, PATH_MASK)}
+        if path.phase == "replying":
+            still_own = (Resubmit(Table.TALLY),)
+            yield Rule(
+                Stage.SWITCHOVER, Table.CHOOSE, 200, {**on_path, STATUS: KNOWN}, still_own, Table.ENTER
+            )
+        if by_client and service.keeps_clients(path):
+            yield Rule(Stage.SWITCHOVER, Table.SPLIT, 200, on_path, goto=Table.COMMIT)
+
+    unused = 0 if by_client else BUCKET_BITS - precision_for(len(service.active))
     shares = list(itertools.accumulate(path.share for path in service.active))
-    edges = [0, *(round(share / shares[-1] * 2**BUCKET_BITS) for share in shares)]
+    edges = [0, *(round(share / shares[-1] * 2 ** (BUCKET_BITS - unused)) << unused for share in shares)]
     for path, (low, high) in zip(service.active, itertools.pairwise(edges), strict=True):
         for block in masked_blocks(low, high - 1, BUCKET_BITS):
-            match: Match = {CHAIN: service.number, BUCKET: block} if block[1] else {CHAIN: service.number}
-            yield Rule(Stage.SWITCHOVER, Table.SPLIT, 100, match, (Set(PATH, path.id),), Table.PIN)
+            match = {**own, BUCKET: block} if block[1] else own
+            take = (Set(MARK, path.mark, PATH_BITS), *keep)
+            yield Rule(Stage.SWITCHOVER, Table.SPLIT, 100, match, take, Table.COMMIT)
 
 
-def _account(service: Service, police: bool) -> Iterator[Rule | Meter]:
-    meter = None
-    if police:
-        rate = min(math.ceil(service.declared.rate), 2**32 - 1)
-        meter = FIRST_CHAIN_METER + service.number
-        yield Meter(meter, rate, burst=max(rate // 4, 20))
-    match: Match = {CHAIN: service.number}
-    yield Rule(Stage.CARRY, Table.ACCOUNT, 100, match, goto=Table.ROUTE, meter=meter, subject=service.number)
-
-
-def _carry(
-    path: ServicePath, direction: int, chain: int, site: Site, border: int, addressing: Addressing
-) -> Iterator[Placed]:
-    """Each hop readdresses the packet to the next. A step's rule matches only its own server's port."""
-    visits = [(step, site.server[server].at, vnf) for step, (server, vnf) in enumerate(path.steps)]
-    if direction == REVERSE:
-        visits.reverse()
-    tags = [tag(path.id, direction, step) for step, _, _ in visits] + [tag(path.id, direction, LAST_STEP)]
-    targets = [addressing.of_instance(port, vnf) for _, port, vnf in visits] + [addressing.of_switch(border)]
-    first, *onward = (
-        (Set("eth_src", t), Set("eth_dst", target)) for t, target in zip(tags, targets, strict=True)
-    )
-
-    if path.phase != "closed" and (path.phase, direction) != ("replying", FORWARD):
-        chosen: Match = {PATH: path.id, DIRECTION: direction}
-        enter = (Set(CHAIN, chain), *first)
-        # The path's pins go with the rule that names it, which is the one that stays longest.
-        subject = path.id if direction == REVERSE or not path.symmetric else 0
-        yield border, Rule(Stage.SWITCHOVER, Table.ENTRY, 100, chosen, enter, Table.ACCOUNT, subject=subject)
-    for (_, port, vnf), own_tag, actions in zip(visits, tags, onward, strict=False):
-        returned: Match = {"in_port": port.number, "eth_src": own_tag}
-        subject = addressing.vnfs[vnf]
-        yield port.switch, Rule(Stage.CARRY, Table.STEP, 100, returned, actions, Table.ROUTE, subject=subject)
-    leave = (Set(PATH, path.id), Set(DIRECTION, direction), Set(PHASE, LEAVING))
-    after = Table.KEY if path.symmetric and path.phase != "closed" else Table.OUT
-    yield border, Rule(Stage.CARRY, Table.EXIT, 100, {"eth_src": tags[-1]}, leave, after)
+def _police(service: Service, largest_packet: int) -> Iterator[Rule | Meter]:
+    """With offloads on, many packets of the wire pass as one. Their bytes still tell how many they are."""
+    rate = math.ceil(service.declared.rate)
+    burst = max(rate // 4, 20)
+    kilobits = (largest_packet - TCP_HEADERS) * 8 / 1000
+    byte_burst = max(burst * kilobits, LARGEST_OFFLOAD * 8 / 1000)
+    for table, first, limits in (
+        (Table.POLICE_PACKETS, FIRST_PACKET_METER, (rate, burst)),
+        (Table.POLICE_BYTES, FIRST_BYTE_METER, (rate * kilobits, byte_burst)),
+    ):
+        most, at_once = (min(math.ceil(limit), 2**32 - 1) for limit in limits)
+        meter = Meter(first + service.number, most, at_once, kilobits=table == Table.POLICE_BYTES)
+        yield meter
+        yield Rule(Stage.CARRY, table, 100, {CHAIN: service.number}, meter=meter.id)

@@ -47,12 +47,17 @@ class RuleBook:
         self._basis: object = None
 
     def desired(
-        self, fabric: Fabric, addressing: Addressing, services: Iterable[Service], police: bool
+        self,
+        fabric: Fabric,
+        addressing: Addressing,
+        services: Iterable[Service],
+        police: bool,
+        inherited: bool = False,
     ) -> Desired:
         """The result holds until the next call."""
         site, wanted = fabric.site, set(services)
-        if self._basis != (site, addressing, police):
-            self._basis, self._fabric = (site, addressing, police), (None, {})
+        if self._basis != (basis := (site, addressing, police, inherited)):
+            self._basis, self._fabric = basis, (None, {})
             self._whole, self._chains = defaultdict(Tables), {}
         if self._fabric[0] is not fabric:
             placed = chain(
@@ -60,7 +65,7 @@ class RuleBook:
                 link_rules(fabric),
                 server_rules(fabric, addressing),
                 route_rules(fabric, addressing),
-                border_rules(site),
+                border_rules(fabric, inherited),
             )
             part = by_switch(placed)
             self._take_out(self._fabric[1])

@@ -1,26 +1,13 @@
-"""Flow rules as plain data. docs/architecture.md walks through the tables."""
+"""Flow rules as plain data."""
+
+from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
+from typing import Any, Literal
 
-
-class Table(IntEnum):
-    PORTS = 0
-    STEP = 1
-    EXIT = 2
-    KEY = 3
-    FRAGMENT = 4
-    LOOKUP = 5
-    PINS = 6
-    CLASSIFY = 7
-    SPLIT = 8
-    PIN = 9
-    ENTRY = 10
-    ACCOUNT = 11
-    ROUTE = 12
-    OUT = 13
+from ryu_apps.steering.tables import Table
 
 
 class Stage(IntEnum):
@@ -32,19 +19,11 @@ class Stage(IntEnum):
     SWITCHOVER = 3
 
 
-# Registers. They last only while a packet is in the border switch.
-PATH, DIRECTION, PHASE, CHAIN, BUCKET = "reg0", "reg1", "reg2", "reg3", "reg4"
-PROTOCOL, SOURCE_PORT, DESTINATION_PORT = "reg5", "reg6", "reg7"
-
-FORWARD, REVERSE = 0, 1
-ENTERING, CLASSIFIED, LEAVING = 0, 1, 2
-BUCKET_BITS = 12
-
 ETHERTYPE = {4: 0x0800, 6: 0x86DD}
-IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
+IN_PORT, FIRST_TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
 
-# The top two bits of a cookie tell Stringer's rules and pins from anyone else's.
-OWNER_MASK, RULE_COOKIE, PIN_COOKIE = 3 << 62, 2 << 62, 1 << 62
+# The top two bits of a cookie tell Stringer's rules, and those that they learn, from anyone else's.
+OWNER_MASK, RULE_COOKIE, LEARNED_COOKIE = 3 << 62, 2 << 62, 1 << 62
 SUBJECT_SHIFT = 44
 
 
@@ -52,6 +31,9 @@ SUBJECT_SHIFT = 44
 class Set:
     field: str
     value: int
+    bits: int | None = None
+    """By default the whole field."""
+    offset: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,50 +51,57 @@ class Output:
 
 
 @dataclass(frozen=True, slots=True)
-class Spread:
-    """Send by one of the ports that are up, the same one for every packet of a flow."""
-
+class OutputFirstLive:
     ports: tuple[int, ...]
-    basis: int
 
 
 @dataclass(frozen=True, slots=True)
-class HashFlow:
-    """Set BUCKET from the packet's addresses, and its ports if asked, alike in both directions."""
+class Report:
+    """Send to the controller. Unlike a rule, this action may name a meter that a restart has lost."""
 
-    with_ports: bool
+    meter: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class Reassemble:
-    """Wait in connection tracking for all of a datagram's fragments, then go on in the FRAGMENT table."""
+class Hash:
+    """Put a hash of `source` in a field. Every Open vSwitch computes the same one."""
+
+    source: Literal["eth_src", "ip_src", "ip_dst"]
+    target: str
+    bits: int
+    offset: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Track:
+    """Look the packet up in connection tracking. A fragment waits there for the rest of its datagram."""
 
     zone: int
-    mark: tuple[Copy, ...] | None = None
-    """Record the connection, and copy these fields into its mark."""
-    copy_only: bool = False
-    """Leave a copy of the fragment waiting, and go on with the next action."""
+    commit: tuple[Set | Copy, ...] | None = None
+    """Record the connection, and make these writes to its mark and label."""
+    resume: bool = True
+    """Go on in the table TRACKED."""
 
 
 @dataclass(frozen=True, slots=True)
-class Pin:
-    """Add a rule to PINS that sets PATH for this connection's packets, or for their replies if `mirrored`."""
+class Clone:
+    actions: tuple[Action, ...]
 
-    version: int
-    direction: int
-    mirrored: bool
+
+@dataclass(frozen=True, slots=True)
+class KeepClient:
+    """Add a rule to CLIENTS that gives this client of the chain the path in MARK again."""
+
+    chain: int
     idle_timeout: int
-    limit: int
-    lasting: bool = False
-    """It goes before an ordinary pin, and counts towards a limit of its own."""
 
 
 @dataclass(frozen=True, slots=True)
 class Resubmit:
-    table: Table
+    table: int
 
 
-Action = Set | Copy | Output | Spread | HashFlow | Reassemble | Pin | Resubmit
+Action = Set | Copy | Output | OutputFirstLive | Report | Hash | Track | Clone | KeepClient | Resubmit
 Match = dict[str, int | tuple[int, int]]
 """Each field's value, or its value and mask."""
 
@@ -121,9 +110,9 @@ Match = dict[str, int | tuple[int, int]]
 class Rule:
     """Its cookie is a digest of its content, so a switch's cookies say exactly what it holds.
 
-    The cookie also spells out `stage` and `subject`, which a restarted controller needs in order to remove a
-    rule that it no longer knows. The subject is the path that an ENTRY rule opens, the chain that an
-    ACCOUNT rule counts, or the VNF whose packets a STEP rule takes back.
+    The cookie also spells out `stage`, which a restarted controller needs in order to remove a rule that it
+    no longer knows, and `subject`: the path that a COUNT rule counts, or the VNF whose packets a STEP rule
+    takes back.
     """
 
     stage: Stage
@@ -163,15 +152,20 @@ def subject_of(cookie: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Meter:
-    """Drops what exceeds `rate` packets a second."""
+    """Drops what exceeds `rate` packets a second, or that many kilobits."""
 
     id: int
     rate: int
     burst: int
+    kilobits: bool = False
 
 
 Placed = tuple[int, Rule | Meter]
 """A rule or meter, with the switch that holds it."""
+
+
+def flag(field: str, bit: int, value: int = 1) -> Set:
+    return Set(field, value, bits=1, offset=bit.bit_length() - 1)
 
 
 def masked_blocks(low: int, high: int, bits: int) -> list[tuple[int, int]]:

@@ -1,5 +1,6 @@
 """The rules that follow from the fabric alone: who may send what, and the way to each rack."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -7,33 +8,33 @@ from functools import lru_cache
 import networkx as nx
 
 from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.steering.addresses import PORT_MASK, PROBE_TAGS, SWITCH_MASK, Addressing
+from ryu_apps.steering.addresses import DIRECTION_OFFSET, PORT_MASK, PROBE_TAGS, SWITCH_MASK, Addressing, tags
 from ryu_apps.steering.rules import (
-    CONTROLLER,
     IN_PORT,
+    Copy,
     Match,
     Meter,
     Output,
     Placed,
+    Report,
     Resubmit,
     Rule,
     Set,
-    Spread,
     Stage,
-    Table,
 )
+from ryu_apps.steering.spreading import spread, way_bits
+from ryu_apps.steering.tables import DIRECTIONS, Table
 
 LLDP = 0x88CC
 ECHO_SOURCE, PLAIN_SOURCE = 0x02_0000_0000_01, 0x02_0000_0000_00
 """Of an LLDP probe that the next switch is to send back, and of any other."""
 STRANGERS_LLDP = Meter(id=1, rate=200, burst=200)
 PROBE_RATE = 200
-_REPORT = (Output(CONTROLLER),)
 
 
 def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:
     """LLDP from any port reaches the controller, but no faster than it can shrug off."""
-    rule = Rule(Stage.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, _REPORT, meter=STRANGERS_LLDP.id)
+    rule = Rule(Stage.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, (Report(STRANGERS_LLDP.id),))
     for switch in switches:
         yield from ((switch, STRANGERS_LLDP), (switch, rule))
 
@@ -55,14 +56,24 @@ def server_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
         to_server: Match = {"eth_dst": (addressing.of_port(server.at), PORT_MASK)}
         for item in (
             meter,
-            Rule(
-                Stage.FRAME, Table.PORTS, 150, {**from_server, "eth_src": PROBE_TAGS}, _REPORT, meter=meter.id
-            ),
+            Rule(Stage.FRAME, Table.PORTS, 150, {**from_server, "eth_src": PROBE_TAGS}, (Report(meter.id),)),
             Rule(Stage.FRAME, Table.PORTS, 100, from_server, goto=Table.STEP),
             Rule(Stage.FRAME, Table.ROUTE, 200, to_server, (Output(server.port),)),
             Rule(Stage.FRAME, Table.ROUTE, 300, {**to_server, **from_server}, (Output(IN_PORT),)),
         ):
             yield server.switch, item
+    yield from itertools.product(seen, _turn_back())
+
+
+def _turn_back() -> Iterator[Rule]:
+    """A VNF that answers a packet itself sends to its tag. The answer leaves that step the other way."""
+    for direction in DIRECTIONS:
+        turn = (
+            Copy("eth_dst", "eth_src", 48),
+            Set("eth_src", 1 - direction, 1, DIRECTION_OFFSET),
+            Set("eth_dst", 0),
+        )
+        yield Rule(Stage.FRAME, Table.STEP, 10, {"eth_dst": tags(direction)}, turn, Table.STEP)
 
 
 def route_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
@@ -71,17 +82,21 @@ def route_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
     Routes change nearest the destination first. A packet that meets a new route then meets only new ones,
     so no mix of old and new can loop.
     """
-    graph = fabric.graph
+    graph, bits, choices = fabric.graph, way_bits(fabric), set()
     ports = {s: [(other, link[s]) for _, other, link in graph.edges(s, data="ports")] for s in graph}
     for target in {port.switch for port in fabric.site.edge_ports}.intersection(graph):
         address = addressing.of_switch(target)
         distance = nx.single_source_shortest_path_length(graph, target)
         for switch, hops in distance.items():
             if nearer := sorted(port for other, port in ports[switch] if distance[other] < hops):
-                # With one basis, each layer would repeat the choice of the one before.
-                yield switch, _route(address, tuple(nearer), 1 + fabric.layering.depth[switch], hops)
+                choice = (tuple(nearer), fabric.layering.depth[switch], bits) if len(nearer) > 1 else None
+                yield switch, _route(address, spread(*choice)[0] if choice else Output(nearer[0]), hops)
+                if choice:
+                    choices.add((switch, choice))
         if target == fabric.site.border:
             yield target, Rule(Stage.FRAME, Table.ROUTE, 200, {"eth_dst": address}, (Resubmit(Table.EXIT),))
+    for switch, choice in choices:
+        yield from ((switch, rule) for rule in spread(*choice)[1])
 
 
 @lru_cache(maxsize=1024)
@@ -89,12 +104,14 @@ def _admit_link(port: int) -> tuple[Rule, ...]:
     echo: Match = {"in_port": port, "eth_type": LLDP, "eth_src": ECHO_SOURCE}
     return (
         Rule(Stage.FRAME, Table.PORTS, 400, echo, (Set("eth_src", PLAIN_SOURCE), Output(IN_PORT))),
-        Rule(Stage.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, _REPORT),
+        Rule(Stage.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, (Report(),)),
         Rule(Stage.FRAME, Table.PORTS, 100, {"in_port": port}, goto=Table.ROUTE),
     )
 
 
 @lru_cache(maxsize=16384)
-def _route(address: int, ports: tuple[int, ...], basis: int, hops: int) -> Rule:
-    send = Spread(ports, basis) if len(ports) > 1 else Output(ports[0])
-    return Rule(Stage.ROUTE, Table.ROUTE, 100, {"eth_dst": (address, SWITCH_MASK)}, (send,), wave=hops)
+def _route(address: int, action: Set | Output, hops: int) -> Rule:
+    goto = Table.SPREAD if isinstance(action, Set) else None
+    return Rule(
+        Stage.ROUTE, Table.ROUTE, 100, {"eth_dst": (address, SWITCH_MASK)}, (action,), goto, wave=hops
+    )

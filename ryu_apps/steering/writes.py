@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import filterfalse
 
-from ryu_apps.steering.addresses import PATH_IDS
 from ryu_apps.steering.desired import Desired, Tables
-from ryu_apps.steering.rules import Meter, Rule, Stage, stage_of, subject_of
+from ryu_apps.steering.rules import Meter, Report, Rule, Stage, stage_of
+from ryu_apps.steering.tables import Table
 
 
 @dataclass
@@ -19,8 +19,6 @@ class Batch:
     add: list[Rule] = field(default_factory=list)
     delete: list[int] = field(default_factory=list)
     """By cookie."""
-    unpin: set[int] = field(default_factory=set)
-    """The paths whose pins go."""
     old_meters: list[int] = field(default_factory=list)
     atomic: bool = False
 
@@ -29,6 +27,7 @@ class Batch:
 class Installed:
     cookies: set[int] = field(default_factory=set)
     meters: dict[int, Meter] = field(default_factory=dict)
+    old_pins: bool = False
 
     def record(self, batch: Batch) -> None:
         self.meters.update((meter.id, meter) for meter in batch.new_meters + batch.changed_meters)
@@ -61,17 +60,22 @@ def ordered_writes(
         added = list(filterfalse(held.cookies.__contains__, wanted.rules))
         has_stale = prune and len(held.cookies) + len(added) > len(wanted.rules)
         stale = list(held.cookies.difference(wanted.rules)) if has_stale else []
+        added += _unmetered(held, wanted)
         for rule in map(wanted.rules.__getitem__, sorted(added)):
             rounds[rule.stage, rule.wave][switch].add.append(rule)
         for cookie in sorted(stale):
             rounds[removal(stage_of(cookie))][switch].delete.append(cookie)
-        # A packet in flight can pin itself to a path just closed, so an id is also cleared before reuse.
-        for cookies, moment in ((added, (Stage.CARRY, 0)), (stale, removal(Stage.CARRY))):
-            if paths := {subject for subject in map(subject_of, cookies) if subject in PATH_IDS}:
-                rounds[moment][switch].unpin = paths
         if prune and (old := sorted(held.meters.keys() - wanted.meters.keys())):
             rounds[removal(Stage.FRAME)][switch].old_meters = old
 
     for batch in rounds.get(switchover, {}).values():
         batch.atomic = True
     return [dict(rounds[moment]) for moment in sorted(rounds)]
+
+
+def _unmetered(held: Installed, wanted: Tables) -> list[int]:
+    """Rules that have outlived the meter in their action. It binds only when they are written again."""
+    if not (missing := {(Report(meter),) for meter in wanted.meters.keys() - held.meters.keys()}):
+        return []
+    ports = (rule for rule in wanted.rules.values() if rule.table == Table.PORTS)
+    return [rule.cookie for rule in ports if rule.actions in missing and rule.cookie in held.cookies]

@@ -7,16 +7,24 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain as concatenate
 from itertools import islice
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.chains import read_located_chains
 from stringer_engine.inputs.documents import read_document
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.schema import Name, StrictModel, validate
-from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, ServerSpec, SwitchSpec, VnfSpec
+from stringer_engine.inputs.specs import (
+    Buffer,
+    ChainSpec,
+    PacketSize,
+    ServerSpec,
+    SwitchSpec,
+    VnfSpec,
+    lower_case,
+)
 from stringer_engine.inputs.text import FilePath
 from stringer_engine.model.problem import Chain, Endpoint, Problem
 
@@ -41,6 +49,7 @@ class _OfflineChain(ChainSpec):
     egress: Name | None = None
     match: _Classifier | None = None
     symmetric: bool = True
+    affinity: Annotated[Literal["connection", "client"], BeforeValidator(lower_case)] = "connection"
     fail_open: bool = False
 
     def to_chain(self, packet_size: int) -> Chain:

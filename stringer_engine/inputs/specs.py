@@ -35,7 +35,7 @@ def _vnf_rate(value: object) -> Any:
     return (_RATE_BY_TYPE if isinstance(value, dict) else _ONE_RATE).validate_python(value)
 
 
-def _lower(value: object) -> object:
+def lower_case(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
 
 
@@ -94,7 +94,7 @@ class ChainSpec(StrictModel):
     apart_from: Annotated[tuple[Name, ...], Field(max_length=256), BeforeValidator(_split_chain_names)] = (
         Field(default=(), description="Chains with which it may share no rack, or no pod.")
     )
-    apart_by: Annotated[Literal["rack", "pod"], BeforeValidator(_lower)] = "rack"
+    apart_by: Annotated[Literal["rack", "pod"], BeforeValidator(lower_case)] = "rack"
     fixed_paths: Annotated[tuple[PathSpec, ...], Field(max_length=4096)] = Field(
         default=(), description="Deploy it on exactly these paths, or not at all."
     )

@@ -5,7 +5,7 @@ import pytest
 
 from ryu_apps.control import operations
 from ryu_apps.control.errors import ChangeFailed, Conflict
-from ryu_apps.steering import chains, writes
+from ryu_apps.steering import paths, writes
 from tests.controller import test_random_events
 from tests.controller.model.network import datagram, reply_to
 from tests.controller.model.rig import Rig
@@ -191,13 +191,13 @@ def backwards(*arguments, ordered=writes.ordered_writes):
     return ordered(*arguments)[::-1]
 
 
-def every_step_alike(path, direction, step, tag=chains.tag):
-    return tag(path, direction, step if step == chains.LAST_STEP else 0)
+def every_step_alike(path, direction, step, tag=paths.tag):
+    return tag(path, direction, 0)
 
 
 @pytest.mark.parametrize(
     ("target", "fault"),
-    [("control.dataplane.ordered_writes", backwards), ("steering.chains.tag", every_step_alike)],
+    [("control.dataplane.ordered_writes", backwards), ("steering.paths.tag", every_step_alike)],
 )
 def test_the_random_events_catch_a_planted_fault(monkeypatch, target, fault):
     monkeypatch.setattr(f"ryu_apps.{target}", fault)

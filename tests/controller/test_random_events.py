@@ -6,14 +6,15 @@ The test keeps its own list of the accepted requests, from which it knows what e
 import itertools
 import os
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 
 import pytest
 
 from ryu_apps.control import operations
 from ryu_apps.control.errors import ChangeFailed, Conflict
+from ryu_apps.control.paths import holding
 from ryu_apps.steering.desired import RuleBook
-from ryu_apps.steering.rules import PATH, Table
+from ryu_apps.steering.tables import MARK, Table
 from tests.controller.model.network import Journey, datagram, reply_to
 from tests.controller.model.rig import Rig
 from topologies.lab.held import request
@@ -27,6 +28,7 @@ PORTS = {
     "inner": (5003, 5003),
     "outer": (4000, 6000),
 }
+AFFINITIES = ("connection", "connection", "client")
 PROBED = (5000, 5001, 5002, 5003, 4000, 7000)
 
 
@@ -42,6 +44,8 @@ class Trial:
         self.sources = itertools.count(1)
         self.established = {}
         """The last journey of a long-lived flow to each port."""
+        self.had = defaultdict(list)
+        """The VNFs of all its journeys. After a detour it goes back to an earlier one."""
         self.in_flight = []
         self.tally = Counter()
         self.rig.after_write = self.trace
@@ -64,8 +68,8 @@ class Trial:
     def trace(self):
         for port in PROBED:
             self.judge(port, self.network.send(datagram(next(self.sources), port, self.version)))
-        for port, last in self.established.items():
-            self.judge(port, self.network.send(datagram(0, port, self.version)), also=[last.vnfs])
+        for port in self.established:
+            self.judge(port, self.network.send(datagram(0, port, self.version)), also=self.had[port])
         port, journey = self.chance.choice(PROBED), Journey()
         steps = self.network.travel(datagram(next(self.sources), port, self.version), journey)
         self.in_flight.append((port, journey, steps))
@@ -79,6 +83,7 @@ class Trial:
         kinds += [self.wait, self.fail, self.mend] * 2
         kind = self.chance.choice(kinds)
         self.tally[kind.__name__] += 1
+        detouring = bool(self.rig.controller.instances.absent)
         kind()
         for port, journey, steps in self.in_flight:
             list(steps)
@@ -86,7 +91,9 @@ class Trial:
         self.in_flight = []
         self.accepted = self.requests
         assert self.rig.services.keys() == self.accepted.keys()
-        self.check_at_rest(keeps_flows=kind in (self.put, self.policy, self.drain, self.restart))
+        self.check_at_rest(
+            keeps_flows=not detouring and kind in (self.put, self.policy, self.drain, self.restart)
+        )
 
     def put(self):
         name, chance = self.chance.choice(list(PORTS)), self.chance
@@ -94,7 +101,10 @@ class Trial:
         chain = request(name, vnfs, chance.choice([20, 300, 900, 2000]), "udp", PORTS[name][0])
         chain["match"] |= {"destination_port_range_max": PORTS[name][1], "ethertype": f"IPv{self.version}"}
         chain |= {"priority": chance.randrange(3), "fail_open": chance.random() < 0.3}
-        self.proposed[name] = chain | {"symmetric": chance.random() < 0.8}
+        self.proposed[name] = chain | {
+            "symmetric": chance.random() < 0.8,
+            "affinity": chance.choice(AFFINITIES),
+        }
         self.attempt(lambda: self.rig.put(self.proposed[name]))
 
     def delete(self):
@@ -140,14 +150,12 @@ class Trial:
         self.rig.restart()
 
     def wait(self):
-        if self.chance.random() < 0.5:
-            self.go_idle()
-        self.rig.wait(self.chance.choice([2, 400]))
-
-    def go_idle(self):
-        for switch in self.network.switches.values():
-            switch.pins.clear()
-        self.established.clear()
+        seconds = self.chance.choice([2, 400])
+        if seconds > 60:
+            self.established.clear()  # they have gone idle
+            self.had.clear()
+        self.rig.wait(0)
+        self.rig.wait(seconds)
 
     def fail(self):
         blueprint, self.lossless = self.network.cabling.blueprint, False
@@ -180,17 +188,18 @@ class Trial:
             if keeps_flows and port in self.established:
                 assert again.visits == self.established[port].visits
             self.established[port] = again
+            self.had[port].append(again.vnfs)
         self.check_nothing_leaked()
 
     def check_nothing_leaked(self):
         pipeline = self.rig.pipeline
         paths = [path for service in self.rig.services.values() for path in service.paths]
         assert len({path.id for path in paths}) == len(paths)
-        border = self.network.switches[self.network.cabling.blueprint.switches[0]]
-        opened = {rule.match.get(PATH) for rule in border.tables[Table.ENTRY].values()} - {None}
-        assert opened == {path.id for path in paths if path.phase != "closed"}
+        opened = {rule.match[MARK][0] for rule in self.rig.border.tables[Table.PATHS].values()}
+        assert opened == {path.mark for path in paths if path.phase != "closed"}
+        services = holding(pipeline.state, pipeline.instances.absent).services.values()
         fresh = RuleBook().desired(
-            pipeline.fabric, pipeline.addressing, self.rig.services.values(), pipeline.state.policy.police
+            pipeline.fabric, pipeline.addressing, services, pipeline.state.policy.police
         )
         for name, (cookies, meters) in self.network.contents().items():
             if name not in self.network.down:
@@ -204,7 +213,6 @@ class Trial:
         self.rig.put(prune=True)
         self.rig.wait(400)
         assert self.network.contents() == self.empty
-        assert not any(switch.pins for switch in self.network.switches.values())
         assert not any(self.network.running.values())
         assert not [key for key in self.rig.records if key.startswith("chain/")]
         assert self.rig.records.get("launched", "[]") == "[]"

@@ -4,10 +4,10 @@ import pytest
 
 from ryu_apps.control import operations
 from ryu_apps.control.errors import ChangeFailed, Conflict, SwitchError
-from ryu_apps.steering.rules import Table
+from ryu_apps.steering.tables import Table
 from stringer_engine import problem_to_json
 from stringer_engine.inputs.problems import parse_problem
-from tests.controller.model.network import datagram, reply_to
+from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig
 from tests.controller.test_pipeline import states, udp
 
@@ -63,7 +63,7 @@ def test_a_chain_can_be_deleted_to_free_the_table_that_recovery_needs(rig, monke
     border = rig.network.switches["border"]
 
     def write(batch, write=border.write):
-        if "b" in rig.services and any(rule.table == Table.ENTRY for rule in batch.add):
+        if "b" in rig.services and any(rule.table == Table.COUNT for rule in batch.add):
             raise SwitchError(border.dpid, "is full")
         write(batch)
 
@@ -117,17 +117,3 @@ def test_a_draining_server_keeps_its_flows_when_its_replacement_dies():
     rig.set_down(first_server(rig, "a"))
     assert rig.network.send(datagram(1, 1)).visits == before
     assert not rig.network.send(datagram(2, 1)).arrived
-
-
-def test_replies_through_a_nat_outlast_the_drain_limit_while_the_instances_stay(rig):
-    rig.put({"name": "all", "vnfs": ["nat"], "rate": 100, "match": {"protocol": "udp"}})
-    reply = reply_to(rig.network.send(datagram(1, 1)).arrived)
-    rig.put(udp("inner", "ids", 100, 1))
-    rig.wait(400)
-    rig.wait(2)
-    assert rig.network.send(reply, "internet").vnfs == ["nat"]
-    assert [path.phase for path in rig.services["all"].paths] == ["active", "replying"]
-    assert rig.network.send(datagram(1, 1)).vnfs == ["ids"]
-    rig.wait(3600)
-    rig.wait(2)
-    assert len(rig.services["all"].paths) == 1

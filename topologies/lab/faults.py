@@ -65,8 +65,8 @@ def silent_vnf(lab: HeldLab, server: str) -> Iterator[None]:
 def restart_open_vswitch(lab: HeldLab) -> None:
     """Do to ovs-vswitchd what `ovs-ctl restart` does, as a package upgrade would.
 
-    Like that, it carries on if a switch refuses its saved rules. Open vSwitch sets the controllers aside
-    while it restores, and empties a switch's tables when it gives the switch its controller back.
+    Like that, it carries on if a switch refuses its saved rules. The switches come back calling the
+    controller as a `service`, since Open vSwitch empties the restored tables of one that has a primary.
     """
     bridges = lab.run(FABRIC, "ovs-vsctl", "list-br").split()
     restore = lab.run(FABRIC, "env", f"TMPDIR={lab.directory}", OVS_SAVE, "save-flows", *bridges)
@@ -76,6 +76,8 @@ def restart_open_vswitch(lab: HeldLab) -> None:
     lab.run(
         FABRIC, "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:flow-restore-wait=true"
     )
+    as_service = [word for bridge in bridges for word in ("--", "set", "Controller", bridge, "type=service")]
+    lab.run(FABRIC, "ovs-vsctl", "--no-wait", *as_service)
     lab.run(
         FABRIC, "sh", "-c", 'ulimit -n "$(ulimit -Hn)"; exec "$@"', "sh", *vswitchd_command(lab.directory)
     )

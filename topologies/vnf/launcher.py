@@ -22,12 +22,14 @@ BUILT_IN = Path(__file__).with_name("catalog")
 NAMESPACES = Path("/run/netns")
 MODES = ("transparent", "routed", "process")
 
-# The rack switch ignores the destination of what an instance sends, so the next hop is made up.
+# The rack switch ignores the destination of what an instance forwards, so the next hop is made up. The
+# addresses are only the source of its ICMP errors: RFC 7600's dummy, and one from RFC 6666's discard prefix.
 ROUTES = """\
-address add 169.254.0.2/30 dev vnf0
+address add 192.0.0.8/32 dev vnf0
+address add 100::8/128 dev vnf0 nodad
 neighbor add 169.254.0.1 lladdr 02:00:00:00:00:00 dev vnf0
 neighbor add fe80::1 lladdr 02:00:00:00:00:00 dev vnf0
-route add 0.0.0.0/0 via 169.254.0.1 dev vnf0
+route add 0.0.0.0/0 via 169.254.0.1 dev vnf0 onlink
 route add ::/0 via fe80::1 dev vnf0
 """
 ROUTER_SETTINGS = (
@@ -37,6 +39,13 @@ ROUTER_SETTINGS = (
     "net.ipv4.conf.vnf0.rp_filter=0",
     "net.ipv4.conf.all.send_redirects=0",
     "net.ipv4.conf.vnf0.send_redirects=0",
+    # What it answers itself takes the tag of the packet that it answers, however many those are.
+    "net.ipv4.fwmark_reflect=1",
+    "net.ipv6.fwmark_reflect=1",
+    "net.ipv4.icmp_ratelimit=0",
+    "net.ipv6.icmp.ratelimit=0",
+    # Another instance's errors come from this one's own address.
+    "net.ipv4.conf.vnf0.accept_local=1",
     # A chain may visit an instance twice, and a connection may arrive from another one mid-stream.
     "net.netfilter.nf_conntrack_tcp_be_liberal=1",
 )

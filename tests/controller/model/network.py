@@ -27,6 +27,16 @@ def datagram(flow, destination_port, version=4):
     }
 
 
+def segment(flow, destination_port, flags):
+    """As `datagram`, for TCP with flags such as "SA"."""
+    header = {name.replace("udp", "tcp"): value for name, value in datagram(flow, destination_port).items()}
+    return with_flags(header | {"ip_proto": 6}, flags)
+
+
+def with_flags(header, flags):
+    return header | {"tcp_flags_nxm": sum(1 << "FSRPA".index(flag) for flag in flags)}
+
+
 def reply_to(header):
     opposite = {"src": "dst", "dst": "src"}
     return {name[:-3] + opposite.get(name[-3:], name[-3:]): value for name, value in header.items()}
@@ -106,7 +116,9 @@ class Network:
                 assert len(journey.visits) < 20, f"a loop: {journey}"
                 if vnf == "nat":
                     # Each server translates in its own way, so only the same one can undo it.
-                    end = "udp_src" if origin == "client" else "udp_dst"
+                    end = ("udp" if "udp_src" in header else "tcp") + (
+                        "_src" if origin == "client" else "_dst"
+                    )
                     header = {**header, end: header[end] ^ (1 + list(self.cabling.hosts).index(here)) << 11}
                 sender, here, hops = here, sender, 0
             yield

@@ -13,7 +13,8 @@ from ryu_apps.control.store import StoreError
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.policy import Policy
 from ryu_apps.site_file import parse_site
-from tests.controller.model.network import Network
+from ryu_apps.steering.rules import CONTROLLER
+from tests.controller.model.network import Network, datagram
 from tests.controller.model.switch import Switch
 from topologies.blueprints import SHAPES, cable
 from topologies.lab.site_file import describe
@@ -48,7 +49,9 @@ class Process(Controller):
             running[address] = instance.vnf
 
     def probe(self, instance):
-        self.instances.heard(instance)
+        running = instance.vnf in self.rig.network.running[instance.server].values()
+        if running and instance.server in self.pipeline.fabric.reachable_servers:
+            self.instances.heard(instance)
 
 
 class Connection:
@@ -60,11 +63,19 @@ class Connection:
     def write(self, batch):
         if not self.process.rig.allows_write(self.process):
             raise SwitchError(self.dpid, "refused a write")
+        self.switch.now = self.process.rig.now
         self.switch.write(batch)
         self.process.rig.after_write()
 
-    def count_pins(self, path=None):
-        return sum(path in (None, pinned) for pinned in self.switch.pins.values())
+    def emit(self, frames):
+        for _, frame in frames:
+            canary = datagram(0, 9) | {"udp_src": int.from_bytes(frame[34:36], "big")}
+            if not self.process.rig.table_is_full:
+                self.switch.forward(canary, CONTROLLER, ())
+
+    def path_counters(self):
+        self.switch.now = self.process.rig.now
+        return self.switch.path_counters()
 
 
 class Rig:
@@ -72,6 +83,7 @@ class Rig:
         self.network = Network(cable(SHAPES[shape](k), shuffle))
         self.site = parse_site(site_document(self.network.cabling) | site)
         self.records, self.now, self.broken_vnfs = {}, 1000.0, set()
+        self.table_is_full = False
         self.after_write = lambda: None
         self._writes, self._fault = itertools.count(), (None, False)
         self.restart()
@@ -83,6 +95,10 @@ class Rig:
     @property
     def services(self):
         return self.pipeline.state.services
+
+    @property
+    def border(self):
+        return self.network.switches[self.network.cabling.blueprint.switches[0]]
 
     def restart(self):
         self.controller = Process(self)
@@ -108,20 +124,26 @@ class Rig:
         self.pipeline.fabric = Fabric(self.site, self.network.survey())
         self.pipeline.ready = self.pipeline.stale = True
         self.pipeline.sync()
+        for instance in list(self.controller.instances.absent):
+            self.controller.probe(instance)
         self.pipeline.catch_up()
 
-    def set_down(self, part, down=True):
-        """A switch or a server comes back empty."""
+    def set_down(self, part, down=True, link_only=False):
+        """A switch or a server comes back empty, unless only its link has failed."""
         (self.network.down.add if down else self.network.down.discard)(part)
         if down and part in self.network.switches:
             self.network.switches[part] = Switch(self.network.cabling.dpids[part])
-        self.network.running.pop(part, None)
+        if down and not link_only:
+            self.network.running.pop(part, None)
         self.notice()
 
     def wait(self, seconds):
         self.now += seconds
-        self.pipeline.stale |= self.controller.instances.quarantine.expire()
+        controller = self.controller
+        self.pipeline.stale |= controller.instances.quarantine.expire() | controller.instances.review()
         self.pipeline.catch_up()
+        controller.watch.prober.canary(border := controller.dataplane.switches[self.border.dpid])
+        controller.read_paths(border)
         self.controller.tidy()
         eventlet.sleep()  # instances are stopped in the background
 

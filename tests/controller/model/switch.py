@@ -1,14 +1,20 @@
-"""An OpenFlow switch's tables, and what they do to a packet. It knows nothing of what the rules are for."""
+"""An OpenFlow switch's tables, and what they do to a packet. It knows nothing of what the rules are for.
+
+Its connection tracking keeps marks and labels, and calls every packet valid.
+"""
 
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from ryu_apps.control.errors import SwitchError
-from ryu_apps.steering import rules
-from ryu_apps.steering.rules import Table
+from ryu_apps.steering import rules, tables
+from ryu_apps.steering.tables import Table
+from ryu_apps.steering.tally import Reading
 from ryu_apps.steering.writes import Installed
 
-REGISTERS = {f"reg{number}": 0 for number in range(8)}
+UNTRACKED = dict.fromkeys(("ct_state", "ct_zone", "ct_mark", "ct_label"), 0)
+REGISTERS = {f"reg{number}": 0 for number in range(16)}
+REPLY, TRACKED = 0x08, 0x20
 
 
 class Switch:
@@ -16,7 +22,8 @@ class Switch:
         self.dpid = dpid
         self.tables = defaultdict(dict)
         self.meters = {}
-        self.pins = {}
+        self.connections, self.clients = {}, {}
+        self.hits, self.written_at, self.now = Counter(), {}, 0.0
 
     @property
     def rules(self):
@@ -34,55 +41,89 @@ class Switch:
             if rule.meter is not None and rule.meter not in self.meters:
                 raise SwitchError(self.dpid, "has no such meter")
             self.tables[rule.table][rule.priority, frozenset(rule.match.items())] = rule
+            self.hits[rule.cookie], self.written_at[rule.cookie] = 0, self.now
         for meter in batch.old_meters:
             del self.meters[meter]
         gone = set(batch.delete)
         for table in self.tables.values():
             for key in [k for k, r in table.items() if r.cookie in gone or r.meter in batch.old_meters]:
                 del table[key]
-        self.pins = {key: path for key, path in self.pins.items() if path not in batch.unpin}
+
+    def path_counters(self):
+        counters = defaultdict(dict)
+        for rule in self.tables[Table.COUNT].values():
+            hits, age = self.hits[rule.cookie], self.now - self.written_at[rule.cookie]
+            counters[rule.subject][tables.Counter(rule.priority)] = Reading(hits, 100 * hits, age)
+        return counters
 
     def forward(self, header, in_port, live_ports):
         """Each port that the packet leaves by, with its header then."""
-        packet, sent = {**header, **REGISTERS, "in_port": in_port}, []
+        sent = []
 
-        def output(port):
-            if port != in_port:
-                sent.append((in_port if port == rules.IN_PORT else port, {f: packet[f] for f in header}))
-
-        def run(table):
-            if table == Table.PINS:
-                key = _connection(packet, packet[rules.DIRECTION], mirrored=False)
-                packet[rules.PATH] = self.pins.get(key, packet[rules.PATH])
+        def run(table, packet):
+            if table == Table.CLIENTS:
+                if path := self.clients.get((packet[tables.CHAIN], packet[tables.CLIENT])):
+                    _put(packet, tables.MARK, path, tables.PATH_BITS)
             elif rule := self._look_up(table, packet):
+                self.hits[rule.cookie] += 1
                 for action in rule.actions:
-                    apply(action)
+                    apply(action, packet)
                 if rule.goto is not None:
-                    assert rule.goto > table
-                    run(rule.goto)
+                    run(rule.goto, packet)
 
-        def apply(action):
+        def apply(action, packet):
             match action:
-                case rules.Set(field, value):
-                    packet[field] = value
-                case rules.Copy(source, target):
-                    packet[target] = packet[source]
+                case rules.Set(field, value, bits, offset):
+                    _put(packet, field, value, bits or 48, offset)
+                case rules.Copy(source, target, bits, source_offset, target_offset):
+                    _put(packet, target, packet[source] >> source_offset, bits, target_offset)
                 case rules.Output(port):
-                    output(port)
-                case rules.Spread(ports, basis):
+                    if port != in_port:
+                        sent.append(
+                            (in_port if port == rules.IN_PORT else port, {f: packet[f] for f in header})
+                        )
+                case rules.OutputFirstLive(ports):
                     if live := [port for port in ports if port in live_ports]:
-                        output(max(live, key=lambda port: _digest(packet, basis, port)))
-                case rules.HashFlow():
-                    packet[rules.BUCKET] = _digest(packet) % 2**rules.BUCKET_BITS
+                        apply(rules.Output(live[0]), packet)
+                case rules.Hash(source, target, bits, offset):
+                    value = packet[source] if source == "eth_src" else _end(packet, source[-3:])[0]
+                    _put(
+                        packet,
+                        target,
+                        zlib.crc32(repr(zlib.crc32(repr(value).encode())).encode()),
+                        bits,
+                        offset,
+                    )
+                case rules.Track(zone, commit, resume):
+                    tracked = self._track(packet, zone, commit, apply)
+                    if resume:
+                        run(Table.TRACKED, tracked)
+                    packet.update(UNTRACKED)
+                case rules.Clone(actions):
+                    copy = dict(packet)
+                    for step in actions:
+                        apply(step, copy)
                 case rules.Resubmit(table):
-                    run(table)
-                case rules.Pin(_, direction, mirrored):
-                    self.pins[_connection(packet, direction, mirrored)] = packet[rules.PATH]
+                    run(table, packet)
+                case rules.KeepClient():
+                    self.clients[packet[tables.CHAIN], packet[tables.CLIENT]] = packet[tables.MARK]
                 case _:
                     raise NotImplementedError(action)
 
-        run(Table.PORTS)
+        run(Table.PORTS, {**header, **REGISTERS, **UNTRACKED, "in_port": in_port})
         return sent
+
+    def _track(self, packet, zone, commit, apply):
+        ends = _end(packet, "src"), _end(packet, "dst")
+        key = zone, packet["ip_proto"], frozenset(ends)
+        opener, mark, label = self.connections.get(key, (ends[0], 0, 0))
+        state = TRACKED | REPLY * (opener != ends[0])
+        tracked = {**packet, "ct_state": state, "ct_zone": zone, "ct_mark": mark, "ct_label": label}
+        if commit is not None:
+            for write in commit:
+                apply(write, tracked)
+            self.connections[key] = opener, tracked["ct_mark"], tracked["ct_label"]
+        return tracked
 
     def _look_up(self, table, packet):
         matching = sorted(
@@ -101,17 +142,12 @@ def _matches(match, packet):
     return True
 
 
-def _addresses(packet):
-    version = "ipv4" if "ipv4_src" in packet else "ipv6"
-    return packet[f"{version}_src"], packet[f"{version}_dst"]
+def _put(packet, field, value, bits, offset=0):
+    mask = (1 << bits) - 1 << offset
+    packet[field] = packet[field] & ~mask | value << offset & mask
 
 
-def _connection(packet, direction, mirrored):
-    ports = packet[rules.SOURCE_PORT], packet[rules.DESTINATION_PORT]
-    ends = tuple(zip(_addresses(packet), ports, strict=True))
-    return packet["eth_type"], direction, packet[rules.PROTOCOL], ends[::-1] if mirrored else ends
-
-
-def _digest(packet, *salt):
-    ends = sorted(zip(_addresses(packet), (packet["udp_src"], packet["udp_dst"]), strict=True))
-    return zlib.crc32(repr(zlib.crc32(repr((ends, salt)).encode())).encode())
+def _end(packet, side):
+    """An address and a port."""
+    version, protocol = "ipv4" if "ipv4_src" in packet else "ipv6", "tcp" if "tcp_src" in packet else "udp"
+    return packet[f"{version}_{side}"], packet[f"{protocol}_{side}"]
