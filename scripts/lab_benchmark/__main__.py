@@ -1,14 +1,13 @@
+import importlib
 import sys
-from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
 
 import click
 
-from lab_benchmark import discovery, failover, latency, scale, utilization
+from topologies.lab.datapaths import kernel_datapath_available
 from topologies.lab.errors import LabError
 
-PARTS = ("discovery", "failover", "scale", "utilization", "latency")
+PARTS = ("discovery", "failover", "scale", "utilization", "latency", "connections")
 
 
 @click.command()
@@ -16,16 +15,16 @@ PARTS = ("discovery", "failover", "scale", "utilization", "latency")
 @click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), help="Where to draw the latencies.")
 def main(parts: tuple[str, ...], plot: Path | None) -> None:
     """Run the named parts, or all, and print a Markdown table for each."""
-    measure: dict[str, Callable[[], Iterator[dict[str, object]]]] = {
-        "discovery": discovery.measure,
-        "failover": failover.measure,
-        "scale": scale.measure,
-        "utilization": utilization.measure,
-        "latency": partial(latency.measure, plot),
-    }
     for part in parts or PARTS:
+        if part == "connections" and not parts and not kernel_datapath_available():
+            click.echo(
+                "\nFor the last part, run scripts/with-kernel -- scripts/benchmark-lab connections", err=True
+            )
+            continue
+        # Only when it is needed: a guest takes long to import matplotlib.
+        measure = importlib.import_module(f"lab_benchmark.{part}").measure
         click.echo(f"\n## {part.capitalize()}\n")
-        for number, row in enumerate(measure[part]()):
+        for number, row in enumerate(measure(plot) if part == "latency" else measure()):
             if number == 0:
                 click.echo(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
             click.echo(f"| {' | '.join(map(str, row.values()))} |")
