@@ -76,7 +76,7 @@ def _boot(image: Image, port: int, console: IO[bytes]) -> subprocess.Popen[bytes
         command = [
             *(QEMU, "-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none"),
             # numpy needs more than qemu's default processor has.
-            *("-accel", "tcg,thread=multi", "-cpu", "Westmere", "-smp", "2", "-m", str(MEMORY_MB)),
+            *("-accel", "tcg,thread=multi", "-cpu", "Westmere", "-smp", _processors(), "-m", str(MEMORY_MB)),
             *("-kernel", str(image.kernel), "-initrd", f"/dev/fd/{initramfs.fileno()}"),
             *("-append", KERNEL_OPTIONS, "-serial", "stdio", "-device", "virtio-rng-pci"),
             *("-virtfs", f"{share},mount_tag=root,path=/,readonly=on"),
@@ -92,6 +92,13 @@ def _boot(image: Image, port: int, console: IO[bytes]) -> subprocess.Popen[bytes
             pass_fds=(port, initramfs.fileno()),
             preexec_fn=_prepare_emulator,
         )
+
+
+def _processors() -> str:
+    count = os.environ.get("STRINGER_GUEST_CPUS") or str(min(2, len(os.sched_getaffinity(0))))
+    if not re.fullmatch("[1-9][0-9]?", count):
+        raise GuestError(f"STRINGER_GUEST_CPUS must be a number from 1 to 99, not {count!r}")
+    return count
 
 
 def _prepare_emulator() -> None:
