@@ -30,6 +30,8 @@ STAMP = struct.Struct("!?Id")  # echo wanted, sequence number, time sent
 IP_PKTINFO = 8
 SO_RCVBUFFORCE = 33
 KNOCKS_AT_ONCE = 25
+LONGEST_BURST = 500
+OWN_PORTS = range(1024, 32768)  # below those that the kernel hands out
 PATIENCE = 3.0  # how long to wait for answers that are still on their way
 
 Report = dict[str, Any]
@@ -131,7 +133,7 @@ def udp(given: argparse.Namespace) -> Report:
         loop.watch(flow, partial(note, flow))
     print("ready", flush=True)
     # Catching up after a stall must not overflow a switch's buffer, nor bunch Poisson arrivals.
-    due, longest_burst = time.time(), 32 if given.poisson else 500
+    due, longest_burst = time.time(), 32 if given.poisson else LONGEST_BURST
     while not loop.over() and len(sent) < given.count:
         sent.append(time.time())
         payload = STAMP.pack(not given.one_way, len(sent) - 1, sent[-1]).ljust(given.size, b"\0")
@@ -150,6 +152,40 @@ def udp(given: argparse.Namespace) -> Report:
         "outage": [*sent, finished][lost[-1] + 1] - sent[lost[0]] if lost else 0.0,
         "first_echoed": sent[min(echoed)] if echoed else None,
     }
+
+
+def ask(given: argparse.Namespace) -> Report:
+    """Send each datagram from a port of its own, as a resolver does. An answer counts if it is in time."""
+    loop = Loop(given.seconds)
+    waiting: dict[socket.socket, float] = {}
+    sent = answered = 0
+
+    def finish(flow: socket.socket) -> None:
+        loop.selector.unregister(flow)
+        del waiting[flow]
+        flow.close()
+
+    def note(flow: socket.socket) -> None:
+        nonlocal answered
+        answered += time.time() - waiting[flow] <= given.patience
+        finish(flow)
+
+    print("ready", flush=True)
+    began = due = time.time()
+    while not loop.over() and sent < given.count:
+        flow = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        host, port = divmod(sent, len(OWN_PORTS))
+        flow.bind((f"10.1.1.{1 + host % 250}", OWN_PORTS[port]))
+        waiting[flow], sent = time.time(), sent + 1
+        flow.sendto(STAMP.pack(True, sent, waiting[flow]).ljust(given.size, b"\0"), (given.to, given.port[0]))
+        loop.watch(flow, partial(note, flow))
+        while waiting and time.time() - waiting[oldest := next(iter(waiting))] > 2 * given.patience:
+            finish(oldest)
+        due = max(due + 1 / given.rate, time.time() - LONGEST_BURST / given.rate)
+        loop.run_until(due)
+    finished = time.time()
+    loop.run_until(finished + given.patience, lambda: not waiting)
+    return {"sent": sent, "answered": answered, "seconds": finished - began}
 
 
 def tcp(given: argparse.Namespace) -> Report:
@@ -241,7 +277,7 @@ def _segments() -> int:
 
 
 def main() -> None:
-    commands = {command.__name__: command for command in (serve, udp, tcp, knock)}
+    commands = {command.__name__: command for command in (serve, udp, ask, tcp, knock)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("command", choices=commands)
     parser.add_argument("--to", default="10.2.0.1")

@@ -36,6 +36,8 @@ ofproto = _module("ofproto.ofproto_v1_3")
 parser = _module("ofproto.ofproto_v1_3_parser")
 lldp, packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("lldp", "packet", "ipv4", "udp"))
 serve_switch = _controller.datapath_connection_factory
+# Their parser for this action fails on a meter, and drops the connection. Without it the action stays bytes.
+del parser.NXAction._subtypes[parser.NXActionController2._subtype]
 
 
 def on(event: Any, states: Any = handler.MAIN_DISPATCHER) -> Callable[[Handler], Handler]:

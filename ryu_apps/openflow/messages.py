@@ -1,5 +1,6 @@
 """Rules and meters as OpenFlow 1.3 messages, with Open vSwitch's extensions."""
 
+import base64
 import ipaddress
 import struct
 from collections.abc import Iterator
@@ -22,6 +23,8 @@ MODULO_N = ACTIVE_BACKUP = 0
 ACTION_MOVE, ACTION_CONTROLLER, ACTION_CLONE = 6, 37, 42
 PROPERTY_METER, DELETE_LEARNED = 5, 2
 PORT_NUMBER_HEADER = 0x0000_0002
+UNNAMED_FIELDS = {"ct_tp_dst": (1 << 7 | 125, 2)}
+"""Each one's class and number, and its bytes."""
 COMMIT, NO_TABLE = 1, 0xFF
 
 
@@ -78,6 +81,7 @@ def _flow(datapath: Any, rule: Rule) -> Any:
         (name, tuple(_value(name, part) for part in v) if isinstance(v, tuple) else _value(name, v))
         for name, v in rule.match.items()
     ]
+    fields = [_unnamed(*field) if field[0] in UNNAMED_FIELDS else field for field in fields]
     # A field must follow those that it depends on, and the framework's order puts extensions first.
     fields.sort(key=lambda field: (field[0] != "eth_type", field[0] != "ip_proto"))
     return parser.OFPFlowMod(
@@ -88,6 +92,11 @@ def _flow(datapath: Any, rule: Rule) -> Any:
         match=parser.OFPMatch(_ordered_fields=fields),
         instructions=instructions,
     )
+
+
+def _unnamed(name: str, value: Any) -> tuple[str, str]:
+    number, size = UNNAMED_FIELDS[name]
+    return f"field_{number}", base64.b64encode(value.to_bytes(size, "big")).decode()
 
 
 def _value(field: str, value: int) -> int | str:

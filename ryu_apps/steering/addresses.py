@@ -33,7 +33,7 @@ def tags(direction: int) -> tuple[int, int]:
     return tag(0, direction, 0), 0xFFFF_0000_FF00
 
 
-PROBE_TAGS = (tag(0, 0, 0), 0xFFFF_FF00_FFFF)
+PROBE_TAGS = (tag(0, 0, 0), 0xFFFF_FF00_0000)
 """A probe has its VNF's number in place of a path id."""
 
 

@@ -102,6 +102,13 @@ def _follow() -> Iterator[Rule]:
 
     yield rule(600, {"ct_state": (RELATED, RELATED)}, goto=Table.ENTER)
     yield rule(500, {STATUS: (ONE_WAY, ONE_WAY), DIRECTION: REVERSE}, *_UNKNOWN, goto=Table.KEY)
+    # The userspace datapath of Open vSwitch 3.1 has one entry for all SCTP between two hosts. Only a reply
+    # that matches no chain, as one to a NAT's address, can go by it.
+    sctp = PORT_PROTOCOLS["sctp"]
+    portless: Match = {"ip_proto": sctp, "ip_frag": WHOLE, "ct_state": VALID, "ct_tp_dst": 0}
+    yield from ip_rules(Table.FOLLOW, 450, portless, Set(STATUS, KNOWN | FORGET), goto=Table.KEY)
+    unmatched: Match = {STATUS: KNOWN | FORGET, PROTOCOL: sctp, DIRECTION: REVERSE}
+    yield Rule(Stage.FRAME, Table.CLASSIFY, 1, unmatched, goto=Table.ENTER)
     # While its path is cut, TCP waits: another instance would reset it. The rest make a detour.
     held: Match = {STATUS: (HELD, HELD)}
     yield from ip_rules(Table.FOLLOW, 410, {**held, **TCP}, flag(STATUS, HELD, 0), goto=Table.FOLLOW)
@@ -155,13 +162,14 @@ def _leave() -> Iterator[Rule]:
 
         zone, going = ZONE[1 - direction], {DIRECTION: direction}
         commit = Track(zone, (_TO_MARK,), resume=False)
-        reopen = Track(zone, (_TO_MARK, Set("ct_label", 0, 64)), resume=False)
         kinds: list[tuple[int, Match, Action]] = [
             (200, {STATUS: (FORGET, FORGET)}, aside(Track(zone, resume=False))),
-            (100, OPENING, aside(reopen)),
             (0, {}, aside(commit)),
         ]
         if direction == REVERSE:
+            # The label of an earlier connection on these ports would go before the new mark.
+            reopen = Track(zone, (_TO_MARK, Set("ct_label", 0, 64)), resume=False)
+            kinds.append((100, OPENING, aside(reopen)))
             tally = aside(Track(zone), LEFT, Set(MARK, 0))
             kinds += [(300 + flags, tcp_flags(flags), tally) for flags in (FIN, RST, SYN | ACK)]
         for priority, match, action in kinds:

@@ -101,5 +101,6 @@ def _canary() -> Iterator[Rule]:
     yield Rule(Stage.FRAME, Table.PORTS, 100, {**udp, "in_port": CONTROLLER}, (record,))
     # Reading the port keeps each canary out of the cache, whose counts arrive late.
     recorded = (Copy("udp_src", MIXER, 16), Set(MARK, NO_PATH), *count(Counter.FLOWS))
-    yield Rule(Stage.FRAME, Table.TRACKED, 300, {**udp, "ct_zone": CANARY, "ct_mark": 1}, recorded)
+    yield Rule(Stage.FRAME, Table.TRACKED, 300, {"ct_zone": CANARY}, goto=Table.CANARY)
+    yield Rule(Stage.FRAME, Table.CANARY, 100, {**udp, "ct_mark": 1}, recorded)
     yield counter_rule(Stage.FRAME, NO_PATH, Counter.FLOWS)

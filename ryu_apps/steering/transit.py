@@ -26,7 +26,7 @@ from ryu_apps.steering.spreading import spread, way_bits
 from ryu_apps.steering.tables import DIRECTIONS, Table
 
 LLDP = 0x88CC
-ECHO_SOURCE, PLAIN_SOURCE = 0x02_0000_0000_01, 0x02_0000_0000_00
+ECHO_SOURCE, PLAIN_SOURCE = 0x02_0100_0000_00, 0x02_0000_0000_00
 """Of an LLDP probe that the next switch is to send back, and of any other."""
 STRANGERS_LLDP = Meter(id=1, rate=200, burst=200)
 PROBE_RATE = 200
@@ -101,7 +101,8 @@ def route_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
 
 @lru_cache(maxsize=1024)
 def _admit_link(port: int) -> tuple[Rule, ...]:
-    echo: Match = {"in_port": port, "eth_type": LLDP, "eth_src": ECHO_SOURCE}
+    # What any rule for a port matches is in the cache's key for all its packets, so this stays off the tag.
+    echo: Match = {"in_port": port, "eth_type": LLDP, "eth_src": (ECHO_SOURCE, 0xFFFF_0000_0000)}
     return (
         Rule(Stage.FRAME, Table.PORTS, 400, echo, (Set("eth_src", PLAIN_SOURCE), Output(IN_PORT))),
         Rule(Stage.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, (Report(),)),

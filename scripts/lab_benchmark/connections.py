@@ -1,13 +1,12 @@
 """What steering costs TCP on the kernel datapath, against static rules on an equal route.
 
-The two take turns in one lab. The controller runs throughout, so it competes with both for the processors.
+The two take short turns in one lab, so that a change in the machine's speed meets both alike.
 """
 
-import contextlib
+import random
 import re
 import statistics
 import subprocess
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -21,24 +20,35 @@ from topologies.lab.held import HeldLab, held_lab, request
 from topologies.lab.network import CONNTRACK_ZONES
 from topologies.lab.site_file import VNF_RATE
 
-K, ROUNDS, HELD = 4, 3, 100_000
-WARM_UP_SECONDS, SECONDS = 1.5, 2.5
-ONE_CLIENT = "Connections a second, 1 client address"
+K, HELD = 4, 100_000
+ROUNDS, BULK_ROUNDS, TURN_SECONDS = 20, 60, 0.5
+WARM_UP_ROUNDS = 4
 
 
 @dataclass(frozen=True)
-class Sample:
+class Turn:
     rate: float
-    upcalls_each: float | None = None
+    connections: int = 0
+    upcalls: int = 0
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Medians. The ratio is taken within each round, so a drift in the machine's speed cancels."""
+    """The rates leave out the first turns, which fill the datapath's cache. The upcalls do not."""
 
-    steered: Sample
-    static: Sample
-    ratios: list[float]
+    steered: list[Turn]
+    static: list[Turn]
+
+    @property
+    def ratio(self) -> float:
+        return _mean(self.steered) / _mean(self.static)
+
+    @property
+    def margin(self) -> float:
+        """Half of the ratio's 95% interval."""
+        pairs = list(zip(self.steered, self.static, strict=True))[WARM_UP_ROUNDS:]
+        spread = statistics.stdev(ours.rate - self.ratio * theirs.rate for ours, theirs in pairs)
+        return float(2 * spread / len(pairs) ** 0.5 / _mean(self.static))
 
 
 def measure() -> Iterator[dict[str, object]]:
@@ -46,57 +56,42 @@ def measure() -> Iterator[dict[str, object]]:
         chain = lab.call("POST", "/v1/chains", request("web", "firewall", 1.2 * VNF_RATE, "tcp", PORT))
         if len(chain["paths"]) < 2:
             raise LabError("the chain was meant to split, and has one path")
-        one_client = partial(_connections, load, Clients("10.1.0.1", 1))
-        trials: dict[str, Callable[[], Sample]] = {
-            ONE_CLIENT: one_client,
-            "The same, 250 addresses": partial(_connections, load, Clients("10.1.0.1", 250)),
-            "The same, each from a new address": partial(_connections, load, Clients("10.1.2.0", 65_000)),
-            "One bulk connection, Mbit/s": lambda: Sample(load.bulk(SECONDS) / 1e6),
-        }
-        idle = _compare(lab, trials)
-        for name, comparison in idle.items():
-            yield _row(name, comparison)
+        with static_route(lab, cable(fat_tree(K)), chain["paths"][0]["servers"][0]):
+            short = partial(_connections, load)
+            idle = _compare(short, ROUNDS, clients=1)
+            yield _row("Connections a second, from 1 address", idle)
+            yield _row("From 250 addresses", _compare(short, ROUNDS, clients=250))
+            yield _row("Each from a new address", _compare(short, ROUNDS, clients=30_000))
+            bulk = _compare(
+                lambda clients: Turn(load.bulk(clients, TURN_SECONDS) / 1e6), BULK_ROUNDS, clients=1
+            )
+            yield _row("One bulk connection, Mbit/s", bulk)
 
-        load.hold(HELD)
-        busy = _compare(lab, {ONE_CLIENT: one_client})[ONE_CLIENT]
-        tracked = _held_at_border(lab)
-        yield _row(f"Connections a second, 1 address, {tracked:,} others open", busy, idle[ONE_CLIENT])
-        if tracked < HELD:
-            raise LabError(f"the border tracks only {tracked:,} of the {HELD:,} open connections")
-
-
-def _compare(lab: HeldLab, trials: dict[str, Callable[[], Sample]]) -> dict[str, Comparison]:
-    steered: dict[str, list[Sample]] = defaultdict(list)
-    static: dict[str, list[Sample]] = defaultdict(list)
-    for _ in range(ROUNDS):
-        for samples in (static, steered):
-            server = lab.get("chains/web")["paths"][0]["servers"][0]
-            with (
-                static_route(lab, cable(fat_tree(K)), server)
-                if samples is static
-                else contextlib.nullcontext()
-            ):
-                for name, trial in trials.items():
-                    samples[name].append(trial())
-    return {
-        name: Comparison(
-            _median(steered[name]),
-            _median(static[name]),
-            [ours.rate / theirs.rate for ours, theirs in zip(steered[name], static[name], strict=True)],
-        )
-        for name in trials
-    }
+            load.hold(HELD)
+            busy = _compare(short, ROUNDS, clients=1)
+            if (tracked := _held_at_border(lab)) < HELD:
+                raise LabError(f"the border tracks only {tracked:,} of the {HELD:,} open connections")
+            yield _row(f"From 1 address, with {HELD:,} others open", busy)
 
 
-def _connections(load: Load, clients: Clients) -> Sample:
-    load.short_connections(clients, WARM_UP_SECONDS)
+def _compare(turn: Callable[[Clients], Turn], rounds: int, clients: int) -> Comparison:
+    result, chance = Comparison([], []), random.Random(1)
+    sides = [(result.steered, Clients("10.1.2.1", clients)), (result.static, Clients("10.1.130.1", clients))]
+    for _ in range(WARM_UP_ROUNDS + rounds):
+        # In a fixed order, the controller's work of each second could keep falling on one side.
+        for turns, addresses in chance.sample(sides, 2):
+            turns.append(turn(addresses))
+    return result
+
+
+def _connections(load: Load, clients: Clients) -> Turn:
     before = _upcalls(load.lab)
-    count, rate = load.short_connections(clients, SECONDS)
-    return Sample(rate, (_upcalls(load.lab) - before) / count)
+    count, rate = load.short_connections(clients, TURN_SECONDS)
+    return Turn(rate, count, _upcalls(load.lab) - before)
 
 
 def _upcalls(lab: HeldLab) -> int:
-    # Sooner than through nsenter, so that few of the cache's flows expire after the warm-up.
+    # Sooner than through nsenter.
     with lab.inside(FABRIC):
         return int(re.findall(r"missed:(\d+)", subprocess.check_output(["ovs-dpctl", "show"], text=True))[0])
 
@@ -108,27 +103,17 @@ def _held_at_border(lab: HeldLab) -> int:
     )
 
 
-def _median(samples: list[Sample]) -> Sample:
-    upcalls = [sample.upcalls_each for sample in samples if sample.upcalls_each is not None]
-    rate = statistics.median(sample.rate for sample in samples)
-    return Sample(rate, statistics.median(upcalls) if upcalls else None)
+def _mean(turns: list[Turn]) -> float:
+    return statistics.mean(turn.rate for turn in turns[WARM_UP_ROUNDS:])
 
 
-def _row(name: str, result: Comparison, with_none_open: Comparison | None = None) -> dict[str, object]:
-    def rate(sample: Sample, earlier: Sample | None) -> str:
-        return f"{sample.rate:,.0f}" + (
-            f" ({sample.rate / earlier.rate:.0%} of with none)" if earlier else ""
-        )
-
-    def upcalls(sample: Sample) -> str:
-        return "" if sample.upcalls_each is None else f"{sample.upcalls_each:.2f}"
-
-    ratios = result.ratios
+def _row(name: str, result: Comparison) -> dict[str, object]:
+    connections = sum(turn.connections for turn in result.steered)
+    upcalls = sum(turn.upcalls for turn in result.steered)
     return {
         "Measure": name,
-        "Stringer": rate(result.steered, with_none_open.steered if with_none_open else None),
-        "Static": rate(result.static, with_none_open.static if with_none_open else None),
-        "Of static (range)": f"{statistics.median(ratios):.0%} ({min(ratios):.0%} to {max(ratios):.0%})",
-        "Upcalls each": upcalls(result.steered),
-        "Static's upcalls": upcalls(result.static),
+        "Stringer": f"{_mean(result.steered):,.0f}",
+        "Static": f"{_mean(result.static):,.0f}",
+        "Of static": f"{result.ratio:.0%} ± {100 * result.margin:.0f}",
+        "Upcalls each": f"{upcalls / connections:.2f}" if connections else "",
     }

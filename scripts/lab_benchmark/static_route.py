@@ -1,4 +1,4 @@
-"""The yardstick for steering: port-to-port rules that take all TCP through one firewall instance."""
+"""The yardstick for steering: port-to-port rules that take TCP through one firewall instance."""
 
 import contextlib
 from collections import defaultdict
@@ -14,31 +14,36 @@ from topologies.lab.held import HeldLab
 from topologies.lab.network import GATEWAY_MAC
 
 COOKIE = 0x57A71C
-TAGS = ("06:53:7f:00:00:00", "06:53:7f:00:01:00")
-"""Forward and reply, with a path number that no chain has."""
+NETWORKS = ("10.1.128.0/17", "10.2.128.0/17")
+"""Traffic between these takes the static rules."""
+NEXT_HOP, NEXT_HOP_MAC = "169.254.7.1", "0a:00:00:00:00:07"
+TAGS = ("06:54:7f:00:00:00", "06:54:7f:00:01:00")
+"""Forward and reply. No tag of Stringer's begins like these."""
 
 
 @contextlib.contextmanager
 def static_route(lab: HeldLab, cabling: Cabling, server: str) -> Iterator[None]:
-    """For the block, TCP bypasses the controller's rules. Its probes do not.
+    """The rules stand beside the controller's, so that the two can take turns many times a second.
 
-    The rules go afterwards, because merely having them would change what the datapath's cache must match.
+    They tell their packets by bits that the datapath's cache matches anyway, and so add nothing to its keys.
     """
     rules = _rules(cabling, server, _instance_address(lab, server))
     ofctl = "ovs-ofctl -OOpenFlow13"
-    head, ours = f"add cookie={COOKIE},priority=65535,tcp", f"cookie={COOKIE}/-1"
+    head, ours = f"add cookie={COOKIE},priority=65535,ip", f"cookie={COOKIE}/-1"
     adding = [
         f"{ofctl} add-flows {switch} - <<END\n" + "".join(f"{head},{rule}\n" for rule in own) + "END"
         for switch, own in rules.items()
     ]
     lab.run(FABRIC, "sh", "-ec", "\n".join(adding))
+    for host, far in zip(GATEWAYS, NETWORKS[::-1], strict=True):
+        link = f"dev {host}-eth0"
+        lab.run(host, "ip", "neighbor", "replace", NEXT_HOP, "lladdr", NEXT_HOP_MAC, *link.split())
+        lab.run(host, "ip", "route", "replace", far, "via", NEXT_HOP, *link.split(), "onlink")
     lab.wait_for_flow_caches()
     yield
-    removing = [f"{ofctl} dump-flows {switch} {ours}; {ofctl} del-flows {switch} {ours}" for switch in rules]
-    held = lab.run(FABRIC, "sh", "-ec", "\n".join(removing))
+    held = lab.run(FABRIC, "sh", "-ec", "\n".join(f"{ofctl} dump-flows {switch} {ours}" for switch in rules))
     if held.count("actions=") != sum(map(len, rules.values())) or "n_packets=0," in held:
         raise LabError("the static rules were removed or bypassed while they were being measured")
-    lab.wait_for_flow_caches()
 
 
 def _rules(cabling: Cabling, server: str, instance: str) -> dict[str, list[str]]:
@@ -52,11 +57,14 @@ def _rules(cabling: Cabling, server: str, instance: str) -> dict[str, list[str]]
     for tag, (sender, receiver) in zip(TAGS, (GATEWAYS, GATEWAYS[::-1]), strict=True):
         enter = f"mod_dl_src:{tag},mod_dl_dst:{instance},output:{trunk}"
         leave = f"mod_dl_dst:{GATEWAY_MAC[receiver]},output:{cabling.ports[border, receiver]}"
-        rules[border].append(f"in_port={cabling.ports[border, sender]},actions={enter}")
+        rules[border].append(f"in_port={cabling.ports[border, sender]},dl_dst={NEXT_HOP_MAC},actions={enter}")
         rules[border].append(f"in_port={trunk},dl_src={tag},actions={leave}")
+    tagged = "dl_src=06:54:00:00:00:00/ff:ff:00:00:00:00"
     for (above, switch), (_, below) in pairwise(pairwise(route)):
         up, down = cabling.ports[switch, above], cabling.ports[switch, below]
-        rules[switch] += [f"in_port={up},actions=output:{down}", f"in_port={down},actions=output:{up}"]
+        rules[switch] += [
+            f"in_port={one},{tagged},actions=output:{other}" for one, other in ((up, down), (down, up))
+        ]
     return rules
 
 

@@ -33,11 +33,17 @@ RESET_ON_CLOSE = (socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 @dataclass
 class Clients:
-    """Consecutive addresses, taken in turn. Each run starts where the one before stopped."""
+    """Consecutive addresses, taken in turn. Each run starts where the one before stopped.
+
+    Their servers are in the same half of the far network.
+    """
 
     first: str
     count: int
     taken: int = 0
+
+    def server(self, number: int) -> str:
+        return f"10.2.{int(self.first.split('.')[2]) & 128}.{number + 1}"
 
     def turns(self, worker: int) -> Iterator[str]:
         first = int(IPv4Address(self.first))
@@ -58,9 +64,9 @@ class Load:
         clients.taken += WORKERS * max(counts)
         return sum(counts), sum(count / elapsed for count, elapsed in results)
 
-    def bulk(self, seconds: float) -> float:
-        """Bits a second over one connection."""
-        return self.pool.apply(_bulk, (self.lab, seconds))
+    def bulk(self, clients: Clients, seconds: float) -> float:
+        """Bits a second over one connection, written and read in blocks of 128 KiB as iperf3 does."""
+        return self.pool.apply(_bulk, (self.lab, clients, seconds))
 
     def hold(self, count: int) -> None:
         """Open connections that last until the load ends."""
@@ -113,7 +119,7 @@ def _connect(listener: Any, client: str, server: str) -> tuple[bare_socket, bare
 
 
 def _short_connections(lab: HeldLab, worker: int, clients: Clients, seconds: float) -> tuple[int, float]:
-    count, turns, server = 0, clients.turns(worker), f"10.2.1.{worker + 1}"
+    count, turns, server = 0, clients.turns(worker), clients.server(worker)
     with _both_ends(lab, server, seconds) as listener:
         start = time.monotonic()
         while (elapsed := time.monotonic() - start) < seconds:
@@ -130,8 +136,8 @@ def _short_connections(lab: HeldLab, worker: int, clients: Clients, seconds: flo
     return count, elapsed
 
 
-def _bulk(lab: HeldLab, seconds: float) -> float:
-    server, block = "10.2.0.1", bytearray(1 << 20)
+def _bulk(lab: HeldLab, clients: Clients, seconds: float) -> float:
+    server, block, room = clients.server(0), bytes(1 << 17), bytearray(1 << 17)
 
     def send() -> None:
         with contextlib.suppress(OSError), contextlib.closing(near):
@@ -139,12 +145,11 @@ def _bulk(lab: HeldLab, seconds: float) -> float:
                 near.sendall(block)
 
     with _both_ends(lab, server, seconds) as listener:
-        near, far = _connect(listener, "10.1.0.1", server)
+        near, far = _connect(listener, clients.first, server)
         received, start = 0, time.monotonic()
         threading.Thread(target=send, daemon=True).start()
         with contextlib.closing(far):
-            # MSG_TRUNC discards the data without copying it.
-            while length := far.recv_into(block, 0, socket.MSG_TRUNC):
+            while length := far.recv_into(room):
                 received += length
         return 8 * received / (time.monotonic() - start)
 

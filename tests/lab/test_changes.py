@@ -12,9 +12,7 @@ from tests.lab.wire import (
     failures,
     from_client,
     instance_namespaces,
-    is_pin,
     metric,
-    steering_rules,
     tables,
 )
 from topologies.flows import Traffic
@@ -53,6 +51,10 @@ def churn(lab, capture, watched, changes):
     return moves
 
 
+def on_server(lab, server):
+    return any(server in path["servers"] for chain in lab.get("chains") for path in chain["draining"])
+
+
 def test_fifty_changes_lose_no_packet_skip_no_vnf_and_break_no_connection(lab):
     watched = [
         request("stream", "firewall ids", 400, "udp", 5000),
@@ -85,7 +87,13 @@ def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
         from_client(lab, "udp", port=5000, flows=8, rate=150) as stream,
     ):
         churn(lab, capture, watched, 25)
-        wait_for(lambda: not lab.get("chains/stream")["draining"], "old paths to go")
+        # Only the operator's wish moves a flow that is in use.
+        first = capture.journeys(5000)[0][0]
+        lab.call("PUT", f"/v1/servers/{first}", {"drained": True})
+        wait_for(lambda: not on_server(lab, first), "its old paths to go")
+        enough = len(capture.frames()) + 100
+        wait_for(lambda: len(capture.frames()) > enough, "traffic on the new paths")
+        lab.call("PUT", f"/v1/servers/{first}", {"drained": False})
         sent = stream.stop()
         visited, journeys = capture.vnfs_visited(5000), capture.journeys(5000)
     assert len({journeys[number] for number in range(0, sent["sent"], 8)}) > 1  # one flow, which moved
@@ -93,11 +101,7 @@ def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
     assert visited == dict.fromkeys(range(sent["sent"]), ("monitor", "ids"))
 
 
-def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
-    lab = new_lab("--topology=leaf-spine")
-    with lab.editing_site() as site:
-        site["pins"] = {"idle_timeout": 2, "tcp_idle_timeout": 2}
-    lab.call("POST", "/v1/reload")
+def test_a_drained_server_keeps_its_connections_until_they_close(lab):
     (old,) = lab.call("POST", "/v1/chains", request("c", "nat", 300, "tcp", 80))["paths"][0]["servers"]
 
     def state():
@@ -111,36 +115,27 @@ def test_a_drained_server_keeps_its_connections_until_they_go_idle(new_lab):
         (new,) = lab.get("chains/c")["paths"][0]["servers"]
         with Capture(lab) as capture:
             assert from_client(lab, "tcp", port=80, flows=5, seconds=0).result()["intact"] == 5
-            wait_for(lambda: len(capture.packets(TCP, 80)) > 180, "traffic for longer than the idle timeout")
+            wait_for(lambda: len(capture.packets(TCP, 80)) > 180, "traffic on both")
             assert state() == "draining"
             assert established.stop()["intact"] == 5
             flows = Counter(host for host, _ in {(s.host, s.ports[0]) for s in capture.packets(TCP, 80)})
     assert flows == {old: 5, new: 5}
     wait_for(lambda: state() == "drained" and len(instance_namespaces(lab)) == 1, "the old instance to stop")
-
-
-def test_traffic_flows_when_the_table_of_pins_is_full(new_lab):
-    lab = new_lab("--topology=leaf-spine")
-    with lab.editing_site() as site:
-        site["pins"] = {"limit": 10, "reply_limit": 10}
-    lab.call("POST", "/v1/reload")
-    assert len(lab.call("POST", "/v1/chains", request("c", "firewall ids", 1500, "udp", 5000))["paths"]) > 1
-    assert echoed(lab, 5000, flows=200, count=400) == 400
-    assert sum(map(is_pin, tables(lab)["border"])) == 20
+    lab.call("PUT", f"/v1/servers/{old}", {"drained": False})
 
 
 def test_a_rule_that_a_switch_refuses_rolls_the_change_back(new_lab):
     lab = new_lab("--topology=leaf-spine")
     lab.call("POST", "/v1/chains", request("stays", "monitor", 100, "udp", 5000))
-    before = steering_rules(lab)
+    before = tables(lab)
     table = (
-        "--id=@t create Flow_Table flow_limit=3 overflow_policy=refuse -- set Bridge border flow_tables:7=@t"
+        "--id=@t create Flow_Table flow_limit=3 overflow_policy=refuse -- set Bridge border flow_tables:26=@t"
     )
     lab.run("fabric", "ovs-vsctl", "--", *table.split())
     with pytest.raises(LabError, match=r"switch 0+1 refused a write.*TABLE_FULL"):
         lab.call("POST", "/v1/chains", request("new", "monitor ids", 100, "udp", 5001))
     assert [chain["name"] for chain in lab.get("chains")] == ["stays"]
-    assert steering_rules(lab) == before
+    assert tables(lab) == before
     assert metric(lab, "openflow_errors_total") > 0
     wait_for(lambda: len(instance_namespaces(lab)) == 1, "the new instance to stop")
     assert echoed(lab, 5000) == 20

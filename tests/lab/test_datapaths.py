@@ -41,8 +41,6 @@ def test_the_labs_timeouts_hold_before_and_after_open_vswitch_restarts(new_lab):
     lab = new_lab("--k=2")
     assert lab.datapath == ("kernel" if kernel_datapath_available() else "user")
     lab.controller("kill")
-    # A switch that has a controller would empty its tables at the end of the restart.
-    lab.run(FABRIC, "ovs-vsctl", "del-controller", "border")
     assert 7400 < seconds_remembered(lab, 21264, 5000) <= 7440
     rules = lab.ofctl("dump-flows", "border", "--no-stats")
     faults.restart_open_vswitch(lab)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.lab.wire import Capture, echoed, failures, packets_into, steering_rules, wait_until_flowing
+from tests.lab.wire import Capture, echoed, failures, packets_into, tables, wait_until_flowing
 from topologies.lab import faults
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
@@ -34,13 +34,13 @@ def in_use(lab):
 def test_a_link_can_be_cut_restored_and_cut_again(lab, server, layer):
     rack, aggregation = around(server)
     one, other = [(rack, aggregation), (aggregation, "core0"), ("core0", "border")][layer]
-    whole = steering_rules(lab)
+    whole = tables(lab)
     for _ in range(2):
         with faults.cut_link(lab, one, other):
             wait_until_flowing(lab, 5000)
             wait_for(lambda: links_down(lab) == 1, "the cut to be shown")
         lab.wait_until_whole()
-        wait_for(lambda: steering_rules(lab) == whole, "the former routes")
+        wait_for(lambda: tables(lab) == whole, "the former routes")
 
 
 @pytest.mark.parametrize("fault", [faults.crashed_switch, faults.powerless_switch])
@@ -51,13 +51,13 @@ def test_traffic_goes_round_a_lost_switch_and_returns_when_it_is_refilled(lab, s
     def members():
         return sum(node["members"] for node in lab.get("problem")["switches"] if "members" in node)
 
-    whole, all_members = steering_rules(lab), members()
+    whole, all_members = tables(lab), members()
     with fault(lab, switch):
         wait_until_flowing(lab, 5000)
         wait_for(lambda: members() < all_members, "the model to lose its capacity")
         assert server in in_use(lab)
     lab.wait_until_whole()
-    wait_for(lambda: steering_rules(lab) == whole, "the switch to be refilled")
+    wait_for(lambda: tables(lab) == whole, "the switch to be refilled")
     before = packets_into(lab, switch)
     assert echoed(lab, 5000, flows=100, count=100) == 100
     assert packets_into(lab, switch) - before > 40
@@ -128,7 +128,7 @@ def test_a_switch_its_links_and_a_server_can_be_added_while_running(new_lab):
 
 
 def test_rules_deleted_behind_the_controllers_back_are_restored(lab, server):
-    whole = steering_rules(lab)
+    whole = tables(lab)
     lab.ofctl("del-flows", around(server)[0], "table=1")
-    wait_for(lambda: steering_rules(lab) == whole, "the rules to be written again")
+    wait_for(lambda: tables(lab) == whole, "the rules to be written again")
     assert echoed(lab, 5000) == 20

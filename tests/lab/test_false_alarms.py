@@ -1,33 +1,11 @@
-"""What looks like a failure, or like the end of a connection, and is not."""
-
-import contextlib
-import socket
+"""What looks like a failure, and is not."""
 
 import pytest
 
-from tests.lab.wire import echoed, failures, from_client, is_pin, tables, wait_until_flowing
+from tests.lab.wire import carries, connect, echoed, failures, from_client, listening, wait_until_flowing
 from topologies.lab import faults
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
-
-
-@contextlib.contextmanager
-def connection(lab, port):
-    """Both ends of a TCP connection that has carried data each way."""
-    lab.wait_for_flow_caches()
-    with lab.inside("internet"):
-        listener = socket.create_server(("10.2.0.1", port))
-    with lab.inside("client"):
-        client = socket.create_connection(("10.2.0.1", port), timeout=10)
-    with listener, client, listener.accept()[0] as server:
-        server.settimeout(10)
-        assert carries(client, server) and carries(server, client)
-        yield client, server
-
-
-def carries(sender, receiver):
-    sender.send(b"x")
-    return receiver.recv(1) == b"x"
 
 
 @pytest.mark.parametrize(
@@ -37,7 +15,10 @@ def test_switches_that_lose_only_their_connections_keep_their_traffic(lab, layer
     chain = lab.call("POST", "/v1/chains", request("c", "nat", 100, "tcp", 7000))
     switches = [switch["name"] for switch in lab.get("topology")["switches"] if switch["layer"] in layers]
     expected = lab.log.read_text().count(" connected from") + len(switches)
-    with connection(lab, 7000) as ends:
+    lab.wait_for_flow_caches()
+    with listening(lab, 7000) as listener:
+        ends = connect(lab, listener)
+    with ends[0], ends[1]:
         lab.run(
             "fabric", "sh", "-c", f"for s in {' '.join(switches)}; do ovs-appctl bridge/reconnect $s; done"
         )
@@ -72,22 +53,3 @@ def test_an_overloaded_vnf_is_not_taken_for_dead(new_lab):
     # Its full buffer delays a probe by five seconds, and admits one in twenty.
     from_client(lab, "udp", port=5000, rate=400, seconds=7, one_way=True).result()
     assert failures(lab) == []
-
-
-def test_a_silent_connection_through_a_nat_stays_open_to_the_server_until_it_is_closed(new_lab):
-    lab = new_lab("--k=2")
-    with lab.editing_site() as site:
-        site["pins"] = {"idle_timeout": 1}
-    lab.call("POST", "/v1/reload")
-    match = {"protocol": "tcp", "source_ip_prefix": "10.1.0.0/16"}  # no reply to the NAT's address matches
-    lab.call("POST", "/v1/chains", {"name": "c", "vnfs": ["nat"], "rate": 100, "match": match})
-
-    def timeouts():
-        return [
-            rule.split("idle_timeout=")[1].split(",")[0] for rule in tables(lab)["border"] if is_pin(rule)
-        ]
-
-    with connection(lab, 7000) as (client, server):
-        wait_for(lambda: timeouts() == ["3600", "3600"], "the ordinary pins to expire")
-        assert carries(server, client)
-    wait_for(lambda: set(timeouts()) <= {"1", "15"}, "the close to shorten the lasting ones")

@@ -1,10 +1,11 @@
 """What the controller measures is what was sent, and what it does about it."""
 
+import statistics
 import subprocess
 
 import pytest
 
-from tests.lab.wire import echoed, from_client, metric, metrics
+from tests.lab.wire import UDP, Capture, echoed, from_client, metric, metrics
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
@@ -62,17 +63,22 @@ def test_a_chain_over_its_rate_is_flagged_and_can_be_policed(lab):
     lab.call("POST", "/v1/chains", request("c", "monitor", 100, "udp", 5000, symmetric=False))
     lab.call("PUT", "/v1/policy", {"police": True})
     with Traffic(lab, "internet", "serve", port=5000) as server:
-        with from_client(lab, "udp", port=5000, rate=400, one_way=True, seconds=4) as stream:
+        with (
+            Capture(lab, ["internet"]) as capture,
+            from_client(lab, "udp", port=5000, rate=400, one_way=True),
+        ):
             wait_for(lambda: lab.get("chains/c")["over_rate"], "the flag")
-            seconds = stream.result()["seconds"]
-        arrived = len(server.stop()["delays"])
-    # The rate and one burst. The meter saves up no more than that while the machine stalls.
-    assert 0.6 < arrived / (100 * seconds + 25) < 1.1
+            wait_for(lambda: len(capture.packets(UDP, 5000)) > 600, "several seconds of traffic")
+            arrivals = [seen.time for seen in capture.packets(UDP, 5000)]
+        server.stop()
+    # The median second, since the meter saves up only one burst while the machine stalls.
+    seconds = [late - early for early, late in zip(arrivals, arrivals[100:], strict=False)]
+    assert 0.9 < 1 / statistics.median(seconds) < 1.1
     assert echoed(lab, 5000, patience=0.2) == 0  # its replies are not steered
 
 
 def test_instances_follow_a_tripled_load_and_a_steady_load_changes_nothing(lab):
-    lab.call("PUT", "/v1/policy", {"follow_load": True, "drain_limit": 1, "optimize": True})
+    lab.call("PUT", "/v1/policy", {"follow_load": True, "optimize": True})
     lab.call("POST", "/v1/chains", request("c", "monitor", 400, "udp", 5000, symmetric=False))
 
     def changes():
@@ -82,7 +88,8 @@ def test_instances_follow_a_tripled_load_and_a_steady_load_changes_nothing(lab):
         loads = [node["measured_utilization"] for node in lab.get("nodes") if node["vnfs"]]
         return len(loads) > 1 and max(loads) < 0.7 and sum(loads) > 1.15 and loads
 
-    with from_client(lab, "udp", port=5000, flows=600, rate=1200, one_way=True):
+    # Scaling moves no flow that is in use, so these are short.
+    with from_client(lab, "ask", port=5000, rate=1200, patience=0.05):
         wait_for(lambda: max(node["measured_utilization"] or 0 for node in lab.get("nodes")) > 1, "overload")
         print(wait_for(settled, "the peak to come back under the target"))
         before = changes()

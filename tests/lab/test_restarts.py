@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.lab.wire import echoed, from_client, instance_namespaces, metric, steering_rules
+from ryu_apps.steering.tables import Table
+from tests.lab.wire import echoed, from_client, instance_namespaces, metric, tables
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
@@ -16,9 +17,7 @@ from topologies.lab.held import request
 
 def youngest_rule(lab):
     dumps = "".join(lab.ofctl("dump-flows", switch["name"]) for switch in lab.get("topology")["switches"])
-    return min(
-        float(age) for age, table in re.findall(r"duration=(\S+)s, table=(\d+)", dumps) if table != "6"
-    )
+    return min(map(float, re.findall(r"duration=(\S+)s", dumps)))
 
 
 def settings(lab):
@@ -31,7 +30,7 @@ def test_kill_and_restart_under_traffic_loses_no_packet_and_rewrites_no_rule(lab
     chains = [request("stream", "firewall ids", 1200, "udp", 5000), request("long", "nat", 300, "tcp", 80)]
     lab.call("POST", "/v1/chains", chains)
     lab.call("PUT", "/v1/policy", {"police": True, "drain_limit": 77})
-    acknowledged, rules = settings(lab), steering_rules(lab)
+    acknowledged, rules = settings(lab), tables(lab)
     with (
         Traffic(lab, "internet", "serve", port=[5000, 80]),
         from_client(lab, "tcp", port=80, flows=10) as connections,
@@ -46,7 +45,7 @@ def test_kill_and_restart_under_traffic_loses_no_packet_and_rewrites_no_rule(lab
     assert kept["intact"] == 10
     assert time.monotonic() - killed < youngest_rule(lab)
     assert metric(lab, "rule_writes_total") == 0
-    assert steering_rules(lab) == rules
+    assert tables(lab) == rules
     assert settings(lab) == acknowledged
 
 
@@ -54,7 +53,7 @@ def test_kill_and_restart_under_traffic_loses_no_packet_and_rewrites_no_rule(lab
 def test_killed_in_the_middle_of_a_change_it_converges_to_the_old_state_or_the_new(lab, moment):
     wait_for(lambda: not instance_namespaces(lab), "earlier instances to stop")
     lab.call("POST", "/v1/chains", request("old", "monitor", 100, "udp", 5000))
-    rules, instances = steering_rules(lab), instance_namespaces(lab)
+    rules, instances = tables(lab), instance_namespaces(lab)
     with (
         contextlib.closing(sqlite3.connect(lab.directory / "state/state.sqlite")) as store,
         ThreadPoolExecutor() as pool,
@@ -63,7 +62,8 @@ def test_killed_in_the_middle_of_a_change_it_converges_to_the_old_state_or_the_n
             store.execute("BEGIN IMMEDIATE")  # holds the controller up between the switches and the store
             pool.submit(lab.call, "POST", "/v1/chains", request("new", "monitor", 100, "udp", 5001))
             wait_for(
-                lambda: "reg7=0x1389" in lab.ofctl("dump-flows", "border", "table=7"), "the new classifier"
+                lambda: "reg7=0x1389" in lab.ofctl("dump-flows", "border", f"table={Table.CLASSIFY}"),
+                "the new classifier",
             )
         else:
             pool.submit(lab.call, "POST", "/v1/chains", request("new", "nat ids", 4000, "udp", 5001))
@@ -74,7 +74,7 @@ def test_killed_in_the_middle_of_a_change_it_converges_to_the_old_state_or_the_n
     if "new" in lab.get("plan")["chains"]:
         assert echoed(lab, 5001) == 20
         lab.call("DELETE", "/v1/chains/new")
-    assert steering_rules(lab) == rules
+    assert tables(lab) == rules
     wait_for(lambda: instance_namespaces(lab) == instances, "the instances that nothing uses to stop")
     assert [echoed(lab, 5000), echoed(lab, 5001, patience=0.3)] == [20, 0]
 

@@ -15,23 +15,20 @@ from tests.lab.wire import (
     TCP,
     UDP,
     Capture,
+    client_socket,
     echoed,
+    first_packet,
     from_client,
     instance_namespaces,
+    pace,
     packets_into,
+    raw_socket,
     tables,
     vnf_behind,
 )
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
-
-
-def client_socket(lab, port):
-    with lab.inside("client"):
-        flow = socket.socket(type=socket.SOCK_DGRAM)
-    flow.bind(("", port))
-    return flow
 
 
 def test_the_controller_runs_under_the_genuine_ryu_manager(lab):
@@ -68,8 +65,16 @@ def test_two_chains_share_an_instance_and_part_after_it(lab):
     assert a[1] != b[1]
 
 
+def sources(ports):
+    """4,000 addresses and ports."""
+    if ports == "random":
+        return [("10.1.0.1", port) for port in random.Random(1).sample(range(32768, 61000), 4000)]
+    return [(f"10.1.{1 + host // 250}.{1 + host % 250}", 40_000) for host in range(4000)]
+
+
+@pytest.mark.parametrize("ports", ["random", "fixed"])
 @pytest.mark.parametrize("protocol", ["tcp", "udp"])
-def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, protocol):
+def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, protocol, ports):
     lab.call("POST", "/v1/chains", request("small", "monitor ids", 450, "udp", 1))
     paths = lab.call("POST", "/v1/chains", request("big", "monitor ids firewall", 1900, protocol, 6000))[
         "paths"
@@ -77,20 +82,21 @@ def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, 
     assert all(len({path["servers"][step] for path in paths}) > 1 for step in range(3))
     cores = [switch["name"] for switch in lab.get("topology")["switches"] if switch["layer"] == "core"]
     before = [packets_into(lab, core) for core in cores]
-    with Capture(lab) as capture:
-        if protocol == "tcp":
-            assert from_client(lab, "knock", port=6000, flows=4000).result()["refused"] == 4000
-        else:
-            lab.wait_for_flow_caches()
-            for sent in range(200, 4001, 200):
-                for source_port in range(10_000 + sent - 200, 10_000 + sent):
-                    with client_socket(lab, source_port) as flow:
-                        flow.sendto(b"", ("10.2.0.1", 6000))
-                wait_for(lambda sent=sent: len(capture.packets(UDP, 6000)) >= 3 * sent, "the last datagram")
-        flows = {}
-        for seen in capture.packets(TCP if protocol == "tcp" else UDP, 6000):
-            flows.setdefault(seen.ports[0], {})[seen.host] = None
-    taken = Counter(map(tuple, flows.values()))
+    number, flows = TCP if protocol == "tcp" else UDP, {}
+    lab.wait_for_flow_caches()
+    with Capture(lab) as capture, raw_socket(lab, "client") as link:
+
+        def visits():
+            for seen in capture.take():
+                if seen.is_ipv4 and seen.protocol == number and seen.ports[1] == 6000:
+                    flows.setdefault((seen.frame[26:30], seen.ports[0]), []).append(seen)
+            return sum(map(len, flows.values()))
+
+        for sent, source in enumerate(sources(ports), 1):
+            link.send(first_packet(number, source, 6000))
+            if sent % 100 == 0:
+                wait_for(lambda sent=sent: visits() >= 3 * sent, "the last packet")
+    taken = Counter(tuple(seen.host for seen in sorted(visited)) for visited in flows.values())
     print({servers: count / 4000 for servers, count in taken.items()}, paths)
     assert taken.total() == 4000
     assert set(taken) == {tuple(path["servers"]) for path in paths}
@@ -113,6 +119,7 @@ def test_an_http_download_arrives_whole_in_full_size_packets(lab):
     lab.call("POST", "/v1/chains", request("web", "firewall ids nat", 500, "tcp", 80))
     with lab.inside("internet"):
         server = http.server.HTTPServer(("10.2.0.1", 80), Download, bind_and_activate=False)
+        server.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         server.socket.bind(("10.2.0.1", 80))
         server.socket.listen()
     with server, Capture(lab) as capture:
@@ -121,9 +128,10 @@ def test_an_http_download_arrives_whole_in_full_size_packets(lab):
             client = http.client.HTTPConnection("10.2.0.1", timeout=30)
             client.request("GET", "/")
         assert hashlib.sha256(client.getresponse().read()).digest() == hashlib.sha256(content).digest()
-        full = Counter(
-            seen.host for seen in capture.packets(TCP, 80, replies=True) if len(seen.frame) == 1514
-        )
+        full = Counter()
+        for seen in capture.packets(TCP, 80, replies=True):
+            # With offloads on, several cross a link as one.
+            full[seen.host] += (int.from_bytes(seen.frame[16:18], "big") - 52) // 1448
     assert len(full) == 3
     assert min(full.values()) > 1500
 
@@ -163,7 +171,7 @@ def test_no_data_reaches_the_controller_and_unmatched_traffic_goes_nowhere(lab):
         assert echoed(lab, 5005) == 20
         assert servers.packets(UDP, 5006) == far_end.packets(UDP, 5006) == []
     rules = [rule for held in tables(lab).values() for rule in held]
-    to_controller = [rule for rule in rules if "CONTROLLER" in rule]
+    to_controller = [rule for rule in rules if "controller" in rule.lower().partition("actions=")[2]]
     assert to_controller
     assert all(re.search("dl_type=0x88cc|dl_src=06:53:00:00:00:00/", rule) for rule in to_controller)
     assert not [rule for rule in rules if re.search("FLOOD|NORMAL|ALL", rule)]
@@ -194,10 +202,12 @@ def test_tcp_fragmented_udp_and_ping_cross_a_split_chain(lab, ethertype, to, vnf
     assert len(lab.call("POST", "/v1/chains", chains)[1]["paths"]) > 1
     with Traffic(lab, "internet", "serve", port=7000):
         assert from_client(lab, "tcp", to=to, port=7000, flows=20, seconds=0.1).result()["intact"] == 20
-        report = from_client(lab, "udp", to=to, port=7000, flows=20, count=40, size=4000).result()
+        options = {"flows": 20, "count": 40, "size": 4000, "rate": 100 * pace(lab)}
+        report = from_client(lab, "udp", to=to, port=7000, **options).result()
     assert report["echoed"] == 40
-    for size in (56, 3000):
-        assert " 3 received" in lab.run("client", "ping", "-c3", "-i0.02", "-W30", f"-s{size}", to)
+    # One at a time: after the first reply, ping waits only two round trips for the last.
+    for size in (56, 3000, 3000):
+        assert " 1 received" in lab.run("client", "ping", "-c1", "-W30", f"-s{size}", to)
 
 
 def test_the_more_specific_classifier_wins_even_for_a_flow_already_seen(lab):
@@ -221,6 +231,8 @@ def test_the_more_specific_classifier_wins_even_for_a_flow_already_seen(lab):
 
 
 def test_packets_wait_for_a_switch_that_has_stalled(lab):
+    if lab.datapath == "kernel":
+        pytest.skip("the kernel forwards without the daemon")
     lab.call("POST", "/v1/chains", request("c", "monitor", 100, "udp", 5000))
     lab.wait_for_flow_caches()
     signal = "kill -{} $(cat /run/openvswitch/ovs-vswitchd.pid)"

@@ -15,7 +15,7 @@ from topologies.timestamps import receive, stamp_arrivals
 from topologies.traffic import SO_RCVBUFFORCE, STAMP
 
 EVERY_PROTOCOL = 3
-TCP, UDP = 6, 17
+TCP, UDP, SCTP = 6, 17, 132
 SOL_PACKET, PACKET_STATISTICS = 263, 6
 
 
@@ -70,6 +70,11 @@ class Capture(contextlib.ExitStack):
             assert struct.unpack("II", link.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))[1] == 0
         return sorted(self._seen)
 
+    def take(self):
+        """The frames that have not been taken yet."""
+        frames, self._seen = self.frames(), []
+        return frames
+
     def packets(self, protocol, port, replies=False):
         return [
             seen
@@ -99,12 +104,71 @@ class Capture(contextlib.ExitStack):
 
 def datagram(source_mac, destination_mac, port, payload):
     """A frame that holds UDP from the client to the internet host."""
-    addresses = socket.inet_aton("10.1.0.1") + socket.inet_aton("10.2.0.1")
-    header = struct.pack("!BBHIBBH8s", 0x45, 0, 28 + len(payload), 0, 64, UDP, 0, addresses)
-    checksum = -sum(struct.unpack("!10H", header)) % 0xFFFF
-    header = header[:10] + struct.pack("!H", checksum) + header[12:]
     udp = struct.pack("!HHHH", 40000, port, 8 + len(payload), 0)
-    return destination_mac + source_mac + b"\x08\x00" + header + udp + payload
+    return destination_mac + source_mac + _ipv4(UDP, "10.1.0.1", udp + payload)
+
+
+def first_packet(protocol, source, port):
+    """A SYN, or an empty datagram of UDP or SCTP, from this address and port to the internet host."""
+    rest = {UDP: struct.pack("!HH", 8, 0), TCP: struct.pack("!IIHHI", 1, 0, 0x5002, 1024, 0), SCTP: bytes(8)}[
+        protocol
+    ]
+    segment = struct.pack("!HH", source[1], port) + rest
+    if protocol == TCP:
+        ends = socket.inet_aton(source[0]) + socket.inet_aton("10.2.0.1")
+        segment = segment[:16] + _checksum(ends + struct.pack("!HH", TCP, 20) + segment) + segment[18:]
+    return bytes.fromhex("0a0000000002 0a0000000001") + _ipv4(protocol, source[0], segment)
+
+
+def _ipv4(protocol, source, payload):
+    addresses = socket.inet_aton(source) + socket.inet_aton("10.2.0.1")
+    header = struct.pack("!BBHIBBH8s", 0x45, 0, 20 + len(payload), 0, 64, protocol, 0, addresses)
+    return b"\x08\x00" + header[:10] + _checksum(header) + header[12:] + payload
+
+
+def _checksum(data):
+    return struct.pack("!H", -sum(struct.unpack(f"!{len(data) // 2}H", data)) % 0xFFFF)
+
+
+def pace(lab):
+    """What rates are multiplied by. The kernel datapath is usually that of an emulated machine."""
+    return 0.1 if lab.datapath == "kernel" else 1
+
+
+def client_socket(lab, port=0, address="0.0.0.0", kind=socket.SOCK_DGRAM):
+    with lab.inside("client"):
+        flow = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, kind)
+    flow.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    flow.settimeout(30)
+    flow.bind((address, port))
+    return flow
+
+
+def listening(lab, port, host="internet"):
+    with lab.inside(host):
+        listener = socket.create_server(("", port), family=socket.AF_INET6, dualstack_ipv6=True, backlog=512)
+    listener.settimeout(30)
+    return listener
+
+
+def connect(lab, listener, to="10.2.0.1", address=None, port=0):
+    """Both ends of a new TCP connection."""
+    client = client_socket(lab, port, address or ("::" if ":" in to else "0.0.0.0"), socket.SOCK_STREAM)
+    client.connect((to, listener.getsockname()[1]))
+    server = listener.accept()[0]
+    server.settimeout(30)
+    return client, server
+
+
+def carries(sender, receiver):
+    sender.send(b"x")
+    return receiver.recv(1) == b"x"
+
+
+def tracked(lab, text=""):
+    """The border's connections, in the zones of both gateways, whose entry holds this text."""
+    entries = lab.run("fabric", "ovs-appctl", "dpctl/dump-conntrack", "-s").splitlines()
+    return [entry for entry in entries if re.search(r"zone=2126[45]\b", entry) and text in entry]
 
 
 def from_client(lab, command, patience=30, **options):
@@ -139,15 +203,6 @@ def failures(lab):
     return [event["message"] for event in lab.get("events") if event["kind"] == "failure"]
 
 
-def is_pin(rule):
-    return bool(re.match(r" cookie=\w+, table=6,", rule))
-
-
-def steering_rules(lab):
-    """As `tables`, without the pins, which come and go with the traffic."""
-    return {name: [rule for rule in held if not is_pin(rule)] for name, held in tables(lab).items()}
-
-
 def tables(lab):
     """Every switch's rules and meters, as Open vSwitch prints them."""
     names = " ".join(switch["name"] for switch in lab.get("topology")["switches"])
@@ -171,6 +226,15 @@ def vnf_behind(lab, seen):
     listing = lab.run(seen.host, "ip", "netns", "exec", instance_behind(seen), "nft", "list", "tables")
     (table,) = set(re.findall(r"(\w+)\n", listing)) - {"stringer"}
     return {"traffic": "monitor"}.get(table, table)
+
+
+def in_instances(lab, vnf, *command):
+    """Run a command in each instance of a VNF."""
+    for server in lab.get("topology")["servers"]:
+        if vnf in server["vnfs"]:
+            mine = "for n in $(ls /run/netns); do ip netns exec $n true 2>/dev/null && echo $n; done; true"
+            (namespace,) = lab.run(server["name"], "sh", "-c", mine).split()
+            lab.run(server["name"], "ip", "netns", "exec", namespace, *command)
 
 
 def instance_namespaces(lab):

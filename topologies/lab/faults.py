@@ -76,7 +76,8 @@ def restart_open_vswitch(lab: HeldLab) -> None:
     lab.run(
         FABRIC, "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:flow-restore-wait=true"
     )
-    as_service = [word for bridge in bridges for word in ("--", "set", "Controller", bridge, "type=service")]
+    records = lab.run(FABRIC, "ovs-vsctl", "--bare", "--columns=_uuid", "list", "Controller").split()
+    as_service = [word for record in records for word in ("--", "set", "Controller", record, "type=service")]
     lab.run(FABRIC, "ovs-vsctl", "--no-wait", *as_service)
     lab.run(
         FABRIC, "sh", "-c", 'ulimit -n "$(ulimit -Hn)"; exec "$@"', "sh", *vswitchd_command(lab.directory)

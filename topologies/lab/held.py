@@ -30,9 +30,9 @@ class HeldLab(Lab):
 
     @contextlib.contextmanager
     def inside(self, host: str) -> Iterator[None]:
-        """Sockets that this thread opens in the block belong to the host."""
-        init = (self.directory / "init.pid").read_text()
-        target = Path(f"/proc/{init}/root/proc/{self.description['hosts'][host]}/ns/net")
+        """Sockets that this thread opens in the block belong to the host, or to a named namespace."""
+        init, pid = (self.directory / "init.pid").read_text(), self.description["hosts"].get(host)
+        target = Path(f"/proc/{init}/root", f"proc/{pid}/ns/net" if pid else f"run/netns/{host}")
         with Path("/proc/thread-self/ns/net").open() as own, target.open() as other:
             _enter(other.fileno())
             try:

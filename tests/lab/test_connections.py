@@ -1,0 +1,270 @@
+"""How connections are kept, cut and forgotten, with the settings that users get."""
+
+import contextlib
+import errno
+import re
+import socket
+import time
+from collections import Counter
+
+import pytest
+
+from tests.lab.wire import (
+    TCP,
+    UDP,
+    Capture,
+    carries,
+    client_socket,
+    connect,
+    echoed,
+    failures,
+    from_client,
+    instance_namespaces,
+    listening,
+    metric,
+    pace,
+    tables,
+    tracked,
+)
+from topologies.flows import Traffic
+from topologies.lab import faults
+from topologies.lab.errors import wait_for
+from topologies.lab.held import request
+
+TCP_REPAIR = 19
+
+
+def deploy(lab, *chains):
+    lab.call("PUT", "/v1/chains", list(chains))
+    lab.wait_for_flow_caches()
+    return lab.get(f"chains/{chains[0]['name']}")
+
+
+@pytest.fixture
+def opened(lab):
+    """Opens a connection to port 80, and returns its two ends."""
+    with listening(lab, 80) as listener, contextlib.ExitStack() as stack:
+        yield lambda **options: tuple(map(stack.enter_context, connect(lab, listener, **options)))
+
+
+def pins(lab):
+    return metric(lab, "pins")
+
+
+def upcalls(lab):
+    return int(re.search(r"missed:(\d+)", lab.run("fabric", "ovs-appctl", "dpctl/show"))[1])
+
+
+@pytest.mark.slow
+def test_dns_through_a_nat_is_answered_for_two_minutes_and_harms_no_bystander(lab):
+    deploy(lab, request("dns", "nat", 2400, "udp", 53), request("other", "firewall", 100, "udp", 5000))
+    rate, seconds, earlier = 1100 * pace(lab), 120 if pace(lab) == 1 else 20, failures(lab)
+    with (
+        Traffic(lab, "internet", "serve", port=[53, 5000]),
+        from_client(lab, "udp", port=5000, flows=5, rate=50 * pace(lab)) as bystander,
+    ):
+        dns = from_client(lab, "ask", port=53, rate=rate, count=int(rate * seconds), patience=2).result()
+        other = bystander.stop()
+    print(dns, other)
+    assert dns["answered"] == dns["sent"] == int(rate * seconds)
+    assert dns["seconds"] < 1.05 * seconds
+    assert other["echoed"] == other["sent"]
+    assert failures(lab) == earlier
+
+
+def test_new_connections_cause_few_upcalls_and_closed_ones_are_soon_forgotten(lab):
+    assert len(deploy(lab, request("web", "nat", 1200, "tcp", 8081))["paths"]) > 1
+    with listening(lab, 8081) as listener:
+        held = [connect(lab, listener) for _ in range(200)]
+        wait_for(lambda: pins(lab) == 200, "all to be counted")
+        entries = tracked(lab, "dport=8081")
+        assert len(entries) == 400
+        assert min(int(re.search(r"timeout=(\d+)", entry)[1]) for entry in entries) > 2 * 3600
+        for client, server in held:
+            client.close(), server.close()
+        before = upcalls(lab)
+        for _ in range(600):
+            for end in connect(lab, listener):
+                end.close()
+        assert (upcalls(lab) - before) / 600 < 0.5 or pace(lab) < 1  # an emulated machine's cache expires
+    wait_for(lambda: pins(lab) == 0, "none to be counted")
+    assert (
+        max(
+            (int(re.search(r"timeout=(\d+)|$", entry)[1] or 0) for entry in tracked(lab, "dport=8081")),
+            default=0,
+        )
+        <= 10
+    )
+
+
+def test_a_new_connection_meets_the_policy_of_now_on_a_port_just_used(lab):
+    deploy(lab, request("telnet", "monitor", 100, "tcp", 23))
+    with listening(lab, 23) as listener:
+        stays = connect(lab, listener)
+        for port in range(4000, 4006):
+            client, server = connect(lab, listener, port=port)
+            # Half of them vanish without a word, so that the border still takes them for open.
+            for end in (client, server) if port % 2 else ():
+                end.setsockopt(socket.IPPROTO_TCP, TCP_REPAIR, 1)
+            server.close()
+            assert port % 2 or client.recv(1) == b""
+            client.close()
+        deploy(lab, request("telnet", "monitor firewall", 100, "tcp", 23))
+        with Capture(lab) as servers, Capture(lab, ["internet"]) as beyond:
+            for port in range(4000, 4006):
+                with client_socket(lab, port, kind=socket.SOCK_STREAM) as again:
+                    again.setblocking(False)
+                    wait_for(
+                        lambda a=again: a.connect_ex(("10.2.0.1", 23)) == errno.EINPROGRESS,
+                        "the port to be free",
+                    )
+            firewall = lab.get("chains/telnet")["paths"][0]["servers"][1]
+            wait_for(
+                lambda: len([s for s in servers.packets(TCP, 23) if s.host == firewall]) >= 6, "the SYNs"
+            )
+            with stays[0], stays[1]:
+                assert carries(*stays)
+            assert [seen for seen in beyond.packets(TCP, 23) if seen.frame[47] == 0x02] == []
+
+
+@pytest.mark.parametrize(
+    "policy", [{"drain_limit": 0}, pytest.param({}, marks=pytest.mark.slow)], ids=["0", "default"]
+)
+def test_the_optimiser_waits_for_connections_beyond_the_drain_limit(lab, opened, policy):
+    limit = lab.call("PUT", "/v1/policy", policy)["drain_limit"]
+    for name, port in (("first", 81), ("second", 82), ("web", 80)):
+        lab.call("POST", "/v1/chains", request(name, "nat", 300, "tcp", port))
+    lab.wait_for_flow_caches()
+    with (
+        Traffic(lab, "internet", "serve", port=82, seconds=900),
+        from_client(lab, "tcp", port=82, flows=20, rate=20, seconds=900) as busy,
+    ):
+        idle = [opened() for _ in range(20)]
+        lab.call("DELETE", "/v1/chains/first")
+        lab.call("PUT", "/v1/policy", {"optimize": True})
+        wait_for(lambda: lab.get("plan")["servers_used"] == 1, "the better plan", 180)
+        moved = time.monotonic()
+        while time.monotonic() - moved < limit + 7:
+            assert any(chain["draining"] for chain in lab.get("chains"))
+            time.sleep(0.5)
+        assert all(carries(server, client) for client, server in idle)
+        assert busy.stop()["intact"] == 20
+    for client, server in idle:
+        client.close(), server.close()
+    wait_for(lambda: len(instance_namespaces(lab)) == 1, "the spare instance to stop")
+
+
+@pytest.mark.parametrize("seconds", [0.1, 1, 4])
+def test_connections_stay_on_their_instances_across_a_cut_link(lab, opened, seconds):
+    deploy(lab, request("dns", "nat", 100, "udp", 53), request("busy", "nat", 300, "tcp", 81))
+    (path,) = deploy(lab, request("web", "nat", 200, "tcp", 80))["paths"]
+    idle = [opened() for _ in range(5)]
+    with (
+        Traffic(lab, "internet", "serve", port=[53, 81]),
+        from_client(lab, "tcp", port=81, flows=30, rate=600 * pace(lab)) as busy,
+        client_socket(lab) as flow,
+        Capture(lab, ["internet"]) as capture,
+    ):
+
+        def public_address():
+            flow.sendto(b"\1", ("10.2.0.1", 53))
+            flow.settimeout(0.05 / pace(lab))
+            with contextlib.suppress(TimeoutError):
+                return flow.recv(1) and capture.packets(UDP, 53)[-1].frame[26:30]
+
+        before = wait_for(public_address, "an answer")
+        with faults.dead_server(lab, path["servers"][0]):
+            mended = time.monotonic() + seconds
+            while time.monotonic() < mended:
+                public_address()
+        lab.wait_until_whole()
+        wait_for(lambda: public_address() == before, "the UDP flow to be back")
+        assert all(carries(server, client) for client, server in idle)
+        assert busy.stop()["intact"] == 30
+
+
+def test_with_client_affinity_a_client_has_one_public_address_also_after_scaling(lab, opened):
+    def public(clients):
+        return [{opened(address=f"10.1.3.{n}")[1].getpeername()[0] for _ in range(2)} for n in clients]
+
+    assert len(deploy(lab, request("ftp", "nat", 2000, "tcp", 80, affinity="client"))["paths"]) == 3
+    before = public(range(1, 31))
+    assert {len(addresses) for addresses in before} == {1}
+    assert len(set().union(*before)) == 3
+    deploy(lab, request("ftp", "nat", 3400, "tcp", 80, affinity="client"))
+    assert public(range(1, 31)) == before
+    assert len(set().union(*public(range(31, 71)))) == 5
+    lab.call("DELETE", "/v1/chains/ftp")
+    assert not [rule for rule in tables(lab)["border"] if "table=34," in rule]
+
+
+@contextlib.contextmanager
+def limits(lab, **settings):
+    for pins in (settings, {}):
+        with lab.editing_site() as site:
+            site["pins"] = pins
+        lab.call("POST", "/v1/reload")
+        if pins:
+            yield
+
+
+def test_a_chain_at_its_limit_is_reported_and_harms_only_its_own_new_connections(lab, opened):
+    with limits(lab, limit=50), Traffic(lab, "internet", "serve", port=5053):
+        deploy(lab, request("flood", "firewall", 1200, "udp", 5053), request("web", "nat", 100, "tcp", 80))
+        old = opened()
+        assert from_client(lab, "ask", port=5053, count=60).result()["answered"] == 60
+        wait_for(lambda: "Too many connections in flood (" in failures(lab)[0], "the report")
+        wait_for(lambda: metric(lab, 'chain_pins_full{chain="flood"}'), "the limit")
+        lab.wait_for_flow_caches()
+        held = len(tracked(lab, "dport=5053"))
+        assert from_client(lab, "ask", port=5053, count=200, rate=500 * pace(lab)).result()["answered"] == 200
+        assert len(tracked(lab, "dport=5053")) <= held
+        assert carries(*old) and carries(*opened())
+
+
+def test_a_full_table_is_reported_and_harms_only_new_connections(lab, opened):
+    if lab.datapath == "kernel":
+        pytest.skip("the kernel's table has one size for the whole machine")
+    deploy(lab, request("web", "nat", 1200, "tcp", 80), request("plain", "firewall", 1200, "udp", 5000))
+    old = [opened() for _ in range(5)]
+    lab.run("fabric", "ovs-appctl", "dpctl/ct-set-maxconns", "1")
+    try:
+        wait_for(lambda: metric(lab, "pin_table_full"), "the report")
+        assert any("connection tracking table is full" in message for message in failures(lab))
+        assert all(carries(server, client) for client, server in old)
+        assert echoed(lab, 5000) == 20
+    finally:
+        lab.run("fabric", "ovs-appctl", "dpctl/ct-set-maxconns", "3000000")
+    wait_for(lambda: not metric(lab, "pin_table_full"), "the all-clear")
+    lab.controller("kill")
+    lab.controller("start")  # which forgets how little the table held
+
+
+def test_rules_survive_ovs_save_and_a_restart_with_no_controller(lab, opened):
+    chain = request("web", "nat firewall", 1500, "tcp", 80, affinity="client")
+    deploy(lab, chain, request("udp", "ids", 1000, "udp", 5000))
+    lab.call("PUT", "/v1/policy", {"police": True})
+    ends = opened()
+    before, dump = tables(lab), lab.ofctl
+    lab.controller("kill")
+    try:
+        faults.restart_open_vswitch(lab)
+        for switch, held in before.items():
+            restored = Counter(dump("dump-flows", switch, "--no-stats").splitlines())
+            assert restored == Counter(rule for rule in held if "actions=" in rule and "meter:" not in rule)
+        assert carries(*ends) and carries(*opened())
+        assert echoed(lab, 5000) == 20
+    finally:
+        lab.controller("start")
+    import time
+
+    time.sleep(6)
+    now = tables(lab)
+    print("DIFF", [(s, set(now[s]) ^ set(before[s])) for s in now])
+    wait_for(lambda: tables(lab) == before, "the meters to be back", 5)
+    assert carries(*ends)
+    # The next tests need the lab as it was. A change of type empties a switch.
+    lab.controller("kill")
+    for switch in before:
+        lab.run("fabric", "ovs-vsctl", "clear", "Controller", switch, "type")
+    lab.controller("start")
