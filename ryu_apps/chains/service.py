@@ -111,7 +111,7 @@ class Service:
     def keeps_clients(self, path: ServicePath) -> bool:
         """Whether a client that has used the path may open more connections on it."""
         staying = path.limit_from is None or (path.outdated and path.phase == "draining")
-        return staying and path.phase != "closed" and path.id not in self.held and not self.rules_out(path)
+        return staying and path.phase != "closed" and not self.rules_out(path)
 
     def carries_tcp(self, path: ServicePath) -> bool:
         low, high = self.request.match.classifier.protocol

@@ -30,7 +30,7 @@ Counters = Mapping[Counter, Reading]
 
 
 class Growth:
-    """How much a total has grown in the last while."""
+    """How far a total is above its lowest of the last while."""
 
     def __init__(self) -> None:
         self._samples: deque[tuple[float, float]] = deque()
@@ -42,11 +42,14 @@ class Growth:
         if not samples:
             samples.append((-math.inf, total * max(1 - span / age, 0) if age else 0))
         if total != samples[-1][1]:
-            recent = now - samples[-1][0] < span / SAMPLES
-            samples.append((samples.pop()[0] if recent else now, total))
+            # Of changes in quick succession, the lowest and the latest are enough.
+            if len(samples) > 2 and now - samples[-2][0] < span / SAMPLES:
+                _, latest = samples.pop()
+                samples[-1] = (samples[-1][0], min(samples[-1][1], latest))
+            samples.append((now, total))
         while len(samples) > 1 and samples[1][0] <= now - span:
             samples.popleft()
-        self.value = max(total - samples[0][1], 0)
+        self.value = total - min(lower for _, lower in samples)
 
 
 @dataclass
@@ -67,8 +70,7 @@ class Usage:
         if counts != self.counts:
             self.heard, self.counts = now, counts
         opened, age = counts[Counter.OPENED], counters[Counter.FORWARD].age
-        ended = counts[Counter.CLOSED] + counts[Counter.RESET]
-        self.established.add(now, opened - ended, age, settings.tcp_idle_timeout)
+        self.established.add(now, opened - counts[Counter.ENDING], age, settings.tcp_idle_timeout)
         self.half_open.add(now, counts[Counter.SYNS] - opened, age, settings.idle_timeout)
         self.flows.add(now, counts[Counter.FLOWS], age, settings.idle_timeout)
 
@@ -127,7 +129,7 @@ class Pins:
             return True
         # On a one-way path the replies, which tell that a connection is open, may not pass at all.
         in_doubt = not all_counted or (not path.symmetric and counts[Counter.SYNS] > counts[Counter.CLOSED])
-        if counts[Counter.OPENED] > counts[Counter.CLOSED] or (in_doubt and service.carries_tcp(path)):
+        if counts[Counter.OPENED] != counts[Counter.CLOSED] or (in_doubt and service.carries_tcp(path)):
             patience = float(max(settings.tcp_idle_timeout, settings.idle_timeout))
         else:
             patience = settings.idle_timeout if service.carries_others(path) else LAST_ACK_SECONDS

@@ -41,6 +41,7 @@ from ryu_apps.steering.tables import (
     REVERSE,
     SERVER_PORT,
     STATUS,
+    VISITING,
     Table,
 )
 from ryu_apps.steering.tracking import FRAGMENT, WHOLE
@@ -114,7 +115,7 @@ def _choose(service: Service, site: Site) -> Iterator[Rule]:
     if by_client:
         # What it has learned goes when this rule does.
         learn = KeepClient(service.number, site.pins.tcp_idle_timeout)
-        yield Rule(Stage.CARRY, Table.KEEP_CLIENT, 100, {**own, STATUS: (0, FORGET)}, (learn,))
+        yield Rule(Stage.CARRY, Table.KEEP_CLIENT, 100, {**own, STATUS: (0, FORGET | VISITING)}, (learn,))
         keep = (Resubmit(Table.KEEP_CLIENT),)
     if not service.active:
         return
@@ -129,7 +130,10 @@ def _choose(service: Service, site: Site) -> Iterator[Rule]:
                 Stage.SWITCHOVER, Table.CHOOSE, 200, {**on_path, STATUS: KNOWN}, still_own, Table.ENTER
             )
         if by_client and service.keeps_clients(path):
-            yield Rule(Stage.SWITCHOVER, Table.SPLIT, 200, on_path, goto=Table.COMMIT)
+            # While its path is cut, a client's new connections go elsewhere, and it does not.
+            away = (Set(MARK, 0, PATH_BITS), flag(STATUS, VISITING))
+            actions, goto = (away, Table.SPLIT) if path.id in service.held else ((), Table.COMMIT)
+            yield Rule(Stage.SWITCHOVER, Table.SPLIT, 200, on_path, actions, goto)
 
     unused = 0 if by_client else BUCKET_BITS - precision_for(len(service.active))
     shares = list(itertools.accumulate(path.share for path in service.active))

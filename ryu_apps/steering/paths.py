@@ -30,7 +30,7 @@ from ryu_apps.steering.tally import counter_rule
 
 PRIORITY = 90
 """Below release 0.1.0's rules in STEP and EXIT, which must carry its packets until they are removed."""
-TCP_COUNTERS = (Counter.SYNS, Counter.OPENED, Counter.CLOSED, Counter.RESET)
+TCP_COUNTERS = (Counter.SYNS, Counter.OPENED, Counter.ENDING, Counter.CLOSED)
 
 
 def path_rules(

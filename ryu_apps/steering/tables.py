@@ -53,9 +53,10 @@ class Counter(IntEnum):
     """New connections other than TCP."""
     SYNS = 3
     OPENED = 4
-    CLOSED = 5
-    RESET = 6
-    """Bare resets. They come in bursts, so a connection may count more than once."""
+    ENDING = 5
+    """TCP connections that have begun to close. Now and then one counts twice."""
+    CLOSED = 6
+    """Those that have closed. Many do not count, so that none counts twice."""
 
 
 FORWARD, REVERSE = DIRECTIONS = (0, 1)
@@ -71,5 +72,5 @@ PATH_MASK = (1 << PATH_BITS) - 1
 BUCKET_BITS = 12
 
 # The bits of STATUS. PATHS writes the first four.
-KNOWN, ONE_WAY, RECHECK, HELD, ADOPTED, FORGET, CONSULTED = (1 << bit for bit in range(7))
+KNOWN, ONE_WAY, RECHECK, HELD, ADOPTED, FORGET, CONSULTED, VISITING = (1 << bit for bit in range(8))
 PATH_STATUS_BITS = 4

@@ -1,7 +1,8 @@
 """Count connections as they open and close, since OpenFlow cannot ask connection tracking for them.
 
-A few bits in the label make each event count once, whatever is retransmitted. The events are ones that come
-singly: two packets that are looked up together both find the old bits.
+A few bits in the label keep a retransmission from counting again. They cannot tell apart packets that are
+looked up together, which all find the old bits. So only packets that come singly count: a SYN-ACK, each end's
+FIN, and the reset of an end that aborts, which has ACK set. The bare resets that follow it come in bursts.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ from ryu_apps.steering.rules import (
 from ryu_apps.steering.tables import (
     DIRECTION,
     DIRECTIONS,
+    FORWARD,
     ID_BITS,
     MARK,
     MIXER,
@@ -71,27 +73,23 @@ def tally_rules() -> Iterator[Rule]:
 
 
 def _progress() -> Iterator[Rule]:
-    def event(priority: int, match: Match, bit: int, counter: Counter | None = None) -> list[Rule]:
-        """Any count but OPENED takes the bit away."""
-        value = counter in (None, Counter.OPENED)
-        write = flag("ct_label", bit, +value)
-        counting = () if counter is None else (Copy("ct_label", MARK, ID_BITS), *count(counter))
-        record = aside(Track(ZONE[0], (write,), resume=False))
-        return ip_rules(Table.TALLY, priority, {**match, "ct_state": VALID}, record, *counting)
+    def event(match: Match, before: int, change: Set, *counters: Counter) -> list[Rule]:
+        """`before` is what all the bits must be."""
+        match = {**match, "ct_state": VALID, "ct_label": (before, OPEN | sum(FINISHED))}
+        record = aside(Track(ZONE[0], (change,), resume=False))
+        counting = (action for counter in counters for action in count(counter))
+        return ip_rules(Table.TALLY, 100, match, record, Copy("ct_label", MARK, ID_BITS), *counting)
 
-    def having(present: int, absent: int = 0) -> Match:
-        return {"ct_label": (present, present | absent)}
-
+    over = Set("ct_label", sum(FINISHED) >> PROGRESS, 3, PROGRESS)
     answer = {**tcp_flags(SYN | ACK, absent=FIN | RST), DIRECTION: REVERSE}
-    yield from event(600, answer | having(0, absent=OPEN), OPEN, Counter.OPENED)
-    yield from event(500, tcp_flags(RST | ACK) | having(OPEN), OPEN, Counter.CLOSED)
-    yield from event(400, tcp_flags(RST) | having(OPEN), OPEN, Counter.RESET)
-    # The two ends' FINs have crossed.
-    yield from event(300, having(OPEN | sum(FINISHED)), OPEN, Counter.CLOSED)
+    yield from event(answer, 0, flag("ct_label", OPEN), Counter.OPENED)
     for direction in DIRECTIONS:
-        fin = {**tcp_flags(FIN), DIRECTION: direction}
-        yield from event(200, fin | having(OPEN | FINISHED[1 - direction]), OPEN, Counter.CLOSED)
-        yield from event(100, fin | having(OPEN), FINISHED[direction])
+        fin = {**tcp_flags(FIN, absent=RST), DIRECTION: direction}
+        yield from event(fin, OPEN, flag("ct_label", FINISHED[direction]), Counter.ENDING)
+        yield from event(fin, OPEN | FINISHED[1 - direction], over, Counter.CLOSED)
+        # Both ends may abort at once, so only one of them can close it.
+        closes = (Counter.CLOSED,) if direction == FORWARD else ()
+        yield from event({**tcp_flags(RST | ACK), DIRECTION: direction}, OPEN, over, Counter.ENDING, *closes)
 
 
 def _canary() -> Iterator[Rule]:

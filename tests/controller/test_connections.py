@@ -109,19 +109,26 @@ def test_idle_connections_are_waited_for_across_a_restart(rig, restarted):
         [("answer", "FA"), ("send", "FA"), ("send", "FA"), ("answer", "A")],
         [("send", "RA"), ("send", "R"), ("send", "R")],
         [("answer", "SA"), ("answer", "RA"), ("answer", "RA")],
-        [("answer", "R"), ("answer", "R")],
+        [("send", "FA"), ("send", "R"), ("send", "R")],
     ],
 )
 def test_a_connection_counts_once_however_it_ends(rig, ending):
     rig.put(web())
-    _, ends, half_closed = (Tcp(rig, flow) for flow in range(3))
-    half_closed.send("FA")
+    _, _, ends = (Tcp(rig, flow) for flow in range(3))
     rig.wait(1)
     assert rig.controller.pins.of_chain == {"web": 3}
     for side, flags in ending:
         getattr(ends, side)(flags)
     rig.wait(1)
     assert rig.controller.pins.of_chain == {"web": 2}
+
+
+def test_a_half_closed_connection_keeps_its_path(rig):
+    connections = scale_in(rig)
+    for connection in connections:
+        connection.send("FA")
+    pass_time(rig, HOUR)
+    assert all(connection.answer("A").visits == connection.visits for connection in connections)
 
 
 @pytest.mark.parametrize("wish", ["drain", "vnfs", "fixed_paths", "max_servers"])
@@ -231,6 +238,20 @@ def test_a_client_keeps_its_instances_through_a_change_of_plan_until_they_must_g
     operations.set_drained(rig.pipeline, drained, True)
     assert all(now == then or then == {drained} != now for now, then in zip(servers(), before, strict=True))
     assert {drained} not in servers()
+
+
+def test_a_client_that_connects_during_a_short_cut_keeps_its_instances(rig):
+    rig.put(web(affinity="client"))
+    first = Tcp(rig, 1)
+    ((server, _),) = first.visits
+
+    def next_connection(port):
+        return rig.network.send(segment(1, 80, "S") | {"tcp_src": port}).visits
+
+    rig.set_down(server, link_only=True)
+    assert next_connection(2000) not in ([], first.visits)
+    rig.set_down(server, down=False)
+    assert next_connection(2001) == first.visits
 
 
 def test_any_switch_would_choose_the_same_paths_and_the_same_cores(rig):

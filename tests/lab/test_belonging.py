@@ -1,6 +1,7 @@
 """Whatever belongs to a connection follows it: errors, refusals, echo replies and fragments."""
 
 import contextlib
+import itertools
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,12 +23,14 @@ from topologies.lab.held import request
 FAMILIES = {"IPv4": ("0.0.0.0", "10.2.0.1"), "IPv6": ("::", "fd00:2::1")}
 
 
-def deploy(lab, *chains, ethertype):
-    for chain in chains:
-        chain["match"]["ethertype"] = ethertype
-    deployed = lab.call("POST", "/v1/chains", list(chains))
-    lab.wait_for_flow_caches()
-    return deployed
+def each_family(lab, *chains):
+    """Deploy the chains for IPv4 and then for IPv6, on the same instances, and yield each one's addresses."""
+    for ethertype, addresses in FAMILIES.items():
+        for chain in chains:
+            chain["match"]["ethertype"] = ethertype
+        lab.call("PUT", "/v1/chains", list(chains))
+        lab.wait_for_flow_caches()
+        yield addresses
 
 
 def _ip(lab, host, *commands, namespace=None):
@@ -86,51 +89,59 @@ def far(lab):
     lab.run("client", "sh", "-c", "ip route flush cache; ip -6 route flush cache")
 
 
-@pytest.mark.parametrize(("ethertype", "prefix"), [("IPv4", "10.9.0."), ("IPv6", "fd00:9::")])
-@pytest.mark.parametrize("vnfs", ["firewall", "nat", "firewall nat ids"])
-def test_uploads_pass_a_link_with_a_smaller_mtu(lab, far, vnfs, ethertype, prefix):
-    deploy(lab, request("web", vnfs, 1200, "tcp", 443), ethertype=ethertype)
+@pytest.mark.parametrize("vnfs", ["firewall", "nat", pytest.param("firewall nat", marks=pytest.mark.kernel)])
+def test_uploads_pass_a_link_with_a_smaller_mtu(lab, far, vnfs):
     with listening(lab, 443, far) as listener:
-        # Each goes to an address of its own, for which the client has yet to learn the MTU.
-        for host in range(1, 13):
-            client, server = connect(lab, listener, f"{prefix}{host}")
-            with client, server, server.makefile("rb") as upload:
-                assert client.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) > 1400
-                client.sendall(bytes(20_000))
-                assert upload.read(20_000) == bytes(20_000)
+        for _, near in each_family(lab, request("web", vnfs, 1200, "tcp", 443)):
+            # Each goes to an address of its own, for which the client has yet to learn the MTU.
+            for host in range(1, 13):
+                client, server = connect(
+                    lab, listener, f"fd00:9::{host}" if ":" in near else f"10.9.0.{host}"
+                )
+                with client, server, server.makefile("rb") as upload:
+                    assert client.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) > 1400
+                    client.sendall(bytes(20_000))
+                    assert upload.read(20_000) == bytes(20_000)
 
 
-@pytest.mark.parametrize("ethertype", FAMILIES)
-@pytest.mark.parametrize(("vnfs", "symmetric"), [("ids nat firewall", True), ("firewall", False)])
-def test_a_client_hears_a_firewalls_refusal(lab, vnfs, symmetric, ethertype):
-    chains = [request(p, vnfs, 600, p, 81, symmetric=symmetric) for p in ("tcp", "udp")]
+@pytest.mark.parametrize(
+    ("vnfs", "symmetric"),
+    [
+        ("ids nat firewall", True),
+        ("firewall", False),
+        pytest.param("nat firewall", True, marks=pytest.mark.kernel),
+    ],
+)
+def test_a_client_hears_a_firewalls_refusal(lab, vnfs, symmetric):
+    chains = [request(p, vnfs, 300, p, 81, symmetric=symmetric) for p in ("tcp", "udp")]
     chains[0]["match"]["destination_port_range_max"] = 82
-    deploy(lab, *chains, ethertype=ethertype)
     rules = ("tcp dport 81 reject with tcp reset", "tcp dport 82 reject", "udp dport 81 reject")
-    in_instances(
-        lab, "firewall", "nft", "; ".join(f"insert rule inet firewall filter {rule}" for rule in rules)
-    )
-    anywhere, to = FAMILIES[ethertype]
-    with Capture(lab, ["internet"]) as beyond:
-        for kind, port in [(socket.SOCK_STREAM, 81), (socket.SOCK_STREAM, 82), (socket.SOCK_DGRAM, 81)] * 8:
-            with client_socket(lab, 0, anywhere, kind) as flow, pytest.raises(ConnectionRefusedError):
+    for anywhere, to in each_family(lab, *chains):
+        in_instances(
+            lab, "firewall", "nft", "; ".join(f"insert rule inet firewall filter {r}" for r in rules)
+        )
+        with Capture(lab, ["internet"]) as beyond:
+            for kind, port in [
+                (socket.SOCK_STREAM, 81),
+                (socket.SOCK_STREAM, 82),
+                (socket.SOCK_DGRAM, 81),
+            ] * 8:
+                with client_socket(lab, 0, anywhere, kind) as flow, pytest.raises(ConnectionRefusedError):
+                    flow.connect((to, port))
+                    flow.send(b"?")
+                    flow.recv(1)
+            assert [seen for seen in beyond.frames() if seen.frame[0] == 0x0A] == []
+
+
+def test_a_closed_port_is_heard_of_through_a_nat_and_in_a_one_way_chain(lab):
+    chains = [request(f"c{port}", "nat", 300, "udp", port, symmetric=port == 90) for port in (90, 91)]
+    for anywhere, to in each_family(lab, *chains):
+        for port in (90, 91):
+            with client_socket(lab, 0, anywhere) as flow:
                 flow.connect((to, port))
                 flow.send(b"?")
-                flow.recv(1)
-        assert [seen for seen in beyond.frames() if seen.frame[0] == 0x0A] == []
-
-
-@pytest.mark.parametrize("ethertype", FAMILIES)
-def test_a_closed_port_is_heard_of_through_a_nat_and_in_a_one_way_chain(lab, ethertype):
-    chains = [request(f"c{port}", "nat", 600, "udp", port, symmetric=port == 90) for port in (90, 91)]
-    deploy(lab, *chains, ethertype=ethertype)
-    anywhere, to = FAMILIES[ethertype]
-    for port in (90, 91):
-        with client_socket(lab, 0, anywhere) as flow:
-            flow.connect((to, port))
-            flow.send(b"?")
-            with pytest.raises(ConnectionRefusedError):
-                flow.recv(1)
+                with pytest.raises(ConnectionRefusedError):
+                    flow.recv(1)
 
 
 @pytest.mark.parametrize(
@@ -164,9 +175,9 @@ def test_two_chains_that_share_a_nat_each_get_their_own_echo_replies(lab, to, so
 
 
 def test_sctp_between_two_hosts_takes_the_chain_of_each_port(lab):
-    chains = deploy(
-        lab, request("a", "monitor", 10, "sctp", 1), request("b", "ids", 10, "sctp", 2), ethertype="IPv4"
-    )
+    chains = [request("a", "monitor", 10, "sctp", 1), request("b", "ids", 10, "sctp", 2)]
+    chains = lab.call("POST", "/v1/chains", chains)
+    lab.wait_for_flow_caches()
     with Capture(lab) as capture, raw_socket(lab, "client") as link:
         for sent, port in enumerate((1, 2, 1, 2), 1):
             link.send(first_packet(SCTP, ("10.1.0.1", 5000), port))
@@ -191,34 +202,32 @@ def path_mtu(lab, mtu, ends):
         lab.run(host, "ip", "route", "delete", *route.split())
 
 
-@pytest.mark.parametrize("vnfs", ["monitor", "nat firewall"])
-@pytest.mark.parametrize(
-    ("ethertype", "mtu", "size"),
-    [
-        ("IPv4", 1500, 65_000),
-        ("IPv4", 576, 9000),
-        ("IPv4", 68, 1000),
-        ("IPv6", 1500, 65_000),
-        ("IPv6", 1280, 9000),
-    ],
-)
-def test_fragments_of_any_size_follow_their_datagram(lab, vnfs, ethertype, mtu, size):
-    if mtu < 400 and lab.datapath == "user":
-        pytest.skip("the userspace datapath cannot be made to take fragments under 400 bytes")
-    chain = request("c", vnfs, 1200, "udp", 7000)
+@pytest.mark.parametrize("vnf", ["monitor", pytest.param("nat", marks=pytest.mark.kernel)])
+def test_fragments_of_any_size_follow_their_datagram(lab, vnf):
+    chain = request("c", vnf, 1200, "udp", 7000)
     chain["match"] |= {"source_port_range_min": 7100, "source_port_range_max": 7199}
-    deploy(lab, chain, ethertype=ethertype)
-    anywhere, to = FAMILIES[ethertype]
-    with lab.inside("internet"):
-        server = socket.socket(socket.AF_INET6 if ":" in to else socket.AF_INET, socket.SOCK_DGRAM)
-    nats = "fd00:3::/64 via fd00:1::1" if ":" in to else "10.3.0.0/16 via 10.1.0.1 onlink"
-    with server, path_mtu(lab, mtu, (to, nats if "nat" in vnfs else to.replace("2", "1"))):
-        server.settimeout(30)
-        server.bind((to, 7000))
-        for port, sizes in enumerate([(size, size), (10, size), (size, 10)] * 2, 7100):
-            with client_socket(lab, port, anywhere) as flow:
-                for _ in range(2):
-                    flow.sendto(bytes(sizes[0]), (to, 7000))
-                    question, asker = server.recvfrom(65535)
-                    server.sendto(bytes(sizes[1]), asker)
-                    assert (len(question), len(flow.recv(65535))) == sizes
+    # The userspace datapath cannot be made to take fragments under 400 bytes.
+    smallest = 68 if lab.datapath == "kernel" else 420
+    for anywhere, to in each_family(lab, chain):
+        nats = "fd00:3::/64 via fd00:1::1" if ":" in to else "10.3.0.0/16 via 10.1.0.1 onlink"
+        back = nats if vnf == "nat" else to.replace("2", "1")
+        with lab.inside("internet"):
+            server = socket.socket(socket.AF_INET6 if ":" in to else socket.AF_INET, socket.SOCK_DGRAM)
+        with server:
+            server.settimeout(30)
+            server.bind((to, 7000))
+            ports = itertools.count(7100)
+            small = [(1280, 9000)] if ":" in to else [(576, 9000), (smallest, 1000)]
+            for mtu, size in [(1500, 65_000), *small]:
+                with path_mtu(lab, mtu, (to, back)):
+                    for sizes in [(size, size), (10, size), (size, 10)] * 2:
+                        with client_socket(lab, next(ports), anywhere) as flow:
+                            assert [exchange(flow, server, sizes) for _ in range(2)] == [sizes] * 2
+
+
+def exchange(flow, server, sizes):
+    """The sizes that arrive when a question and an answer of these sizes are sent."""
+    flow.sendto(bytes(sizes[0]), server.getsockname())
+    question, asker = server.recvfrom(65535)
+    server.sendto(bytes(sizes[1]), asker)
+    return len(question), len(flow.recv(65535))

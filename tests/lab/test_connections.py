@@ -97,6 +97,30 @@ def test_new_connections_cause_few_upcalls_and_closed_ones_are_soon_forgotten(la
     )
 
 
+@pytest.mark.parametrize("ending", ["crossing", "cancelled"])
+def test_connections_that_end_in_a_burst_hide_no_open_one(lab, opened, ending):
+    deploy(lab, request("web", "nat", 1200, "tcp", 80))
+    idle = [opened(port=port) for port in range(2000, 2024, 2)]
+    assert len({server.getpeername()[0] for _, server in idle}) == 2
+    for _ in range(3):
+        burst = [opened() for _ in range(40)]
+        for client, server in burst:
+            server.sendall(bytes(10_000))
+            if ending == "cancelled":
+                client.close()
+                continue
+            client.sendall(bytes(3000))
+            client.shutdown(socket.SHUT_WR), server.shutdown(socket.SHUT_WR)
+    wait_for(lambda: pins(lab) == 12, "the open ones alone to be counted")
+    deploy(lab, request("web", "nat", 300, "tcp", 80))
+    retired = time.monotonic()
+    while time.monotonic() - retired < 7:  # longer than an empty path is kept
+        assert lab.get("chains/web")["draining"]
+        time.sleep(0.5)
+    assert pins(lab) == 12
+    assert all(carries(server, client) for client, server in idle)
+
+
 def test_a_new_connection_meets_the_policy_of_now_on_a_port_just_used(lab):
     deploy(lab, request("telnet", "monitor", 100, "tcp", 23))
     with listening(lab, 23) as listener:
@@ -256,12 +280,9 @@ def test_rules_survive_ovs_save_and_a_restart_with_no_controller(lab, opened):
         assert echoed(lab, 5000) == 20
     finally:
         lab.controller("start")
-    import time
-
-    time.sleep(6)
     now = tables(lab)
     print("DIFF", [(s, set(now[s]) ^ set(before[s])) for s in now])
-    wait_for(lambda: tables(lab) == before, "the meters to be back", 5)
+    wait_for(lambda: tables(lab) == before, "the meters to be back")
     assert carries(*ends)
     # The next tests need the lab as it was. A change of type empties a switch.
     lab.controller("kill")
