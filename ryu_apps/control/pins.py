@@ -129,7 +129,9 @@ class Pins:
             return True
         # On a one-way path the replies, which tell that a connection is open, may not pass at all.
         in_doubt = not all_counted or (not path.symmetric and counts[Counter.SYNS] > counts[Counter.CLOSED])
-        if counts[Counter.OPENED] != counts[Counter.CLOSED] or (in_doubt and service.carries_tcp(path)):
+        # A retransmission beside its original counts twice, so two counts of the closes must agree.
+        all_closed = counts[Counter.OPENED] == counts[Counter.ENDING] == counts[Counter.CLOSED]
+        if not all_closed or (in_doubt and service.carries_tcp(path)):
             patience = float(max(settings.tcp_idle_timeout, settings.idle_timeout))
         else:
             patience = settings.idle_timeout if service.carries_others(path) else LAST_ACK_SECONDS

@@ -56,7 +56,7 @@ class Counter(IntEnum):
     ENDING = 5
     """TCP connections that have begun to close. Now and then one counts twice."""
     CLOSED = 6
-    """Those that have closed. Many do not count, so that none counts twice."""
+    """Those that have closed, if in a way that can be counted just once."""
 
 
 FORWARD, REVERSE = DIRECTIONS = (0, 1)

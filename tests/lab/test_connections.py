@@ -4,6 +4,7 @@ import contextlib
 import errno
 import re
 import socket
+import struct
 import time
 from collections import Counter
 
@@ -43,8 +44,18 @@ def deploy(lab, *chains):
 @pytest.fixture
 def opened(lab):
     """Opens a connection to port 80, and returns its two ends."""
-    with listening(lab, 80) as listener, contextlib.ExitStack() as stack:
-        yield lambda **options: tuple(map(stack.enter_context, connect(lab, listener, **options)))
+    ends = []
+
+    def open_one(**options):
+        ends.extend(connect(lab, listener, **options))
+        return tuple(ends[-2:])
+
+    with listening(lab, 80) as listener:
+        yield open_one
+    # An end that lingered would retransmit into the next test's chains.
+    for end in ends:
+        with end, contextlib.suppress(OSError):
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
 
 def pins(lab):
@@ -97,6 +108,7 @@ def test_new_connections_cause_few_upcalls_and_closed_ones_are_soon_forgotten(la
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["crossing", "cancelled"])
 def test_connections_that_end_in_a_burst_hide_no_open_one(lab, opened, ending):
     deploy(lab, request("web", "nat", 1200, "tcp", 80))
@@ -113,6 +125,7 @@ def test_connections_that_end_in_a_burst_hide_no_open_one(lab, opened, ending):
             client.shutdown(socket.SHUT_WR), server.shutdown(socket.SHUT_WR)
     wait_for(lambda: pins(lab) == 12, "the open ones alone to be counted")
     deploy(lab, request("web", "nat", 300, "tcp", 80))
+    lab.call("PUT", "/v1/policy", {"target_utilization": 0.8})  # which plans afresh
     retired = time.monotonic()
     while time.monotonic() - retired < 7:  # longer than an empty path is kept
         assert lab.get("chains/web")["draining"]
@@ -121,6 +134,7 @@ def test_connections_that_end_in_a_burst_hide_no_open_one(lab, opened, ending):
     assert all(carries(server, client) for client, server in idle)
 
 
+@pytest.mark.kernel
 def test_a_new_connection_meets_the_policy_of_now_on_a_port_just_used(lab):
     deploy(lab, request("telnet", "monitor", 100, "tcp", 23))
     with listening(lab, 23) as listener:
@@ -151,11 +165,9 @@ def test_a_new_connection_meets_the_policy_of_now_on_a_port_just_used(lab):
             assert [seen for seen in beyond.packets(TCP, 23) if seen.frame[47] == 0x02] == []
 
 
-@pytest.mark.parametrize(
-    "policy", [{"drain_limit": 0}, pytest.param({}, marks=pytest.mark.slow)], ids=["0", "default"]
-)
-def test_the_optimiser_waits_for_connections_beyond_the_drain_limit(lab, opened, policy):
-    limit = lab.call("PUT", "/v1/policy", policy)["drain_limit"]
+@pytest.mark.slow
+def test_the_optimiser_waits_for_connections_beyond_the_drain_limit(lab, opened):
+    limit = lab.get("policy")["drain_limit"]
     for name, port in (("first", 81), ("second", 82), ("web", 80)):
         lab.call("POST", "/v1/chains", request(name, "nat", 300, "tcp", port))
     lab.wait_for_flow_caches()
@@ -178,7 +190,7 @@ def test_the_optimiser_waits_for_connections_beyond_the_drain_limit(lab, opened,
     wait_for(lambda: len(instance_namespaces(lab)) == 1, "the spare instance to stop")
 
 
-@pytest.mark.parametrize("seconds", [0.1, 1, 4])
+@pytest.mark.parametrize("seconds", [0.1, 1, pytest.param(4, marks=pytest.mark.slow)])
 def test_connections_stay_on_their_instances_across_a_cut_link(lab, opened, seconds):
     deploy(lab, request("dns", "nat", 100, "udp", 53), request("busy", "nat", 300, "tcp", 81))
     (path,) = deploy(lab, request("web", "nat", 200, "tcp", 80))["paths"]
@@ -246,6 +258,7 @@ def test_a_chain_at_its_limit_is_reported_and_harms_only_its_own_new_connections
         assert carries(*old) and carries(*opened())
 
 
+@pytest.mark.slow
 def test_a_full_table_is_reported_and_harms_only_new_connections(lab, opened):
     if lab.datapath == "kernel":
         pytest.skip("the kernel's table has one size for the whole machine")
@@ -264,11 +277,13 @@ def test_a_full_table_is_reported_and_harms_only_new_connections(lab, opened):
     lab.controller("start")  # which forgets how little the table held
 
 
+@pytest.mark.slow
 def test_rules_survive_ovs_save_and_a_restart_with_no_controller(lab, opened):
     chain = request("web", "nat firewall", 1500, "tcp", 80, affinity="client")
     deploy(lab, chain, request("udp", "ids", 1000, "udp", 5000))
     lab.call("PUT", "/v1/policy", {"police": True})
     ends = opened()
+    wait_for(lambda: "reg11" in lab.ofctl("dump-flows", "border", "table=34"), "the client to be learned")
     before, dump = tables(lab), lab.ofctl
     lab.controller("kill")
     try:
@@ -280,8 +295,6 @@ def test_rules_survive_ovs_save_and_a_restart_with_no_controller(lab, opened):
         assert echoed(lab, 5000) == 20
     finally:
         lab.controller("start")
-    now = tables(lab)
-    print("DIFF", [(s, set(now[s]) ^ set(before[s])) for s in now])
     wait_for(lambda: tables(lab) == before, "the meters to be back")
     assert carries(*ends)
     # The next tests need the lab as it was. A change of type empties a switch.

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import socket
 import subprocess
 import sys
@@ -67,7 +66,7 @@ def test_asking_for_a_missing_kernel_datapath_names_the_way_to_get_one():
     assert "scripts/with-kernel" in line
 
 
-@pytest.mark.skipif(not shutil.which("qemu-system-x86_64"), reason="scripts/with-kernel has never run here")
+@pytest.mark.slow
 def test_with_kernel_stands_in_for_its_command(tmp_path):
     script = 'test -d /sys/module/openvswitch && cat; echo "$WORD" >&2; echo kept >file; exit 7'
     data = bytes(range(256)) * 1000

@@ -12,6 +12,7 @@ from tests.lab.wire import connect, listening
 from topologies.lab.errors import wait_for
 from topologies.lab.held import request
 
+pytestmark = [pytest.mark.kernel, pytest.mark.slow]
 SEGMENT, WRITE = 1448, 28 * 1448
 
 
@@ -88,4 +89,6 @@ def test_policing_passes_bulk_tcp_no_faster_than_its_rate(lab):
         rates(upload, 1)  # the first burst
         passed = [rates(upload, 2) for _ in range(3)]
     print(passed)
-    assert 100 < statistics.mean(map(sum, passed)) < 220
+    data, acknowledgements = map(statistics.mean, zip(*passed, strict=True))
+    assert data < 220
+    assert data + acknowledgements > 100

@@ -38,7 +38,12 @@ def test_the_controller_runs_under_the_genuine_ryu_manager(lab):
 
 
 @pytest.mark.parametrize(
-    "vnfs", ["firewall monitor ids", "ids monitor ids", "monitor monitor firewall firewall"]
+    "vnfs",
+    [
+        "firewall monitor ids",
+        pytest.param("ids monitor ids", marks=pytest.mark.kernel),
+        "monitor monitor firewall firewall",
+    ],
 )
 def test_packets_visit_the_vnfs_in_order_and_replies_in_reverse(lab, vnfs):
     (path,) = lab.call("POST", "/v1/chains", request("c", vnfs, 100, "udp", 5000))["paths"]
@@ -72,14 +77,15 @@ def sources(ports):
     return [(f"10.1.{1 + host // 250}.{1 + host % 250}", 40_000) for host in range(4000)]
 
 
+@pytest.mark.kernel
 @pytest.mark.parametrize("ports", ["random", "fixed"])
 @pytest.mark.parametrize("protocol", ["tcp", "udp"])
 def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, protocol, ports):
-    lab.call("POST", "/v1/chains", request("small", "monitor ids", 450, "udp", 1))
-    paths = lab.call("POST", "/v1/chains", request("big", "monitor ids firewall", 1900, protocol, 6000))[
-        "paths"
-    ]
-    assert all(len({path["servers"][step] for path in paths}) > 1 for step in range(3))
+    # Each instance takes an emulated machine a while to start.
+    steps = ["monitor", "ids", "firewall"][: 3 if lab.datapath == "user" else 1]
+    lab.call("POST", "/v1/chains", request("small", " ".join(steps[:2]), 450, "udp", 1))
+    paths = lab.call("POST", "/v1/chains", request("big", " ".join(steps), 1900, protocol, 6000))["paths"]
+    assert all(len({path["servers"][step] for path in paths}) > 1 for step in range(len(steps)))
     cores = [switch["name"] for switch in lab.get("topology")["switches"] if switch["layer"] == "core"]
     before = [packets_into(lab, core) for core in cores]
     number, flows = TCP if protocol == "tcp" else UDP, {}
@@ -95,7 +101,7 @@ def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, 
         for sent, source in enumerate(sources(ports), 1):
             link.send(first_packet(number, source, 6000))
             if sent % 100 == 0:
-                wait_for(lambda sent=sent: visits() >= 3 * sent, "the last packet")
+                wait_for(lambda sent=sent: visits() >= len(steps) * sent, "the last packet")
     taken = Counter(tuple(seen.host for seen in sorted(visited)) for visited in flows.values())
     print({servers: count / 4000 for servers, count in taken.items()}, paths)
     assert taken.total() == 4000
@@ -107,6 +113,7 @@ def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, 
     assert min(carried) > 0.2 * sum(carried)
 
 
+@pytest.mark.kernel
 def test_an_http_download_arrives_whole_in_full_size_packets(lab):
     content = random.Random(1).randbytes(3_000_000)
 
@@ -164,6 +171,7 @@ def test_deleting_a_chain_leaves_the_tables_and_servers_as_they_were(lab):
     wait_for(lambda: instance_namespaces(lab) == instances, "its instances to stop")
 
 
+@pytest.mark.kernel
 def test_no_data_reaches_the_controller_and_unmatched_traffic_goes_nowhere(lab):
     lab.call("POST", "/v1/chains", request("c", "monitor", 100, "udp", 5005))
     with Capture(lab) as servers, Capture(lab, ["internet"]) as far_end:

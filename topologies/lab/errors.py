@@ -39,8 +39,14 @@ def require_prerequisites() -> None:
         raise LabError("Open vSwitch needs /dev/net/tun: run modprobe tun, or give the container that device")
 
 
+def slowness() -> int:
+    """What time limits are multiplied by. The guest of scripts/with-kernel is emulated."""
+    return 10 if os.environ.get("STRINGER_IN_GUEST") else 1
+
+
 def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 60) -> T:
     """The first true value that `condition` returns."""
+    seconds *= slowness()
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:

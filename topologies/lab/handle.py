@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from topologies.lab.errors import LabError
+from topologies.lab.errors import LabError, slowness
 
 LABS = Path("/run/stringer-lab")
 FABRIC = "fabric"  # the host name that stands for the switches' and the controller's namespace
@@ -97,7 +97,7 @@ class Lab:
         request = urllib.request.Request(self.url + route, data, headers, method=method)
         try:
             with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-                request, timeout=60
+                request, timeout=60 * slowness()
             ) as reply:
                 return json.loads(reply.read() or "null")
         except urllib.error.HTTPError as error:

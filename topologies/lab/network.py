@@ -13,7 +13,7 @@ from mininet.node import OVSSwitch
 from topologies.blueprints import GATEWAYS, Cabling
 from topologies.lab.buffers import widen_port_buffers
 from topologies.lab.datapaths import OVSDB_TYPE
-from topologies.lab.errors import LabError
+from topologies.lab.errors import LabError, slowness
 
 OPENFLOW_PORT = 6653
 GATEWAY_MAC = {"client": "0a:00:00:00:00:01", "internet": "0a:00:00:00:00:02"}
@@ -105,6 +105,7 @@ def connect(cabling: Cabling, target: str) -> None:
     for number, name in enumerate(cabling.dpids):
         command += ["--", f"--id=@c{number}", "create", "Controller", f'target="{target}"']
         command += ["max_backoff=1000", "connection_mode=out-of-band"]
+        command += [f"inactivity_probe={5000 * slowness()}"]
         command += ["--", "set", "Bridge", name, f"controller=@c{number}"]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 

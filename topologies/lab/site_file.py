@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from topologies.blueprints import Cabling
+from topologies.lab.errors import slowness
 from topologies.lab.network import GATEWAY_MAC, OPENFLOW_PORT
 
 VNFS = ("firewall", "monitor", "ids", "nat", "balancer", "queue")
@@ -46,7 +47,8 @@ def describe(cabling: Cabling, pids: Mapping[str, int], api_port: int) -> dict[s
                 *(sys.executable, "-m", "topologies.vnf.launcher", "{action}", "{vnf}"),
                 *("--interface={server}-eth0", "--address={address}"),
                 *(f"--set={name}={{{name}}}" for name in ("rate", "buffer", "nat4", "nat6")),
-            ]
+            ],
+            "timeout": 30 * slowness(),
         },
         "api": {"listen": f"127.0.0.1:{api_port}"},
         "openflow": {"listen": f"127.0.0.1:{OPENFLOW_PORT}"},
