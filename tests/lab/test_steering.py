@@ -77,9 +77,15 @@ def sources(ports):
     return [(f"10.1.{1 + host // 250}.{1 + host % 250}", 40_000) for host in range(4000)]
 
 
-@pytest.mark.kernel
-@pytest.mark.parametrize("ports", ["random", "fixed"])
-@pytest.mark.parametrize("protocol", ["tcp", "udp"])
+@pytest.mark.parametrize(
+    ("protocol", "ports"),
+    [
+        ("tcp", "random"),
+        ("udp", "fixed"),
+        pytest.param("tcp", "fixed", marks=pytest.mark.kernel),
+        pytest.param("udp", "random", marks=pytest.mark.kernel),
+    ],
+)
 def test_a_big_chain_splits_in_its_shares_at_every_step_and_over_all_cores(lab, protocol, ports):
     # Each instance takes an emulated machine a while to start.
     steps = ["monitor", "ids", "firewall"][: 3 if lab.datapath == "user" else 1]
