@@ -6,6 +6,7 @@ from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejec
 from stringer_engine.model.problem import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
 from stringer_engine.outputs.documents import plan_to_json, problem_to_json
 from stringer_engine.planning.evaluation import evaluate
+from stringer_engine.planning.incumbent import Incumbent
 from stringer_engine.planning.replanning import replan
 from stringer_engine.planning.solving import solve
 from stringer_engine.planning.sweeps import frontier
@@ -14,6 +15,7 @@ __all__ = [
     "Chain",
     "ChainPlan",
     "Endpoint",
+    "Incumbent",
     "InputError",
     "Layout",
     "Objective",

@@ -49,11 +49,11 @@ def _pass(task: Task, former: Routing, objective: Objective, preempt: bool) -> t
     admit_more(draft, order)
     _even_out(draft, ~in_force, draft.instances & ~instances)
     _relieve(draft, target)
-    routing = {name: _same(paths, former.get(name)) for name, paths in draft.routing().items()}
+    routing = {name: unless_rounded(paths, former.get(name)) for name, paths in draft.routing().items()}
     return routing, bool(draft.deployed.all() and draft.hosts["load"].max(initial=0) <= target * (1 + 1e-6))
 
 
-def _same(paths: tuple[Path, ...], former: tuple[Path, ...] | None) -> tuple[Path, ...]:
+def unless_rounded(paths: tuple[Path, ...], former: tuple[Path, ...] | None) -> tuple[Path, ...]:
     """The former paths, if the new ones differ only by rounding."""
     if former and len(former) == len(paths) > 1:
         shares = {path.servers: path.share for path in former}

@@ -241,7 +241,7 @@ def refresh(s: State) -> None:
     terms, nodes, walk = s.terms, s.nodes, s.walk
     terms.effort += len(nodes) / 10 + len(s.paths) - terms.free
     for node in nodes:
-        node.load = node.packets = 0.0
+        node.load, node.packets = node.base_load, node.base_packets
     for chain in s.chains:
         path = chain.first_path
         while path != NONE:

@@ -23,6 +23,7 @@ def _record(**fields: str) -> np.dtype[np.void]:
 
 NODE = _record(
     f8="load packets "  # Its utilization, and the packets that arrive in a second.
+    "base_load base_packets "  # The part of each that is from chains outside the search.
     "goal "  # Load above this is a violation.
     "onset penalty base_penalty "  # Load above the onset, at or just under the goal, pays the penalty.
     "toll "  # All load pays this. It rises while the node is in demand.

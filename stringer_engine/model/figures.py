@@ -9,8 +9,11 @@ import numpy as np
 
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain
-from stringer_engine.model.queueing import finite_queue
+from stringer_engine.model.queueing import delay_and_drop
 from stringer_engine.model.tree import ROOT, Floats, Ints, Tree
+
+Queues = tuple[Floats, Floats]
+"""Each node's mean delay and its chance of dropping a packet, and a final 0 for the padding."""
 
 
 class Figures:
@@ -39,14 +42,14 @@ class Figures:
         )
         self.first_leg: Ints = np.cumsum(self.length + 1) - self.length - 1
         self.leg_path: Ints = np.repeat(np.arange(len(paths)), self.length + 1)
-        climbed, descended, left = self._trace_legs()
+        self.climbed, self.descended, self.left = climbed, descended, left = self._trace_legs()
         self.leg_nodes: Ints = np.concatenate([climbed, descended])
         """One column for each leg: the nodes that it enters in order, padded with `tree.size`."""
 
         self.visit_host: Ints = self.visit_node - tree.switch_count
-        self._service = 1 / tree.vnf_rate[self.visit_vnf, self.visit_host]
+        self.visit_service = 1 / tree.vnf_rate[self.visit_vnf, self.visit_host]
         self.work: Floats = _sum_by(
-            self.visit_host, self.flow[self.visit_path] * self._service, tree.server_count
+            self.visit_host, self.flow[self.visit_path] * self.visit_service, tree.server_count
         )
         """The utilization of each host."""
         self.down, self.up = self._traffic(descended), self._traffic(left)
@@ -97,20 +100,22 @@ class Figures:
         tree = self.tree
         idle = np.zeros(tree.size)
         idle[: tree.switch_count] = 1 / tree.switch_rate
-        idle[self.visit_node] = self._service
+        idle[self.visit_node] = self.visit_service
         np.divide(self.utilization, self.load, out=idle, where=self.load > 0)
         return idle * tree.members
 
     @cached_property
-    def queues(self) -> tuple[Floats, Floats]:
-        """Each node's mean delay and its chance of dropping a packet, and a final 0 for the padding."""
-        waits, drop = finite_queue(self.utilization, self.tree.buffer)
-        return np.append(waits * self.service_time, 0.0), np.append(np.minimum(drop, 1 - 1e-12), 0.0)
+    def queues(self) -> Queues:
+        delay, drop = delay_and_drop(self.utilization, self.service_time, self.tree.buffer)
+        return np.append(delay, 0.0), np.append(drop, 0.0)
 
     @cached_property
     def latency(self) -> Floats:
         """Each chain's mean latency, counting that a dropped packet is sent again from the start."""
-        delay, drop = self.queues
+        return self.latency_through(self.queues)
+
+    def latency_through(self, queues: Queues) -> Floats:
+        delay, drop = queues
         attempts = 1 / (1 - drop)
         stretch, added = np.ones(len(self.leg_path)), np.zeros(len(self.leg_path))
         time = np.zeros(len(self.share))
@@ -127,7 +132,10 @@ class Figures:
     @cached_property
     def loss(self) -> Floats:
         """Each chain's chance of losing a packet on its first attempt."""
-        log_survival = np.log1p(-self.queues[1])[self.leg_nodes].sum(axis=0)
+        return self.loss_through(self.queues)
+
+    def loss_through(self, queues: Queues) -> Floats:
+        log_survival = np.log1p(-queues[1])[self.leg_nodes].sum(axis=0)
         lost = -np.expm1(_sum_by(self.leg_path, log_survival, len(self.share)))
         return _sum_by(self.owner, lost * self.share, len(self.chains))
 

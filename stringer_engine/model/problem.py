@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -120,16 +120,16 @@ class Problem:
         for fault in self._faults():
             raise ValueError(fault)
 
+    def check_chains(self, chains: Sequence[Chain]) -> None:
+        """Raises the ValueError that a problem with these chains would, without checking the rest again."""
+        for fault in self._chain_faults(chains):
+            raise ValueError(fault)
+
     def _faults(self) -> Iterator[str]:
         """What would give wrong figures or an obscure error. A file gets fuller checks as it is read."""
         nodes: list[Switch | Server] = [*self.switches, *self.servers]
-        for kind, parts in (
-            ("nodes", [*nodes, *self.endpoints]),
-            ("VNFs", self.vnfs),
-            ("chains", self.chains),
-        ):
-            if len({part.name for part in parts}) < len(parts):
-                yield f"two {kind} are called {Counter(part.name for part in parts).most_common(1)[0][0]!r}"
+        yield from _repeated("nodes", [*nodes, *self.endpoints])
+        yield from _repeated("VNFs", self.vnfs)
         if not self.buffer >= 1:
             yield "buffer must be at least 1"
         for node in nodes:
@@ -150,8 +150,12 @@ class Problem:
         yield from (
             f"{e.name}: unknown switch {e.parent!r}" for e in self.endpoints if e.parent not in switches
         )
+        yield from self._chain_faults(self.chains)
+
+    def _chain_faults(self, chains: Sequence[Chain]) -> Iterator[str]:
+        yield from _repeated("chains", chains)
         known, ends = {vnf.name for vnf in self.vnfs}, {None, *(end.name for end in self.endpoints)}
-        for chain in self.chains:
+        for chain in chains:
             for end in (chain.ingress, chain.egress):
                 if end not in ends:
                     yield f"{chain.name}: unknown endpoint {end!r}"
@@ -167,6 +171,11 @@ class Problem:
                 yield f"{chain.name}: apart_from must be a tuple of names"
             if chain.fixed_paths and abs(sum(path.share for path in chain.fixed_paths) - 1) > 1e-6:
                 yield f"{chain.name}: the shares of fixed_paths must add up to 1"
+
+
+def _repeated(kind: str, parts: Sequence[Switch | Server | Endpoint | Vnf | Chain]) -> Iterator[str]:
+    if len({part.name for part in parts}) < len(parts):
+        yield f"two {kind} are called {Counter(part.name for part in parts).most_common(1)[0][0]!r}"
 
 
 def _is_rate(value: object) -> bool:

@@ -25,6 +25,12 @@ def finite_queue(utilization: Floats, buffer: Ints) -> tuple[Floats, Floats]:
     return 1 + ahead, np.where(utilization > 0, drop, 0.0)
 
 
+def delay_and_drop(utilization: Floats, service_time: Floats, buffer: Ints) -> tuple[Floats, Floats]:
+    """The same in seconds, and with a drop that is never certain, so that sending again ends."""
+    waits, drop = finite_queue(utilization, buffer)
+    return waits * service_time, np.minimum(drop, 1 - 1e-12)
+
+
 def _mean_of_truncated_geometric(decay: Floats, size: Floats) -> Floats:
     """The mean of 0 .. size - 1 under weights exp(-decay * k)."""
     span = decay * size

@@ -9,6 +9,7 @@ from dataclasses import replace
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.heuristic.draft import load_kernel
 from stringer_engine.heuristic.incremental import adjust
+from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import DEFAULT_OBJECTIVE, Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
 from stringer_engine.planning.evaluation import make_plan
@@ -29,9 +30,16 @@ def replan(
     start, task = time.perf_counter(), Task.start(problem, current, math.inf)
     routing = adjust(task, current.paths, objective, preempt=preempt)
     figures = task.figures(routing)
-    budget = max(objective.budget(task.tree.server_count), figures.servers_used)
-    bound = PeakBound(task.tree, figures.chains).at(
-        figures.servers_used if objective.max_servers is None else budget
-    )
-    plan = make_plan(figures, routing, explain(task, routing, budget), bound, "replan")
+    rejections = explain(task, routing, _budget(figures, objective))
+    plan = make_plan(figures, routing, rejections, live_bound(figures, objective), "replan")
     return replace(plan, seconds=time.perf_counter() - start)
+
+
+def live_bound(figures: Figures, objective: Objective) -> float:
+    """The lower bound for the deployed chains, on the servers that they use or that `max_servers` allows."""
+    servers = figures.servers_used if objective.max_servers is None else _budget(figures, objective)
+    return PeakBound(figures.tree, figures.chains).at(servers)
+
+
+def _budget(figures: Figures, objective: Objective) -> int:
+    return max(objective.budget(figures.tree.server_count), figures.servers_used)

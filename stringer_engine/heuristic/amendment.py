@@ -1,0 +1,113 @@
+"""Paths for a few chains over running instances, with all other chains as a load that cannot move."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stringer_engine.heuristic.draft import Draft, in_order
+from stringer_engine.heuristic.incremental import unless_rounded
+from stringer_engine.heuristic.shortlist import shortlist
+from stringer_engine.model.loads import Loads
+from stringer_engine.model.plan import Routing
+from stringer_engine.model.problem import Chain, Problem
+from stringer_engine.model.tree import Floats, Ints, Tree
+from stringer_engine.task import Task
+
+_SMALL_TREE = 32
+_MOST_SHORTLISTED = 8
+"""For more chains than this, one search of the whole tree is as quick."""
+
+
+@dataclass(frozen=True, eq=False)
+class Amendment:
+    network: Problem
+    """Its chains play no part."""
+    chains: Sequence[Chain]
+    partners: Sequence[Chain]
+    """The deployed chains that stay, and from which some of `chains` are kept apart."""
+    former: Routing
+    """The paths of the partners, and of those of `chains` that are deployed."""
+    before: Loads
+    background: Loads
+    """Of the chains that stay, partners included."""
+    target: float
+
+    def route(self, ceiling: Floats) -> Routing | None:
+        """Paths for all of `chains` that take no host above its ceiling, if the kernel finds any.
+
+        They are not checked against the latency limits of the chains that stay.
+        """
+        for tree, nodes in self._trees(ceiling):
+            if routing := self._route_on(tree, nodes, ceiling):
+                return routing
+        return None
+
+    def _trees(self, ceiling: Floats) -> Iterator[tuple[Tree, Ints]]:
+        """That of a few servers, and then the whole. Each has the numbers of its nodes in the whole."""
+        tree = self.before.tree
+        if tree.server_count > _SMALL_TREE and len(self.chains) <= _MOST_SHORTLISTED:
+            known = [*self.former.values(), *(chain.fixed_paths for chain in self.chains)]
+            hosts = {tree.host(server) for paths in known for path in paths for server in path.servers}
+            for chain in self.chains:
+                hosts |= shortlist(chain, self.background, self.before.running, ceiling, self.target)
+            if servers := sorted(host for host in hosts if host >= 0):
+                yield self._subtree(servers)
+        if tree.server_count:
+            yield tree, np.arange(tree.size)
+
+    def _subtree(self, hosts: list[int]) -> tuple[Tree, Ints]:
+        tree, chains = self.before.tree, [*self.chains, *self.partners]
+        lowest = {*tree.rack[hosts].tolist(), *(end for chain in chains for end in tree.ends(chain))}
+        switches = sorted({switch for low in lowest for switch in tree.lineage[low]})
+        ends = {end for chain in chains for end in (chain.ingress, chain.egress)}
+        part = replace(
+            self.network,
+            switches=tuple(tree.switches[switch] for switch in switches),
+            servers=tuple(tree.servers[host] for host in hosts),
+            endpoints=tuple(end for end in tree.endpoints if end.name in ends),
+            chains=(),
+        )
+        subtree = Tree(part)
+        return subtree, np.array([tree.index[name] for name in subtree.names])
+
+    def _route_on(self, tree: Tree, nodes: Ints, ceiling: Floats) -> Routing | None:
+        hosts, count = nodes[tree.switch_count :] - self.before.tree.switch_count, len(self.chains)
+        draft = self._draft(tree, nodes, hosts)
+        if not draft.possible[:count].all():
+            return None
+        keys = np.array([(c.name not in self.former, bool(c.apart_from)) for c in self.chains]).T
+        order = in_order(np.arange(count), keys[0], -draft.priority, ~draft.fixed, keys[1])
+        draft.want(np.arange(len(draft.chains)))
+        if self.former:
+            flows, limits = draft.flows_of(self.former), draft.nodes["limit"].copy()
+            if self.partners:
+                draft.nodes["limit"] = np.inf
+                draft.keep(flows.where(flows.chain >= count))
+                draft.nodes["limit"] = limits
+            # A server that is above its ceiling already is no reason to move a chain that adds nothing to it.
+            draft.hosts["limit"] = np.maximum(ceiling[hosts], np.minimum(self.before.work[hosts], 1))
+            draft.keep(flows.in_order(order))
+        draft.hosts["limit"] = ceiling[hosts]
+        draft.admit(order)
+        if draft.chains["missing"].any():
+            return None
+        found = draft.routing()
+        return {c.name: unless_rounded(found[c.name], self.former.get(c.name)) for c in self.chains}
+
+    def _draft(self, tree: Tree, nodes: Ints, hosts: Ints) -> Draft:
+        # The partners' load is in the background, so here they only occupy their racks and pods.
+        markers = [replace(chain, rate=0.0, max_latency=None) for chain in self.partners]
+        running, loads = self.before.running[:, hosts], self.background
+        task = Task(tree, [*self.chains, *markers], running)
+        draft = Draft(task, tree.server_count, sum(map(len, self.former.values())))
+        draft.target, draft.whole_tree_up_to = self.target, tree.server_count
+        draft.place(running)
+        draft.hosts["slots"] = 0  # With no slot free, no instance can start.
+        packets = np.concatenate([loads.load[nodes], loads.down[nodes], loads.up[nodes]])[: len(draft.nodes)]
+        draft.nodes["base_packets"], draft.nodes["base_load"] = packets, packets * draft.nodes["each"]
+        draft.hosts["base_load"] = loads.work[hosts]
+        draft.aim(self.target, 1.0)
+        return draft
