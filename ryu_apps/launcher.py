@@ -30,9 +30,9 @@ def main(site_file: str | None, check: bool) -> None:
 
 
 def _check() -> None:
+    from ryu_apps.config.site_file import read_site, site_path
     from ryu_apps.listeners import tls_context
-    from ryu_apps.site_file import read_site, site_path
-    from stringer_engine.inputs.errors import InputError
+    from stringer_engine.reading import InputError
 
     try:
         if (path := site_path()) is None:

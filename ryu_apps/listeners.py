@@ -9,9 +9,9 @@ from typing import Any
 import eventlet
 import eventlet.wsgi
 
-from ryu_apps.control.journal import log
-from ryu_apps.site_file import ApiTls, OpenFlowTls, beside
-from stringer_engine.inputs.errors import InputError
+from ryu_apps.config.site_file import ApiTls, OpenFlowTls, beside
+from ryu_apps.runtime.journal import log
+from stringer_engine.reading import InputError
 
 STALL_SECONDS = 10
 HTTP_CLIENTS = 512

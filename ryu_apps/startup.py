@@ -5,6 +5,7 @@ import os
 import resource
 import signal
 import sys
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -15,14 +16,16 @@ import stringer_engine
 from ryu_apps import listeners
 from ryu_apps.api.access import load_tokens
 from ryu_apps.api.app import create_app
+from ryu_apps.config.site_file import Site, beside, read_site, site_path
 from ryu_apps.control.controller import Controller
-from ryu_apps.control.errors import Refused
-from ryu_apps.control.journal import log
-from ryu_apps.control.store import SqliteStore
 from ryu_apps.openflow import framework
-from ryu_apps.site_file import Site, beside, read_site, site_path
+from ryu_apps.runtime.clock import Clock
+from ryu_apps.runtime.errors import NotReady, Refused
+from ryu_apps.runtime.journal import log
+from ryu_apps.runtime.loops import Loop
+from ryu_apps.storage.store import SqliteStore
 from stringer_engine import Layout, Problem, Switch, replan
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.reading import InputError
 
 
 def start_or_exit() -> Controller:
@@ -44,7 +47,7 @@ def _start() -> Controller:
     switch_socket = listeners.listen(switch_address, "openflow.listen")
     directory = _state_directory(site, path)
     _load_planner(directory)
-    controller = Controller(site, path, SqliteStore(directory / "state.sqlite"))
+    controller = Controller(site, path, SqliteStore(directory / "state.sqlite"), Clock())
     app = create_app(controller, load_tokens(directory))
 
     # Every switch and every HTTP client takes a descriptor.
@@ -54,8 +57,13 @@ def _start() -> Controller:
     gc.freeze()
     gc.set_threshold(50_000)
     tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
+    # The planner's thread gives the interpreter back this soon after OpenFlow has asked for it.
+    sys.setswitchinterval(0.0005)
+    hangups: list[None] = []
     signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)
+    signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
+    controller.loops.add(Loop("reload", partial(_reload, controller, hangups), 0.1))
     eventlet.spawn_n(listeners.serve_http, api_socket, api_tls, app)
     eventlet.spawn_n(listeners.serve_openflow, switch_socket, switch_tls, framework.serve_switch)
     controller.start()
@@ -66,6 +74,18 @@ def _start() -> Controller:
     if path is None:
         log.warning("STRINGER_CONFIG names no site file, so this controller will only discover the wiring")
     return controller
+
+
+def _reload(controller: Controller, hangups: list[None]) -> None:
+    """A SIGHUP that comes before the fabric has been discovered takes effect then."""
+    if hangups:
+        hangups.clear()
+        try:
+            controller.reload()
+        except NotReady:
+            hangups.append(None)
+        except (InputError, Refused) as error:
+            controller.journal.note("failure", f"The site file was not reloaded: {error}")
 
 
 def _load_planner(state_directory: Path) -> None:
@@ -87,5 +107,5 @@ def _state_directory(site: Site, site_file: Path | None) -> Path:
 
 
 def _stop(_signal: int, _frame: object) -> NoReturn:
-    """There is nothing to wind down: the switches and VNFs carry on, and the store is always current."""
+    """Nothing to wind down: the switches and VNFs carry on, and all that was acknowledged is stored."""
     os._exit(0)

@@ -4,11 +4,11 @@ from typing import Any
 
 import eventlet
 
-from ryu_apps.control.errors import SwitchError
-from ryu_apps.control.journal import log
-from ryu_apps.fabric.wiring import Port, dpid_text
+from ryu_apps.config.wiring import Port, dpid_text
+from ryu_apps.dataplane.connection import SwitchError
 from ryu_apps.openflow.framework import App, events, handler, ofproto, on
 from ryu_apps.openflow.session import Session, is_alive
+from ryu_apps.runtime.journal import log
 from ryu_apps.startup import start_or_exit
 
 __all__ = ["Stringer"]
@@ -55,9 +55,7 @@ class Stringer(App):  # type: ignore[misc]
     @on(events.EventOFPPacketIn)
     def _packet_in(self, event: Any) -> None:
         message = event.msg
-        self._controller.watch.packet_in(
-            Port(message.datapath.id, message.match["in_port"]), bytes(message.data)
-        )
+        self._controller.packet_in(Port(message.datapath.id, message.match["in_port"]), bytes(message.data))
 
     @on(REPLIES)
     def _reply(self, event: Any) -> None:
@@ -76,17 +74,12 @@ class Stringer(App):  # type: ignore[misc]
             "Switch %s connected from %s port %d", dpid_text(session.dpid), *session.datapath.address[:2]
         )
         try:
-            controller.dataplane.attach(session)
-            controller.watch.connected(session, session.label, session.live_ports)
-            controller.watch.heartbeat(session)
+            controller.connected(session, session.label, session.live_ports)
         except SwitchError as error:
             log.warning("%s", error)
-        finally:
             self._drop(session)
 
     def _drop(self, session: Session) -> None:
         session.hang_up()
         self._sessions.pop(session.datapath, None)
-        if self._controller.dataplane.switches.get(session.dpid) is session:
-            self._controller.dataplane.detach(session.dpid)
-            self._controller.watch.disconnected(session.dpid)
+        self._controller.disconnected(session)

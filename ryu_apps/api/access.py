@@ -15,7 +15,7 @@ from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import Forbidden, Unauthorized
 from werkzeug.wrappers import Request
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.reading import InputError
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,11 @@ from ryu_apps.api import metrics
 from ryu_apps.api.access import Tokens
 from ryu_apps.api.description import ERROR_TYPE, openapi
 from ryu_apps.api.routes import ROUTES, Call, Route
-from ryu_apps.api.schemas import ErrorReply, FieldError, Health
+from ryu_apps.api.schemas import ErrorReply, FieldError, Health, Readiness
 from ryu_apps.control.controller import Controller
-from ryu_apps.control.errors import Conflict, NotFound, NotReady, Refused
-from stringer_engine.inputs.documents import parse_document
-from stringer_engine.inputs.errors import Fault, InputError
-from stringer_engine.inputs.schema import validate
+from ryu_apps.runtime.errors import Conflict, NotFound, NotReady, Refused
+from ryu_apps.runtime.loops import paced
+from stringer_engine.reading import Fault, InputError, parse_document, validate
 
 MAX_BODY_BYTES = 8 * 2**20
 QUICK_BODY_BYTES = 4096
@@ -35,7 +34,7 @@ SAFETY_HEADERS = {
 
 
 def create_app(controller: Controller, tokens: Tokens) -> Flask:
-    """Only the dashboard's files, /healthz and /openapi.json are served without a token."""
+    """Only the dashboard's files, /healthz, /readyz and /openapi.json are served without a token."""
     app = Flask(__name__, static_folder=DASHBOARD, static_url_path="/dashboard")
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES + 1
     app.url_map.merge_slashes = False
@@ -44,7 +43,7 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
         tokens.check(request, writes=route.method != "GET")
         query = validate(route.query, request.args.to_dict())
         status, reply = route.handler(Call(controller, query, _body() if route.body else None, name))
-        return Response(b"" if reply is None else to_json(reply), status, mimetype="application/json")
+        return Response(_json(reply), status, mimetype="application/json")
 
     for route in ROUTES:
         rule = route.path.replace("{name}", "<name>")
@@ -56,8 +55,14 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
 
     @app.get("/healthz")
     def health() -> Response:
-        reply = Health(ready=controller.pipeline.ready, solving=controller.optimizer.solving)
+        reply = Health(ready=controller.watch.discovered, solving=controller.optimizer.solving)
         return Response(to_json(reply), mimetype="application/json")
+
+    @app.get("/readyz")
+    def readiness() -> Response:
+        reasons = controller.reconciler.obstacles
+        reply = Readiness(ready=not reasons, phase=controller.reconciler.phase, reasons=reasons)
+        return Response(to_json(reply), 503 if reasons else 200, mimetype="application/json")
 
     @app.get("/openapi.json")
     def description() -> Response:
@@ -80,7 +85,9 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
     @app.errorhandler(Refused)
     def refused(error: Refused) -> Response:
         faults = [Fault(error.field, str(error))] if error.field else []
-        return _problem(STATUS_OF.get(type(error), 502), str(error), faults)
+        return _problem(
+            next((s for kind, s in STATUS_OF.items() if isinstance(error, kind)), 502), str(error), faults
+        )
 
     @app.errorhandler(HTTPException)
     def http_error(error: HTTPException) -> Response:
@@ -95,6 +102,12 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
         return response
 
     return app
+
+
+def _json(reply: object) -> bytes:
+    if isinstance(reply, list):
+        return b"[%s]" % b",".join(map(to_json, paced(reply)))
+    return b"" if reply is None else to_json(reply)
 
 
 def _body() -> object:

@@ -1,57 +1,120 @@
 """Chains, and changes to them, as the API shows them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 
-from ryu_apps.api.schemas import ChainView, Difference, Figures, Packet, PathShare, PathView, Placement, Trace
+from eventlet import tpool
+
+from ryu_apps.api.schemas import (
+    ChainView,
+    Difference,
+    Figures,
+    Packet,
+    PathShare,
+    PathView,
+    Placement,
+    RuleCount,
+    Trace,
+)
 from ryu_apps.chains.classifier import PORT_PROTOCOLS, Classifier
 from ryu_apps.chains.request import Match
 from ryu_apps.chains.service import Instance, Service, ServicePath
+from ryu_apps.chains.state import State
+from ryu_apps.control.controller import Controller
 from ryu_apps.control.demand import exceeds
-from ryu_apps.control.operations import Outcome
-from ryu_apps.control.state import State
-from stringer_engine import Plan
+from ryu_apps.control.health import Verdict
+from ryu_apps.control.pipeline import Outcome
+from ryu_apps.planning.changes import Deployment
+from ryu_apps.runtime.loops import paced
+from stringer_engine import ChainPlan, Plan
+
+FEW_CHAINS = 16
+"""The figures of this many are worked out one by one, rather than with the whole plan."""
 
 
-def chain_view(service: Service, plan: Plan | None, measured: float | None) -> ChainView:
-    figures = plan.chains.get(service.request.name) if plan else None
+def plan_of(deployment: Deployment) -> Plan:
+    plan: Plan = tpool.execute(lambda: deployment.plan)
+    return plan
+
+
+def chain_views(
+    controller: Controller, names: Collection[str], outcome: Outcome | None = None, dry_run: bool = False
+) -> list[ChainView]:
+    """The chains as they are, or as a request has left or would leave them."""
+    deployment = outcome.after if outcome else controller.reconciler.deployment
+    state, health = outcome.after.state if outcome else controller.reconciler.state, controller.health()
+    figures: Callable[[str], ChainPlan | None] = dict[str, ChainPlan]().get
+    if deployment:
+        figures = deployment.incumbent.chain if len(names) <= FEW_CHAINS else plan_of(deployment).chains.get
+
+    def view(name: str) -> ChainView:
+        service = state.services[name]
+        predicted = Verdict("active") if service.active else Verdict("waiting", service.waiting)
+        unchanged = outcome is not None and outcome.before.state.services.get(name) is service
+        # A long list takes a while, and each chain is judged as it is by then.
+        current = controller.reconciler.state.services.get(name, service)
+        verdict = predicted if dry_run and not unchanged else health.of(current)
+        measured = None if outcome else controller.telemetry.of_chain(name)
+        return _chain_view(
+            service,
+            verdict,
+            figures(name),
+            measured,
+            controller.enforcer.rules_of(service, state.policy.police),
+        )
+
+    return list(map(view, paced(names)))
+
+
+def _chain_view(
+    service: Service, verdict: Verdict, figures: ChainPlan | None, measured: float | None, rules: int
+) -> ChainView:
+    """A prediction is for paths that work, so there is none unless they all do."""
+    figures = figures if verdict.state == "active" else None
+    dropped = verdict.state == "down" and not service.request.fail_open
     return ChainView.model_construct(
         **dict(service.request),
-        state="active" if service.active else "waiting",
-        reason=service.waiting,
+        state=verdict.state,
+        reason=verdict.reason,
         paths=[_path(path) for path in service.active],
         draining=[_path(path) for path in service.paths if path.phase != "active"],
         latency=figures.latency if figures else None,
-        loss=figures.loss if figures else None,
+        loss=figures.loss if figures else 1.0 if dropped else None,
         bottleneck=figures.bottleneck if figures else None,
         planned_rate=service.chain.rate,
         measured_rate=measured,
         over_rate=exceeds(service, measured),
+        rules=rules,
     )
 
 
 def difference(outcome: Outcome) -> Difference:
     before, after = outcome.before.state, outcome.after.state
+    names = after.changed_since(before)
     pairs = {
-        name: (old, after.services[name]) for name, old in before.services.items() if name in after.services
+        n: (before.services[n], after.services[n])
+        for n in names
+        if n in before.services and n in after.services
     }
     same = {name: (old, new) for name, (old, new) in pairs.items() if old.request == new.request}
     return Difference(
-        created=[name for name in after.services if name not in pairs],
+        created=[name for name in names if name not in before.services],
         updated=[name for name in pairs if name not in same],
-        deleted=[name for name in before.services if name not in pairs],
+        deleted=[name for name in before.services if name not in after.services],
         moved=[
             name for name, (old, new) in same.items() if new.active and set(old.routing) != set(new.routing)
         ],
         evicted=[name for name, (old, new) in same.items() if old.active and not new.active],
         started=_placements(after.active_instances - before.active_instances),
         stopped=_placements(before.active_instances - after.active_instances),
-        before=Figures.model_validate(outcome.before.plan, from_attributes=True),
-        after=Figures.model_validate(outcome.after.plan, from_attributes=True),
+        before=Figures.model_validate(plan_of(outcome.before), from_attributes=True),
+        after=Figures.model_validate(plan_of(outcome.after), from_attributes=True),
+        rules=RuleCount(**outcome.rules._asdict()),
     )
 
 
-def trace(packet: Packet, state: State, pass_unmatched: bool) -> Trace:
+def trace(packet: Packet, controller: Controller) -> Trace:
     """The chain that a new connection with this header would take, from inside or else as a reply."""
+    state, pass_unmatched = controller.reconciler.state, controller.site.unmatched == "pass"
     header = Match.model_construct(
         ethertype="IPv4" if packet.source.version == 4 else "IPv6",
         protocol=packet.protocol,
@@ -65,12 +128,16 @@ def trace(packet: Packet, state: State, pass_unmatched: bool) -> Trace:
         service = _most_specific(state, header.mirrored() if reverse else header)
         if service and (service.request.symmetric or not reverse):
             order = -1 if reverse else 1
+            open_paths = controller.health().open_paths(service)
+            total = sum(path.share for path in open_paths) if len(open_paths) < len(service.active) else 1
             return Trace(
-                verdict="steered" if service.active else "passed" if service.request.fail_open else "dropped",
+                verdict="steered" if open_paths else "passed" if service.request.fail_open else "dropped",
                 chain=service.request.name,
                 direction="reverse" if reverse else "forward",
                 vnfs=list(service.request.vnfs[::order]),
-                paths=[PathShare(servers=list(p.servers[::order]), share=p.share) for p in service.active],
+                paths=[
+                    PathShare(servers=list(p.servers[::order]), share=p.share / total) for p in open_paths
+                ],
             )
     return Trace(
         verdict="passed" if pass_unmatched else "dropped", chain=None, direction=None, vnfs=[], paths=[]

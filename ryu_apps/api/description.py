@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from ryu_apps.api.routes import ROUTES, Route
-from ryu_apps.api.schemas import ErrorReply, Health
+from ryu_apps.api.schemas import ErrorReply, Health, Readiness
 
 ERROR_TYPE = "application/problem+json"
 ERRORS = {
@@ -19,14 +19,19 @@ ERRORS = {
     409: "No room, or a conflict with what is in force",
     413: "The body is too large",
     422: "Invalid input",
-    502: "A switch, a VNF or the solver failed; nothing has changed",
+    502: "A switch, a VNF, the solver or the store failed; nothing has changed",
     503: "The fabric has not been discovered yet",
 }
 
 
 @cache
 def openapi() -> dict[str, Any]:
-    kinds = {ErrorReply, Health, *(kind for r in ROUTES for kind in (r.reply, r.body, r.query) if kind)}
+    kinds = {
+        ErrorReply,
+        Health,
+        Readiness,
+        *(kind for r in ROUTES for kind in (r.reply, r.body, r.query) if kind),
+    }
     keyed, shared = TypeAdapter.json_schemas(
         [(kind, "validation", TypeAdapter(kind)) for kind in kinds],
         ref_template="#/components/schemas/{model}",
@@ -69,6 +74,9 @@ def openapi() -> dict[str, Any]:
             },
         }
 
+    readiness = plain("Whether it can make and store a change.", "application/json", schemas[Readiness])
+    readiness["security"] = []
+    readiness["responses"]["503"] = readiness["responses"]["200"] | {"description": "It cannot"}
     paths: dict[str, Any] = {
         "/healthz": {
             "get": {
@@ -76,6 +84,7 @@ def openapi() -> dict[str, Any]:
                 "security": [],
             }
         },
+        "/readyz": {"get": readiness},
         "/metrics": {"get": plain("Prometheus metrics.", "text/plain", {"type": "string"})},
     }
     for route in ROUTES:

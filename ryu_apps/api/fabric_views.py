@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ryu_apps.api.chain_views import plan_of
 from ryu_apps.api.schemas import (
     End,
     GatewayView,
@@ -15,13 +16,15 @@ from ryu_apps.api.schemas import (
     Topology,
 )
 from ryu_apps.chains.service import Instance
+from ryu_apps.config.wiring import Port, dpid_text
 from ryu_apps.control.controller import Controller
 from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.fabric.wiring import Port, dpid_text
+from ryu_apps.instances.lifecycle import Status
+from ryu_apps.runtime.loops import paced
 
 
 def topology(controller: Controller) -> Topology:
-    fabric = controller.pipeline.fabric
+    fabric = controller.watch.fabric
     survey, layering = fabric.survey, fabric.layering
     switches = [
         SwitchView(
@@ -33,11 +36,11 @@ def topology(controller: Controller) -> Topology:
             state="up" if dpid in survey.connected else "down",
             rules=controller.dataplane.rule_count(dpid),
         )
-        for dpid, layer in fabric.layer.items()
+        for dpid, layer in paced(fabric.layer.items())
     ]
     miscabled = {*layering.miscabled, *survey.misplaced}
     return Topology(
-        ready=controller.pipeline.ready and controller.pipeline.deployment is not None,
+        ready=controller.reconciler.is_discovered,
         switches=sorted(switches, key=lambda switch: (switch.depth is None, switch.depth, switch.name)),
         links=[
             LinkView(
@@ -45,7 +48,7 @@ def topology(controller: Controller) -> Topology:
                 b=End(**_end(fabric, link[1])),
                 state="miscabled" if link in miscabled else "up" if link in survey.live_links else "down",
             )
-            for link in (*survey.links, *sorted(survey.misplaced))
+            for link in paced((*survey.links, *sorted(survey.misplaced)))
         ],
         servers=list(servers(controller)),
         gateways=[
@@ -62,49 +65,56 @@ def topology(controller: Controller) -> Topology:
 
 
 def servers(controller: Controller) -> Iterator[ServerView]:
-    fabric, state = controller.pipeline.fabric, controller.pipeline.state
+    fabric, state = controller.watch.fabric, controller.reconciler.state
     hosted: dict[tuple[str, bool], list[str]] = defaultdict(list)
     for instance in sorted(state.instances):
         hosted[instance.server, instance in state.active_instances].append(instance.vnf)
-    for server in fabric.site.servers:
-        name, quarantine = server.name, controller.instances.quarantine
+    instances, quarantine = controller.instances, controller.instances.quarantine
+    failed, overdue = (
+        quarantine.servers,
+        {i.server: f"its driver is overdue with {i.vnf}" for i in instances.overdue},
+    )
+    for server in paced(fabric.site.servers):
+        name = server.name
         condition: ServerState = "up"
         if name not in fabric.reachable_servers:
             condition = "down"
         elif name in state.drained:
-            condition = "draining" if hosted[name, False] else "drained"
-        elif name in quarantine.servers:
+            condition = "draining" if hosted[name, False] or hosted[name, True] else "drained"
+        elif name in failed:
             condition = "failed"
         yield ServerView(
             **_end(fabric, server.at),
             name=name,
             type=server.type,
             state=condition,
-            reason=quarantine.about_server(name),
+            reason=quarantine.about_server(name) or overdue.get(name),
             vnfs=hosted[name, True],
             draining_vnfs=hosted[name, False],
+            starting_vnfs=sorted(
+                i.vnf for i, status in instances.on(name).items() if status is Status.STARTING
+            ),
         )
 
 
 def nodes(controller: Controller) -> list[NodeView]:
-    sizes = controller.telemetry.packet_sizes(controller.pipeline.state.services, controller.pipeline.fabric)
+    sizes = controller.telemetry.packet_sizes(controller.reconciler.state.services, controller.watch.fabric)
     return [*_switch_nodes(controller, sizes), *_server_nodes(controller, sizes)]
 
 
 def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
     """The working members of a group share its planned load evenly."""
-    fabric, deployment = controller.pipeline.fabric, controller.pipeline.deployment
+    fabric, deployment = controller.watch.fabric, controller.reconciler.deployment
     load = {}
     if deployment:
-        load = {
-            s.name: s.rate * deployment.plan.utilization.get(s.name, 0) for s in deployment.problem.switches
-        }
-    for dpid in sorted(fabric.rate, key=lambda s: (fabric.layering.depth[s], fabric.name[s])):
+        utilization = plan_of(deployment).utilization
+        load = {s.name: s.rate * utilization.get(s.name, 0) for s in deployment.equipment.switches}
+    for dpid in paced(sorted(fabric.rate, key=lambda s: (fabric.layering.depth[s], fabric.name[s]))):
         if group := fabric.group_of.get(dpid):
             members = fabric.working.get(group, [])
             planned = load.get(fabric.node[group], 0) / len(members) if dpid in members else 0
         else:
-            planned = 2 * sum(s.chain.rate for s in controller.pipeline.state.services.values() if s.active)
+            planned = 2 * sum(s.chain.rate for s in controller.reconciler.state.services.values() if s.active)
         measured = controller.telemetry.into_switch(dpid, sizes.get(dpid))
         yield _loaded(
             planned,
@@ -118,13 +128,13 @@ def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
 
 
 def _server_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
-    site, state = controller.pipeline.fabric.site, controller.pipeline.state
+    site, state = controller.watch.fabric.site, controller.reconciler.state
     loads: dict[str, dict[Instance, float]] = defaultdict(lambda: defaultdict(float))
-    for service in state.services.values():
+    for service in paced(state.services.values()):
         for path in service.paths:
-            for step in path.steps:
+            for step in (step for step in path.steps if site.hosts(*step)):
                 loads[step.server][step] += service.chain.rate * path.share if path.phase == "active" else 0
-    for server in site.servers:
+    for server in paced(site.servers):
         load = loads[server.name]
         planned = sum(load.values())
         # Several VNFs share the processor, so the server's rate is that of their planned mix.

@@ -1,31 +1,38 @@
 """Prometheus metrics, read from the controller at each scrape."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import get_args
 
+from eventlet import tpool
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from ryu_apps.api import fabric_views
-from ryu_apps.api.chain_views import chain_view
+from ryu_apps.api.chain_views import chain_views, plan_of
 from ryu_apps.control.controller import Controller
+from ryu_apps.control.health import ChainState
+from ryu_apps.control.reconciler import Phase
+from ryu_apps.runtime.loops import paced
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 def exposition(controller: Controller) -> bytes:
+    families = [family for part in (_core, _fabric, _chains, _pins, _planner) for family in part(controller)]
+
     class Snapshot(Collector):
         def collect(self) -> Iterable[Metric]:
-            return [*_fabric(controller), *_chains(controller), *_pins(controller), *_planner(controller)]
+            return families
 
-    return generate_latest(Snapshot())
+    return bytes(tpool.execute(generate_latest, Snapshot()))
 
 
 def _gauge(
     name: str, text: str, labels: Sequence[str], rows: Iterable[tuple[Sequence[str], float | None]]
 ) -> Metric:
     family = GaugeMetricFamily(f"stringer_{name}", text, labels=labels)
-    for values, number in rows:
+    for values, number in paced(rows):
         if number is not None:
             family.add_metric(values, float(number))
     return family
@@ -33,6 +40,29 @@ def _gauge(
 
 def _single(name: str, text: str, value: float | None) -> Metric:
     return _gauge(name, text, [], [([], value)])
+
+
+def _core(controller: Controller) -> Iterator[Metric]:
+    reconciler, instances, poller = controller.reconciler, controller.instances, controller.poller
+    yield _single("accepting_changes", "Whether a change can be made and stored.", not reconciler.obstacles)
+    phases = (([phase.value], phase is reconciler.phase) for phase in Phase)
+    yield _gauge("phase", "1 for the phase that the reconciler is in.", ["phase"], phases)
+    yield _single(
+        "store_writable", "Whether the last write to the store succeeded.", not controller.keeper.fault
+    )
+    yield _single(
+        "switch_rule_limit", "The most rules that a request may give a switch.", controller.site.rule_limit
+    )
+    overdue = (([server], 1) for server in sorted({instance.server for instance in instances.overdue}))
+    yield _gauge(
+        "driver_overdue", "1 while the driver takes unusually long on the server.", ["server"], overdue
+    )
+    for name, text, count in (
+        ("driver_failures", "Starts and stops that failed.", instances.driver_failures),
+        ("foreign_rules", "Rules of others that were removed.", poller.foreign_rules),
+        ("rule_restorations", "Times that a switch's own rules were found changed.", poller.restorations),
+    ):
+        yield CounterMetricFamily(f"stringer_{name}", text, count)
 
 
 def _fabric(controller: Controller) -> Iterator[Metric]:
@@ -84,12 +114,8 @@ def _fabric(controller: Controller) -> Iterator[Metric]:
 
 
 def _chains(controller: Controller) -> Iterator[Metric]:
-    deployment = controller.pipeline.deployment
-    chains = [
-        chain_view(service, deployment.plan if deployment else None, controller.telemetry.of_chain(name))
-        for name, service in controller.pipeline.state.services.items()
-    ]
-    states = (([c.name, state], c.state == state) for c in chains for state in ("active", "waiting"))
+    chains = chain_views(controller, controller.reconciler.state.services)
+    states = (([c.name, state], c.state == state) for c in chains for state in get_args(ChainState))
     yield _gauge("chain_state", "1 for the state that the chain is in.", ["chain", "state"], states)
     for field, name, text in (
         ("latency", "predicted_latency_seconds", "Mean latency by the queueing model."),
@@ -102,7 +128,7 @@ def _chains(controller: Controller) -> Iterator[Metric]:
 
 
 def _pins(controller: Controller) -> Iterator[Metric]:
-    services = controller.pipeline.state.services
+    services = controller.reconciler.state.services
     counts = (([name], controller.pins.of_chain.get(name)) for name in services)
     yield _gauge("chain_pins", "Its connections that are held to their paths.", ["chain"], counts)
     full = (([name], service.full) for name, service in services.items())
@@ -110,14 +136,14 @@ def _pins(controller: Controller) -> Iterator[Metric]:
 
 
 def _planner(controller: Controller) -> Iterator[Metric]:
-    optimizer, deployment = controller.optimizer, controller.pipeline.deployment
+    optimizer, deployment = controller.optimizer, controller.reconciler.deployment
     yield _single("solving", "Whether a background solve is running.", optimizer.solving)
     yield _single(
         "last_solve_duration_seconds", "How long the last background solve took.", optimizer.last_seconds
     )
     yield CounterMetricFamily("stringer_solves", "Background solves completed.", optimizer.solves)
     if deployment:
-        plan = deployment.plan
+        plan = plan_of(deployment)
         gap = 1 - plan.lower_bound / plan.max_utilization if plan.max_utilization else 0
         yield _single("plan_gap_ratio", "How far the peak may be above the best possible.", max(gap, 0))
         yield _single("plan_peak_utilization_ratio", "The highest planned utilization.", plan.max_utilization)

@@ -8,17 +8,17 @@ from eventlet import tpool
 from pydantic import BaseModel
 
 from ryu_apps.api import fabric_views, schemas
-from ryu_apps.api.chain_views import chain_view, difference, trace
+from ryu_apps.api.chain_views import chain_views, difference, plan_of, trace
 from ryu_apps.api.schemas import ChainList, ChainView, Difference, NoQuery, Preview
 from ryu_apps.chains.request import ChainRequest
+from ryu_apps.config.policy import Policy
 from ryu_apps.control import operations
 from ryu_apps.control.controller import Controller
-from ryu_apps.control.errors import NotReady
-from ryu_apps.control.pipeline import Deployment
-from ryu_apps.policy import Policy
+from ryu_apps.control.pipeline import Outcome
+from ryu_apps.planning.changes import Deployment, Edit
+from ryu_apps.runtime.errors import NotReady
 from stringer_engine import plan_to_json, problem_to_json
-from stringer_engine.inputs.errors import InputError
-from stringer_engine.inputs.schema import validate
+from stringer_engine.reading import InputError, validate
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -66,7 +66,7 @@ def route(
 @route("GET", "/v1/chains", list[ChainView])
 def list_chains(call: Call) -> tuple[int, Any]:
     """Every chain."""
-    return 200, [_current(call, name) for name in call.controller.pipeline.state.services]
+    return 200, chain_views(call.controller, call.controller.reconciler.state.services)
 
 
 @route("POST", "/v1/chains", ChainView | list[ChainView], (201, 200), ChainRequest | ChainList, Preview)
@@ -74,32 +74,23 @@ def create_chains(call: Call) -> tuple[int, Any]:
     """Add one chain, or all of a list. Answers 201 once the switches have confirmed the rules."""
     many = isinstance(call.body, list)
     requests = _requests(call.body) if many else [_checked(ChainRequest, call.body, ChainView)]
-    outcome = operations.put_chains(
-        call.controller.pipeline, requests, replacing=False, indexed=many, dry_run=call.query.dry_run
-    )
-    views = [_planned(outcome.after, request.name) for request in requests]
+    outcome = _submit(call, operations.put_chains(requests, replacing=False, indexed=many))
+    views = chain_views(call.controller, [request.name for request in requests], outcome, call.query.dry_run)
     return 200 if call.query.dry_run else 201, views if many else views[0]
 
 
 @route("PUT", "/v1/chains", Difference, body=ChainList, query=schemas.Application)
 def apply_chains(call: Call) -> tuple[int, Any]:
     """Add or replace all of a list in one step. Chains that are already as listed are left alone."""
-    outcome = operations.put_chains(
-        call.controller.pipeline,
-        _requests(call.body),
-        replacing=True,
-        prune=call.query.prune,
-        indexed=True,
-        dry_run=call.query.dry_run,
-    )
-    return 200, difference(outcome)
+    edit = operations.put_chains(_requests(call.body), replacing=True, prune=call.query.prune, indexed=True)
+    return 200, difference(_submit(call, edit))
 
 
 @route("GET", "/v1/chains/{name}", ChainView)
 def get_chain(call: Call) -> tuple[int, Any]:
     """One chain: its request, state, paths and predicted latency."""
-    operations.require(call.name, "chain", call.controller.pipeline.state.services)
-    return 200, _current(call, call.name)
+    operations.require(call.name, "chain", call.controller.reconciler.state.services)
+    return 200, chain_views(call.controller, [call.name])[0]
 
 
 @route("PUT", "/v1/chains/{name}", ChainView, (200, 201), ChainRequest, Preview)
@@ -112,25 +103,22 @@ def put_chain(call: Call) -> tuple[int, Any]:
     )
     if request.name != call.name:
         raise InputError.at("name", "must be the name in the URL")
-    outcome = operations.put_chains(
-        call.controller.pipeline, [request], replacing=True, dry_run=call.query.dry_run
-    )
+    outcome = _submit(call, operations.put_chains([request], replacing=True))
     created = call.name not in outcome.before.state.services and not call.query.dry_run
-    return 201 if created else 200, _planned(outcome.after, call.name)
+    return 201 if created else 200, chain_views(call.controller, [call.name], outcome, call.query.dry_run)[0]
 
 
 @route("DELETE", "/v1/chains/{name}", None, (204,))
 def delete_chain(call: Call) -> tuple[int, Any]:
     """Delete a chain, with its rules and connections."""
-    operations.delete_chain(call.controller.pipeline, call.name)
+    call.controller.reconciler.submit(operations.delete_chain(call.name))
     return 204, None
 
 
 @route("GET", "/v1/trace", schemas.Trace, query=schemas.Packet)
 def trace_packet(call: Call) -> tuple[int, Any]:
     """The chain that a 5-tuple belongs to, and the paths open to it."""
-    pipeline = call.controller.pipeline
-    return 200, trace(call.query, pipeline.state, pipeline.fabric.site.unmatched == "pass")
+    return 200, trace(call.query, call.controller)
 
 
 @route("GET", "/v1/topology", schemas.Topology)
@@ -142,7 +130,7 @@ def get_topology(call: Call) -> tuple[int, Any]:
 @route("DELETE", "/v1/topology/failed", None, (204,))
 def forget_failed(call: Call) -> tuple[int, Any]:
     """Forget the links and switches that are down, once they have been taken out for good."""
-    call.controller.forget_failed()
+    call.controller.watch.forget_failed()
     return 204, None
 
 
@@ -157,9 +145,7 @@ def reload_site(call: Call) -> tuple[int, Any]:
 def put_server(call: Call) -> tuple[int, Any]:
     """Drain a server for maintenance, or return it to service."""
     drained = validate(schemas.ServerUpdate, call.body).drained
-    return 200, difference(
-        operations.set_drained(call.controller.pipeline, call.name, drained, call.query.dry_run)
-    )
+    return 200, difference(call.controller.set_drained(call.name, drained, call.query.dry_run))
 
 
 @route("GET", "/v1/nodes", list[schemas.NodeView])
@@ -171,13 +157,13 @@ def list_nodes(call: Call) -> tuple[int, Any]:
 @route("GET", "/v1/plan", schemas.PlanView)
 def get_plan(call: Call) -> tuple[int, Any]:
     """The plan in force."""
-    return 200, plan_to_json(_deployment(call).plan)
+    return 200, tpool.execute(plan_to_json, plan_of(_deployment(call)))
 
 
 @route("GET", "/v1/problem", dict[str, Any])
 def get_problem(call: Call) -> tuple[int, Any]:
     """The input of the plan in force, as a problem file for `stringer plan`."""
-    return 200, problem_to_json(_deployment(call).problem)
+    return 200, tpool.execute(problem_to_json, _deployment(call).problem)
 
 
 @route("GET", "/v1/frontier", list[schemas.PlanView])
@@ -189,16 +175,14 @@ def get_frontier(call: Call) -> tuple[int, Any]:
 @route("GET", "/v1/policy", Policy)
 def get_policy(call: Call) -> tuple[int, Any]:
     """The objective, the time limit and the other settings in force."""
-    return 200, call.controller.pipeline.state.policy
+    return 200, call.controller.reconciler.state.policy
 
 
 @route("PUT", "/v1/policy", schemas.PolicyReply, body=Policy, query=Preview)
 def put_policy(call: Call) -> tuple[int, Any]:
     """Set the fields given, and keep the others. A new objective takes effect at once."""
     controller, amendment = call.controller, _checked(Policy, call.body, schemas.PolicyReply)
-    outcome = operations.amend_policy(
-        controller.pipeline, amendment, controller.optimizer.menu, call.query.dry_run
-    )
+    outcome = _submit(call, operations.amend_policy(amendment, controller.optimizer.menu))
     return 200, schemas.PolicyReply(**dict(outcome.after.state.policy), change=difference(outcome))
 
 
@@ -215,7 +199,9 @@ def _checked(model: type[Model], body: object, reply: type[BaseModel]) -> Model:
 def _without_results(body: object, model: type[BaseModel], reply: type[BaseModel]) -> object:
     """A reply can be edited and sent back: the fields that only replies have are ignored."""
     results = reply.model_fields.keys() - model.model_fields.keys()
-    if isinstance(body, dict) and results <= body.keys():
+    if isinstance(body, dict) and all(
+        key in body for key in results if reply.model_fields[key].is_required()
+    ):
         return {key: value for key, value in body.items() if key not in results}
     return body
 
@@ -228,16 +214,10 @@ def _requests(body: object) -> list[ChainRequest]:
 
 
 def _deployment(call: Call) -> Deployment:
-    if not (deployment := call.controller.pipeline.deployment):
+    if not (deployment := call.controller.reconciler.deployment):
         raise NotReady("the fabric has not been discovered yet")
     return deployment
 
 
-def _planned(deployment: Deployment, name: str) -> ChainView:
-    return chain_view(deployment.state.services[name], deployment.plan, None)
-
-
-def _current(call: Call, name: str) -> ChainView:
-    pipeline = call.controller.pipeline
-    plan = pipeline.deployment.plan if pipeline.deployment else None
-    return chain_view(pipeline.state.services[name], plan, call.controller.telemetry.of_chain(name))
+def _submit(call: Call, edit: Edit) -> Outcome:
+    return call.controller.reconciler.submit(edit, call.query.dry_run)

@@ -7,13 +7,15 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field, IPvAnyAddress, RootModel, model_validator
 
+from ryu_apps.chains.edits import MAX_CHAINS
 from ryu_apps.chains.request import ChainRequest, PortNumber, Protocol
 from ryu_apps.chains.service import Phase
-from ryu_apps.control.journal import Kind
-from ryu_apps.control.state import MAX_CHAINS
-from ryu_apps.fabric.fabric import Layer
-from ryu_apps.policy import Policy
-from stringer_engine.inputs.schema import StrictModel
+from ryu_apps.config.policy import Policy
+from ryu_apps.control import reconciler
+from ryu_apps.control.health import ChainState
+from ryu_apps.fabric.topology import Layer
+from ryu_apps.runtime.journal import Kind
+from stringer_engine.reading import StrictModel
 
 ServerState = Literal["up", "down", "failed", "draining", "drained"]
 
@@ -82,8 +84,8 @@ class PathView(PathShare):
 class ChainView(ChainRequest):
     """A chain's request, with what became of it."""
 
-    state: Literal["active", "waiting"]
-    reason: str | None = Field(description="Why it is waiting.")
+    state: ChainState = Field(description="`active` only while all its traffic has a working path.")
+    reason: str | None = Field(description="Why it is not active.")
     paths: list[PathView]
     draining: list[PathView] = Field(description="Retired paths that established connections still use.")
     latency: float | None = Field(description="Predicted, in seconds.")
@@ -92,6 +94,7 @@ class ChainView(ChainRequest):
     planned_rate: float = Field(description="Packets per second.")
     measured_rate: float | None
     over_rate: bool
+    rules: int = Field(default=0, description="The flow rules that it takes, in all switches together.")
 
 
 class Placement(BaseModel):
@@ -103,6 +106,14 @@ class Figures(BaseModel):
     servers_used: int
     max_utilization: float
     latency: float
+
+
+class RuleCount(BaseModel):
+    """In the fullest switch."""
+
+    before: int
+    after: int
+    limit: int
 
 
 class Difference(BaseModel):
@@ -117,6 +128,7 @@ class Difference(BaseModel):
     stopped: list[Placement]
     before: Figures
     after: Figures
+    rules: RuleCount
 
 
 class PolicyReply(Policy):
@@ -152,6 +164,7 @@ class ServerView(End):
     reason: str | None = Field(description="Why it, or a VNF on it, has failed.")
     vnfs: list[str]
     draining_vnfs: list[str]
+    starting_vnfs: list[str]
 
 
 class GatewayView(End):
@@ -223,3 +236,9 @@ class Health(BaseModel):
     status: Literal["ok"] = "ok"
     ready: bool = Field(description="Whether the fabric is discovered and chains are accepted.")
     solving: bool
+
+
+class Readiness(BaseModel):
+    ready: bool = Field(description="Whether this controller can make and store a change.")
+    phase: reconciler.Phase
+    reasons: list[str] = Field(description="Why it cannot.")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 Range = tuple[int, int]
 """Both ends are included."""
@@ -47,17 +49,29 @@ class Classifier(NamedTuple):
         )
 
 
-def overlapping(classifiers: Mapping[str, Classifier], changed: Collection[str]) -> Iterator[tuple[str, str]]:
-    """Each changed chain with every other chain that shares a packet with it."""
-    if not changed:
-        return
-    names = list(classifiers)
-    # Rounding to floats keeps order, so this sieve lets every true overlap through to the exact test.
-    flat = [end for classifier in classifiers.values() for span in classifier for end in span]
-    lows, highs = np.array(flat, dtype=float).reshape(len(names), -1, 2).transpose(2, 1, 0).copy()
-    for position, name in enumerate(names):
-        if name in changed:
-            near = ((lows <= highs[:, [position]]) & (lows[:, [position]] <= highs)).all(axis=0)
-            for other in map(names.__getitem__, np.flatnonzero(near)):
-                if other != name and classifiers[name].overlaps(classifiers[other]):
-                    yield name, other
+@dataclass(frozen=True, eq=False)
+class ClassifierIndex:
+    """Every chain's classifier, by the chain's number."""
+
+    names: Mapping[int, str] = field(default_factory=dict)
+    ranges: NDArray[np.float64] = field(default_factory=lambda: np.empty((2, len(Classifier._fields), 0)))
+    """By end, field and number; NaN where no chain has the number."""
+
+    def patched(self, gone: Collection[int], new: Mapping[int, tuple[str, Classifier]]) -> ClassifierIndex:
+        names, known = dict(self.names), self.ranges.shape[2]
+        for number in gone:
+            del names[number]
+        names.update((number, name) for number, (name, _) in new.items())
+        spare = np.full((*self.ranges.shape[:2], max(max(new, default=0) + 1 - known, 0)), np.nan)
+        ranges = np.concatenate([self.ranges, spare], axis=2)
+        ranges[:, :, list(gone)] = np.nan
+        if new:
+            ranges[:, :, list(new)] = np.array([classifier for _, classifier in new.values()], dtype=float).T
+        return ClassifierIndex(names, ranges)
+
+    def near(self, classifier: Classifier) -> Iterator[str]:
+        """The chains that may share a packet with it. Rounding to floats keeps order, so none is missed."""
+        (lows, highs), (low, high) = self.ranges, np.array(classifier, dtype=float).T[:, :, None]
+        return map(
+            self.names.__getitem__, np.flatnonzero(((lows <= high) & (low <= highs)).all(axis=0)).tolist()
+        )

@@ -9,9 +9,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
-from stringer_engine.inputs.errors import unknown
-from stringer_engine.inputs.schema import WHOLE, StrictModel
-from stringer_engine.inputs.specs import ChainSpec, lower_case
+from stringer_engine.reading import WHOLE, ChainSpec, StrictModel, lower_case, unknown
 
 PROTOCOLS = {**PORT_PROTOCOLS, "icmp": 1, "icmpv6": 58}
 

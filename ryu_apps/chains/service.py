@@ -15,6 +15,8 @@ Phase = Literal["active", "draining", "replying", "closed"]
 replies, and those of their other packets that still match its chain. A closed one only delivers the packets
 that are already on it."""
 NONCES = 1 << 10
+PATH_IDS = range(0x8000, 0xFF00)
+"""Ids below these would look like a probe's tag. The top bit tells a connection's mark from an empty one."""
 
 
 class Instance(NamedTuple):

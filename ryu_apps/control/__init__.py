@@ -1,1 +1,1 @@
-"""The one way that anything changes: state, plan, instances, rules, store."""
+"""The reconciler, which alone changes the state, and those that ask it to."""

@@ -1,205 +1,192 @@
-"""Puts the controller's parts together and runs their loops."""
+"""Puts the controller's parts together, and names their loops."""
 
 import contextlib
 import itertools
-import time
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import eventlet
-
+from ryu_apps.chains import paths
 from ryu_apps.chains.service import Instance
-from ryu_apps.control import operations, paths, records
-from ryu_apps.control.dataplane import Connection, Dataplane, on_each
+from ryu_apps.config.site_file import Site, read_site
+from ryu_apps.config.wiring import Port, dpid_text
+from ryu_apps.control import operations, reloading
 from ryu_apps.control.demand import LoadFollower
-from ryu_apps.control.driver import Action, run_driver
-from ryu_apps.control.errors import Conflict, NotReady, Refused, SwitchError
-from ryu_apps.control.instances import Instances
-from ryu_apps.control.journal import Journal, listed, log
+from ryu_apps.control.enforcer import Enforcer
+from ryu_apps.control.health import Health
 from ryu_apps.control.optimizer import Optimizer
-from ryu_apps.control.pins import Pins
-from ryu_apps.control.pipeline import Pipeline
-from ryu_apps.control.state import State
-from ryu_apps.control.store import Store
-from ryu_apps.control.telemetry import Telemetry
-from ryu_apps.control.watch import Watch
-from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.site_file import Site, read_site
-
-HOLD_DOWN_SECONDS = 0.2
-"""One failure arrives as several events. Rerouting follows each; re-planning waits for the last."""
-COUNTERS_A_SECOND = 1000
-"""Reading a counter costs the controller time, so those of many paths are read less often."""
-NEEDS_RESTART = ("api", "openflow", "state_directory", "gateways", "packet_size")
+from ryu_apps.control.pipeline import Hurry, Outcome, Pipeline
+from ryu_apps.control.reconciler import Reconciler
+from ryu_apps.dataplane.connection import Connection, SwitchError
+from ryu_apps.dataplane.switches import Dataplane
+from ryu_apps.instances.driver import Action, run_driver
+from ryu_apps.instances.lifecycle import Instances, Status
+from ryu_apps.monitoring.pins import Pins
+from ryu_apps.monitoring.polling import BEAT_SECONDS, Poller
+from ryu_apps.monitoring.probing import LinkProber
+from ryu_apps.monitoring.telemetry import Telemetry
+from ryu_apps.monitoring.watch import Watch
+from ryu_apps.runtime.clock import Clock
+from ryu_apps.runtime.journal import Journal, log
+from ryu_apps.runtime.loops import Loop, Loops, Signal
+from ryu_apps.storage import records
+from ryu_apps.storage.keeper import Keeper
+from ryu_apps.storage.store import Store
 
 
 class Controller:
-    def __init__(
-        self, site: Site, site_file: Path | None, store: Store, clock: Callable[[], float] = time.time
-    ) -> None:
-        memory = records.recall(store, site)
-        # The site file may have lost a server or a VNF while the controller was down.
-        unknown = {i for i in memory.state.instances | memory.launched if not _is_in(i, site)}
-        state = _within(paths.without_paths_through(memory.state, unknown), site)
-        records.save_state(store, memory.state, state)
-        addressing = memory.addressing.covering(site)
-        records.save_addressing(store, addressing)
+    """Switches report to it through `connected`, `disconnected`, `watch.port_changed` and `packet_in`."""
 
-        self.site_file = site_file
+    def __init__(self, site: Site, site_file: Path | None, store: Store, clock: Clock) -> None:
+        memory = records.recall(store, site)
+        if memory.clock:
+            clock.resume(memory.clock)
+        state, addressing = reloading.within(memory.state, site), memory.addressing.covering(site)
+        news = Signal()
+
+        self.site_file, self.clock = site_file, clock
         self.journal = Journal()
         self.openflow_errors = 0
-        self.dataplane = Dataplane()
-        self.telemetry = Telemetry(time.monotonic)
+        self.keeper = Keeper(store, memory, self.journal, clock)
+        self.keeper.save(state=state, addressing=addressing)
+        self.dataplane = Dataplane(news.set)
+        self.telemetry = Telemetry(clock)
         self.pins = Pins(self.journal, clock)
-        self.instances = Instances(
-            self, store, self.journal, clock, state.instances, memory.launched - unknown
+        self.instances = Instances(self, self.journal, clock, news.set)
+        # The site file may have lost a server or a VNF while the controller was down.
+        self.instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
+        self.instances.adopt([i for i in memory.launched if site.hosts(*i)], Status.RETIRED)
+        self._links = LinkProber(self.dataplane.switches, self.telemetry)
+        self.watch = Watch(site, memory.survey, self.dataplane.switches, self._links, self.journal, news.set)
+        self.enforcer = Enforcer(self.watch, self.dataplane, self.instances, addressing, state)
+        self.poller = Poller(
+            self.watch,
+            self.dataplane,
+            self.instances,
+            self.telemetry,
+            self.pins,
+            self.journal,
+            lambda: self.enforcer.addressing,
         )
-        self.pipeline = Pipeline(
-            Fabric(site, replace(memory.survey, live_links=frozenset())),
-            addressing,
-            state,
-            dataplane=self.dataplane,
-            instances=self.instances,
-            store=store,
-            journal=self.journal,
-            clock=clock,
+        self.reconciler = Reconciler(
+            Pipeline(
+                self.enforcer, self.watch, self.dataplane, self.instances, self.keeper, self.journal, clock
+            ),
+            news,
         )
-        self.watch = Watch(self.pipeline, self.telemetry, memory.survey)
-        self.optimizer = Optimizer(self.pipeline)
-        self._follower = LoadFollower(self.pipeline, self.telemetry.of_chain)
-        self._polls = itertools.count()
-        self._paths_due = 0.0
+        self.optimizer = Optimizer(self.reconciler)
+        self._follower = LoadFollower(self.reconciler, self.telemetry.of_chain, self.journal, clock)
+        self._readings = Signal()
+        self.loops = Loops(
+            Loop("reconciler", self.reconciler.step),
+            Loop("store", self.keeper.step),
+            Loop("fabric", self.watch.step),
+            Loop("counters", self._count_when_due, 1),
+            Loop("draining", self.retire_paths, 0.5),
+            Loop("load", self._follow_load),
+            Loop("optimizer", self.optimizer.improve, 0.25),
+        )
 
     def start(self) -> None:
-        for step, pause in (
-            (self.watch.update, 0),
-            (self._recover, 0.05),
-            (self.tidy, 0.5),
-            (self._measure, 1),
-            (self.optimizer.improve, 0.25),
-        ):
-            eventlet.spawn_n(self._repeat, step, pause)
+        self.reconciler.lead()
+        self.loops.start()
 
-    def reload(self) -> None:
-        """Take in an edited site file: new servers, VNF types, rates or driver."""
-        site, pipeline = read_site(self.site_file), self.pipeline
-        with pipeline.turn():
-            old = pipeline.fabric.site
-            for part in NEEDS_RESTART:
-                if getattr(site, part) != getattr(old, part):
-                    raise Conflict(f"a change to {part} takes a restart of the controller", part)
-            for vnf in old.vnfs.keys() - site.vnfs.keys():
-                if users := [name for name, s in pipeline.state.services.items() if vnf in s.request.vnfs]:
-                    raise Conflict(f"the VNF {vnf} is used by {listed(users)}", "vnfs")
-            for instance in sorted(pipeline.state.instances):
-                if (
-                    not _is_in(instance, site)
-                    or site.server[instance.server].at != old.server[instance.server].at
-                ):
-                    raise Conflict(
-                        f"{instance.vnf} on {instance.server} is in use: drain the server first", "servers"
-                    )
-            addressing = pipeline.addressing.covering(site)
-            records.save_addressing(pipeline.store, addressing)
-            self.watch.discovery.edge_ports = site.edge_ports
-            pipeline.addressing, pipeline.fabric = addressing, Fabric(site, self.watch.discovery.survey())
-            pipeline.stale = True
-            self.instances.quarantine.lift()
-            self.journal.note("fabric", f"Reloaded the site file: {len(site.servers)} servers")
-        pipeline.shed(lambda state: _within(state, site))
-        pipeline.catch_up()
-        if site.policy != old.policy:
-            operations.amend_policy(pipeline, site.policy, menu=(), dry_run=False)
-
-    def forget_failed(self) -> None:
-        """Stop expecting the links and switches that are down: they have been taken out for good."""
-        self.watch.discovery.forget_failed()
-        self.watch.changed.set()
-
-    def tidy(self) -> None:
-        """Retire the paths that no connection uses, hold chains to their limits, and follow the load."""
-        pipeline = self.pipeline
-        settings = pipeline.fabric.site.pins
-
-        def tidied(state: State) -> State:
-            state = paths.after_draining(state, partial(self.pins.is_idle, settings), pipeline.clock())
-            return self.pins.limited(state, settings)
-
-        if pipeline.ready and (pipeline.stuck or not pipeline.stale):
-            pipeline.shed(tidied)
-        if not pipeline.stale:
-            with pipeline.turn():
-                self._follower.review()
-
-    def read_paths(self, border: Connection) -> int:
-        """Take in the paths' counters, and return how many there are."""
-        pipeline = self.pipeline
-        site, asked = pipeline.fabric.site, pipeline.clock()
-        counters = border.path_counters()
-        self.telemetry.note_paths(counters, pipeline.state.services, site.largest_packet)
-        self.pins.note(counters, pipeline.state, site.pins, asked)
-        return sum(map(len, counters.values()))
-
-    def drive(self, action: Action, instance: Instance) -> None:
-        site = self.pipeline.fabric.site
-        if _is_in(instance, site):
-            address = self.pipeline.addressing.of_instance(site.server[instance.server].at, instance.vnf)
-            run_driver(site, action, instance, address)
-
-    def probe(self, instance: Instance) -> None:
-        if switch := self.dataplane.switches.get(self.pipeline.fabric.site.server[instance.server].switch):
-            with contextlib.suppress(SwitchError):
-                self.watch.prober.instances(switch, [instance])
+    def stop(self) -> None:
+        """Nothing more is written to a switch or the store. Drivers that are running finish."""
+        self.loops.stop()
+        self.reconciler.resign()
 
     @property
-    def _border(self) -> Connection | None:
-        border = self.pipeline.fabric.site.border
-        return None if border is None else self.dataplane.switches.get(border)
+    def site(self) -> Site:
+        return self.watch.fabric.site
 
-    def _recover(self) -> None:
-        self.pipeline.stale |= self.instances.quarantine.expire()
-        if self.pipeline.stale and time.monotonic() - self.watch.last_change > HOLD_DOWN_SECONDS:
-            self.pipeline.catch_up()
+    def health(self) -> Health:
+        return Health(self.watch, self.dataplane, self.instances, self.enforcer, self.pins)
 
-    def _measure(self) -> None:
-        pipeline = self.pipeline
-        poll = partial(self.telemetry.poll_ports, largest_packet=pipeline.fabric.site.largest_packet)
-        on_each(list(self.dataplane.switches.values()), poll)
-        if pipeline.ready and (border := self._border) and time.monotonic() >= self._paths_due:
-            counters = self.read_paths(border)
-            self._paths_due = time.monotonic() + counters / COUNTERS_A_SECOND
-            self.watch.prober.canary(border)
-        if pipeline.ready and next(self._polls) % 3 == 0:
-            if self.dataplane.review_old_pins():
-                pipeline.stale = True
-            for switch in self.dataplane.audit():
-                self.journal.note(
-                    "failure", f"The rules of {pipeline.fabric.name[switch]} were changed from outside"
+    def connected(self, switch: Connection, label: str, live_ports: list[int]) -> None:
+        """Raises SwitchError if the switch cannot be read."""
+        self.poller.report_foreign(switch.dpid, switch.remove_foreign_rules())
+        notes = self.dataplane.attach(switch).launches
+        servers, vnfs = self.site.server_at, self.enforcer.addressing.vnf_names
+        named = (Instance(servers.get(Port(switch.dpid, port), ""), vnfs.get(vnf, "")) for port, vnf in notes)
+        if unrecorded := {instance for instance in named if self.site.hosts(*instance)}:
+            self.instances.adopt(unrecorded, Status.ABSENT)
+            self.enforcer.unrecorded |= unrecorded
+        self.watch.connected(switch.dpid, label, live_ports)
+        beats = itertools.count()
+        self.loops.add(Loop(_loop_of(switch), lambda: self._poll(switch, next(beats)), BEAT_SECONDS))
+
+    def disconnected(self, switch: Connection) -> None:
+        if self.dataplane.switches.get(switch.dpid) is switch:
+            self.dataplane.detach(switch.dpid)
+            self.telemetry.forget(switch.dpid)
+            self.watch.disconnected(switch.dpid)
+            self.loops.remove(_loop_of(switch))
+
+    def packet_in(self, port: Port, frame: bytes) -> None:
+        if sender := self._links.received(port, frame):
+            self.watch.heard(sender, port)
+        else:
+            self.poller.vnfs.received(port, frame, self.site, self.enforcer.addressing)
+
+    def reload(self) -> None:
+        site, old = read_site(self.site_file), self.site
+        self.reconciler.perform(partial(reloading.use_site, site))
+        if site.policy != old.policy:
+            self.reconciler.submit(operations.amend_policy(site.policy))
+
+    def set_drained(self, server: str, drained: bool, dry_run: bool = False) -> Outcome:
+        """Putting a server back in service also ends its quarantine."""
+        if not drained and not dry_run and server in self.site.server:
+            self.reconciler.perform(lambda pipeline, _: pipeline.instances.quarantine.lift(server))
+        return self.reconciler.submit(operations.set_drained(server, drained), dry_run)
+
+    def retire_paths(self) -> None:
+        """Close and free the paths that no connection uses."""
+
+        def retire(pipeline: Pipeline, hurry: Hurry) -> None:
+            is_idle = partial(self.pins.is_idle, self.site.pins)
+            pipeline.adjust(paths.after_draining(pipeline.state, is_idle, self.clock()), hurry)
+
+        if self.reconciler.state.index.retiring:
+            self.reconciler.perform(retire)
+
+    def count_connections(self, border: Connection) -> None:
+        """Read the paths' counters, and hold the chains to their limits."""
+        self.poller.read_paths(border, lambda: self.reconciler.state, self.clock)
+        self._readings.set()
+        if self.pins.may_limit(self.reconciler.state, self.site.pins):
+            self.reconciler.perform(
+                lambda pipeline, hurry: pipeline.adjust(
+                    self.pins.limited(pipeline.state, self.site.pins), hurry
                 )
-                pipeline.stale = True
+            )
 
-    def _repeat(self, step: Callable[[], None], pause: float) -> None:
-        while True:
-            try:
-                step()
-            except NotReady:
-                eventlet.sleep(0.05)
-            except Refused as error:
-                log.warning("%s", error)
-                eventlet.sleep(0.02 if step == self.watch.update else 0.5)
-            except Exception:
-                log.exception("unexpected error in the controller; it carries on")
-                eventlet.sleep(1)
-            eventlet.sleep(pause)
+    def drive(self, action: Action, instance: Instance) -> None:
+        if self.site.hosts(*instance):
+            address = self.enforcer.addressing.of_instance(self.site.server[instance.server].at, instance.vnf)
+            run_driver(self.site, action, instance, address)
+
+    def probe(self, instance: Instance) -> None:
+        with contextlib.suppress(SwitchError):
+            self.poller.probe(instance)
+
+    def _poll(self, switch: Connection, beat: int) -> None:
+        try:
+            self.poller.beat(switch, beat)
+        except SwitchError as error:
+            log.warning("%s", error)
+            switch.hang_up()
+            self.disconnected(switch)
+
+    def _count_when_due(self) -> None:
+        border = self.dataplane.switches.get(self.site.border) if self.site.border is not None else None
+        if border and self.reconciler.is_discovered and self.poller.paths_are_due():
+            self.count_connections(border)
+
+    def _follow_load(self) -> None:
+        if self._readings.wait(60):
+            self._follower.review()
 
 
-def _within(state: State, site: Site) -> State:
-    """A server that leaves the site file does not come back drained."""
-    drained = state.drained.intersection(site.server)
-    return state if drained == state.drained else replace(state, drained=drained)
-
-
-def _is_in(instance: Instance, site: Site) -> bool:
-    return instance.server in site.server and instance.vnf in site.vnfs
+def _loop_of(switch: Connection) -> str:
+    return f"switch {dpid_text(switch.dpid)}"

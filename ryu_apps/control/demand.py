@@ -5,11 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from ryu_apps.chains.service import Service
-from ryu_apps.control.errors import Conflict
-from ryu_apps.control.journal import listed
-from ryu_apps.control.pipeline import Change, Pipeline
-from ryu_apps.control.state import State
-from ryu_apps.control.telemetry import WINDOW_SECONDS
+from ryu_apps.chains.state import State
+from ryu_apps.config.site_file import Site
+from ryu_apps.control.reconciler import Reconciler
+from ryu_apps.monitoring.telemetry import WINDOW_SECONDS
+from ryu_apps.planning.changes import Change, Edit
+from ryu_apps.runtime.errors import Conflict
+from ryu_apps.runtime.journal import Journal, listed
+from ryu_apps.runtime.loops import paced
 
 TOLERANCE = 1.1
 """How far a measured rate may exceed the declared one unflagged, and the headroom planned above it."""
@@ -32,24 +35,30 @@ def demand_for(service: Service, measured: float | None, state: State) -> float 
 
 
 class LoadFollower:
-    def __init__(self, pipeline: Pipeline, measure: Callable[[str], float | None]) -> None:
-        self._pipeline, self._measure = pipeline, measure
+    def __init__(
+        self,
+        reconciler: Reconciler,
+        measure: Callable[[str], float | None],
+        journal: Journal,
+        clock: Callable[[], float],
+    ) -> None:
+        self._reconciler, self._measure, self._journal, self._clock = reconciler, measure, journal, clock
         self._report_at: dict[str, float] = {}
         self._due: dict[str, float] = {}
 
     def review(self) -> None:
         """Act on a rate only once it has been out of its band for a whole measuring window."""
-        pipeline, now = self._pipeline, self._pipeline.clock()
-        state = pipeline.state
-        measured = {name: self._measure(name) for name in state.services}
-        over = {name for name, service in state.services.items() if exceeds(service, measured[name])}
+        state, now = self._reconciler.state, self._clock()
+        measured = {name: self._measure(name) for name in paced(state.services)}
+        over = {name for name, service in paced(state.services.items()) if exceeds(service, measured[name])}
         self._report_at = {name: self._report_at.get(name, now + WINDOW_SECONDS) for name in over}
         if lasting := sorted(name for name, moment in self._report_at.items() if moment <= now):
-            pipeline.journal.note("load", f"Over the declared rate: {listed(lasting)}")
+            self._journal.note("load", f"Over the declared rate: {listed(lasting)}")
             self._report_at |= dict.fromkeys(lasting, math.inf)
 
         wanted = {
-            name: demand_for(service, measured[name], state) for name, service in state.services.items()
+            name: demand_for(service, measured[name], state)
+            for name, service in paced(state.services.items())
         }
         wanted = {name: demand for name, demand in wanted.items() if demand != state.services[name].demand}
         self._due = {name: self._due.get(name, now + WINDOW_SECONDS) for name in wanted}
@@ -61,21 +70,23 @@ class LoadFollower:
         """Excess traffic evicts no chain: if all of it does not fit, part of it may."""
         for fraction in (1.0, 0.5, 0.25):
             try:
-                self._pipeline.apply(
-                    Change(f"Followed the load of {listed(sorted(demands))}", _towards(demands, fraction))
-                )
+                self._reconciler.submit(_towards(demands, fraction))
                 return
             except Conflict:
                 continue
-        self._pipeline.journal.note(
-            "load", f"There is no room to follow the load of {listed(sorted(demands))}"
-        )
+        self._journal.note("load", f"There is no room to follow the load of {listed(sorted(demands))}")
 
 
-def _towards(demands: Mapping[str, float | None], fraction: float) -> Callable[[State], State]:
+def _towards(demands: Mapping[str, float | None], fraction: float) -> Edit:
     def moved(service: Service, demand: float | None) -> Service:
         if demand is not None and demand > service.chain.rate:
             demand -= (1 - fraction) * (demand - service.chain.rate)
         return replace(service, demand=demand)
 
-    return lambda state: state.updated({name: moved(state.services[name], d) for name, d in demands.items()})
+    def edit(state: State, _site: Site) -> Change:
+        services = {
+            name: moved(state.services[name], d) for name, d in demands.items() if name in state.services
+        }
+        return Change(f"Followed the load of {listed(sorted(demands))}", state.updated(services))
+
+    return edit

@@ -1,40 +1,33 @@
-"""What an operator can ask for, each as one turn of the pipeline."""
+"""What an operator can ask for. Each is an edit of the state, which the reconciler plans and carries out."""
 
 import math
+from collections import ChainMap
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from ryu_apps.chains.edits import unknown_names, with_chains
 from ryu_apps.chains.request import ChainRequest
-from ryu_apps.control import planning
-from ryu_apps.control.errors import ChangeFailed, Conflict, NotFound
-from ryu_apps.control.journal import listed
-from ryu_apps.control.pipeline import Change, Deployment, Pipeline
-from ryu_apps.control.state import State, unknown_names, with_chains
-from ryu_apps.policy import Policy
+from ryu_apps.chains.state import State
+from ryu_apps.config.policy import Policy
+from ryu_apps.config.site_file import Site
+from ryu_apps.planning import planners
+from ryu_apps.planning.changes import Change, Edit
+from ryu_apps.runtime.errors import Conflict, NotFound
+from ryu_apps.runtime.journal import listed
+from ryu_apps.steering.chains import classifier_rules
 from stringer_engine import Layout, Objective, Plan, Problem
-from stringer_engine.inputs.errors import Fault, InputError, unknown
-
-
-@dataclass(frozen=True)
-class Outcome:
-    before: Deployment
-    after: Deployment
+from stringer_engine.reading import Fault, InputError, unknown
 
 
 def put_chains(
-    pipeline: Pipeline,
-    requests: Sequence[ChainRequest],
-    *,
-    replacing: bool,
-    prune: bool = False,
-    indexed: bool = False,
-    dry_run: bool = False,
-) -> Outcome:
+    requests: Sequence[ChainRequest], *, replacing: bool, prune: bool = False, indexed: bool = False
+) -> Edit:
     """Deploy all of the chains or none. `prune` deletes all others; `indexed` puts positions in faults."""
-    with pipeline.turn() as before:
-        services, site = pipeline.state.services, pipeline.fabric.site
-        position = {request.name: index for index, request in reversed(list(enumerate(requests)))}
-        known = position.keys() | (set() if prune else services.keys())
+    position = {request.name: index for index, request in reversed(list(enumerate(requests)))}
+
+    def edit(state: State, site: Site) -> Change:
+        services = state.services
+        known: Collection[str] = position if prune else ChainMap[str, object](dict(position), services)  # type: ignore[arg-type]
         changed, faults = [], []
         for index, request in enumerate(requests):
             prefix = f"[{index}]." if indexed else ""
@@ -49,83 +42,84 @@ def put_chains(
                 break
         if faults:
             raise InputError(faults)
-        removed = services.keys() - known
+        _refuse_too_many_rules(changed, state, site)
+        removed = sorted(services.keys() - position.keys()) if prune else []
         names = [request.name for request in changed]
-        waiting = {name for name in names if name in services and not services[name].active}
-        preempt = pipeline.state.policy.preempt
-        change = Change(
+        waiting = {name for name in names if name in state.index.waiting}
+        preempt = state.policy.preempt
+        return Change(
             why=" and ".join(
-                f"{verb} {listed(n)}" for verb, n in (("Deployed", names), ("Deleted", sorted(removed))) if n
+                f"{verb} {listed(n)}" for verb, n in (("Deployed", names), ("Deleted", removed)) if n
             ),
-            edit=lambda state: (
-                with_chains(state, changed, removed, site.packet_size) if names or removed else state
-            ),
-            planner=planning.by_priority if preempt else planning.gently,
+            wanted=with_chains(state, changed, removed, site.packet_size),
+            planner=planners.preempting if preempt else planners.incremental,
             admit=set(names) - waiting,
             retry_waiting=bool(waiting),
             evict_below=max((request.priority for request in changed), default=0) if preempt else 0,
+            local=not waiting,
         )
-        return Outcome(before, pipeline.propose(change) if dry_run else pipeline.apply(change))
+
+    return edit
 
 
-def delete_chain(pipeline: Pipeline, name: str) -> None:
-    def without(state: State) -> State:
+def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site: Site) -> None:
+    """The exact count comes after planning. This one spares making millions of rules only to count them."""
+    classifiers = ((r.match.classifier, state.services.get(r.name)) for r in requests)
+    rules = sum(
+        classifier_rules(new) for new, old in classifiers if not old or old.request.match.classifier != new
+    )
+    if rules > site.rule_limit:
+        raise Conflict(
+            f"these matches alone take {rules:,} rules at the border, and the site's rule_limit is "
+            f"{site.rule_limit:,}; a port range that ends at 0 or 65535, or on a power of two, takes fewer",
+            "match",
+        )
+
+
+def delete_chain(name: str) -> Edit:
+    def edit(state: State, site: Site) -> Change:
         require(name, "chain", state.services)
-        return with_chains(state, [], [name], pipeline.fabric.site.packet_size)
+        return Change(f"Deleted {name}", with_chains(state, [], [name], site.packet_size), local=True)
 
-    try:
-        with pipeline.turn():
-            pipeline.apply(Change(f"Deleted {name}", without))
-    except (ChangeFailed, Conflict):
-        if not pipeline.stuck:
-            raise
-        # It may free the very table entries or path ids that recovery lacks.
-        pipeline.shed(without)
-        pipeline.journal.note("plan", f"Deleted {name}")
+    return edit
 
 
-def amend_policy(
-    pipeline: Pipeline, amendment: Policy, menu: Sequence[tuple[Problem, Plan]], dry_run: bool
-) -> Outcome:
+def amend_policy(amendment: Policy, menu: Sequence[tuple[Problem, Plan]] = ()) -> Edit:
     """A server budget that is a point of the `menu` gets exactly the plan that the operator saw."""
 
     def for_new_objective(problem: Problem, layout: Layout, objective: Objective) -> Plan:
         chosen = [
             plan for source, plan in menu if plan.servers_used == objective.max_servers and source == problem
         ]
-        return chosen[0] if chosen else planning.afresh(problem, layout, objective)
+        return chosen[0] if chosen else planners.from_scratch(problem, layout, objective)
 
-    with pipeline.turn() as before:
-        old = pipeline.state.policy
-        policy = old.amended(amendment)
+    def edit(state: State, _site: Site) -> Change:
+        old, policy = state.policy, state.policy.amended(amendment)
         moved = policy.objective != old.objective
-        change = Change(
+        return Change(
             why="Changed the policy",
-            edit=lambda state: replace(state, policy=policy) if policy != old else state,
-            planner=for_new_objective if moved else planning.gently,
+            wanted=replace(state, policy=policy) if policy != old else state,
+            planner=for_new_objective if moved else planners.incremental,
             evict_below=math.inf if policy.preempt else 0,
             new_budget=policy.max_servers != old.max_servers,
+            local=not moved,
         )
-        return Outcome(before, pipeline.propose(change) if dry_run else pipeline.apply(change))
+
+    return edit
 
 
-def set_drained(pipeline: Pipeline, server: str, drained: bool, dry_run: bool = False) -> Outcome:
-    """Putting a server back in service also ends its quarantine."""
-    with pipeline.turn() as before:
-        require(server, "server", pipeline.fabric.site.server)
-        if not drained and not dry_run:
-            pipeline.instances.quarantine.lift(server)
-            pipeline.stale = True
-        preempt = pipeline.state.policy.preempt and drained
-        change = Change(
+def set_drained(server: str, drained: bool) -> Edit:
+    def edit(state: State, site: Site) -> Change:
+        require(server, "server", site.server)
+        preempt = state.policy.preempt and drained
+        return Change(
             why=f"{'Drained' if drained else 'Restored'} {server}",
-            edit=lambda state: replace(
-                state, drained=state.drained - {server} | ({server} if drained else set())
-            ),
-            planner=planning.sparing_those_in_force if preempt else planning.gently,
+            wanted=replace(state, drained=state.drained - {server} | ({server} if drained else set())),
+            planner=planners.preempting_if_needed if preempt else planners.incremental,
             evict_below=math.inf if preempt else 0,
         )
-        return Outcome(before, pipeline.propose(change) if dry_run else pipeline.apply(change))
+
+    return edit
 
 
 def require(name: str, kind: str, names: Collection[str]) -> None:

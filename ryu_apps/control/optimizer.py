@@ -6,72 +6,83 @@ from dataclasses import replace
 from functools import partial
 
 import eventlet
+from eventlet import tpool
 from eventlet.semaphore import Semaphore
 
-from ryu_apps.control.pipeline import Change, Deployment, Pipeline
-from ryu_apps.control.planning import is_worth_moving
-from ryu_apps.control.worker import Abandoned, in_worker
-from ryu_apps.policy import Policy
-from stringer_engine import Layout, Objective, Plan, Problem, frontier, solve
+from ryu_apps.chains.state import State
+from ryu_apps.config.policy import Policy
+from ryu_apps.config.site_file import Site
+from ryu_apps.control.reconciler import Phase, Reconciler
+from ryu_apps.planning.changes import Change, Deployment
+from ryu_apps.planning.planners import is_worth_moving
+from ryu_apps.planning.worker import Abandoned, in_worker
+from ryu_apps.runtime.errors import Conflict, NotReady
+from stringer_engine import Incumbent, Layout, Objective, Plan, Problem, frontier, solve
 
 QUIET_SECONDS = 1.0
 START_UP_SECONDS = 20.0
 """What a worker may take beyond its time limit, on a busy machine."""
 
 
+class Outdated(Conflict):
+    """The plan was for a problem that is no longer in force."""
+
+
 class Optimizer:
-    def __init__(self, pipeline: Pipeline) -> None:
-        self._pipeline = pipeline
+    def __init__(self, reconciler: Reconciler) -> None:
+        self._reconciler = reconciler
         self.solving = False
         self.solves = 0
         self.last_seconds = 0.0
         self.menu: list[tuple[Problem, Plan]] = []
         self._tried: tuple[Problem, Policy] | None = None
+        self._seen: tuple[Incumbent, Policy] | None = None
         self._menu_turn = Semaphore()
 
     def improve(self) -> None:
         """Solve the problem in force once it has stopped changing, and move if the result is worth it."""
-        pipeline = self._pipeline
-        start = pipeline.deployment
-        if start is None or not start.state.policy.optimize or not start.problem.chains:
+        reconciler = self._reconciler
+        start = reconciler.deployment
+        if start is None or not start.state.policy.optimize or not start.state.services:
             return
-        problem, policy = start.problem, start.state.policy
+        policy = start.state.policy
 
         def unchanged() -> bool:
-            now = pipeline.deployment
-            return now is not None and now.plan is start.plan and now.state.policy == policy
+            now = reconciler.deployment
+            return now is not None and now.incumbent is start.incumbent and now.state.policy == policy
 
-        if self._tried == (problem, policy):
+        if self._seen == (start.incumbent, policy) or reconciler.phase is not Phase.STEADY:
             return
         eventlet.sleep(QUIET_SECONDS)
         if not unchanged():
             return
+        self._seen, problem = (start.incumbent, policy), tpool.execute(lambda: start.plan and start.problem)
+        if self._tried == (problem, policy) or not problem.chains:
+            return
         self._tried = (problem, policy)
-        try:
-            plan = self._solve(start, unchanged)
-        except Abandoned:
-            self._tried = None
-            return
-        if not is_worth_moving(plan, start.plan, policy, len(problem.servers)):
-            return
 
         def adopt(current: Problem, _layout: Layout, _objective: Objective) -> Plan:
             if current != problem or not unchanged():
-                raise Abandoned
+                raise Outdated("the chains or the fabric have changed")
             return plan
 
+        def edit(state: State, _site: Site) -> Change:
+            return Change(f"Moved to a better plan by {plan.method}", state, adopt, retry_waiting=True)
+
         try:
-            with pipeline.turn():
-                pipeline.apply(
-                    Change(f"Moved to a better plan by {plan.method}", planner=adopt, retry_waiting=True)
-                )
-        except Abandoned:
-            self._tried = None
+            plan = self._solve(start, unchanged)
+            if is_worth_moving(plan, start.plan, policy, len(problem.servers)):
+                reconciler.submit(edit)
+        except (Abandoned, Outdated, NotReady):
+            self._seen = self._tried = None
 
     def frontier(self) -> list[Plan]:
         """The menu for the chains in force. It is kept until they, or the fabric, change."""
         with self._menu_turn:
-            deployment = self._pipeline.catch_up()
+            # An edit that changes nothing waits its turn, behind any repair that is due.
+            deployment = self._reconciler.submit(
+                lambda state, _: Change("", state, local=True), dry_run=True
+            ).before
             if not deployment.plan.chains:
                 return []
             plan, limit = deployment.plan, deployment.state.policy.time_limit

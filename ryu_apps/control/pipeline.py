@@ -1,247 +1,274 @@
-"""The one way through the controller, for a request, a better plan, a failure and a restart alike:
+"""The one way by which the state changes, for a request, a better plan, a failure and a restart alike:
 
-edit the state -> plan -> start instances -> write the difference in rules -> store -> stop instances
+    edit -> plan -> start instances -> write the difference in rules -> store -> stop instances
+
+Only the reconciler's loop calls it. Whenever it waits, failures are still routed round.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Collection, Iterator
+import time
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import eventlet
 from eventlet import tpool
-from eventlet.semaphore import Semaphore
+from eventlet.event import Event
 
+from ryu_apps.chains import paths
 from ryu_apps.chains.service import Instance
-from ryu_apps.control import paths, planning, records
-from ryu_apps.control.dataplane import Dataplane
-from ryu_apps.control.errors import ChangeFailed, Conflict, NotReady, StartError, SwitchError
-from ryu_apps.control.instances import Instances
-from ryu_apps.control.journal import Journal, listed
-from ryu_apps.control.state import State
-from ryu_apps.control.store import Store
-from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.desired import Desired, RuleBook
-from stringer_engine import Plan, Problem, Rejection
+from ryu_apps.chains.state import State
+from ryu_apps.control.enforcer import Enforcer, RuleUse
+from ryu_apps.control.inventory import Inventory
+from ryu_apps.control.reports import report_change
+from ryu_apps.dataplane.switches import Dataplane, Lagging
+from ryu_apps.instances.lifecycle import Instances
+from ryu_apps.monitoring.watch import Watch
+from ryu_apps.planning import proposals
+from ryu_apps.planning.changes import Deployment, Proposal, Situation
+from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Refused
+from ryu_apps.runtime.journal import Journal, log
+from ryu_apps.storage.keeper import Keeper
+from ryu_apps.storage.store import StoreError
+
+Result = TypeVar("Result")
+Hurry = Callable[[], bool]
+"""Whether other work is waiting."""
+
+GLANCE_SECONDS = 0.01
+PATIENCE_SECONDS = 0.1
+"""For the planner or the store, while other work waits."""
+RETRY_SECONDS = 1.0
+
+
+class Postponed(Exception):
+    """Nothing has changed, and the change is to be tried again once `until` holds."""
+
+    def __init__(self, until: Callable[[], bool]) -> None:
+        self.until = until
 
 
 @dataclass(frozen=True)
-class Change:
-    why: str
-    edit: Callable[[State], State] = lambda state: state
-    planner: planning.Planner = planning.gently
-    admit: Collection[str] = ()
-    """Chains that must be deployed, or the change is refused."""
-    evict_below: float = 0
-    """Chains in force with a lower priority than this may be made to wait."""
-    retry_waiting: bool = False
-    new_budget: bool = False
-    """The operator has set how many servers may be in use."""
+class Outcome:
+    before: Deployment
+    after: Deployment
+    rules: RuleUse
 
 
-@dataclass(frozen=True)
-class Deployment:
-    state: State
-    problem: Problem
-    plan: Plan
+class Job(Generic[Result]):
+    """Work in a thread, where it does not starve OpenFlow."""
+
+    def __init__(self, work: Callable[[], Result], on_done: Callable[[], None] = lambda: None) -> None:
+        self.done = Event()
+        eventlet.spawn_n(self._run, work, on_done)
+
+    def result(self) -> Result:
+        value: Result | Exception = self.done.wait()
+        if isinstance(value, Exception):
+            raise value
+        return value
+
+    def _run(self, work: Callable[[], Result], on_done: Callable[[], None]) -> None:
+        try:
+            self.done.send(tpool.execute(work))
+        except Exception as error:
+            self.done.send(error)
+        on_done()
 
 
 class Pipeline:
-    """Changes take turns. Rerouting does not wait for its turn, since starting a VNF can take a while."""
-
     def __init__(
         self,
-        fabric: Fabric,
-        addressing: Addressing,
-        state: State,
-        *,
+        enforcer: Enforcer,
+        watch: Watch,
         dataplane: Dataplane,
         instances: Instances,
-        store: Store,
+        keeper: Keeper,
         journal: Journal,
         clock: Callable[[], float],
     ) -> None:
-        self.fabric, self.addressing, self.state = fabric, addressing, state
-        self.dataplane, self.instances, self.store, self.journal, self.clock = (
-            dataplane,
-            instances,
-            store,
-            journal,
-            clock,
-        )
-        self.ready = False
-        """Until the fabric is discovered, nothing is planned and no steering rule is touched."""
-        self.stale = True
-        """Something has happened that the plan does not yet reflect."""
-        self.stuck = False
-        """The last attempt to catch up failed."""
-        self.unconnected: set[int] = set()
-        """Switches that still forward and are expected to call again. Changes wait for them."""
+        self.enforcer, self.watch, self.instances, self.keeper = enforcer, watch, instances, keeper
+        self.journal, self.clock, self._dataplane = journal, clock, dataplane
+        self.inventory = Inventory(watch, instances)
+        self.state = enforcer.state
         self.deployment: Deployment | None = None
-        self._steered = state  # runs ahead of `state` while a change is being written
-        self._book = RuleBook()
-        self._turn = Semaphore()
+        self.fault: str | None = None
+        """Why the switches do not hold the state's rules."""
+        self._generation = 0
+        self._failed: tuple[object, float] = (None, 0.0)
 
-    def sync(self) -> None:
-        """Bring the switches in line with the fabric and the state."""
-        self.dataplane.converge(self._desired)
-
-    @contextlib.contextmanager
-    def turn(self) -> Iterator[Deployment]:
-        """Hold this to read what is in force and change it with nothing in between. It catches up first."""
-        with self._turn:
-            self._wait_for_switches()
-            if not self.ready:
-                raise NotReady(
-                    "the fabric has not been discovered yet"
-                    if self.fabric.site.gateways
-                    else "the site file names no gateways"
-                )
-            yield self._recover()
-
-    def catch_up(self) -> Deployment:
-        with self.turn() as deployment:
-            return deployment
-
-    def propose(self, change: Change) -> Deployment:
-        """What the change would lead to."""
-        wanted = change.edit(self.state)
-        quarantine = self.instances.quarantine
-        barred = quarantine.barred(self.fabric.site.server) - self.instances.up
-        problem = planning.problem_of(wanted, self.fabric, quarantine.servers, barred)
-        layout = planning.layout_of(wanted)
-        # A request should not fail on account of a chain that was already waiting.
-        chains = tuple(
-            c
-            for c in problem.chains
-            if change.retry_waiting or c.name in layout.paths or c.name in change.admit
-        )
-        planned = problem if len(chains) == len(problem.chains) else replace(problem, chains=chains)
-        plan: Plan = tpool.execute(change.planner, planned, layout, wanted.policy.objective)
-        unplanned = {
-            name: Rejection(service.waiting or "the site file no longer has all of its VNFs", "vnfs")
-            for name, service in wanted.services.items()
-            if name not in plan.chains
-        }
-        reasons = {
-            name: replace(why, reason=self._explain(wanted, name, why.reason))
-            for name, why in plan.rejected.items()
-        }
-        if len(unplanned) > len(reasons):
-            plan = replace(plan, status="feasible", rejections_proven=False)
-        plan = replace(plan, rejected=unplanned | reasons)
-        for name, why in plan.rejected.items():
-            if name in change.admit:
-                raise Conflict(f"there is no room for {name}: {why.reason}", why.field)
-        for name, why in plan.rejected.items():
-            if name in layout.paths and wanted.services[name].chain.priority >= change.evict_below:
-                raise Conflict(f"that would evict the chain {name}: {why.reason}")
-
-        state = paths.following(paths.without_paths_through(wanted, self._lost(wanted)), plan, self.clock())
-        return Deployment(paths.within_budget(state) if change.new_budget else state, problem, plan)
-
-    def apply(self, change: Change) -> Deployment:
-        """Make the change, or raise and leave everything as it was."""
-        before, earlier = self.state, self.deployment
-        deployment = self.propose(change)
-        self._realise(deployment.state, deployment.state.active_instances)
-        if earlier and deployment.state is before and deployment.problem == earlier.problem:
-            deployment = earlier
-        self.deployment = deployment
-        self._report(change, before, deployment)
-        if deployment.plan.rejected and not change.retry_waiting:
-            # The waiting chains get another try, which is slow, unless all that happened is that more came.
-            kept = all(deployment.state.services.get(name) is s for name, s in before.services.items())
-            self.stale |= not (change.admit and kept)
-        return deployment
-
-    def shed(self, edit: Callable[[State], State]) -> None:
-        """Take paths or chains away with no planning, which works even when catching up does not."""
-        with self._turn:
-            if (state := edit(self.state)) is not self.state:
-                self._realise(state, needed=())
-                self.deployment = self.deployment and replace(self.deployment, state=state)
-            else:
-                self.instances.release(self.state.instances, self.fabric.reachable_servers)
-
-    def _recover(self) -> Deployment:
-        while self.stale or self.deployment is None:
-            self.stale = self.stuck = False
-            earlier = self.deployment.problem if self.deployment else None
-            planner = planning.after_failure(earlier, self.state.policy.preempt)
-            try:
-                self.apply(Change("Re-planned", planner=planner, evict_below=math.inf, retry_waiting=True))
-            except StartError:
-                self.stale = True  # with more in quarantine each time, so this ends
-            except BaseException:
-                self.stale = self.stuck = True
-                raise
-        return self.deployment
-
-    def _realise(self, state: State, needed: Collection[Instance]) -> None:
+    def reroute(self, hurry: Hurry = lambda: False) -> None:
+        """Follow the fabric and the instances. That needs no plan, no driver and no store."""
+        self.instances.expire()
+        if not self.watch.discovered or not self.enforcer.is_due:
+            return
+        attempt = self.enforcer.inputs, [*self._dataplane.switches.values()]
+        if self.fault and self._failed[0] == attempt and self.clock() < self._failed[1]:
+            return
         try:
-            self.instances.start(needed)
-            self._wait_for_switches()
-            self._steered = state
-            self.sync()
-            if not self.ready:
-                raise NotReady("the border switch has lost its connection")
-            records.save_state(self.store, self.state, state)
-            self.state = state
-        except BaseException as error:
-            self._roll_back(error)
-            raise
-        finally:
-            self.instances.release(self.state.instances, self.fabric.reachable_servers)
+            self.enforcer.enforce(self.enforcer.state, hurry)
+            self.fault = None
+        except NotReady:
+            pass
+        except Refused as error:
+            if str(error) != self.fault:
+                log.warning("%s", error)
+            self.fault, self._failed = str(error), (attempt, self.clock() + RETRY_SECONDS)
 
-    def _roll_back(self, error: BaseException) -> None:
-        self._steered = self.state
+    def situation(self) -> Situation:
+        state, inventory, quarantine = self.state, self.inventory, self.instances.quarantine
+        site, equipment, broken = self.watch.fabric.site, inventory.equipment(state), inventory.broken(state)
+        unwritable = (name for dpid in self.unwritable for name in site.servers_on.get(dpid, ()))
+        return Situation(
+            state=state,
+            site=site,
+            deployment=self.deployment,
+            basis=(self._generation, equipment, broken),
+            available=inventory.available(),
+            equipment=equipment,
+            running=self.instances.running,
+            broken=broken,
+            failed_starts=quarantine.about_vnfs(),
+            suspect=self.instances.suspect_servers.union(unwritable),
+        )
+
+    @property
+    def unwritable(self) -> set[int]:
+        """Switches that keep their traffic, but take no write just now."""
+        return self.watch.reconnecting | self._dataplane.lagging
+
+    def wait(self, done: Event, hurry: Hurry = lambda: False) -> bool:
+        """False if it gave way to other work first."""
+        began = time.monotonic()
+        done.wait(GLANCE_SECONDS)
+        while not done.ready():
+            self.reroute()
+            if time.monotonic() - began > PATIENCE_SECONDS and hurry():
+                return bool(done.ready())
+            done.wait(GLANCE_SECONDS)
+        return True
+
+    def compute(self, work: Callable[[], Result]) -> Result:
+        self.wait((job := Job(work)).done)
+        return job.result()
+
+    def assess(self) -> None:
+        """Make the plan in force that of the paths that work, while their repair is still to come."""
+        state, equipment, running = self.state, self.inventory.equipment(self.state), self.instances.running
+        provisional = bool(self.inventory.unusable(state))
+        incumbent = self.compute(lambda: proposals.assess(state, equipment, running))
+        self.deployment = Deployment(state, incumbent, equipment, provisional)
+
+    def launch(self, instances: frozenset[Instance], hurry: Hurry) -> None:
+        """Start instances for a request, once the store knows of them."""
+        self.keeper.save(launched=self.instances.launched | instances)
+        self.flush(hurry)
+        self.instances.start(instances, urgent=False)
+
+    def launch_for_repair(self, instances: frozenset[Instance]) -> None:
+        """If the store does not take note of them at once, their racks do."""
+        keeper = self.keeper
+        keeper.save(launched=self.instances.launched | instances)
+        if not keeper.fault:
+            self.wait(keeper.flush(), lambda: True)
+        if unrecorded := instances - keeper.stored.launched:
+            self.enforcer.unrecorded |= unrecorded
+            self.reroute(lambda: True)
+        self.instances.start(instances, urgent=True)
+
+    def release(self, claimed: Collection[Instance]) -> None:
+        """Stop the instances that neither the state nor a change under way needs, and tell the store."""
+        instances, enforcer, fabric = self.instances, self.enforcer, self.watch.fabric
+        instances.keep_only(self.state.instances.union(claimed), fabric.reachable_servers)
+        self.keeper.save(launched=instances.launched, survey=fabric.survey)
+        enforcer.unrecorded = (enforcer.unrecorded & instances.launched) - self.keeper.stored.launched
+
+    def flush(self, hurry: Hurry) -> None:
+        """Wait for the store to hold all that has been saved. Raises StoreError or Postponed."""
+        keeper = self.keeper
+        if not keeper.silent and self.wait(receipt := keeper.flush(), lambda: keeper.silent or hurry()):
+            if error := receipt.wait():
+                raise StoreError(str(error))
+        elif keeper.silent:
+            raise StoreError(str(keeper.fault))
+        else:
+            raise Postponed(lambda: not keeper.busy or keeper.silent)
+
+    def preview(self, proposal: Proposal, limited: bool = True) -> Outcome:
+        """What a proposal leads to. Raises Conflict if its paths or its rules are too many."""
+        change = proposal.change
+        state = paths.following(change.wanted, proposal.routes, self.clock())
+        state = self._without_dead_ends(paths.within_budget(state) if change.new_budget else state)
+        rules, overfull = self.enforcer.count(state, self._pause)
+        if overfull is not None and limited:
+            name = self.watch.fabric.name[overfull]
+            raise Conflict(
+                f"{name} would hold {rules.after:,} rules, and the site's rule_limit is {rules.limit:,}"
+            )
+        after = Deployment(state, proposal.incumbent, proposal.equipment, proposal.provisional)
+        return Outcome(self.deployment or after, after, rules)
+
+    def commit(self, proposal: Proposal, hurry: Hurry, store_hurry: Hurry | None) -> Outcome:
+        """Put a proposal whose instances run into force, or raise and leave everything as it was.
+
+        A repair has no `store_hurry`: it is stored when the store allows, and no limit on rules stops it.
+        """
+        before, outcome = self.state, self.preview(proposal, limited=store_hurry is not None)
+        old, new = outcome.before, outcome.after
+        if new.state is not before:
+            self._realise(new.state, hurry, store_hurry)
+            report_change(self.journal, proposal.change.why, before, new)
+        elif not (old.provisional or new.provisional) and old.problem == new.problem:
+            outcome = replace(outcome, after=old)  # whose plan may be proven optimal
+        self._generation += self.deployment is not outcome.after
+        self.deployment = outcome.after
+        return outcome
+
+    def adjust(self, state: State, hurry: Hurry) -> None:
+        """Put into force a state that has the same plan. It is stored when the store allows."""
+        if (state := self._without_dead_ends(state)) is not self.state:
+            self._realise(state, hurry, None)
+            self.deployment = self.deployment and replace(self.deployment, state=state)
+
+    def _without_dead_ends(self, state: State) -> State:
+        lost = (state.instances - self.instances.running).difference(self.instances.held)
+        return paths.without_paths_through(state, lost, keep_active=True)
+
+    def _realise(self, state: State, hurry: Hurry, store_hurry: Hurry | None) -> None:
+        site, known = self.watch.fabric.site, self.state.index.path_ids
+        changed = (state.services.get(name) for name in state.changed_since(self.state))
+        new_paths = (
+            path for service in changed if service for path in service.active if path.id not in known
+        )
+        racks = {site.server[server].switch for path in new_paths for server in path.servers}
+        postponed = Postponed(lambda: racks.isdisjoint(self.unwritable))
+        if not postponed.until():
+            raise postponed
+        if store_hurry and self.keeper.fault:
+            self.flush(store_hurry)
+        try:
+            self.enforcer.enforce(state, hurry, racks)
+            self.fault = None
+            if not (postponed.until() and racks.isdisjoint(self._dataplane.behind)):
+                raise Lagging
+            self.keeper.save(state=state)
+            if store_hurry:
+                self.flush(store_hurry)
+        except Exception as error:
+            self._roll_back(error, hurry)
+            if isinstance(error, Lagging):
+                raise postponed from None
+            raise
+        self.state = state
+
+    def _roll_back(self, error: Exception, hurry: Hurry) -> None:
+        self.keeper.save(state=self.state)
+        self.enforcer.state = self.state
         if isinstance(error, ChangeFailed):
             self.journal.note("failure", f"A change was rolled back: {error}")
-        try:
-            self.sync()
-        except SwitchError:
-            self.stale = True
+        self._failed = (None, -math.inf)
+        self.reroute(hurry)
 
-    def _desired(self) -> Desired | None:
-        if not self.ready:
-            return None
-        # Until a new plan is ready, a missing instance's share goes to the chain's other paths.
-        state = paths.without_paths_through(self._steered, self._lost(self._steered))
-        services = paths.holding(state, self.instances.absent.keys()).services.values()
-        inherited = self.dataplane.has_old_pins
-        return self._book.desired(self.fabric, self.addressing, services, state.policy.police, inherited)
-
-    def _lost(self, state: State) -> frozenset[Instance]:
-        self.instances.note_reach(self.fabric.reachable_servers)
-        return state.instances - self.instances.up
-
-    def _wait_for_switches(self) -> None:
-        while self.unconnected:
-            eventlet.sleep(0.01)
-
-    def _explain(self, state: State, name: str, reason: str) -> str:
-        """The engine does not know what the problem lacks."""
-        if failure := self.instances.quarantine.about_vnfs(state.services[name].request.vnfs):
-            return f"{reason} ({failure})"
-        usable = self.fabric.reachable_servers - state.drained - self.instances.quarantine.servers
-        missing = len(self.fabric.site.servers) - len(usable)
-        return f"{reason} (servers down, failed or drained: {missing})" if missing else reason
-
-    def _report(self, change: Change, before: State, after: Deployment) -> None:
-        if after.state is before:
-            return
-        now, then = after.state.active_instances, before.active_instances
-        plan = after.plan
-        parts = [f"{change.why}: {plan.servers_used} servers, peak {plan.max_utilization:.0%}"]
-        for verb, instances in (("started", now - then), ("retired", then - now)):
-            if instances:
-                parts.append(f"{verb} {listed([f'{vnf} on {server}' for server, vnf in sorted(instances)])}")
-        self.journal.note("plan", "; ".join(parts))
-        for name, service in after.state.services.items():
-            old = before.services.get(name)
-            if old and service.waiting and not old.waiting:
-                self.journal.note("failure", f"Chain {name} is waiting: {service.waiting}")
-            elif old and old.waiting and not service.waiting:
-                self.journal.note("chain", f"Chain {name} is back in force")
+    def _pause(self) -> None:
+        eventlet.sleep()
+        self.reroute()

@@ -149,8 +149,7 @@ def apply(client: Client, path: str, prune: bool, dry_run: bool) -> Any:
     """Add or replace all of a file's chains, or none. Applying it again changes nothing."""
     # The readers load slowly, and only this command needs them.
     from ryu_apps.chains.request import ChainRequest
-    from stringer_engine.inputs.chains import read_located_chains
-    from stringer_engine.inputs.errors import InputError
+    from stringer_engine.reading import InputError, read_located_chains
 
     try:
         chains = read_located_chains(path, ChainRequest)

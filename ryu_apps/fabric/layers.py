@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import networkx as nx
 
-from ryu_apps.fabric.wiring import Link
+from ryu_apps.config.wiring import Link
 
 Group = frozenset[int]
 MOST_REPAIRS = 8

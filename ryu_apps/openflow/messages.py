@@ -2,9 +2,10 @@
 
 import base64
 import ipaddress
+import itertools
 import struct
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from ryu_apps.openflow.framework import ofproto, parser
@@ -20,12 +21,28 @@ BUNDLE_FLAGS = ofproto.ONF_BF_ATOMIC | ofproto.ONF_BF_ORDERED
 # From Open vSwitch's nicira-ext.h, ofp-actions.c and meta-flow.h; the frameworks predate most of these.
 HASH_FIELDS = {"eth_src": 0, "ip_src": 4, "ip_dst": 5}
 MODULO_N = ACTIVE_BACKUP = 0
+HIGHEST_RANDOM_WEIGHT = 1
 ACTION_MOVE, ACTION_CONTROLLER, ACTION_CLONE = 6, 37, 42
 PROPERTY_METER, DELETE_LEARNED = 5, 2
 PORT_NUMBER_HEADER = 0x0000_0002
 UNNAMED_FIELDS = {"ct_tp_dst": (1 << 7 | 125, 2)}
 """Each one's class and number, and its bytes."""
 COMMIT, NO_TABLE = 1, 0xFF
+
+_FLOW_MOD = struct.Struct(ofproto.OFP_FLOW_MOD_PACK_STR0)
+
+
+class _FlowMod(parser.MsgBase):  # type: ignore[misc]
+    """Put together from fields and actions that the framework has encoded before, at a tenth of the cost."""
+
+    cls_msg_type = ofproto.OFPT_FLOW_MOD
+
+    def __init__(self, datapath: Any, body: bytes) -> None:
+        super().__init__(datapath)
+        self._body = body
+
+    def _serialize_body(self) -> None:
+        self.buf += self._body
 
 
 def batch_messages(datapath: Any, batch: Batch) -> Iterator[Any]:
@@ -50,8 +67,7 @@ def in_bundle(datapath: Any, bundle: int, message: Any) -> Any:
 
 
 def deletion(datapath: Any, cookie: int, mask: int) -> Any:
-    anywhere = {"out_port": ofproto.OFPP_ANY, "out_group": ofproto.OFPG_ANY}
-    return parser.OFPFlowMod(datapath, cookie, mask, ofproto.OFPTT_ALL, ofproto.OFPFC_DELETE, **anywhere)
+    return _flow_mod(datapath, ofproto.OFPFC_DELETE, cookie, mask, ofproto.OFPTT_ALL)
 
 
 def packet_out(datapath: Any, port: int, frame: bytes) -> Any:
@@ -66,32 +82,62 @@ def _meter(datapath: Any, command: int, meter: Meter) -> Any:
 
 
 def _flow(datapath: Any, rule: Rule) -> Any:
-    instructions = []
-    if rule.meter is not None:
-        instructions.append(parser.OFPInstructionMeter(rule.meter))
-    actions = [_action(action) for action in rule.actions]
+    instructions = b"" if rule.meter is None else _encoded(parser.OFPInstructionMeter(rule.meter))
+    actions = b"".join(map(_encoded_action, rule.actions))
     # OpenFlow's own instruction leads only to a later table.
     if rule.goto is not None and rule.goto <= rule.table:
-        actions.append(_action(rules.Resubmit(rule.goto)))
+        actions += _encoded_action(rules.Resubmit(rule.goto))
     if actions:
-        instructions.append(parser.OFPInstructionActions(ofproto.OFPIT_APPLY_ACTIONS, actions))
+        instructions += struct.pack("!HH4x", ofproto.OFPIT_APPLY_ACTIONS, 8 + len(actions)) + actions
     if rule.goto is not None and rule.goto > rule.table:
-        instructions.append(parser.OFPInstructionGotoTable(rule.goto))
-    fields = [
-        (name, tuple(_value(name, part) for part in v) if isinstance(v, tuple) else _value(name, v))
-        for name, v in rule.match.items()
-    ]
-    fields = [_unnamed(*field) if field[0] in UNNAMED_FIELDS else field for field in fields]
-    # A field must follow those that it depends on, and the framework's order puts extensions first.
-    fields.sort(key=lambda field: (field[0] != "eth_type", field[0] != "ip_proto"))
-    return parser.OFPFlowMod(
-        datapath,
-        cookie=rule.cookie,
-        table_id=rule.table,
-        priority=rule.priority,
-        match=parser.OFPMatch(_ordered_fields=fields),
-        instructions=instructions,
+        instructions += _goto(rule.goto)
+    # A field must follow those that it depends on.
+    ordered = sorted(rule.match.items(), key=lambda field: (field[0] != "eth_type", field[0] != "ip_proto"))
+    fields = b"".join(itertools.starmap(_field, ordered))
+    return _flow_mod(
+        datapath, ofproto.OFPFC_ADD, rule.cookie, 0, rule.table, rule.priority, fields, instructions
     )
+
+
+def _flow_mod(
+    datapath: Any,
+    command: int,
+    cookie: int,
+    mask: int,
+    table: int,
+    priority: int = 0,
+    fields: bytes = b"",
+    instructions: bytes = b"",
+) -> Any:
+    anywhere = ofproto.OFP_NO_BUFFER, ofproto.OFPP_ANY, ofproto.OFPG_ANY
+    head = _FLOW_MOD.pack(cookie, mask, table, command, 0, 0, priority, *anywhere, 0)
+    match = struct.pack("!HH", ofproto.OFPMT_OXM, 4 + len(fields)) + fields
+    return _FlowMod(datapath, head + match + bytes(-len(match) % 8) + instructions)
+
+
+def _encoded(part: Any) -> bytes:
+    part.serialize(encoding := bytearray(), 0)
+    return bytes(encoding)
+
+
+@cache
+def _goto(table: int) -> bytes:
+    return _encoded(parser.OFPInstructionGotoTable(table))
+
+
+@lru_cache(maxsize=8192)
+def _encoded_action(action: rules.Action) -> bytes:
+    return _encoded(_action(action))
+
+
+@lru_cache(maxsize=8192)
+def _field(name: str, wanted: int | tuple[int, int]) -> bytes:
+    value = (
+        tuple(_value(name, part) for part in wanted) if isinstance(wanted, tuple) else _value(name, wanted)
+    )
+    field = _unnamed(name, value) if name in UNNAMED_FIELDS else (name, value)
+    ofproto.oxm_serialize(*ofproto.oxm_from_user(*field), encoding := bytearray(), 0)
+    return bytes(encoding)
 
 
 def _unnamed(name: str, value: Any) -> tuple[str, str]:
@@ -119,6 +165,9 @@ def _action(action: rules.Action) -> Any:
             return parser.OFPActionOutput(port, ofproto.OFPCML_NO_BUFFER)
         case rules.OutputFirstLive(ports):
             return parser.NXActionBundle(ACTIVE_BACKUP, 0, 0, PORT_NUMBER_HEADER, len(ports), 0, 0, ports)
+        case rules.OutputByTag(ports):
+            by_tag = HIGHEST_RANDOM_WEIGHT, HASH_FIELDS["eth_src"]
+            return parser.NXActionBundle(*by_tag, 0, PORT_NUMBER_HEADER, len(ports), 0, 0, ports)
         case rules.Report(meter):
             if meter is None:
                 return _action(rules.Output(rules.CONTROLLER))
@@ -130,10 +179,7 @@ def _action(action: rules.Action) -> Any:
             flags, table = 0 if commit is None else COMMIT, Table.TRACKED if resume else NO_TABLE
             return parser.NXActionCT(flags, "", zone, table, 0, [_action(write) for write in commit or ()])
         case rules.Clone(actions):
-            inner = bytearray()
-            for step in actions:
-                _action(step).serialize(inner, len(inner))
-            return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + inner)
+            return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + b"".join(map(_encoded_action, actions)))
         case rules.Resubmit(table):
             return parser.NXActionResubmitTable(table_id=table)
         case rules.KeepClient(chain, idle_timeout):

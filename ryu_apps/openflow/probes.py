@@ -4,8 +4,9 @@ import hashlib
 import hmac
 import secrets
 import struct
+from functools import lru_cache
 
-from ryu_apps.fabric.wiring import Port
+from ryu_apps.config.wiring import Port
 from ryu_apps.openflow.framework import ipv4, lldp, packet, udp
 from ryu_apps.steering.addresses import PROBE_TAGS, tag
 from ryu_apps.steering.transit import ECHO_SOURCE, LLDP, PLAIN_SOURCE
@@ -17,6 +18,28 @@ _LLDP_HEADER, _ECHO_HEADER = (
 _LOCAL_OUI = bytes.fromhex("025354")
 _CLAIM = struct.Struct("!QId")  # switch, port, time sent
 _SEAL_BYTES = 16
+_END = bytes(lldp.End().serialize())
+_CLAIM_FIELD = bytes(
+    lldp.OrganizationallySpecific(
+        oui=_LOCAL_OUI, subtype=1, info=bytes(_CLAIM.size + _SEAL_BYTES)
+    ).serialize()
+)[: -_CLAIM.size - _SEAL_BYTES]
+
+
+@lru_cache(maxsize=1024)
+def _chassis(switch: int) -> bytes:
+    name = b"dpid:%016x" % switch
+    return bytes(lldp.ChassisID(subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=name).serialize())
+
+
+@lru_cache(maxsize=1024)
+def _port(number: int) -> bytes:
+    port = lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"%d" % number)
+    return bytes(port.serialize() + lldp.TTL(ttl=LIFETIME).serialize())
+
+
+def _preamble(port: Port) -> bytes:
+    return _chassis(port.switch) + _port(port.number) + _CLAIM_FIELD
 
 
 class LinkProbes:
@@ -28,25 +51,15 @@ class LinkProbes:
 
     def make(self, port: Port, now: float, echo: bool = False) -> bytes:
         claim = _CLAIM.pack(*port, now)
-        tlvs = [
-            lldp.ChassisID(
-                subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=b"dpid:%016x" % port.switch
-            ),
-            lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"%d" % port.number),
-            lldp.TTL(ttl=LIFETIME),
-            lldp.OrganizationallySpecific(oui=_LOCAL_OUI, subtype=1, info=claim + self._seal(claim)),
-            lldp.End(),
-        ]
-        return (_ECHO_HEADER if echo else _LLDP_HEADER) + bytes(lldp.lldp(tlvs).serialize(None, None))
+        return (_ECHO_HEADER if echo else _LLDP_HEADER) + _preamble(port) + claim + self._seal(claim) + _END
 
     def sender(self, frame: bytes, now: float) -> Port | None:
         """The port that sent this frame, unless it is foreign, altered, stale or a replay."""
         if not frame.startswith(_LLDP_HEADER):
             return None
-        # The parser returns no packet for any frame that it cannot read.
-        parsed = lldp.lldp.parser(frame[len(_LLDP_HEADER) :])[0]
-        info = bytes(getattr(parsed.tlvs[3], "info", b"")) if parsed else b""
-        claim, seal = info[: _CLAIM.size], info[_CLAIM.size :]
+        # The claim follows the last field of the preamble, whose bytes no field before it can hold.
+        start = frame.find(_CLAIM_FIELD, len(_LLDP_HEADER)) + len(_CLAIM_FIELD)
+        claim, seal = frame[start : start + _CLAIM.size], frame[start + _CLAIM.size :][:_SEAL_BYTES]
         if not hmac.compare_digest(seal, self._seal(claim)):
             return None
         switch, number, sent = _CLAIM.unpack(claim)

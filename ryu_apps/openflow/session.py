@@ -10,9 +10,10 @@ from typing import Any
 import eventlet
 from eventlet.event import Event
 
-from ryu_apps.control.errors import SwitchError
+from ryu_apps.dataplane.connection import RuleCounts, SwitchError
 from ryu_apps.openflow import messages
 from ryu_apps.openflow.framework import ofproto, parser
+from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import upgrade
 from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, SUBJECT_SHIFT, Meter, subject_of
 from ryu_apps.steering.tables import Counter, Table
@@ -21,10 +22,13 @@ from ryu_apps.steering.writes import Batch, Installed
 
 SILENCE_LIMIT = 8.0
 CHUNK = 200
+FOREIGN_COOKIES = (0, OWNER_MASK)
 
 
 @dataclass
 class _Call:
+    expected: int
+    """Answers that are still to come."""
     done: Event = field(default_factory=Event)
     replies: list[Any] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
@@ -52,15 +56,19 @@ class Session:
         return [number for number, port in self.datapath.ports.items() if is_alive(port)]
 
     def read(self) -> Installed:
-        """What the switch holds. Rules that are not Stringer's go: they could flood, or bypass a chain."""
-        for owner in (0, OWNER_MASK):
-            if self._totals(cookie=owner, mask=OWNER_MASK).flow_count:
-                self._confirm([messages.deletion(self.datapath, owner, OWNER_MASK)])
-        flows = self._ask(
-            parser.OFPFlowStatsRequest(self.datapath, cookie=RULE_COOKIE, cookie_mask=OWNER_MASK)
-        )
+        flows = self._flows(RULE_COOKIE)
         meters = {m.meter_id: _meter(m) for m in self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))}
-        return Installed({flow.cookie for flow in flows}, meters, self.holds_old_pins())
+        launches = [(subject_of(f.cookie), f.priority) for f in flows if f.table_id == Table.LAUNCHED]
+        return Installed({flow.cookie for flow in flows}, meters, self.holds_old_pins(), launches=launches)
+
+    def remove_foreign_rules(self) -> list[str]:
+        """Rules that are not Stringer's could flood, or bypass a chain."""
+        found = []
+        for owner in FOREIGN_COOKIES:
+            if flows := self._flows(owner):
+                self._confirm([messages.deletion(self.datapath, owner, OWNER_MASK)])
+                found += [f"table {f.table_id} priority {f.priority} cookie {f.cookie:#x}" for f in flows]
+        return found
 
     def write(self, batch: Batch) -> None:
         """Returns once the switch has confirmed every write."""
@@ -95,26 +103,35 @@ class Session:
                 raise SwitchError(self.dpid, f"refused a write: {self._late_error}") from error
             raise
 
-    def emit(self, frames: Iterable[tuple[int, bytes]]) -> None:
-        """Send each frame out of its port. Returns once the switch has done so."""
-        self._confirm(messages.packet_out(self.datapath, port, frame) for port, frame in frames)
+    def emit(self, frames: Iterable[tuple[int, bytes]], confirm: bool = True) -> None:
+        """Send each frame out of its port, and with `confirm` wait until the switch has done so."""
+        packets = (messages.packet_out(self.datapath, port, frame) for port, frame in frames)
+        if confirm:
+            self._confirm(packets)
+        else:
+            self._call(packets, answers=0)
 
     def challenge(self, seconds: float) -> None:
         """Hang up unless the switch answers within this time."""
         with contextlib.suppress(SwitchError):
             self._call([parser.OFPBarrierRequest(self.datapath)], seconds)
 
-    def count_rules(self) -> int:
-        return int(self._totals(cookie=RULE_COOKIE, mask=OWNER_MASK).flow_count)
+    def count_rules(self) -> RuleCounts:
+        own, *foreign = self._totals(
+            *(self._total(cookie=c, mask=OWNER_MASK) for c in (RULE_COOKIE, *FOREIGN_COOKIES))
+        )
+        return RuleCounts(own.flow_count, sum(total.flow_count for total in foreign))
 
     def holds_old_pins(self) -> bool:
         """Whether it has pins of release 0.1.0, or that release's rules are still learning them."""
-        return any(self._totals(table).flow_count for table in (upgrade.LEARNING, upgrade.PINS))
+        return any(
+            t.flow_count for t in self._totals(self._total(upgrade.LEARNING), self._total(upgrade.PINS))
+        )
 
     def count_forwarded(self, port: int, vnf: int) -> int:
         """Packets that the instance with this VNF number has returned on this port."""
         subject = {"cookie": vnf << SUBJECT_SHIFT, "mask": 0xFFFF << SUBJECT_SHIFT}
-        return int(self._totals(Table.STEP, in_port=port, **subject).packet_count)
+        return int(self._totals(self._total(Table.STEP, in_port=port, **subject))[0].packet_count)
 
     def port_counters(self) -> Mapping[int, tuple[Volume, Volume]]:
         """What each port has received and sent."""
@@ -126,9 +143,8 @@ class Session:
 
     def path_counters(self) -> Mapping[int, Mapping[Counter, Reading]]:
         """By the path's id."""
-        own = {"cookie": RULE_COOKIE, "cookie_mask": OWNER_MASK}
         counters: dict[int, dict[Counter, Reading]] = {}
-        for flow in self._ask(parser.OFPFlowStatsRequest(self.datapath, table_id=Table.COUNT, **own)):
+        for flow in paced(self._flows(RULE_COOKIE, Table.COUNT)):
             reading = Reading(
                 flow.packet_count, flow.byte_count, flow.duration_sec + flow.duration_nsec / 1e9
             )
@@ -139,7 +155,8 @@ class Session:
         if call := self._calls.get(message.xid):
             body = getattr(message, "body", [])
             call.replies += body if isinstance(body, list) else [body]
-            if not getattr(message, "flags", 0) & ofproto.OFPMPF_REPLY_MORE and not call.done.ready():
+            call.expected -= not getattr(message, "flags", 0) & ofproto.OFPMPF_REPLY_MORE
+            if not call.expected and not call.done.ready():
                 call.done.send()
 
     def refuse(self, error: Any) -> None:
@@ -166,8 +183,17 @@ class Session:
         with contextlib.suppress(OSError):
             self.datapath.socket.shutdown(socket.SHUT_RDWR)
 
-    def _totals(self, table: int = ofproto.OFPTT_ALL, cookie: int = 0, mask: int = 0, **match: int) -> Any:
-        request = parser.OFPAggregateStatsRequest(
+    def _flows(self, owner: int, table: int = ofproto.OFPTT_ALL) -> list[Any]:
+        return self._ask(
+            parser.OFPFlowStatsRequest(self.datapath, table_id=table, cookie=owner, cookie_mask=OWNER_MASK)
+        )
+
+    def _totals(self, *requests: Any) -> list[Any]:
+        """A switch answers in order."""
+        return self._call(requests, answers=len(requests))
+
+    def _total(self, table: int = ofproto.OFPTT_ALL, cookie: int = 0, mask: int = 0, **match: int) -> Any:
+        return parser.OFPAggregateStatsRequest(
             self.datapath,
             0,
             table,
@@ -177,7 +203,6 @@ class Session:
             mask,
             parser.OFPMatch(**match),
         )
-        return self._ask(request)[0]
 
     def _ask(self, request: Any) -> list[Any]:
         return self._call([request])
@@ -185,8 +210,8 @@ class Session:
     def _confirm(self, writes: Iterable[Any]) -> None:
         self._call(itertools.chain(writes, [parser.OFPBarrierRequest(self.datapath)]))
 
-    def _call(self, requests: Iterable[Any], patience: float = SILENCE_LIMIT) -> list[Any]:
-        call = _Call()
+    def _call(self, requests: Iterable[Any], patience: float = SILENCE_LIMIT, answers: int = 1) -> list[Any]:
+        call = _Call(answers)
         xids: list[int] = []
         try:
             for chunk in _chunks(iter(requests)):
@@ -197,8 +222,10 @@ class Session:
                 if not self.alive or not self.datapath.send(b"".join(message.buf for message in chunk)):
                     self.end()
                     break
-                eventlet.sleep()
-            self._wait(call, patience + len(xids) / 1000)
+                if len(chunk) == CHUNK:
+                    eventlet.sleep()
+            if answers:
+                self._wait(call, patience + len(xids) / 1000)
         finally:
             for xid in xids:
                 del self._calls[xid]

@@ -11,15 +11,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeVar
 
-from ryu_apps.fabric.wiring import Port
-from ryu_apps.site_file import Site
+from ryu_apps.config.site_file import Site
+from ryu_apps.config.wiring import Port
 
 Key = TypeVar("Key")
 
-# Ids below these would look like a probe's tag. Their top bit tells a connection's mark from an empty one.
-PATH_IDS = range(0x8000, 0xFF00)
 WAY_OFFSET, DIRECTION_OFFSET, PATH_OFFSET = 2, 8, 16
 SWITCH_MASK, PORT_MASK = 0xFF_FFFF_0000_00, 0xFF_FFFF_FFFF_00
 
@@ -57,6 +56,10 @@ class Addressing:
             else {v: n for v, n in self.vnfs.items() if v in site.vnfs}
         )
         return Addressing(_numbered(self.switches, switches), _numbered(kept, site.vnfs))
+
+    @cached_property
+    def vnf_names(self) -> dict[int, str]:
+        return {number: name for name, number in self.vnfs.items()}
 
     def of_switch(self, switch: int) -> int:
         return 0x02 << 40 | self.switches[switch] << 24

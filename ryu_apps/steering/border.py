@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
+from ryu_apps.config.site_file import Gateways
 from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.site_file import Gateways
+from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.connections import connection_rules
 from ryu_apps.steering.fragments import fragment_rules
 from ryu_apps.steering.hashing import hash_rules
-from ryu_apps.steering.rules import ETHERTYPE, Match, Output, Placed, Rule, Set, Stage, Track
+from ryu_apps.steering.rules import ETHERTYPE, Match, Output, Placed, Resubmit, Rule, Set, Stage, Track
 from ryu_apps.steering.spreading import way_bits
 from ryu_apps.steering.tables import DIRECTION, FORWARD, REVERSE, Table
 from ryu_apps.steering.tally import tally_rules
@@ -18,11 +19,13 @@ ARP = 0x0806
 ICMPV6, NEIGHBOUR_DISCOVERY = 58, (135, 136)
 
 
-def border_rules(fabric: Fabric, inherited: bool) -> Iterator[Placed]:
+def border_rules(fabric: Fabric, addressing: Addressing, inherited: bool) -> Iterator[Placed]:
     """`inherited` says that the switch holds pins which an earlier release has learned."""
     site = fabric.site
     if site.gateways:
+        own: Match = {"eth_dst": addressing.of_switch(site.gateways.inside.switch)}
         rules = [
+            Rule(Stage.FRAME, Table.ROUTE, 200, own, (Resubmit(Table.EXIT),)),
             *_gateways(site.gateways),
             *connection_rules(),
             *fragment_rules(),

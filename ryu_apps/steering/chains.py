@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PORT, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
 from ryu_apps.chains.service import Service
-from ryu_apps.site_file import Site
+from ryu_apps.config.site_file import Site
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.hashing import BY_CLIENT, by_connection, precision_for
 from ryu_apps.steering.paths import path_rules
@@ -82,7 +82,25 @@ def _classify(service: Service, pass_unmatched: bool) -> Iterator[Rule]:
             yield Rule(Stage.SWITCHOVER, Table.CLASSIFY, MOST_SPECIFIC - service.height, match, actions, goto)
 
 
+def classifier_rules(classifier: Classifier) -> int:
+    """How many rules it takes, counted without making them."""
+    return sum(
+        math.prod(map(len, ranges.values()))
+        for direction in DIRECTIONS
+        for _, ranges in _forms(classifier, direction)
+    )
+
+
 def _matches(classifier: Classifier, direction: int) -> Iterator[Match]:
+    for form, ranges in _forms(classifier, direction):
+        for blocks in itertools.product(*ranges.values()):
+            yield form | {field: block for field, block in zip(ranges, blocks, strict=True) if block[1]}
+
+
+def _forms(
+    classifier: Classifier, direction: int
+) -> Iterator[tuple[Match, dict[str, list[tuple[int, int]]]]]:
+    """The fields that all of a set of rules share, and the blocks of the others, of which each takes one."""
     version = classifier.version[0]
     client, server = ("src", "dst") if direction == FORWARD else ("dst", "src")
     fixed: Match = {DIRECTION: direction, "eth_type": ETHERTYPE[version]}
@@ -103,8 +121,7 @@ def _matches(classifier: Classifier, direction: int) -> Iterator[Match]:
             client_port: masked_blocks(*classifier.source_port, 16),
             SERVER_PORT: masked_blocks(*classifier.destination_port, 16),
         }
-        for blocks in itertools.product(*ranges.values()):
-            yield form | {field: block for field, block in zip(ranges, blocks, strict=True) if block[1]}
+        yield form, ranges
 
 
 def _choose(service: Service, site: Site) -> Iterator[Rule]:

@@ -1,17 +1,22 @@
-"""Every rule that each switch must hold."""
+"""Every rule that each switch must hold, kept up to date at the cost of what changes."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from weakref import WeakKeyDictionary
 
-from ryu_apps.chains.service import Service
+from ryu_apps.chains.service import Instance, Service
+from ryu_apps.chains.state import State
+from ryu_apps.config.site_file import Site
 from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.runtime.loops import paced
+from ryu_apps.steering import routes
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.border import border_rules
 from ryu_apps.steering.chains import chain_rules
 from ryu_apps.steering.rules import Meter, Placed, Rule
-from ryu_apps.steering.transit import discovery_rules, link_rules, route_rules, server_rules
+from ryu_apps.steering.spreading import way_bits
+from ryu_apps.steering.transit import discovery_rules, launch_rules, link_rules, server_rules
 
 
 @dataclass
@@ -22,6 +27,8 @@ class Tables:
 
 
 Desired = dict[int, Tables]
+Touched = dict[int, set[int]]
+"""By switch, the cookies and meter ids that may have come or gone. No cookie is as small as a meter's id."""
 
 
 def by_switch(placed: Iterable[Placed]) -> Desired:
@@ -35,56 +42,135 @@ def by_switch(placed: Iterable[Placed]) -> Desired:
 
 
 class RuleBook:
-    """Keeps the desired rules up to date, working out only those of what has changed.
+    """For one site file. No two chains, and no two other parts, have a rule in common."""
 
-    No two chains have a rule in common, so one chain's rules can be taken out without a look at the others.
-    """
+    def __init__(self, site: Site, addressing: Addressing) -> None:
+        self.site, self.addressing = site, addressing
+        self.desired: Desired = defaultdict(Tables)
+        self._touched: Touched = defaultdict(set)
+        self._parts: dict[str, tuple[object, Sequence[Placed]]] = {}
+        self._state = State()
+        self._chains: dict[str, Sequence[Placed]] = {}
+        self._made: WeakKeyDictionary[Service, tuple[bool, Sequence[Placed]]] = WeakKeyDictionary()
+        self._targets = sorted({port.switch for port in site.edge_ports})
+        self._addresses = [addressing.of_switch(target) for target in self._targets]
+        self._routed: Fabric | None = None
+        self._towards: dict[int, tuple[object, routes.Towards]] = {}
+        self._hops: dict[int, tuple[tuple[int, int], dict[routes.NextHops, int]]] = {}
+        self._choices: dict[tuple[int, routes.NextHops], list[Rule]] = {}
 
-    def __init__(self) -> None:
-        self._whole: Desired = defaultdict(Tables)
-        self._fabric: tuple[Fabric | None, Desired] = (None, {})
-        self._chains: dict[Service, Desired] = {}
-        self._basis: object = None
+    def update(
+        self, fabric: Fabric, state: State, inherited: bool = False, unrecorded: Collection[Instance] = ()
+    ) -> Touched:
+        """`unrecorded` are instances that the store may not know of; see `border_rules` for `inherited`."""
+        site, addressing = self.site, self.addressing
+        self._part("discovery", fabric.survey.labels, lambda: discovery_rules(fabric.survey.labels))
+        self._part("links", fabric.links, lambda: link_rules(fabric))
+        self._part("servers", None, lambda: server_rules(site, addressing))
+        self._part(
+            "border", (way_bits(fabric), inherited), lambda: border_rules(fabric, addressing, inherited)
+        )
+        self._part("launches", set(unrecorded), lambda: launch_rules(unrecorded, site, addressing))
+        if fabric is not self._routed:
+            self._reroute(fabric)
+        changed = self.changed_chains(state)
+        for name in paced(changed):
+            self._take_out(self._chains.pop(name, ()))
+        for name in paced(filter(state.services.__contains__, changed)):
+            self._chains[name] = self.rules_of(state.services[name], state.policy.police)
+            self._put_in(self._chains[name])
+        self._state, touched, self._touched = state, self._touched, defaultdict(set)
+        return touched
 
-    def desired(
-        self,
-        fabric: Fabric,
-        addressing: Addressing,
-        services: Iterable[Service],
-        police: bool,
-        inherited: bool = False,
-    ) -> Desired:
-        """The result holds until the next call."""
-        site, wanted = fabric.site, set(services)
-        if self._basis != (basis := (site, addressing, police, inherited)):
-            self._basis, self._fabric = basis, (None, {})
-            self._whole, self._chains = defaultdict(Tables), {}
-        if self._fabric[0] is not fabric:
-            placed = chain(
-                discovery_rules(fabric.survey.connected),
-                link_rules(fabric),
-                server_rules(fabric, addressing),
-                route_rules(fabric, addressing),
-                border_rules(fabric, inherited),
+    def changed_chains(self, state: State) -> list[str]:
+        if state.policy.police != self._state.policy.police:
+            return list({**self._state.services, **state.services})
+        return state.changed_since(self._state)
+
+    def rules_of(self, service: Service, police: bool) -> Sequence[Placed]:
+        made = self._made.get(service)
+        if not made or made[0] != police:
+            made = self._made[service] = (
+                police,
+                tuple(chain_rules(service, self.site, self.addressing, police)),
             )
-            part = by_switch(placed)
-            self._take_out(self._fabric[1])
-            self._fabric = (fabric, self._put_in(part))
-        for service in self._chains.keys() - wanted:
-            self._take_out(self._chains.pop(service))
-        for service in wanted.difference(self._chains):
-            self._chains[service] = self._put_in(by_switch(chain_rules(service, site, addressing, police)))
-        return {switch: tables for switch, tables in self._whole.items() if tables.rules}
+        return made[1]
 
-    def _put_in(self, part: Desired) -> Desired:
-        for switch, tables in part.items():
-            self._whole[switch].rules.update(tables.rules)
-            self._whole[switch].meters.update(tables.meters)
-        return part
+    def growth(self, state: State) -> Counter[int]:
+        """How many more rules each switch would hold in that state."""
+        growth: Counter[int] = Counter()
+        for name in paced(self.changed_chains(state)):
+            growth.subtract(s for s, item in self._chains.get(name, ()) if isinstance(item, Rule))
+            if service := state.services.get(name):
+                growth.update(
+                    s for s, item in self.rules_of(service, state.policy.police) if isinstance(item, Rule)
+                )
+        return growth
 
-    def _take_out(self, part: Desired) -> None:
-        for switch, tables in part.items():
-            for cookie in tables.rules:
-                self._whole[switch].rules.pop(cookie, None)
-            for meter in tables.meters:
-                del self._whole[switch].meters[meter]
+    def _part(self, name: str, basis: object, make: Callable[[], Iterable[Placed]]) -> None:
+        old = self._parts.get(name)
+        if not old or (old[0] is not basis and old[0] != basis):
+            self._take_out(old[1] if old else ())
+            self._parts[name] = basis, tuple(paced(make()))
+            self._put_in(self._parts[name][1])
+
+    def _reroute(self, fabric: Fabric) -> None:
+        """Only the switches from which some destination now lies another way get new rules."""
+        nearer, bits, width = routes.towards(fabric, self._targets), way_bits(fabric), len(self._targets)
+        border = fabric.site.border
+        first = 1 << self._targets.index(border) if border in self._targets else 0
+        reach = max((max(own, default=0).bit_length() for own in nearer.values()), default=0)
+        to_border = sum(first << offset for offset in range(0, reach, width or 1))
+        for switch in paced({**self._towards, **nearer}):
+            shape = fabric.layering.depth.get(switch, 0), bits
+            now = ((fabric.graph[switch], shape), nearer[switch]) if switch in nearer else None
+            if now == self._towards.get(switch):
+                continue
+            if self._hops.get(switch, (shape,))[0] != shape:
+                self._route(switch, self._hops[switch][0], {})
+            if now:
+                self._towards[switch] = now
+                self._route(switch, shape, routes.next_hops(fabric, switch, now[1], to_border))
+            else:
+                del self._towards[switch]
+                self._route(switch, shape, {})
+        self._routed = fabric
+
+    def _route(self, switch: int, shape: tuple[int, int], new: dict[routes.NextHops, int]) -> None:
+        old, self._hops[switch] = self._hops.get(switch, (shape, {}))[1], (shape, new)
+        gone: list[Rule] = []
+        come: list[Rule] = []
+        for hops, destinations in old.items():
+            if lost := destinations & ~new.get(hops, 0):
+                gone += routes.route_rules(hops, lost, self._addresses, *shape)
+            if hops not in new:
+                gone += self._choices.pop((switch, hops))
+        for hops, destinations in new.items():
+            if gained := destinations & ~old.get(hops, 0):
+                come += routes.route_rules(hops, gained, self._addresses, *shape)
+            if hops not in old:
+                self._choices[switch, hops] = list(routes.choice_rules(hops, *shape))
+                come += self._choices[switch, hops]
+        rules, touched = self.desired[switch].rules, self._touched[switch]
+        for rule in gone:
+            del rules[rule.cookie]
+        rules.update((rule.cookie, rule) for rule in come)
+        touched.update(rule.cookie for rule in gone + come)
+
+    def _put_in(self, part: Iterable[Placed]) -> None:
+        for switch, item in part:
+            if isinstance(item, Rule):
+                self.desired[switch].rules[item.cookie] = item
+                self._touched[switch].add(item.cookie)
+            else:
+                self.desired[switch].meters[item.id] = item
+                self._touched[switch].add(item.id)
+
+    def _take_out(self, part: Iterable[Placed]) -> None:
+        for switch, item in part:
+            if isinstance(item, Rule):
+                self.desired[switch].rules.pop(item.cookie, None)
+                self._touched[switch].add(item.cookie)
+            else:
+                del self.desired[switch].meters[item.id]
+                self._touched[switch].add(item.id)

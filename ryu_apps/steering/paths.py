@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ryu_apps.chains.service import Service, ServicePath
-from ryu_apps.site_file import Site
+from ryu_apps.config.site_file import Site
 from ryu_apps.steering.addresses import WAY_OFFSET, Addressing, tag
 from ryu_apps.steering.hashing import Basis
 from ryu_apps.steering.rules import Action, Clone, Copy, Match, Placed, Resubmit, Rule, Set, Stage, flag

@@ -56,6 +56,13 @@ class OutputFirstLive:
 
 
 @dataclass(frozen=True, slots=True)
+class OutputByTag:
+    """One of the ports that are up, by a hash of the whole tag. It takes one rule, but shares less evenly."""
+
+    ports: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class Report:
     """Send to the controller. Unlike a rule, this action may name a meter that a restart has lost."""
 
@@ -101,7 +108,19 @@ class Resubmit:
     table: int
 
 
-Action = Set | Copy | Output | OutputFirstLive | Report | Hash | Track | Clone | KeepClient | Resubmit
+Action = (
+    Set
+    | Copy
+    | Output
+    | OutputFirstLive
+    | OutputByTag
+    | Report
+    | Hash
+    | Track
+    | Clone
+    | KeepClient
+    | Resubmit
+)
 Match = dict[str, int | tuple[int, int]]
 """Each field's value, or its value and mask."""
 
@@ -111,8 +130,8 @@ class Rule:
     """Its cookie is a digest of its content, so a switch's cookies say exactly what it holds.
 
     The cookie also spells out `stage`, which a restarted controller needs in order to remove a rule that it
-    no longer knows, and `subject`: the path that a COUNT rule counts, or the VNF whose packets a STEP rule
-    takes back.
+    no longer knows, and `subject`: the path that a COUNT rule counts, the VNF whose packets a STEP rule
+    takes back, or the port of a LAUNCHED rule.
     """
 
     stage: Stage

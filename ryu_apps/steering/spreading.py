@@ -21,9 +21,14 @@ def way_bits(fabric: Fabric) -> int:
     return min((widest - 1).bit_length() + SPARE_BITS, WAY_BITS)
 
 
-@lru_cache(maxsize=4096)
-def spread(ports: tuple[int, ...], depth: int, way_bits: int) -> tuple[Set, tuple[Rule, ...]]:
-    """The action that names this choice of ports, and the rules of SPREAD that make it."""
+@lru_cache(maxsize=1024)
+def choice_name(neighbours: tuple[int, ...], depth: int, way_bits: int) -> Set:
+    """The action by which a route names a choice among the links to these switches."""
+    return Set(SELECTOR, zlib.crc32(repr((neighbours, depth, way_bits)).encode()))
+
+
+def spread_rules(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> Iterator[Rule]:
+    """The rules of SPREAD that make that choice."""
     way = [WAY_OFFSET + WAY_BITS - 1 - bit for bit in range(way_bits)]
     # With the same bits first, each layer would repeat the choice of the one below.
     if depth:
@@ -33,11 +38,7 @@ def spread(ports: tuple[int, ...], depth: int, way_bits: int) -> tuple[Set, tupl
     bits = (*way, *range(PATH_OFFSET, PATH_OFFSET + PATH_ID_BITS))[
         : needed + (0 if exact else SPARE_BITS + 1)
     ]
-    name = Set(SELECTOR, zlib.crc32(repr((ports, bits)).encode()))
-    return name, tuple(_choices(name.value, ports, bits))
 
-
-def _choices(name: int, ports: tuple[int, ...], bits: tuple[int, ...]) -> Iterator[Rule]:
     def in_tag(number: int) -> int:
         return sum(1 << bit for place, bit in enumerate(reversed(bits)) if number >> place & 1)
 
@@ -45,5 +46,5 @@ def _choices(name: int, ports: tuple[int, ...], bits: tuple[int, ...]) -> Iterat
     for index in range(len(ports)):
         send = OutputFirstLive((ports[index:] + ports[:index])[: 1 + FALLBACKS])
         for value, mask in masked_blocks(edges[index], edges[index + 1] - 1, len(bits)):
-            match: Match = {SELECTOR: name, "eth_src": (in_tag(value), in_tag(mask))}
+            match: Match = {SELECTOR: name.value, "eth_src": (in_tag(value), in_tag(mask))}
             yield Rule(Stage.FRAME, Table.SPREAD, 100, match, (send,))

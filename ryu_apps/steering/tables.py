@@ -14,6 +14,7 @@ class Table(IntEnum):
     EXIT = 2
     ROUTE = 12
     SPREAD = 14
+    LAUNCHED = 18
     CANARY = 19
     TRACKED = 20
     PATHS = 21

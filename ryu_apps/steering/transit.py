@@ -1,14 +1,14 @@
-"""The rules that follow from the fabric alone: who may send what, and the way to each rack."""
+"""The rules that follow from the cabling and the site file: who may send what."""
 
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
-import networkx as nx
-
+from ryu_apps.chains.service import Instance
+from ryu_apps.config.site_file import Site
 from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.steering.addresses import DIRECTION_OFFSET, PORT_MASK, PROBE_TAGS, SWITCH_MASK, Addressing, tags
+from ryu_apps.steering.addresses import DIRECTION_OFFSET, PORT_MASK, PROBE_TAGS, Addressing, tags
 from ryu_apps.steering.rules import (
     IN_PORT,
     Copy,
@@ -17,12 +17,10 @@ from ryu_apps.steering.rules import (
     Output,
     Placed,
     Report,
-    Resubmit,
     Rule,
     Set,
     Stage,
 )
-from ryu_apps.steering.spreading import spread, way_bits
 from ryu_apps.steering.tables import DIRECTIONS, Table
 
 LLDP = 0x88CC
@@ -46,10 +44,10 @@ def link_rules(fabric: Fabric) -> Iterator[Placed]:
             yield from ((switch, rule) for rule in _admit_link(port))
 
 
-def server_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
+def server_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
     """Deliver to each server, and take back only its probes and the steps that it hosts."""
     seen: Counter[int] = Counter()
-    for server in fabric.site.servers:
+    for server in site.servers:
         seen[server.switch] += 1
         meter = Meter(STRANGERS_LLDP.id + seen[server.switch], PROBE_RATE, PROBE_RATE)
         from_server: Match = {"in_port": server.port}
@@ -76,27 +74,11 @@ def _turn_back() -> Iterator[Rule]:
         yield Rule(Stage.FRAME, Table.STEP, 10, {"eth_dst": tags(direction)}, turn, Table.STEP)
 
 
-def route_rules(fabric: Fabric, addressing: Addressing) -> Iterator[Placed]:
-    """Every shortest way to each rack and to the border, over the links that work.
-
-    Routes change nearest the destination first. A packet that meets a new route then meets only new ones,
-    so no mix of old and new can loop.
-    """
-    graph, bits, choices = fabric.graph, way_bits(fabric), set()
-    ports = {s: [(other, link[s]) for _, other, link in graph.edges(s, data="ports")] for s in graph}
-    for target in {port.switch for port in fabric.site.edge_ports}.intersection(graph):
-        address = addressing.of_switch(target)
-        distance = nx.single_source_shortest_path_length(graph, target)
-        for switch, hops in distance.items():
-            if nearer := sorted(port for other, port in ports[switch] if distance[other] < hops):
-                choice = (tuple(nearer), fabric.layering.depth[switch], bits) if len(nearer) > 1 else None
-                yield switch, _route(address, spread(*choice)[0] if choice else Output(nearer[0]), hops)
-                if choice:
-                    choices.add((switch, choice))
-        if target == fabric.site.border:
-            yield target, Rule(Stage.FRAME, Table.ROUTE, 200, {"eth_dst": address}, (Resubmit(Table.EXIT),))
-    for switch, choice in choices:
-        yield from ((switch, rule) for rule in spread(*choice)[1])
+def launch_rules(instances: Iterable[Instance], site: Site, addressing: Addressing) -> Iterator[Placed]:
+    """No packet meets these. They tell a restarted controller what was started while the store failed."""
+    for server, vnf in instances:
+        switch, port = site.server[server].at
+        yield switch, Rule(Stage.FRAME, Table.LAUNCHED, addressing.vnfs[vnf], {"in_port": port}, subject=port)
 
 
 @lru_cache(maxsize=1024)
@@ -107,12 +89,4 @@ def _admit_link(port: int) -> tuple[Rule, ...]:
         Rule(Stage.FRAME, Table.PORTS, 400, echo, (Set("eth_src", PLAIN_SOURCE), Output(IN_PORT))),
         Rule(Stage.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, (Report(),)),
         Rule(Stage.FRAME, Table.PORTS, 100, {"in_port": port}, goto=Table.ROUTE),
-    )
-
-
-@lru_cache(maxsize=16384)
-def _route(address: int, action: Set | Output, hops: int) -> Rule:
-    goto = Table.SPREAD if isinstance(action, Set) else None
-    return Rule(
-        Stage.ROUTE, Table.ROUTE, 100, {"eth_dst": (address, SWITCH_MASK)}, (action,), goto, wave=hops
     )

@@ -1,13 +1,17 @@
 """The one place that orders writes: from what the switches hold to what they should."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field
 from itertools import filterfalse
 
+from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.desired import Desired, Tables
-from ryu_apps.steering.rules import Meter, Report, Rule, Stage, stage_of
+from ryu_apps.steering.rules import RULE_COOKIE, Meter, Report, Rule, Stage, stage_of
 from ryu_apps.steering.tables import Table
+
+LARGEST_BATCH = 2000
+"""More are written in several rounds, between which a reroute can come."""
 
 
 @dataclass
@@ -28,22 +32,32 @@ class Installed:
     cookies: set[int] = field(default_factory=set)
     meters: dict[int, Meter] = field(default_factory=dict)
     old_pins: bool = False
+    maybe_replaced: set[int] = field(default_factory=set)
+    """Cookies whose removal was cut short. A new rule with the same match may have replaced each."""
+    launches: list[tuple[int, int]] = field(default_factory=list)
+    """The port and the VNF's number in each LAUNCHED rule, when it was read."""
 
     def record(self, batch: Batch) -> None:
         self.meters.update((meter.id, meter) for meter in batch.new_meters + batch.changed_meters)
         self.cookies.update(rule.cookie for rule in batch.add)
         self.cookies.difference_update(batch.delete)
+        if self.maybe_replaced:
+            self.maybe_replaced.difference_update(batch.delete, (rule.cookie for rule in batch.add))
         for meter_id in batch.old_meters:
             del self.meters[meter_id]
 
 
 def ordered_writes(
-    installed: Mapping[int, Installed], desired: Desired, prune: bool = True
+    installed: Mapping[int, Installed],
+    desired: Desired,
+    prune: bool = True,
+    scope: Mapping[int, Set[int] | None] | None = None,
 ) -> list[dict[int, Batch]]:
     """Rounds of writes by switch. Every switch confirms a round before the next begins.
 
     Make before break: new rules go in from the far end of a path back to its start, the border changes over
     in one atomic step, and old rules come out in the opposite order. Without `prune`, nothing is removed.
+    `scope` has the only cookies and meters that can differ in a switch, where those are known.
     """
     rounds: dict[tuple[int, int], dict[int, Batch]] = defaultdict(lambda: defaultdict(Batch))
     switchover = (Stage.SWITCHOVER, 0)
@@ -51,26 +65,49 @@ def ordered_writes(
     def removal(stage: Stage) -> tuple[int, int]:
         return 2 * Stage.SWITCHOVER - stage, 0
 
-    for switch, held in installed.items():
-        wanted = desired.get(switch, Tables())
-        for meter in wanted.meters.values():
+    for switch, held in paced(installed.items()):
+        wanted = desired.get(switch) or Tables()
+        if (keys := scope.get(switch) if scope else None) is None:
+            meters = sorted(wanted.meters.keys() | held.meters.keys())
+            added = list(filterfalse(held.cookies.__contains__, wanted.rules))
+            has_stale = len(held.cookies) + len(added) > len(wanted.rules)
+            stale = list(held.cookies.difference(wanted.rules)) if has_stale else []
+            added += _unmetered(held, wanted)
+        else:
+            meters = sorted(key for key in keys if key < RULE_COOKIE)
+            added = [key for key in keys if key in wanted.rules and key not in held.cookies]
+            stale = [key for key in keys if key in held.cookies and key not in wanted.rules]
+        added += filter(wanted.rules.__contains__, held.maybe_replaced)
+        for meter in filter(None, map(wanted.meters.get, meters)):
             if meter != held.meters.get(meter.id):
                 batch = rounds[Stage.FRAME, 0][switch]
                 (batch.changed_meters if meter.id in held.meters else batch.new_meters).append(meter)
-        added = list(filterfalse(held.cookies.__contains__, wanted.rules))
-        has_stale = prune and len(held.cookies) + len(added) > len(wanted.rules)
-        stale = list(held.cookies.difference(wanted.rules)) if has_stale else []
-        added += _unmetered(held, wanted)
-        for rule in map(wanted.rules.__getitem__, sorted(added)):
+        for rule in map(wanted.rules.__getitem__, sorted(set(added))):
             rounds[rule.stage, rule.wave][switch].add.append(rule)
-        for cookie in sorted(stale):
+        for cookie in sorted(stale) if prune else ():
             rounds[removal(stage_of(cookie))][switch].delete.append(cookie)
-        if prune and (old := sorted(held.meters.keys() - wanted.meters.keys())):
+        if prune and (old := [key for key in meters if key in held.meters and key not in wanted.meters]):
             rounds[removal(Stage.FRAME)][switch].old_meters = old
 
     for batch in rounds.get(switchover, {}).values():
         batch.atomic = True
-    return [dict(rounds[moment]) for moment in sorted(rounds)]
+    return [part for moment in sorted(rounds) for part in _in_parts(rounds[moment])]
+
+
+def _in_parts(batches: Mapping[int, Batch]) -> Iterator[dict[int, Batch]]:
+    """One round as several, if it is large. The meters come first and go last."""
+    part: dict[int, Batch] = {}
+    size = 0
+    for switch, batch in batches.items():
+        while not batch.atomic and size + len(batch.add) + len(batch.delete) > LARGEST_BATCH:
+            add = batch.add[: LARGEST_BATCH - size]
+            delete = batch.delete[: LARGEST_BATCH - size - len(add)]
+            yield part | {switch: Batch(batch.new_meters, batch.changed_meters, add, delete)}
+            batch = Batch([], [], batch.add[len(add) :], batch.delete[len(delete) :], batch.old_meters)
+            part, size = {}, 0
+        part[switch] = batch
+        size += 0 if batch.atomic else len(batch.add) + len(batch.delete)
+    yield part
 
 
 def _unmetered(held: Installed, wanted: Tables) -> list[int]:

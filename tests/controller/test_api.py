@@ -89,7 +89,7 @@ def test_a_body_that_is_unreadable_or_past_a_limit_is_refused(api, body, status,
 
 
 def test_chains_wait_for_discovery(rig, api):
-    rig.pipeline.ready = False
+    rig.controller.disconnected(rig.controller.dataplane.switches[rig.border.dpid])
     assert api.post("/v1/chains", json=WEB).status_code == 503
 
 

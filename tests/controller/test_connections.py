@@ -4,7 +4,6 @@ from collections import Counter
 
 import pytest
 
-from ryu_apps.control import operations
 from tests.controller.model.network import datagram, reply_to, segment, with_flags
 from tests.controller.model.rig import Rig
 from tests.controller.test_pipeline import udp
@@ -138,7 +137,7 @@ def test_the_drain_limit_runs_from_when_the_operator_asks(rig, wish):
     active, draining, _ = (path.servers[0] for path in rig.services["web"].paths)
     doomed = next(connection for connection in connections if connection.visits[0][0] == draining)
     {
-        "drain": lambda: operations.set_drained(rig.pipeline, draining, True),
+        "drain": lambda: rig.set_drained(draining, True),
         "vnfs": lambda: rig.put(web("nat ids")),
         "fixed_paths": lambda: rig.put(web(fixed_paths=[{"servers": [active]}])),
         "max_servers": lambda: rig.set_policy(max_servers=1),
@@ -154,7 +153,7 @@ def test_a_drain_that_is_undone_cuts_nothing(rig):
     rig.put(web())
     connection = Tcp(rig, 1)
     for drained in (True, False):
-        operations.set_drained(rig.pipeline, connection.visits[0][0], drained)
+        rig.set_drained(connection.visits[0][0], drained)
         pass_time(rig, 200)
     assert connection.is_intact()
 
@@ -235,7 +234,7 @@ def test_a_client_keeps_its_instances_through_a_change_of_plan_until_they_must_g
     assert servers() == before
     assert len({Tcp(rig, client).visits[0] for client in range(100, 200)}) == len(rig.services["web"].active)
     (drained,) = before[0]
-    operations.set_drained(rig.pipeline, drained, True)
+    rig.set_drained(drained, True)
     assert all(now == then or then == {drained} != now for now, then in zip(servers(), before, strict=True))
     assert {drained} not in servers()
 

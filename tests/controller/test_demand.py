@@ -5,7 +5,7 @@ import random
 import pytest
 
 from ryu_apps.control.demand import LoadFollower
-from ryu_apps.control.telemetry import Rate
+from ryu_apps.monitoring.telemetry import Rate
 from tests.controller.model.rig import Rig
 from topologies.lab.held import request
 
@@ -21,13 +21,15 @@ def offer(rig):
     measured = {}
     rig.set_policy(follow_load=True)
     rig.put(request("c", "ids", 400, "udp", 1))
-    follower = LoadFollower(rig.pipeline, measured.get)
+    follower = LoadFollower(
+        rig.controller.reconciler, measured.get, rig.controller.journal, rig.controller.clock
+    )
 
     def run(rates):
         for measured["c"] in rates:
             rig.now += 1
             follower.review()
-            yield rig.pipeline.deployment.plan.servers_used
+            yield rig.deployment.plan.servers_used
 
     return lambda rates: list(run(rates))
 

@@ -3,8 +3,7 @@
 import eventlet
 import pytest
 
-from ryu_apps.control import operations
-from ryu_apps.control.errors import ChangeFailed, Conflict
+from ryu_apps.runtime.errors import ChangeFailed, Conflict
 from ryu_apps.steering import paths, writes
 from tests.controller import test_random_events
 from tests.controller.model.network import datagram, reply_to
@@ -23,7 +22,7 @@ def udp(name, vnfs, rate, port, **more):
 
 
 def states(rig):
-    return {name: "active" if service.active else "waiting" for name, service in rig.services.items()}
+    return rig.reported
 
 
 def test_a_refused_batch_changes_nothing(rig):
@@ -52,7 +51,7 @@ def test_a_higher_priority_evicts_only_when_the_policy_says_so(rig):
     rig.put(gold)
     assert states(rig) == {"low": "waiting", "gold": "active"}
     assert any("Chain low is waiting" in event.message for event in rig.controller.journal.events)
-    operations.delete_chain(rig.pipeline, "gold")
+    rig.delete("gold")
     rig.wait(0)
     assert states(rig) == {"low": "active"}
 
@@ -62,7 +61,7 @@ def test_neither_a_smaller_budget_nor_a_drain_evicts_a_chain(rig):
     with pytest.raises(Conflict, match="would evict the chain a"):
         rig.set_policy(max_servers=1)
     with pytest.raises(Conflict, match="would evict the chain a"):
-        operations.set_drained(rig.pipeline, "s0-0", True)
+        rig.set_drained("s0-0", True)
     assert rig.network.send(datagram(1, 1)).vnfs == ["ids", "nat"]
 
 
@@ -116,10 +115,10 @@ def test_core_and_aggregation_tables_do_not_grow_with_the_chains():
 def test_a_restart_writes_no_rule_and_keeps_everything(rig):
     rig.set_policy(target_utilization=0.5, police=True)
     rig.put(udp("a", "ids", 700, 1, priority=3))
-    before = rig.pipeline.state
+    before = rig.state
     rig.restart()
     assert rig.controller.dataplane.rules_written == 0
-    assert rig.pipeline.state.policy == before.policy
+    assert rig.state.policy == before.policy
     assert [(s.request, s.paths) for s in rig.services.values()] == [
         (s.request, s.paths) for s in before.services.values()
     ]
@@ -187,8 +186,8 @@ def test_classifiers_may_nest_but_not_cross(rig, match, refusal):
     assert len(rig.services) == (1 if refusal else 2)
 
 
-def backwards(*arguments, ordered=writes.ordered_writes):
-    return ordered(*arguments)[::-1]
+def backwards(*arguments, ordered=writes.ordered_writes, **options):
+    return ordered(*arguments, **options)[::-1]
 
 
 def every_step_alike(path, direction, step, tag=paths.tag):
@@ -197,9 +196,9 @@ def every_step_alike(path, direction, step, tag=paths.tag):
 
 @pytest.mark.parametrize(
     ("target", "fault"),
-    [("control.dataplane.ordered_writes", backwards), ("steering.paths.tag", every_step_alike)],
+    [("dataplane.switches.ordered_writes", backwards), ("steering.paths.tag", every_step_alike)],
 )
 def test_the_random_events_catch_a_planted_fault(monkeypatch, target, fault):
     monkeypatch.setattr(f"ryu_apps.{target}", fault)
     with pytest.raises((AssertionError, ChangeFailed)):
-        test_random_events.test_no_loop_no_skipped_vnf_and_no_leak(seed=0)
+        test_random_events.test_no_loop_no_skipped_vnf_no_false_state_and_no_leak(seed=0)

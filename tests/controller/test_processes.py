@@ -9,11 +9,11 @@ from functools import partial
 import pytest
 
 from ryu_apps.chains.service import Instance
-from ryu_apps.control.driver import DriverError, run_driver
-from ryu_apps.control.errors import ChangeFailed
-from ryu_apps.control.journal import Journal
-from ryu_apps.control.worker import Abandoned, in_worker
-from ryu_apps.site_file import parse_site
+from ryu_apps.config.site_file import parse_site
+from ryu_apps.instances.driver import DriverError, run_driver
+from ryu_apps.planning.worker import Abandoned, in_worker
+from ryu_apps.runtime.errors import ChangeFailed
+from ryu_apps.runtime.journal import Journal
 from tests.controller.model.rig import site_document
 from topologies.blueprints import cable, tree
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from ryu_apps.control import operations
-from ryu_apps.control.errors import ChangeFailed, Conflict, SwitchError
+from ryu_apps.dataplane.connection import SwitchError
+from ryu_apps.runtime.errors import ChangeFailed, Conflict
 from ryu_apps.steering.tables import Table
 from stringer_engine import problem_to_json
 from stringer_engine.inputs.problems import parse_problem
@@ -34,7 +34,7 @@ def test_a_vnf_that_starts_nowhere_costs_only_its_own_chains_and_they_return(rig
         assert delivered(rig, 2) == 100
         rig.wait(31)
     assert "no such program" in rig.services["gold"].waiting
-    problem = rig.pipeline.deployment.problem
+    problem = rig.deployment.problem
     assert parse_problem(problem_to_json(problem)) == problem
     rig.broken_vnfs = set()
     rig.wait(601)
@@ -70,7 +70,7 @@ def test_a_chain_can_be_deleted_to_free_the_table_that_recovery_needs(rig, monke
     monkeypatch.setattr(border, "write", write)
     with pytest.raises(ChangeFailed):
         rig.set_down(first_server(rig, "a"))
-    operations.delete_chain(rig.pipeline, "b")
+    rig.delete("b")
     rig.wait(0)
     assert (delivered(rig, 1), delivered(rig, 2)) == (100, 0)
 
@@ -113,7 +113,7 @@ def test_a_draining_server_keeps_its_flows_when_its_replacement_dies():
     rig = Rig("leaf-spine", k=2)
     rig.put(udp("a", "nat", 100, 1))
     before = rig.network.send(datagram(1, 1)).visits
-    operations.set_drained(rig.pipeline, first_server(rig, "a"), True)
+    rig.set_drained(first_server(rig, "a"), True)
     rig.set_down(first_server(rig, "a"))
     assert rig.network.send(datagram(1, 1)).visits == before
     assert not rig.network.send(datagram(2, 1)).arrived

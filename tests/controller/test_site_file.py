@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import ryu_apps
-from ryu_apps.site_file import read_site
+from ryu_apps.config.site_file import read_site
 from stringer_engine.inputs.errors import InputError
 
 EXAMPLE = Path(ryu_apps.__file__).with_name("examples") / "site.yaml"

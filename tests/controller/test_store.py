@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from ryu_apps.control import records
-from ryu_apps.control.store import SCHEMA_VERSION, SqliteStore, StoreError
+from ryu_apps.storage import records
+from ryu_apps.storage.store import SCHEMA_VERSION, SqliteStore, StoreError
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig
 

@@ -3,7 +3,9 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from ryu_apps.fabric.wiring import Port, Survey, link_between
+import networkx
+
+from ryu_apps.config.wiring import Port, Survey, link_between
 from tests.controller.model.switch import Switch
 from topologies.blueprints import GATEWAYS
 
@@ -70,6 +72,10 @@ class Network:
 
     def port(self, switch, towards):
         return Port(self.cabling.dpids[switch], self.cabling.ports[switch, towards])
+
+    def reachable_servers(self):
+        graph = networkx.Graph(ends for ends in self.cabling.ports if self.works(*ends))
+        return networkx.node_connected_component(graph, "client").intersection(self.cabling.blueprint.servers)
 
     def survey(self):
         links = {

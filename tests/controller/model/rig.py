@@ -1,107 +1,216 @@
-"""The real controller, less its sockets and timers, in charge of a model network."""
+"""The real controller, less its sockets, in charge of a model network. Its clock moves when the test says."""
 
 import itertools
+import time
 
 import eventlet
+from eventlet.event import Event
 
 from ryu_apps.chains.request import ChainRequest
+from ryu_apps.config.policy import Policy
+from ryu_apps.config.site_file import parse_site
+from ryu_apps.config.wiring import Port
 from ryu_apps.control import operations
 from ryu_apps.control.controller import Controller
-from ryu_apps.control.driver import DriverError
-from ryu_apps.control.errors import SwitchError
-from ryu_apps.control.store import StoreError
-from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.policy import Policy
-from ryu_apps.site_file import parse_site
-from ryu_apps.steering.rules import CONTROLLER
+from ryu_apps.dataplane.connection import RuleCounts, SwitchError
+from ryu_apps.instances.driver import DriverError
+from ryu_apps.runtime.clock import Reading
+from ryu_apps.steering.rules import CONTROLLER, FIRST_TABLE
+from ryu_apps.storage.store import StoreError
 from tests.controller.model.network import Network, datagram
 from tests.controller.model.switch import Switch
 from topologies.blueprints import SHAPES, cable
 from topologies.lab.site_file import describe
+
+RIGS = []
+"""Those whose controller is running. They are stopped after each test."""
 
 
 def site_document(cabling):
     return describe(cabling, dict.fromkeys(cabling.hosts, 1), api_port=8080)
 
 
+def until(condition, what):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, f"still waiting for {what}"
+        eventlet.sleep(0.0003)
+
+
+class Clock:
+    def __init__(self, rig):
+        self.rig = rig
+
+    def __call__(self):
+        return self.rig.now
+
+    def read(self):
+        return Reading(self.rig.now, 0, 0, "")
+
+    def resume(self, _last):
+        pass
+
+
+class Discovery:
+    """It knows the network without probes."""
+
+    def __init__(self, network):
+        self.survey = network.survey
+
+    def is_complete(self, *_):
+        return True
+
+    is_back = is_complete
+
+    def __getattr__(self, _name):
+        return lambda *_: ()
+
+
 class Process(Controller):
     """One life of the controller. Once it is dead, nothing that it does has any effect."""
 
     def __init__(self, rig):
-        self.rig, self.dead = rig, False
-        super().__init__(rig.site, None, self, lambda: rig.now)
+        self.rig, self.dead, self.is_idle = rig, False, False
+        super().__init__(rig.site, None, self, Clock(rig))
+        self.watch.discovery = Discovery(rig.network)
+        for name in ("fabric", "counters", "draining", "load", "optimizer"):
+            self.loops.remove(name)
+        self.news, wait = self.reconciler._news, self.reconciler._news.wait
+
+        def idle_wait(seconds):
+            self.is_idle = not wait(0)
+            if self.is_idle:
+                wait(seconds)
+            self.is_idle = False
+
+        self.news.wait = idle_wait
+
+    def connected(self, switch, label, live_ports):
+        super().connected(switch, label, live_ports)
+        self.loops.remove(f"switch {switch.dpid:016x}")
 
     def load(self):
         return dict(self.rig.records)
 
     def commit(self, changes):
-        if not self.rig.allows_write(self):
+        if self.rig.store_stall:
+            self.rig.store_stall.wait()
+        if (
+            self.rig.disk_is_full
+            or self.dead
+            or (changes.keys() != {"clock"} and not self.rig.allows_write(self))
+        ):
             raise StoreError("the disk is full")
         self.rig.records = {k: v for k, v in {**self.rig.records, **changes}.items() if v is not None}
 
     def drive(self, action, instance):
-        if self.dead or (action == "start" and instance.vnf in self.rig.broken_vnfs):
+        rig = self.rig
+        rig.driven.append((action, instance))
+        if (hang := rig.hung.get(instance.server)) and not hang.wait():
+            raise DriverError("the driver took more than 30 s")
+        if (
+            self.dead
+            or instance.server in rig.failing
+            or (action == "start" and instance.vnf in rig.broken_vnfs)
+        ):
             raise DriverError("no such program")
-        address = self.pipeline.addressing.of_instance(self.rig.site.server[instance.server].at, instance.vnf)
-        running = self.rig.network.running[instance.server]
+        address = self.enforcer.addressing.of_instance(rig.site.server[instance.server].at, instance.vnf)
+        running = rig.network.running[instance.server]
         running.pop(address, None)
         if action == "start":
             running[address] = instance.vnf
-
-    def probe(self, instance):
-        running = instance.vnf in self.rig.network.running[instance.server].values()
-        if running and instance.server in self.pipeline.fabric.reachable_servers:
-            self.instances.heard(instance)
 
 
 class Connection:
     alive = True
 
     def __init__(self, process, switch):
-        self.process, self.switch, self.dpid, self.read = process, switch, switch.dpid, switch.read
+        self.process, self.rig, self.switch, self.dpid = process, process.rig, switch, switch.dpid
+
+    def read(self):
+        return self.switch.read()
 
     def write(self, batch):
-        if not self.process.rig.allows_write(self.process):
+        if stall := self.rig.stalled.get(self.dpid):
+            stall.wait()
+        if not self.rig.allows_write(self.process):
             raise SwitchError(self.dpid, "refused a write")
-        self.switch.now = self.process.rig.now
+        self.switch.now = self.rig.now
         self.switch.write(batch)
-        self.process.rig.after_write()
+        self.rig.after_write()
 
-    def emit(self, frames):
-        for _, frame in frames:
-            canary = datagram(0, 9) | {"udp_src": int.from_bytes(frame[34:36], "big")}
-            if not self.process.rig.table_is_full:
-                self.switch.forward(canary, CONTROLLER, ())
+    def emit(self, frames, confirm=True):
+        network = self.rig.network
+        for port, frame in frames:
+            if port == FIRST_TABLE:
+                canary = datagram(0, 9) | {"udp_src": int.from_bytes(frame[34:36], "big")}
+                if not self.rig.table_is_full:
+                    self.switch.forward(canary, CONTROLLER, ())
+            elif server := self.rig.site.server_at.get(Port(self.dpid, port)):
+                running = int.from_bytes(frame[:6], "big") in network.running[server]
+                if running and network.works(server, network.cabling.hosts[server]):
+                    self.process.packet_in(Port(self.dpid, port), frame)
 
     def path_counters(self):
-        self.switch.now = self.process.rig.now
+        self.switch.now = self.rig.now
         return self.switch.path_counters()
+
+    def count_rules(self):
+        return RuleCounts(len(self.switch.rules), 0)
+
+    def count_forwarded(self, _port, _vnf):
+        return 0
+
+    def port_counters(self):
+        return {}
+
+    def remove_foreign_rules(self):
+        return []
 
 
 class Rig:
     def __init__(self, shape="fat-tree", k=4, shuffle=1, **site):
         self.network = Network(cable(SHAPES[shape](k), shuffle))
         self.site = parse_site(site_document(self.network.cabling) | site)
-        self.records, self.now, self.broken_vnfs = {}, 1000.0, set()
-        self.table_is_full = False
+        self.records, self.now, self.table_is_full = {}, 1000.0, False
+        self.broken_vnfs, self.failing, self.hung, self.driven = set(), set(), {}, []
+        self.disk_is_full, self.store_stall, self.stalled = False, None, {}
         self.after_write = lambda: None
         self._writes, self._fault = itertools.count(), (None, False)
+        self.controller = None
+        RIGS.append(self)
         self.restart()
 
     @property
-    def pipeline(self):
-        return self.controller.pipeline
+    def state(self):
+        return self.controller.reconciler.state
+
+    @property
+    def deployment(self):
+        return self.controller.reconciler.deployment
 
     @property
     def services(self):
-        return self.pipeline.state.services
+        return self.state.services
+
+    @property
+    def reported(self):
+        health = self.controller.health()
+        return {name: health.of(service).state for name, service in self.services.items()}
 
     @property
     def border(self):
         return self.network.switches[self.network.cabling.blueprint.switches[0]]
 
+    def stop(self):
+        if self.controller:
+            self.controller.dead = True
+            self.controller.stop()
+
     def restart(self):
+        self.stop()
         self.controller = Process(self)
+        self.controller.start()
         self.notice()
 
     def fail_write(self, number, fatally=False):
@@ -113,43 +222,90 @@ class Rig:
         process.dead |= failing and self._fault[1]
         return not failing and not process.dead
 
-    def notice(self):
-        """What discovery does when something has changed."""
-        dataplane = self.controller.dataplane
+    def hang_driver(self, *servers):
+        self.hung |= {server: Event() for server in servers if server not in self.hung}
+
+    def free_driver(self, server, succeeds=True):
+        """The calls that hung on the server end late, or at their time limit."""
+        self.hung.pop(server).send(succeeds)
+        self.settle()
+
+    def settle(self):
+        """Returns once the controller has nothing to do but wait for what the test holds up."""
+        controller = self.controller
+        repair, keeper = controller.reconciler._repair, controller.keeper
+
+        def at_rest():
+            storing = keeper.busy or (keeper.stored is not keeper._wanted and not keeper.fault)
+            planning = any(request.job for request in controller.reconciler._admission.requests)
+            waiting = controller.is_idle and not controller.news._event.ready()
+            return waiting and not repair.is_due and not planning and (self.store_stall or not storing)
+
+        # The second time follows what the first left to other green threads.
+        for _ in range(2):
+            eventlet.sleep()
+            controller.news.set()
+            until(at_rest, "the controller to come to rest")
+
+    def notice(self, settle=True):
+        """What discovery and the probes do when something has changed."""
+        controller = self.controller
         for name, switch in self.network.switches.items():
             if name in self.network.down:
-                dataplane.detach(switch.dpid)
-            elif switch.dpid not in dataplane.switches:
-                dataplane.attach(Connection(self.controller, switch))
-        self.pipeline.fabric = Fabric(self.site, self.network.survey())
-        self.pipeline.ready = self.pipeline.stale = True
-        self.pipeline.sync()
-        for instance in list(self.controller.instances.absent):
-            self.controller.probe(instance)
-        self.pipeline.catch_up()
+                controller.dataplane.detach(switch.dpid)
+            elif switch.dpid not in controller.dataplane.switches:
+                controller.connected(Connection(controller, switch), name, [])
+        self.probe()
+        controller.watch.update(news=True)
+        controller.watch.last_change = 0  # no more events will follow
+        if settle:
+            self.settle()
+            self.probe()
+            self.settle()
 
-    def set_down(self, part, down=True, link_only=False):
+    def probe(self):
+        for switch in list(self.controller.dataplane.switches.values()):
+            self.controller.poller.check_instances(switch, routine=True)
+
+    def set_down(self, part, down=True, link_only=False, settle=True):
         """A switch or a server comes back empty, unless only its link has failed."""
         (self.network.down.add if down else self.network.down.discard)(part)
         if down and part in self.network.switches:
             self.network.switches[part] = Switch(self.network.cabling.dpids[part])
         if down and not link_only:
             self.network.running.pop(part, None)
-        self.notice()
+        self.notice(settle)
 
     def wait(self, seconds):
         self.now += seconds
         controller = self.controller
-        self.pipeline.stale |= controller.instances.quarantine.expire() | controller.instances.review()
-        self.pipeline.catch_up()
-        controller.watch.prober.canary(border := controller.dataplane.switches[self.border.dpid])
-        controller.read_paths(border)
-        self.controller.tidy()
-        eventlet.sleep()  # instances are stopped in the background
+        controller.keeper.flush()
+        self.settle()
+        controller.count_connections(controller.dataplane.switches[self.border.dpid])
+        controller.retire_paths()
+        self.settle()
 
-    def put(self, *chains, **options):
-        requests = [ChainRequest.model_validate(chain) for chain in chains]
-        return operations.put_chains(self.pipeline, requests, replacing=True, **options)
+    def submit(self, edit, dry_run=False):
+        return self.ask(lambda: self.controller.reconciler.submit(edit, dry_run))
+
+    def ask(self, request):
+        try:
+            return request()
+        finally:
+            self.settle()
+
+    def put(self, *chains, dry_run=False, **options):
+        return self.submit(putting(*chains, **options), dry_run)
+
+    def delete(self, name):
+        return self.submit(operations.delete_chain(name))
+
+    def set_drained(self, server, drained=True):
+        return self.ask(lambda: self.controller.set_drained(server, drained))
 
     def set_policy(self, **fields):
-        return operations.amend_policy(self.pipeline, Policy(**fields), (), dry_run=False)
+        return self.submit(operations.amend_policy(Policy(**fields)))
+
+
+def putting(*chains, **options):
+    return operations.put_chains(list(map(ChainRequest.model_validate, chains)), replacing=True, **options)

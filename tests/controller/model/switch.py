@@ -6,7 +6,7 @@ Its connection tracking keeps marks and labels, and calls every packet valid.
 import zlib
 from collections import Counter, defaultdict
 
-from ryu_apps.control.errors import SwitchError
+from ryu_apps.dataplane.connection import SwitchError
 from ryu_apps.steering import rules, tables
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tally import Reading
@@ -30,7 +30,8 @@ class Switch:
         return [rule for table in self.tables.values() for rule in table.values()]
 
     def read(self):
-        return Installed({rule.cookie for rule in self.rules}, dict(self.meters))
+        launches = [(rule.subject, rule.priority) for rule in self.tables[Table.LAUNCHED].values()]
+        return Installed({rule.cookie for rule in self.rules}, dict(self.meters), launches=launches)
 
     def write(self, batch):
         """As in OpenFlow, a rule replaces one with its match and priority, and goes when its meter goes."""
@@ -85,6 +86,12 @@ class Switch:
                 case rules.OutputFirstLive(ports):
                     if live := [port for port in ports if port in live_ports]:
                         apply(rules.Output(live[0]), packet)
+                case rules.OutputByTag(ports):
+                    if live := [port for port in ports if port in live_ports]:
+                        apply(
+                            rules.Output(live[zlib.crc32(repr(packet["eth_src"]).encode()) % len(live)]),
+                            packet,
+                        )
                 case rules.Hash(source, target, bits, offset):
                     value = packet[source] if source == "eth_src" else _end(packet, source[-3:])[0]
                     _put(

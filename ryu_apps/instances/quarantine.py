@@ -1,11 +1,11 @@
 """What plans must do without for a while, because a VNF failed."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ryu_apps.chains.service import Instance
-from ryu_apps.control.journal import Journal
+from ryu_apps.runtime.journal import Journal
 
 FIRST_WAIT, LONGEST_WAIT = 30.0, 600.0
 FAILED_STARTS = 3
@@ -30,10 +30,20 @@ class Quarantine:
         self._entries: dict[Scope, Entry] = {}
         self._times: Counter[Scope] = Counter()
         self._failed_starts: Counter[str] = Counter()
+        self._suspects: dict[str, float] = {}
 
     @property
     def servers(self) -> set[str]:
         return {server for server, vnf in self._entries if server and not vnf}
+
+    @property
+    def suspects(self) -> frozenset[str]:
+        """Servers whose driver has just failed. They get a new instance only if no other has room."""
+        return frozenset(self._suspects)
+
+    @property
+    def scopes(self) -> frozenset[Scope]:
+        return frozenset(self._entries)
 
     def barred(self, servers: Iterable[str]) -> set[Instance]:
         """The instances that are not to be started."""
@@ -47,24 +57,26 @@ class Quarantine:
     def about_server(self, server: str) -> str | None:
         return next((entry.reason for scope, entry in self._entries.items() if scope.server == server), None)
 
-    def about_vnfs(self, vnfs: Collection[str]) -> str | None:
-        return next((entry.reason for scope, entry in self._entries.items() if scope.vnf in vnfs), None)
+    def about_vnfs(self) -> dict[str, str]:
+        return {scope.vnf: entry.reason for scope, entry in reversed(self._entries.items()) if scope.vnf}
 
     def went_silent(self, instance: Instance) -> None:
         reason = f"{instance.vnf} on {instance.server} stopped forwarding"
         wait = self._enter(Scope(instance.server, None), reason, FIRST_WAIT)
         self._journal.note("failure", f"{reason}; the server is left out of plans for {wait:g} s")
 
-    def did_not_start(self, causes: Mapping[Instance, str]) -> None:
+    def did_not_start(self, instance: Instance, cause: str) -> None:
         # A server waits longer than its VNF does, so that the next attempt is made somewhere else.
-        for instance, cause in causes.items():
-            self._enter(Scope(*instance), cause, 2 * FIRST_WAIT)
-            self._failed_starts[instance.vnf] += 1
-        for vnf, cause in {instance.vnf: cause for instance, cause in causes.items()}.items():
-            if self._failed_starts[vnf] >= FAILED_STARTS:
-                del self._failed_starts[vnf]
-                self._entries[Scope(None, vnf)] = Entry(cause, self._clock() + FIRST_WAIT)
-                self._journal.note("failure", f"No {vnf} will be started for {FIRST_WAIT:g} s")
+        self._enter(Scope(*instance), cause, 2 * FIRST_WAIT)
+        self.suspect(instance.server)
+        self._failed_starts[vnf := instance.vnf] += 1
+        if self._failed_starts[vnf] >= FAILED_STARTS and Scope(None, vnf) not in self._entries:
+            del self._failed_starts[vnf]
+            self._entries[Scope(None, vnf)] = Entry(cause, self._clock() + FIRST_WAIT)
+            self._journal.note("failure", f"No {vnf} will be started for {FIRST_WAIT:g} s")
+
+    def suspect(self, server: str) -> None:
+        self._suspects[server] = self._clock() + 2 * FIRST_WAIT
 
     def started(self, instance: Instance) -> None:
         del self._times[Scope(*instance)], self._times[Scope(instance.server, None)]
@@ -73,12 +85,12 @@ class Quarantine:
     def lift(self, server: str | None = None) -> None:
         """For one server, or for all."""
         self._entries = {s: e for s, e in self._entries.items() if server and s.server not in (server, None)}
+        self._suspects = {name: until for name, until in self._suspects.items() if server and name != server}
 
-    def expire(self) -> bool:
-        """True if something may be tried again."""
-        before, now = len(self._entries), self._clock()
+    def expire(self) -> None:
+        now = self._clock()
         self._entries = {scope: entry for scope, entry in self._entries.items() if entry.until > now}
-        return len(self._entries) < before
+        self._suspects = {server: until for server, until in self._suspects.items() if until > now}
 
     def _enter(self, scope: Scope, reason: str, first_wait: float) -> float:
         wait = min(first_wait * 2.0 ** min(self._times[scope], 10), LONGEST_WAIT)

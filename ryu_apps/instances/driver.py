@@ -9,7 +9,7 @@ from typing import Literal
 from eventlet.green import subprocess
 
 from ryu_apps.chains.service import Instance
-from ryu_apps.site_file import Site
+from ryu_apps.config.site_file import Site
 from ryu_apps.steering.addresses import mac_text
 
 Action = Literal["start", "stop"]

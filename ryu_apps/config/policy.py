@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from pydantic import Field, StrictBool, model_validator
 
 from stringer_engine import Objective
-from stringer_engine.inputs.schema import WHOLE, StrictModel
+from stringer_engine.reading import WHOLE, StrictModel
 
 OBJECTIVES = ("max_servers", "beta", "target_utilization")
 Method = Literal["auto", "heuristic", "mip", "hierarchical", "round-robin", "random", "paper-mip"]

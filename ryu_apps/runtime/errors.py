@@ -1,7 +1,5 @@
 """Why a change did not happen. Each of these leaves the network and the store as they were."""
 
-from ryu_apps.fabric.wiring import dpid_text
-
 
 class Refused(Exception):
     def __init__(self, message: str, field: str = "") -> None:
@@ -18,17 +16,8 @@ class Conflict(Refused):
 
 
 class NotReady(Refused):
-    """The fabric has not been discovered."""
+    """The fabric has not been discovered, or the controller is stopping."""
 
 
 class ChangeFailed(Refused):
     """A switch, a server, the solver or the store failed part of the way."""
-
-
-class SwitchError(ChangeFailed):
-    def __init__(self, dpid: int, what: str) -> None:
-        super().__init__(f"switch {dpid_text(dpid)} {what}")
-
-
-class StartError(ChangeFailed):
-    """A VNF did not start."""

@@ -1,20 +1,21 @@
 """The life of a numbered path: issued for a plan, drained when the plan moves on, closed, and freed."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from ryu_apps.chains.service import Instance, Service, ServicePath
-from ryu_apps.control.errors import Conflict
-from ryu_apps.control.state import State
-from ryu_apps.steering.addresses import PATH_IDS
-from stringer_engine import Path, Plan
+from ryu_apps.chains.service import PATH_IDS, Instance, Service, ServicePath
+from ryu_apps.chains.state import State
+from ryu_apps.runtime.errors import Conflict
+from stringer_engine import Path
 
 IN_FLIGHT_SECONDS = 1.0
+Routes = Mapping[str, tuple[Path, ...] | str]
+"""For some chains, the paths that they are to take, or the reason that they must wait."""
 
 
-def following(state: State, plan: Plan, now: float) -> State:
-    """The state whose active paths are the plan's. A chain that the plan rejects waits, with none."""
+def following(state: State, routes: Routes, now: float) -> State:
+    """The state in which these are the active paths. A chain that must wait has none."""
     free = _free_ids(state)
     last = state.next_path - 1
 
@@ -27,39 +28,50 @@ def following(state: State, plan: Plan, now: float) -> State:
         return last
 
     changed = {}
-    for name, service in state.services.items():
-        routing = plan.layout.paths.get(name)
-        if routing is None:
-            reason = plan.rejected[name].reason
-            if service.active or service.waiting != reason:
-                changed[name] = replace(service, paths=_retire(service.paths, now), waiting=reason)
+    for name, routing in routes.items():
+        service = state.services[name]
+        if isinstance(routing, str):
+            if service.active or service.waiting != routing:
+                changed[name] = replace(service, paths=_retire(service.paths, now), waiting=routing)
         elif routing != service.routing or service.outdated or service.active_vnfs != service.request.vnfs:
             changed[name] = replace(service, paths=_reroute(service, routing, issue, now), waiting=None)
     state = replace(state.updated(changed), next_path=last + 1) if changed else state
-    return _with_retired(state, lambda path, service: _timed(path, service, state, now))
+    return _with_retired(state, lambda path, service: _timed(path, service, state, now), routes)
 
 
-def without_paths_through(state: State, lost: Collection[Instance]) -> State:
+def without_paths_through(state: State, lost: Collection[Instance], keep_active: bool = False) -> State:
     """Nothing can drain through an instance that is gone, so its paths go at once."""
-    return state.updated(
-        {
-            name: replace(
-                service, paths=tuple(p for p in service.paths if not any(s in lost for s in p.steps))
-            )
-            for name, service in state.services.items()
-            if lost and not service.instances.isdisjoint(lost)
-        }
-    )
+    changed = {}
+    for name, service in through(state, lost):
+        kept = tuple(
+            path
+            for path in service.paths
+            if (keep_active and path.phase == "active") or not any(step in lost for step in path.steps)
+        )
+        if kept != service.paths:
+            changed[name] = replace(service, paths=kept)
+    return state.updated(changed)
+
+
+def through(state: State, instances: Collection[Instance]) -> list[tuple[str, Service]]:
+    """The chains that have a path through any of these."""
+    if state.index.uses.keys().isdisjoint(instances):
+        return []
+    wanted = frozenset(instances)
+    return [
+        (name, service)
+        for name, service in state.services.items()
+        if not wanted.isdisjoint(service.instances)
+    ]
 
 
 def holding(state: State, absent: Collection[Instance]) -> State:
     """The paths through these instances keep their connections, and take no new ones."""
     changed = {}
-    for name, service in state.services.items() if absent else ():
-        if not service.instances.isdisjoint(absent):
-            held = frozenset(p.id for p in service.paths if any(step in absent for step in p.steps))
-            paths = (_retire([p], p.since)[0] if p.id in held else p for p in service.paths)
-            changed[name] = replace(service, paths=tuple(paths), held=held)
+    for name, service in through(state, absent):
+        held = frozenset(p.id for p in service.paths if any(step in absent for step in p.steps))
+        paths = (_retire([p], p.since)[0] if p.id in held else p for p in service.paths)
+        changed[name] = replace(service, paths=tuple(paths), held=held)
     return state.updated(changed)
 
 
@@ -101,13 +113,17 @@ def _timed(path: ServicePath, service: Service, state: State, now: float) -> Ser
     return replace(path, limit_from=now if limited else None)
 
 
-def _with_retired(state: State, change: Callable[[ServicePath, Service], ServicePath | None]) -> State:
-    changed = {}
-    for name, service in state.services.items():
-        if len(service.paths) > len(service.active):
-            after = (path if path.phase == "active" else change(path, service) for path in service.paths)
-            if (paths := tuple(filter(None, after))) != service.paths:
-                changed[name] = replace(service, paths=paths)
+def _with_retired(
+    state: State,
+    change: Callable[[ServicePath, Service], ServicePath | None],
+    among: Collection[str] | None = None,
+) -> State:
+    changed, retiring = {}, state.index.retiring
+    for name in retiring if among is None else filter(retiring.__contains__, among):
+        service = state.services[name]
+        after = (path if path.phase == "active" else change(path, service) for path in service.paths)
+        if (paths := tuple(filter(None, after))) != service.paths:
+            changed[name] = replace(service, paths=paths)
     return state.updated(changed)
 
 
@@ -139,6 +155,6 @@ def _reroute(
 
 def _free_ids(state: State) -> Iterator[int]:
     """Ids go round in a circle, so that one is reused as late as possible."""
-    used = {path.id for service in state.services.values() for path in service.paths}
+    used = state.index.path_ids
     for ids in (range(state.next_path, PATH_IDS.stop), range(PATH_IDS.start, state.next_path)):
         yield from (path_id for path_id in ids if path_id not in used)

@@ -5,14 +5,14 @@ doubt, a path is kept rather than closed, and a chain is left open rather than l
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 from ryu_apps.chains.service import Service, ServicePath
-from ryu_apps.control.journal import Journal, listed
-from ryu_apps.control.state import State
-from ryu_apps.site_file import PinSettings
+from ryu_apps.chains.state import State
+from ryu_apps.config.site_file import PinSettings
+from ryu_apps.runtime.journal import Journal, listed
+from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.tables import Counter
 from ryu_apps.steering.tally import NO_PATH, Reading
 
@@ -33,7 +33,7 @@ class Growth:
     """How far a total is above its lowest of the last while."""
 
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, float]] = deque()
+        self._samples: list[tuple[float, float]] = []
         self.value = 0.0
 
     def add(self, now: float, total: float, age: float, span: float) -> None:
@@ -48,7 +48,7 @@ class Growth:
                 samples[-1] = (samples[-1][0], min(samples[-1][1], latest))
             samples.append((now, total))
         while len(samples) > 1 and samples[1][0] <= now - span:
-            samples.popleft()
+            del samples[0]
         self.value = total - min(lower for _, lower in samples)
 
 
@@ -105,18 +105,24 @@ class Pins:
         now, known = self._clock(), self._usage
         if canaries.packets < self._canaries or asked - canaries.age > self._read_at:
             known = {}  # the switch has been refilled, and counts from nothing
-        self._usage, self._read_at, self._counting_since = {}, asked, asked - canaries.age
-        self.of_chain = {}
-        for name, service in state.services.items():
+        usages, of_chain = {}, {}
+        for name, service in paced(state.services.items()):
             pins = 0.0
             for path in service.paths:
                 if Counter.FORWARD in counters.get(path.id, ()):
-                    self._usage[path.mark] = usage = known.get(path.mark) or Usage(now)
+                    usages[path.mark] = usage = known.get(path.mark) or Usage(now)
                     usage.note(counters[path.id], now, settings)
                     pins += usage.pins
-            self.of_chain[name] = round(pins)
-        self.total = sum(self.of_chain.values())
+            of_chain[name] = round(pins)
+        self._usage, self._read_at, self._counting_since = usages, asked, asked - canaries.age
+        self.of_chain, self.total = of_chain, sum(of_chain.values())
         self._note_canaries(canaries.packets, now)
+
+    def may_have_tcp(self, path: ServicePath, service: Service) -> bool:
+        """False only if the last reading showed no open connection on the path."""
+        usage = self._usage.get(path.mark)
+        counted = usage and path.issued >= self._counting_since and self._read_at >= path.since + COUNTER_LAG
+        return service.carries_tcp(path) and not (usage and counted and usage.established.value <= 0)
 
     def is_idle(self, settings: PinSettings, path: ServicePath, service: Service) -> bool:
         """Whether a retired path can be closed without cutting a connection."""
@@ -137,15 +143,19 @@ class Pins:
             patience = settings.idle_timeout if service.carries_others(path) else LAST_ACK_SECONDS
         return self._read_at - usage.heard >= patience
 
+    def may_limit(self, state: State, settings: PinSettings) -> bool:
+        """False where `limited` is sure to change nothing."""
+        near = (self.total or 0) >= min(settings.limit, self._room(settings))
+        return near or any(service.full for service in state.services.values())
+
     def limited(self, state: State, settings: PinSettings) -> State:
         """The state in which the chains with too many connections, and only those, get no new pins."""
         if self.total is None:
             return state
-        until, cautious = self._caution
-        room = min(settings.reply_limit, cautious if self._clock() < until else math.inf)
+        room = self._room(settings)
         fair_share = room / max(sum(map(bool, self.of_chain.values())), 1)
         changed = {}
-        for name, service in state.services.items():
+        for name, service in paced(state.services.items()):
             pins, margin = self.of_chain.get(name, 0), REOPEN_AT if service.full else 1
             full = pins >= margin * settings.limit or (
                 self.total >= margin * room and pins >= margin * fair_share
@@ -162,6 +172,10 @@ class Pins:
         if freed := sorted(changed.keys() - filled):
             self._journal.note("load", f"New connections are pinned again in {listed(freed)}")
         return state.updated(changed)
+
+    def _room(self, settings: PinSettings) -> float:
+        until, cautious = self._caution
+        return min(settings.reply_limit, cautious if self._clock() < until else math.inf)
 
     def _note_canaries(self, recorded: int, now: float) -> None:
         was_full = self.table_full

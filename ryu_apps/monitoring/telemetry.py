@@ -3,13 +3,14 @@
 With offloads on, a switch counts many packets of the wire as one. Their bytes tell how many they were.
 """
 
-from collections import Counter, defaultdict, deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from ryu_apps.chains.service import Service
-from ryu_apps.control.dataplane import Connection
+from ryu_apps.config.wiring import Port
+from ryu_apps.dataplane.connection import Connection
 from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.fabric.wiring import Port
+from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import tables
 from ryu_apps.steering.tally import Reading, Volume
 
@@ -41,7 +42,7 @@ class Rate:
     """The slope of a counter over the last few seconds."""
 
     def __init__(self) -> None:
-        self._samples: deque[tuple[float, float, int]] = deque()
+        self._samples: list[tuple[float, float, int]] = []
 
     def add(self, now: float, count: float, own: int = 0) -> None:
         """`own` is how many of the packets counted so far were the controller's probes."""
@@ -49,7 +50,7 @@ class Rate:
             self._samples.clear()
         self._samples.append((now, count, own))
         while len(self._samples) > 2 and now - self._samples[1][0] >= WINDOW_SECONDS:
-            self._samples.popleft()
+            del self._samples[0]
 
     @property
     def value(self) -> float | None:
@@ -123,8 +124,8 @@ class Telemetry:
                         self._path_counts[path.id, counter] = volume = Volume(reading.packets, reading.bytes)
                         yield _since(before.get((path.id, counter), NOTHING), volume)
 
-        self._chains = {name: self._chains.get(name) or Load() for name in services}
-        for name, load in self._chains.items():
+        self._chains = {name: self._chains.get(name) or Load() for name in paced(services)}
+        for name, load in paced(self._chains.items()):
             load.add(now, news(services[name]), largest_packet)
 
     def forget(self, switch: int) -> None:
@@ -145,7 +146,9 @@ class Telemetry:
 
     def packet_sizes(self, services: Mapping[str, Service], fabric: Fabric) -> dict[int | str, float]:
         """Bytes for each packet on the wire, at the servers and switches that offloaded packets cross."""
-        loads = {name: load for name, load in self._chains.items() if name in services and load.wire.value}
+        loads = {
+            name: load for name, load in paced(self._chains.items()) if name in services and load.wire.value
+        }
         offloaded = {
             name for name, load in loads.items() if (load.wire.value or 0) > 1.01 * (load.counted.value or 0)
         }
@@ -166,7 +169,7 @@ class Telemetry:
 
 def _nodes_on(servers: Iterable[str], fabric: Fabric) -> set[int | str]:
     nodes: set[int | str] = set()
-    for server in servers:
+    for server in filter(fabric.site.server.__contains__, servers):
         nodes.add(server)
         group = fabric.group_of.get(fabric.site.server[server].switch)
         while group:

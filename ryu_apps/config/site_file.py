@@ -13,14 +13,24 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ryu_apps.fabric.wiring import Port
-from ryu_apps.policy import Policy
+from ryu_apps.config.policy import Policy
+from ryu_apps.config.wiring import Port
 from stringer_engine import Vnf
-from stringer_engine.inputs.documents import read_document
-from stringer_engine.inputs.errors import Fault, InputError, unknown
-from stringer_engine.inputs.quantities import packets_per_second
-from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel, validate
-from stringer_engine.inputs.specs import Buffer, PacketSize, VnfSpec
+from stringer_engine.reading import (
+    WHOLE,
+    Buffer,
+    Fault,
+    InputError,
+    Name,
+    PacketSize,
+    Rate,
+    StrictModel,
+    VnfSpec,
+    packets_per_second,
+    read_document,
+    unknown,
+    validate,
+)
 
 DEFAULT_FILE = Path("/etc/stringer/site.yaml")
 PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer")
@@ -163,6 +173,7 @@ class Site(StrictModel):
     mtu: Annotated[int, Field(ge=576, le=65535), WHOLE] = 1500
     unmatched: Literal["drop", "pass"] = "drop"
     pins: PinSettings = PinSettings()
+    rule_limit: Annotated[int, Field(ge=1, le=100_000_000), WHOLE] = 250_000
     policy: Policy = Policy()
     api: ApiSettings = ApiSettings()
     openflow: OpenFlowSettings = OpenFlowSettings()
@@ -186,6 +197,13 @@ class Site(StrictModel):
         return {server.at: server.name for server in self.servers}
 
     @cached_property
+    def servers_on(self) -> dict[int, list[str]]:
+        racks: dict[int, list[str]] = {}
+        for server in self.servers:
+            racks.setdefault(server.switch, []).append(server.name)
+        return racks
+
+    @cached_property
     def vnf(self) -> dict[str, Vnf]:
         return {name: spec.to_vnf(name, self.packet_size) for name, spec in self.vnfs.items()}
 
@@ -194,6 +212,10 @@ class Site(StrictModel):
         """What is on each port that leads out of the fabric."""
         gateways = {gateway.at: f"the {side} gateway" for side, gateway in self.gateways or ()}
         return gateways | {server.at: f"server {server.name}" for server in self.servers}
+
+    def hosts(self, server: str, vnf: str) -> bool:
+        """Whether it has both names."""
+        return server in self.server and vnf in self.vnfs
 
     def packets(self, rate: float | str | None) -> float | None:
         return None if rate is None else packets_per_second(rate, self.packet_size)

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Protocol
 
-from ryu_apps.control.errors import ChangeFailed
+from eventlet import tpool
+
+from ryu_apps.runtime.errors import ChangeFailed
 
 SCHEMA_VERSION = 2
 """A store of version 1 needs no conversion: what its records lack has a default."""
@@ -30,22 +32,23 @@ class SqliteStore:
         try:
             self._lock = path.with_suffix(".lock").open("w")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._database = sqlite3.connect(path)
+            self._database = sqlite3.connect(path, check_same_thread=False)
             (version,) = self._database.execute("PRAGMA user_version").fetchone()
             if version > SCHEMA_VERSION:
                 raise StoreError(
                     f"{path} has schema version {version}: it needs a later Stringer than this one"
                 )
-            self._database.executescript(
-                f"""
-                PRAGMA journal_mode = WAL;
-                PRAGMA synchronous = FULL;
-                BEGIN;
-                CREATE TABLE IF NOT EXISTS records (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-                PRAGMA user_version = {SCHEMA_VERSION};
-                COMMIT;
-                """
-            )
+            self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+            # A store of this version is not written to, so it opens on a full disk.
+            if version < SCHEMA_VERSION:
+                self._database.executescript(
+                    f"""
+                    BEGIN;
+                    CREATE TABLE IF NOT EXISTS records (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+                    PRAGMA user_version = {SCHEMA_VERSION};
+                    COMMIT;
+                    """
+                )
         except BlockingIOError:
             raise StoreError(f"another controller is using {path}: stop it, or set state_directory") from None
         except (OSError, sqlite3.Error) as error:
@@ -58,6 +61,10 @@ class SqliteStore:
             raise StoreError(f"cannot read {self._path}: {error}") from error
 
     def commit(self, changes: Mapping[str, str | None]) -> None:
+        """In a thread, since a slow disk would otherwise stop the whole process."""
+        tpool.execute(self._commit, changes)
+
+    def _commit(self, changes: Mapping[str, str | None]) -> None:
         try:
             with self._database:
                 self._database.executemany(

@@ -1,18 +1,19 @@
 """What the controller remembers, as JSON records. Changing their form needs a new schema version."""
 
 import json
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.service import Instance, Service, ServicePath
-from ryu_apps.control.state import State
-from ryu_apps.control.store import Store, StoreError
-from ryu_apps.fabric.wiring import Link, Port, Survey
-from ryu_apps.policy import Policy
-from ryu_apps.site_file import Site
-from ryu_apps.steering.addresses import PATH_IDS, Addressing
+from ryu_apps.chains.service import PATH_IDS, Instance, Service, ServicePath
+from ryu_apps.chains.state import State
+from ryu_apps.config.policy import Policy
+from ryu_apps.config.site_file import Site
+from ryu_apps.config.wiring import Link, Port, Survey
+from ryu_apps.runtime.clock import Reading
+from ryu_apps.runtime.loops import paced
+from ryu_apps.steering.addresses import Addressing
+from ryu_apps.storage.store import Store, StoreError
 
 CHAIN = "chain/"
 
@@ -23,6 +24,8 @@ class Memory:
     addressing: Addressing
     survey: Survey
     launched: frozenset[Instance]
+    """Every instance that may be running. It is stored before each start, so a crash orphans nothing."""
+    clock: Reading | None = None
 
 
 def recall(store: Store, site: Site) -> Memory:
@@ -32,13 +35,12 @@ def recall(store: Store, site: Site) -> Memory:
         numbers, survey = records.get("addressing", {}), records.get("survey", {})
         return Memory(
             State(
-                services={service.request.name: service for service in services},
                 policy=Policy.model_validate(records["policy"])
                 if "policy" in records
                 else Policy().amended(site.policy),
                 drained=frozenset(records.get("drained", ())),
                 next_path=records.get("next_path", PATH_IDS.start),
-            ),
+            ).updated({service.request.name: service for service in services}),
             Addressing(dict(numbers.get("switches", ())), numbers.get("vnfs", {})),
             Survey(
                 labels=dict(survey.get("labels", ())),
@@ -46,46 +48,39 @@ def recall(store: Store, site: Site) -> Memory:
                 live_links=frozenset(map(_link, survey.get("live_links", ()))),
             ),
             frozenset(Instance(*instance) for instance in records.get("launched", ())),
+            Reading(**records["clock"]) if "clock" in records else None,
         )
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise StoreError(f"the stored state is damaged ({error!r:.200}): restore it from a backup") from error
 
 
-def save_state(store: Store, old: State, new: State) -> None:
-    """Write the records that differ."""
-    changes: dict[str, str | None] = {
-        CHAIN + name: None for name in old.services.keys() - new.services.keys()
+def changes(old: Memory, new: Memory) -> dict[str, str | None]:
+    """The records that differ, as `Store.commit` takes them."""
+    was, state = old.state, new.state
+    records: dict[str, str | None] = {
+        CHAIN + name: json.dumps(_record(state.services[name])) if name in state.services else None
+        for name in paced(state.changed_since(was))
     }
-    for name, service in new.services.items():
-        if service is not old.services.get(name):
-            changes[CHAIN + name] = json.dumps(_record(service))
-    if new.policy != old.policy:
-        changes["policy"] = new.policy.model_dump_json()
-    if new.drained != old.drained:
-        changes["drained"] = json.dumps(sorted(new.drained))
-    if new.next_path != old.next_path:
-        changes["next_path"] = json.dumps(new.next_path)
-    if changes:
-        store.commit(changes)
-
-
-def save_addressing(store: Store, addressing: Addressing) -> None:
-    store.commit(
-        {"addressing": json.dumps({"switches": list(addressing.switches.items()), "vnfs": addressing.vnfs})}
-    )
-
-
-def save_survey(store: Store, survey: Survey) -> None:
-    record = {
-        "labels": list(survey.labels.items()),
-        "links": survey.links,
-        "live_links": sorted(survey.live_links),
-    }
-    store.commit({"survey": json.dumps(record)})
-
-
-def save_launched(store: Store, launched: Iterable[Instance]) -> None:
-    store.commit({"launched": json.dumps(sorted(launched))})
+    if state.policy != was.policy:
+        records["policy"] = state.policy.model_dump_json()
+    if state.drained != was.drained:
+        records["drained"] = json.dumps(sorted(state.drained))
+    if state.next_path != was.next_path:
+        records["next_path"] = json.dumps(state.next_path)
+    if new.addressing != old.addressing:
+        numbers = new.addressing
+        records["addressing"] = json.dumps({"switches": list(numbers.switches.items()), "vnfs": numbers.vnfs})
+    if new.survey is not old.survey:
+        survey = new.survey
+        live = [link for link in survey.links if link in survey.live_links]
+        records["survey"] = json.dumps(
+            {"labels": list(survey.labels.items()), "links": survey.links, "live_links": live}
+        )
+    if new.launched != old.launched:
+        records["launched"] = json.dumps(sorted(new.launched))
+    if new.clock:
+        records["clock"] = json.dumps(new.clock._asdict())
+    return records
 
 
 def _record(service: Service) -> dict[str, Any]:

@@ -12,8 +12,8 @@ from typing import TypeVar
 import eventlet
 from eventlet.green import subprocess
 
-from ryu_apps.control import worker_process
-from ryu_apps.control.errors import ChangeFailed
+from ryu_apps.planning import worker_process
+from ryu_apps.runtime.errors import ChangeFailed
 
 Result = TypeVar("Result")
 

@@ -1,0 +1,129 @@
+"""What the operator has asked for, and the paths that carry it.
+
+A state is never changed. Each edit makes a new one, and patches its indexes rather than building them again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Set
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from ryu_apps.chains.classifier import ClassifierIndex
+from ryu_apps.chains.service import PATH_IDS, Instance, Service
+from ryu_apps.config.policy import Policy
+
+REMEMBERED_EDITS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    uses: Mapping[Instance, int] = field(default_factory=dict)
+    """How many chains have a path through the instance."""
+    active_uses: Mapping[Instance, int] = field(default_factory=dict)
+    path_ids: Set[int] = field(default_factory=set)
+    retiring: Set[str] = field(default_factory=set)
+    """The chains with a path that is not active."""
+    waiting: Set[str] = field(default_factory=set)
+    """Those with none that is."""
+    nested: Set[str] = field(default_factory=set)
+    """Those whose classifier lies inside another's, or has one inside it."""
+    classifiers: ClassifierIndex = field(default_factory=ClassifierIndex)
+
+    def patched(self, old: Collection[Service], new: Collection[Service]) -> Index:
+        names = {service.request.name for service in old}
+
+        def patch(index: Set[str], members: Iterable[Service]) -> Set[str]:
+            now = {service.request.name for service in members}
+            return index if names & index == now else index - names | now
+
+        ids_then, ids_now = ({path.id for s in services for path in s.paths} for services in (old, new))
+        path_ids = self.path_ids
+        if ids_then != ids_now:
+            path_ids = set(path_ids)
+            path_ids.symmetric_difference_update(ids_then ^ ids_now)
+        then, now = ({s.number: (s.request.name, s.request.match.classifier) for s in x} for x in (old, new))
+        return Index(
+            _counted(self.uses, [s.instances for s in old], [s.instances for s in new]),
+            _counted(self.active_uses, [s.active_instances for s in old], [s.active_instances for s in new]),
+            path_ids,
+            patch(self.retiring, (s for s in new if len(s.paths) > len(s.active))),
+            patch(self.waiting, (s for s in new if not s.active)),
+            patch(self.nested, (s for s in new if s.within or s.height)),
+            self.classifiers if then == now else self.classifiers.patched(then, now),
+        )
+
+
+def _counted(
+    counts: Mapping[Instance, int], less: list[frozenset[Instance]], more: list[frozenset[Instance]]
+) -> Mapping[Instance, int]:
+    if less == more:
+        return counts
+    patched = dict(counts)
+    for step, groups in ((1, more), (-1, less)):
+        for group in groups:
+            for instance in group:
+                if count := patched.get(instance, 0) + step:
+                    patched[instance] = count
+                else:
+                    del patched[instance]
+    return patched
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Its chains come and go only through `updated`."""
+
+    services: dict[str, Service] = field(default_factory=dict)
+    policy: Policy = field(default_factory=Policy)
+    drained: frozenset[str] = frozenset()
+    """Servers that are to be emptied for maintenance."""
+    next_path: int = PATH_IDS.start
+    index: Index = field(default_factory=Index)
+    revision: object = field(default_factory=object)
+    edits: tuple[tuple[object, Collection[str]], ...] = ()
+    """The latest first: the revision that was edited, and the chains."""
+
+    @cached_property
+    def instances(self) -> frozenset[Instance]:
+        """Every instance that some path still goes through."""
+        return frozenset(self.index.uses)
+
+    @cached_property
+    def active_instances(self) -> frozenset[Instance]:
+        return frozenset(self.index.active_uses)
+
+    def updated(self, changes: Mapping[str, Service | None]) -> State:
+        """With these chains added or replaced. None removes one."""
+        if not changes:
+            return self
+        services = self.services.copy()
+        old = [services[name] for name in changes if name in services]
+        for name, service in changes.items():
+            if service:
+                services[name] = service
+            else:
+                services.pop(name, None)
+        return replace(
+            self,
+            services=services,
+            index=self.index.patched(old, list(filter(None, changes.values()))),
+            revision=object(),
+            edits=((self.revision, tuple(changes)), *self.edits)[:REMEMBERED_EDITS],
+        )
+
+    def changed_since(self, earlier: State) -> list[str]:
+        """The chains that differ between the two, those of this state in its order."""
+        if earlier.revision is self.revision:
+            return []
+        names: set[str] = set()
+        for revision, edited in self.edits:
+            names.update(edited)
+            if revision is earlier.revision:
+                break
+        else:
+            names = {name for name, _ in self.services.items() ^ earlier.services.items()}
+        names = {name for name in names if self.services.get(name) is not earlier.services.get(name)}
+        if len(names) < 2:
+            return list(names)
+        return [*filter(names.__contains__, self.services), *(n for n in names if n not in self.services)]

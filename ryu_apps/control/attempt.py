@@ -1,0 +1,54 @@
+"""A change that is waiting for instances to start. It may have several ways open, and takes the first."""
+
+from ryu_apps.chains.service import Instance
+from ryu_apps.instances.lifecycle import Instances, Status
+from ryu_apps.planning.changes import Proposal
+
+MOST_ALTERNATIVES = 2
+"""A driver that is slow everywhere must not set off starts on every server."""
+ROUNDS_TO_MAKE_DO = 3
+"""Other changes may overtake it while it waits. After this many rounds it takes what is running."""
+
+
+class Attempt:
+    def __init__(self, instances: Instances) -> None:
+        self._instances = instances
+        self.options: list[Proposal] = []
+        self.alternatives = self.rounds = 0
+
+    @property
+    def claims(self) -> frozenset[Instance]:
+        return frozenset().union(*(option.starts for option in self.options))
+
+    @property
+    def hosts(self) -> frozenset[str]:
+        return frozenset(instance.server for instance in self.claims)
+
+    @property
+    def makes_do(self) -> bool:
+        return self.rounds >= ROUNDS_TO_MAKE_DO
+
+    @property
+    def ready(self) -> Proposal | None:
+        """An option none of whose instances is still starting."""
+        starting = self._instances.having(Status.STARTING)
+        return next((option for option in self.options if option.starts.isdisjoint(starting)), None)
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether all that it waits for is overdue, and it may still look elsewhere."""
+        starting = self.claims & self._instances.having(Status.STARTING)
+        return (
+            self.alternatives < MOST_ALTERNATIVES
+            and bool(starting)
+            and starting.issubset(self._instances.overdue)
+        )
+
+    @property
+    def failures(self) -> list[str]:
+        return list(filter(None, map(self._instances.failure, sorted(self.claims))))
+
+    def drop_failed(self) -> None:
+        self.options = [
+            option for option in self.options if not any(map(self._instances.failure, option.starts))
+        ]

@@ -1,0 +1,159 @@
+"""Keeps the switches' rules in line with a state, on the fabric and the instances as they are now."""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from ryu_apps.chains import paths
+from ryu_apps.chains.service import Instance, Service
+from ryu_apps.chains.state import State
+from ryu_apps.dataplane.switches import Dataplane
+from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.instances.lifecycle import Instances
+from ryu_apps.monitoring.watch import Watch
+from ryu_apps.runtime.errors import NotReady
+from ryu_apps.runtime.loops import paced
+from ryu_apps.steering.addresses import Addressing
+from ryu_apps.steering.desired import RuleBook
+from ryu_apps.steering.rules import Rule
+
+
+class Inputs(NamedTuple):
+    """All that the rules depend on."""
+
+    state: State
+    fabric: Fabric
+    held: frozenset[Instance]
+    lost: frozenset[Instance]
+    inherited: bool
+    unrecorded: frozenset[Instance]
+
+
+class RuleUse(NamedTuple):
+    """In the fullest switch, before and after a change."""
+
+    before: int
+    after: int
+    limit: int
+
+
+class Enforcer:
+    def __init__(
+        self, watch: Watch, dataplane: Dataplane, instances: Instances, addressing: Addressing, state: State
+    ) -> None:
+        self._watch, self._dataplane, self._instances = watch, dataplane, instances
+        self.addressing = addressing
+        self.state = state
+        """It runs ahead of the pipeline's while a change is being written and stored."""
+        self.unrecorded: frozenset[Instance] = frozenset()
+        """Instances that were started without the store. Their racks keep a note of each."""
+        self.routed: Fabric | None = None
+        """The last fabric whose routes every switch has confirmed."""
+        self.avoided: frozenset[Instance] = frozenset()
+        """The instances that the confirmed rules send no new connection to."""
+        self.given_up: frozenset[Instance] = frozenset()
+        """Those of them that they send no old one to either."""
+        self._written: Inputs | None = None
+        self._steered: tuple[object, State] = (None, state)
+        self._book = RuleBook(watch.fabric.site, addressing)
+
+    @property
+    def inputs(self) -> Inputs:
+        fabric = self._watch.fabric
+        return Inputs(
+            self.state,
+            fabric,
+            *self._missing(self.state),
+            self._dataplane.has_old_pins(fabric.site.border),
+            self.unrecorded,
+        )
+
+    @property
+    def is_due(self) -> bool:
+        return self.inputs != self._written or bool(
+            self._dataplane.writable(self._watch.fabric.survey.connected)
+        )
+
+    @property
+    def is_losing_traffic(self) -> bool:
+        """Whether the confirmed rules use a link or an instance that has failed."""
+        routed, fabric = self.routed, self._watch.fabric
+        cut = (
+            routed is not None
+            and routed is not fabric
+            and not routed.survey.live_links <= fabric.survey.live_links
+        )
+        return cut or not self.state.active_instances - self._instances.running <= self.avoided
+
+    def enforce(self, state: State, hurried: Callable[[], bool], needed: Collection[int] = ()) -> None:
+        """Returns once the switches have confirmed the rules. A failure on the way is routed round first."""
+        self.state = state
+        while True:
+            if not self._watch.discovered:
+                raise NotReady("the border switch has lost its connection")
+            if self._watch.fabric is not (self._written and self._written.fabric):
+                self._instances.note_reach(self._watch.fabric.reachable_servers)
+            inputs, self._written = self.inputs, None
+            if self._converge(inputs, hurried, needed):
+                break
+        self._written, self.avoided, self.given_up = inputs, inputs.held | inputs.lost, inputs.lost
+        if not any(dpid in inputs.fabric.graph for dpid in self._dataplane.behind):
+            self.routed = inputs.fabric
+
+    def count(self, state: State, pause: Callable[[], object]) -> tuple[RuleUse, int | None]:
+        """The rules that a state takes, and a switch that it would take above the limit or further above."""
+        steered, book = self._without_missing(state), self._current_book()
+        for name in paced(book.changed_chains(steered), pause):
+            if service := steered.services.get(name):
+                book.rules_of(service, state.policy.police)
+        growth, limit = book.growth(steered), book.site.rule_limit
+        before = {switch: len(tables.rules) for switch, tables in book.desired.items()}
+        after = before | {switch: before.get(switch, 0) + more for switch, more in growth.items()}
+        over = next((switch for switch, more in growth.items() if more > 0 and after[switch] > limit), None)
+        return RuleUse(max(before.values(), default=0), max(after.values(), default=0), limit), over
+
+    def rules_of(self, service: Service, police: bool) -> int:
+        book = self._book
+        if not all(book.site.hosts(*instance) for instance in service.instances):
+            return 0
+        return sum(isinstance(item, Rule) for _, item in book.rules_of(service, police))
+
+    def _converge(self, inputs: Inputs, hurried: Callable[[], bool], needed: Collection[int]) -> bool:
+        book, fabric = self._current_book(), inputs.fabric
+        try:
+            touched = book.update(
+                fabric, self._without_missing(inputs.state), inputs.inherited, inputs.unrecorded
+            )
+        except BaseException:
+            self._new_book()
+            raise
+        self._dataplane.expect(touched)
+        return self._dataplane.converge(
+            book.desired,
+            fabric.survey.connected,
+            border=fabric.site.border,
+            needed=needed,
+            hurried=lambda: self.is_losing_traffic or hurried(),
+            outdated=lambda: self.inputs != inputs,
+        )
+
+    def _current_book(self) -> RuleBook:
+        if self._book.site is not self._watch.fabric.site:
+            self._new_book()
+        return self._book
+
+    def _new_book(self) -> None:
+        self._book = RuleBook(self._watch.fabric.site, self.addressing)
+        self._dataplane.expect(None)
+
+    def _missing(self, state: State) -> tuple[frozenset[Instance], frozenset[Instance]]:
+        """The state's instances that are held for now, and those that have been given up."""
+        missing = state.instances - self._instances.running
+        held = missing.intersection(self._instances.held)
+        return held, missing - held
+
+    def _without_missing(self, state: State) -> State:
+        """Until a repair, a missing instance's share goes to the chain's other paths."""
+        held, lost = self._missing(state)
+        if self._steered[0] != (key := (state, held, lost)):
+            self._steered = key, paths.holding(paths.without_paths_through(state, lost), held)
+        return self._steered[1]

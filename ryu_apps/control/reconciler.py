@@ -1,0 +1,137 @@
+"""The owner of the state. Others tell it that there is news, or ask it for a change; they set nothing."""
+
+from enum import Enum
+from typing import Any
+
+from ryu_apps.chains.state import State
+from ryu_apps.control.admission import Action, Admission, Request
+from ryu_apps.control.attempt import Attempt
+from ryu_apps.control.pipeline import Outcome, Pipeline
+from ryu_apps.control.repair import Repair
+from ryu_apps.planning.changes import Deployment, Edit
+from ryu_apps.runtime.errors import NotReady
+from ryu_apps.runtime.loops import Signal
+
+TICK_SECONDS = 0.1
+"""Timers are looked at this often."""
+HELD_DOWN_TICK = 0.01
+
+
+class Phase(str, Enum):
+    DISCOVERING = "discovering"
+    """The border or part of the fabric has yet to appear. Nothing is planned and no steering rule touched."""
+    STEADY = "steady"
+    """The plan reflects the equipment."""
+    REPAIRING = "repairing"
+    """A repair is due, or waits for an instance or a switch. Requests go ahead beside it."""
+    BLOCKED = "blocked"
+    """A switch refuses the rules, or the repair has failed otherwise. It is tried again and again."""
+
+
+class Reconciler:
+    def __init__(self, pipeline: Pipeline, news: Signal) -> None:
+        self._pipeline, self._news = pipeline, news
+        self._repair = Repair(pipeline, lambda: frozenset(i.server for i in self._admission.claims))
+        self._admission: Admission = Admission(pipeline, self._repair, news.set)
+        self.phase = Phase.DISCOVERING
+        self._leading = False
+        self._tick = TICK_SECONDS
+
+    @property
+    def state(self) -> State:
+        return self._pipeline.state
+
+    @property
+    def deployment(self) -> Deployment | None:
+        return self._pipeline.deployment
+
+    @property
+    def is_discovered(self) -> bool:
+        return self._pipeline.watch.discovered and self.phase is not Phase.DISCOVERING
+
+    @property
+    def requests(self) -> int:
+        """That have not been answered yet."""
+        return len(self._admission.requests)
+
+    @property
+    def obstacles(self) -> list[str]:
+        """Why no change can be made or stored now."""
+        pipeline = self._pipeline
+        absence = self._absence() or (None if self.is_discovered else "the first plan has not been made yet")
+        blocked = (
+            self.phase is Phase.BLOCKED
+            and f"the rules cannot be written: {pipeline.fault or self._repair.fault}"
+        )
+        return [reason for reason in (absence, blocked, pipeline.keeper.fault) if reason]
+
+    def submit(self, edit: Edit, dry_run: bool = False) -> Outcome:
+        """Returns once the change is in the switches and the store. Raises if it left all as it was."""
+        outcome: Outcome = self._ask(Request(Attempt(self._pipeline.instances), edit, dry_run=dry_run))
+        return outcome
+
+    def perform(self, action: Action) -> None:
+        """Have the reconciler's loop do something that needs no plan."""
+        self._ask(Request(Attempt(self._pipeline.instances), action=action))
+
+    def lead(self) -> None:
+        self._leading = True
+
+    def resign(self) -> None:
+        """After its loop has been stopped. A change that was under way is undone when it runs again."""
+        pipeline = self._pipeline
+        self._leading, self.phase = False, Phase.DISCOVERING
+        self._admission.refuse_all(NotReady("the controller has been stopped"))
+        self._repair.ask_again()
+        pipeline.enforcer.state = pipeline.state
+        pipeline.keeper.save(state=pipeline.state)
+
+    def step(self) -> None:
+        """The most urgent work first: rules round a failure, then its repair, then one request."""
+        self._news.wait(self._tick)
+        pipeline, repair, admission = self._pipeline, self._repair, self._admission
+        self._tick = TICK_SECONDS
+        if absence := self._absence():
+            self.phase = Phase.DISCOVERING
+            admission.refuse_all(NotReady(absence))
+            return
+        pipeline.reroute(lambda: bool(admission.next()))
+        if repair.is_due:
+            if self.phase is Phase.STEADY:
+                self.phase = Phase.REPAIRING
+            if repair.is_held_down():
+                self._tick = HELD_DOWN_TICK
+                return
+            repair.advance(lambda: bool(admission.next()))
+            self._news.set()
+        if not pipeline.deployment:
+            return
+        self._review_phase()
+        if request := admission.next():
+            admission.advance(request)
+            self._news.set()
+        if pipeline.watch.discovered:
+            pipeline.release(admission.claims | repair.attempt.claims)
+
+    def _review_phase(self) -> None:
+        if self._pipeline.fault or self._repair.fault:
+            self.phase = Phase.BLOCKED
+        else:
+            self.phase = Phase.REPAIRING if self._repair.under_way or self._repair.is_due else Phase.STEADY
+
+    def _absence(self) -> str | None:
+        watch = self._pipeline.watch
+        if not self._leading:
+            return "the controller has been stopped"
+        if not watch.fabric.site.gateways:
+            return "the site file names no gateways"
+        return None if watch.discovered else "the fabric has not been discovered yet"
+
+    def _ask(self, request: Request) -> Any:
+        if absence := self._absence():
+            raise NotReady(absence)
+        self._admission.requests.append(request)
+        self._news.set()
+        if isinstance(result := request.answer.wait(), Exception):
+            raise result
+        return result

@@ -1,0 +1,1 @@
+"""The connected switches, what they hold, and confirmed writes to them."""

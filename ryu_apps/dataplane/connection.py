@@ -1,0 +1,41 @@
+"""What the controller asks of a switch. `openflow.session` does it over the wire."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Protocol
+
+from ryu_apps.config.wiring import dpid_text
+from ryu_apps.runtime.errors import ChangeFailed
+from ryu_apps.steering.tables import Counter
+from ryu_apps.steering.tally import Reading, Volume
+from ryu_apps.steering.writes import Batch, Installed
+
+
+class SwitchError(ChangeFailed):
+    def __init__(self, dpid: int, what: str) -> None:
+        super().__init__(f"switch {dpid_text(dpid)} {what}")
+
+
+class RuleCounts(NamedTuple):
+    own: int
+    foreign: int
+
+
+class Connection(Protocol):
+    """Each call returns once the switch has answered, or raises SwitchError."""
+
+    dpid: int
+    alive: bool
+
+    def read(self) -> Installed: ...
+    def remove_foreign_rules(self) -> list[str]:
+        """Returns a few words on each."""
+
+    def write(self, batch: Batch) -> None: ...
+    def emit(self, frames: Iterable[tuple[int, bytes]], confirm: bool = True) -> None: ...
+    def challenge(self, seconds: float) -> None: ...
+    def hang_up(self) -> None: ...
+    def count_rules(self) -> RuleCounts: ...
+    def holds_old_pins(self) -> bool: ...
+    def count_forwarded(self, port: int, vnf: int) -> int: ...
+    def port_counters(self) -> Mapping[int, tuple[Volume, Volume]]: ...
+    def path_counters(self) -> Mapping[int, Mapping[Counter, Reading]]: ...

@@ -1,0 +1,209 @@
+"""What each connected switch holds, and the writes that bring it in line with the desired rules."""
+
+from collections import deque
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import partial
+
+import eventlet
+from eventlet.event import Event
+
+from ryu_apps.dataplane.connection import Connection, SwitchError
+from ryu_apps.runtime.loops import paced
+from ryu_apps.steering.desired import Desired, Touched, by_switch
+from ryu_apps.steering.transit import discovery_rules
+from ryu_apps.steering.writes import Batch, Installed, ordered_writes
+
+PATIENCE_SECONDS, PATIENCE_STEPS = 0.4, 4
+"""For a switch's answer, while other work waits. Counted in steps, so that a stall does not use it up."""
+
+
+class Lagging(Exception):
+    """A switch that a change needs is slow to answer, and other work is waiting."""
+
+
+@dataclass(eq=False)
+class Record:
+    connection: Connection
+    installed: Installed | None
+    """None when it must be read again."""
+    unchecked: set[int] | None = None
+    """The cookies and meters in which it may differ from what is desired. None stands for all."""
+    calls: int = 0
+    """Reads and writes begun and ended, so it is odd during one."""
+
+
+class Dataplane:
+    """Only the reconciler writes. `on_change` tells it that a switch needs its attention."""
+
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self._on_change = on_change
+        self.switches: dict[int, Connection] = {}
+        self.rules_written = 0
+        self.lagging: set[int] = set()
+        """Left behind in the middle of a write."""
+        self._records: dict[int, Record] = {}
+        self._behind: set[int] = set()
+
+    def attach(self, switch: Connection) -> Installed:
+        """Read a switch, and let it report LLDP. Nothing else is touched until the fabric is known."""
+        installed = switch.read()
+        record = Record(switch, installed)
+        for batches in ordered_writes(
+            {switch.dpid: installed}, by_switch(discovery_rules([switch.dpid])), prune=False
+        ):
+            self._write(record, batches[switch.dpid])
+        if not switch.alive:
+            raise SwitchError(switch.dpid, "lost its connection")
+        self.detach(switch.dpid)
+        self.switches[switch.dpid], self._records[switch.dpid] = switch, record
+        self._behind.add(switch.dpid)
+        return installed
+
+    def detach(self, dpid: int) -> None:
+        self.switches.pop(dpid, None)
+        self._records.pop(dpid, None)
+        self.lagging.discard(dpid)
+
+    def rule_count(self, dpid: int) -> int | None:
+        record = self._records.get(dpid)
+        return len(record.installed.cookies) if record and record.installed else None
+
+    def has_old_pins(self, dpid: int | None) -> bool:
+        record = self._records.get(dpid) if dpid is not None else None
+        return bool(record and record.installed and record.installed.old_pins)
+
+    @property
+    def behind(self) -> Collection[int]:
+        """The switches, connected or not, that are not known to hold the desired rules."""
+        return self._behind
+
+    def is_unverified(self, dpid: int) -> bool:
+        """Whether it has just connected, or its rules were changed by someone else."""
+        return dpid in self._records and self._records[dpid].unchecked is None
+
+    def writable(self, among: Collection[int]) -> list[int]:
+        return [d for d in self._behind if d in among and d in self._records and d not in self.lagging]
+
+    def expect(self, touched: Touched | None) -> None:
+        """Take note of what has changed in the desired rules. None stands for everything."""
+        for dpid in self._records if touched is None else touched:
+            self._behind.add(dpid)
+            if (record := self._records.get(dpid)) and record.unchecked is not None:
+                record.unchecked = None if touched is None else record.unchecked | touched[dpid]
+
+    def converge(
+        self,
+        desired: Desired,
+        among: Collection[int],
+        *,
+        border: int | None,
+        needed: Collection[int],
+        hurried: Callable[[], bool],
+        outdated: Callable[[], bool],
+    ) -> bool:
+        """Write the difference to these switches. False if it stopped early, because `desired` was outdated.
+
+        While `hurried`, a slow switch other than the border is left behind, unless it is `needed`.
+        """
+        records = {dpid: self._records[dpid] for dpid in self.writable(among)}
+
+        def run(calls: dict[int, Callable[[], None]], needed: Collection[int]) -> None:
+            slow = self._side_by_side({records[d]: call for d, call in calls.items()}, border, hurried)
+            for dpid in slow:
+                del records[dpid]
+            if not slow.isdisjoint(needed):
+                raise Lagging
+
+        run({d: partial(self._read, record) for d, record in records.items() if not record.installed}, needed)
+        installed = {dpid: record.installed for dpid, record in records.items() if record.installed}
+        scope = {dpid: record.unchecked for dpid, record in records.items()}
+        rounds, written = deque(ordered_writes(installed, desired, scope=scope)), set[int]()
+        try:
+            while rounds:
+                if written and outdated():
+                    return False
+                written.update(batches := rounds[0])
+                calls = {d: partial(self._write, records[d], b) for d, b in batches.items() if d in records}
+                run({**calls}, [dpid for dpid in needed if dpid in batches and batches[dpid].add])
+                rounds.popleft()
+        finally:
+            for batches in rounds:
+                for dpid in written.intersection(batches):
+                    installed[dpid].maybe_replaced.update(
+                        installed[dpid].cookies.intersection(batches[dpid].delete)
+                    )
+        for dpid, record in records.items():
+            if record.installed is installed.get(dpid) and self._records.get(dpid) is record:
+                record.unchecked = set()
+                self._behind.discard(dpid)
+        return True
+
+    def audit(self, switch: Connection) -> tuple[list[str], bool]:
+        """Remove a switch's foreign rules. Returns them, and whether its own have been changed."""
+        if not (record := self._records.get(switch.dpid)):
+            return [], False
+        calls, counts = record.calls, switch.count_rules()
+        installed = record.installed
+        # A count that overlaps a write proves nothing.
+        at_rest = calls == record.calls and not calls % 2 and switch.dpid not in self._behind
+        if changed := bool(installed and at_rest and counts.own != len(installed.cookies)):
+            self._doubt(record)
+            self._on_change()
+        foreign = switch.remove_foreign_rules() if counts.foreign else []
+        if installed and installed.old_pins and not switch.holds_old_pins():
+            installed.old_pins = False
+            self._on_change()
+        return foreign, changed
+
+    def _doubt(self, record: Record) -> None:
+        record.installed = record.unchecked = None
+        self._behind.add(record.connection.dpid)
+
+    def _side_by_side(
+        self, calls: dict[Record, Callable[[], None]], border: int | None, hurried: Callable[[], bool]
+    ) -> set[int]:
+        """Returns the switches that were left behind. Raises the first error of the others."""
+        busy, errors, done = set(calls), [], Event()
+
+        def attempt(record: Record) -> None:
+            record.calls += 1
+            try:
+                calls[record]()
+            except Exception as error:
+                errors.append(error)
+                self._doubt(record)
+            record.calls += 1
+            busy.remove(record)
+            if not busy:
+                done.send()
+            if self._records.get(dpid := record.connection.dpid) is record and dpid in self.lagging:
+                self.lagging.remove(dpid)
+                self._doubt(record)
+                self._on_change()
+
+        for record in paced(calls):
+            eventlet.spawn_n(attempt, record)
+        steps = 0
+        while busy:
+            before = len(busy)
+            done.wait(PATIENCE_SECONDS / PATIENCE_STEPS)
+            steps = steps + 1 if len(busy) == before else 0
+            if steps >= PATIENCE_STEPS and hurried() and all(r.connection.dpid != border for r in busy):
+                self.lagging.update(
+                    r.connection.dpid for r in busy if r is self._records.get(r.connection.dpid)
+                )
+                break
+        if errors:
+            raise errors[0]
+        return {record.connection.dpid for record in busy}
+
+    @staticmethod
+    def _read(record: Record) -> None:
+        record.installed = record.connection.read()
+
+    def _write(self, record: Record, batch: Batch) -> None:
+        record.connection.write(batch)
+        self.rules_written += len(batch.add) + len(batch.delete)
+        if record.installed:
+            record.installed.record(batch)

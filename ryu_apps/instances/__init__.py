@@ -1,0 +1,1 @@
+"""The VNF instances, and the driver that starts and stops them."""

@@ -1,0 +1,1 @@
+"""What is observed: the fabric, whether VNFs forward, rates and connections."""

@@ -1,0 +1,1 @@
+"""What every part uses: errors, the journal, the clock and loops."""

@@ -1,0 +1,11 @@
+import pytest
+
+from tests.controller.model.rig import RIGS
+
+
+@pytest.fixture(autouse=True)
+def no_controller_outlives_its_test(caplog):
+    yield
+    while RIGS:
+        RIGS.pop().stop()
+    assert [record.exc_text for record in caplog.get_records("call") if record.exc_info] == []
