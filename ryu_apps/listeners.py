@@ -1,5 +1,6 @@
 """The two listening sockets, with or without TLS."""
 
+import errno
 import socket
 import ssl
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any
 
 import eventlet
 import eventlet.wsgi
+from eventlet.green import socket as green_socket
 
 from ryu_apps.control.journal import log
 from ryu_apps.site_file import ApiTls, OpenFlowTls, beside
@@ -15,17 +17,33 @@ from stringer_engine.inputs.errors import InputError
 
 STALL_SECONDS = 10
 HTTP_CLIENTS = 512
+IP_FREEBIND = 15
+"""Linux's number, which Python does not name. It holds for IPv6 sockets too."""
+ADVICE: dict[int | None, str] = {
+    errno.EADDRINUSE: "free that port, or set another",
+    errno.EACCES: "set a port above 1023, or give the controller CAP_NET_BIND_SERVICE",
+    errno.EAFNOSUPPORT: "turn IPv6 on, or set an IPv4 address",
+}
 
 
 def listen(address: tuple[str, int], field: str) -> socket.socket:
-    family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+    """An address that the machine does not have yet is served from the moment that it appears."""
+    host, port = address
     try:
-        listener: socket.socket = eventlet.listen(address, family, backlog=1024, reuse_port=False)
+        listener: socket.socket = green_socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            listener.bind(address)
+        except OSError as error:
+            if error.errno != errno.EADDRNOTAVAIL:
+                raise
+            listener.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
+            listener.bind(address)
+            log.warning("%s: this machine does not have the address %s yet; serving once it does", field, host)
+        listener.listen(1024)
     except OSError as error:
-        advice = (
-            f"cannot listen on {address[0]}:{address[1]} ({error.strerror}): free that port, or set another"
-        )
-        raise InputError.at(field, advice) from error
+        advice = ADVICE.get(error.errno, "set an address of this machine")
+        raise InputError.at(field, f"cannot listen on {host}:{port} ({error.strerror}): {advice}") from error
     return listener
 
 
