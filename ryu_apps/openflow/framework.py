@@ -1,13 +1,16 @@
 """The one module that knows whether Ryu or its fork os-ken is running."""
 
+import contextlib
 import importlib
 import importlib.util
 import os
+import socket
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 Handler = TypeVar("Handler")
+HANDSHAKE_SECONDS = 8
 
 
 def _choose() -> str:
@@ -35,7 +38,7 @@ events = _module("controller.ofp_event")
 ofproto = _module("ofproto.ofproto_v1_3")
 parser = _module("ofproto.ofproto_v1_3_parser")
 lldp, packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("lldp", "packet", "ipv4", "udp"))
-serve_switch = _controller.datapath_connection_factory
+_exceptions = _module("exception")
 # Their parser for this action fails on a meter, and drops the connection. Without it the action stays bytes.
 del parser.NXAction._subtypes[parser.NXActionController2._subtype]
 
@@ -54,6 +57,36 @@ def take_over_listening(tls: bool) -> tuple[str, int]:
     _controller.OpenFlowController.server_loop = lambda *_: None
     flags = _controller.CONF
     return flags.ofp_listen_host, (flags.ofp_ssl_listen_port if tls else flags.ofp_tcp_listen_port) or 6653
+
+
+def serve_switch(connection: Any, peer: Any) -> None:
+    """Returns when a switch's connection ends, and raises OSError if it was never a switch's.
+
+    The framework's own function waits for ever for the handshake, and logs a traceback for any fault.
+    """
+    hub, datapath = _module("lib.hub"), _controller.Datapath(connection, peer)
+    unfinished = (handler.HANDSHAKE_DISPATCHER, handler.CONFIG_DISPATCHER)
+    fault = "it ended during the OpenFlow handshake"
+
+    def limit_handshake() -> None:
+        nonlocal fault
+        # Counted in short waits, so that the controller's own busy time is not held against the switch.
+        for _ in range(2 * HANDSHAKE_SECONDS):
+            hub.sleep(0.5)
+            if datapath.state not in unfinished:
+                return
+        fault = f"no OpenFlow handshake within {HANDSHAKE_SECONDS} s"
+        with contextlib.suppress(OSError):
+            connection.shutdown(socket.SHUT_RDWR)
+
+    with contextlib.closing(datapath):
+        hub.spawn(limit_handshake)
+        try:
+            datapath.serve()
+        except (_exceptions.OFPUnknownVersion, _exceptions.OFPTruncatedMessage) as error:
+            raise ConnectionError(f"it does not speak OpenFlow: {error}") from error
+        if datapath.state in unfinished:
+            raise ConnectionError(fault)
 
 
 def run(app: str) -> None:
