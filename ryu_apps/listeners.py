@@ -1,9 +1,10 @@
 """The two listening sockets, with or without TLS."""
 
+import contextlib
 import errno
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ryu_apps.site_file import ApiTls, OpenFlowTls, beside
 from stringer_engine.inputs.errors import InputError
 
 STALL_SECONDS = 10
+TLS_HANDSHAKE_SECONDS = 8
 HTTP_CLIENTS = 512
 IP_FREEBIND = 15
 """Linux's number, which Python does not name. It holds for IPv6 sockets too."""
@@ -39,7 +41,9 @@ def listen(address: tuple[str, int], field: str) -> socket.socket:
                 raise
             listener.setsockopt(socket.IPPROTO_IP, IP_FREEBIND, 1)
             listener.bind(address)
-            log.warning("%s: this machine does not have the address %s yet; serving once it does", field, host)
+            log.warning(
+                "%s: this machine does not have the address %s yet; serving once it does", field, host
+            )
         listener.listen(1024)
     except OSError as error:
         advice = ADVICE.get(error.errno, "set an address of this machine")
@@ -75,12 +79,30 @@ class _Http(eventlet.wsgi.HttpProtocol):  # type: ignore[misc]
             log.info("dropped the HTTP connection from %s: %s", self.client_address[0], error)
 
 
+class _LastingListener:
+    """eventlet's server stops for good if `accept` fails, as it does for a TLS client that has reset."""
+
+    def __init__(self, listener: socket.socket) -> None:
+        self._listener = listener
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._listener, name)
+
+    def accept(self) -> tuple[socket.socket, Any]:
+        while True:
+            try:
+                return self._listener.accept()
+            except OSError as error:
+                log.info("cannot accept an HTTP connection: %s", error)
+                eventlet.sleep(0 if error.errno in (errno.ENOTCONN, errno.ECONNRESET) else 0.1)
+
+
 def serve_http(listener: socket.socket, context: ssl.SSLContext | None, app: Any) -> None:
     """Each client has a green thread of its own, and loses it if it stalls."""
     if context:
         listener = context.wrap_socket(listener, server_side=True)
     eventlet.wsgi.server(
-        listener,
+        _LastingListener(listener),
         app,
         protocol=_Http,
         log=log,
@@ -91,19 +113,62 @@ def serve_http(listener: socket.socket, context: ssl.SSLContext | None, app: Any
     )
 
 
+class _TlsConnection:
+    """A TLS socket that ends as a plain one does, which is all that the framework can cope with.
+
+    `shutdown` takes TLS off a socket, so a read that is waiting raises ValueError and later calls go in
+    clear. And the framework takes every TLS error for a timeout, and reads again.
+    """
+
+    def __init__(self, secured: ssl.SSLSocket) -> None:
+        self._socket, self._ended = secured, False
+        self.setsockopt, self.settimeout = secured.setsockopt, secured.settimeout
+
+    def recv(self, size: int) -> bytes:
+        with self._failing_plainly():
+            return self._socket.recv(size)
+
+    def sendall(self, data: bytes) -> None:
+        with self._failing_plainly():
+            self._socket.sendall(data)
+
+    def shutdown(self, _how: int) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """The descriptor stays open, since other green threads may still be waiting on it."""
+        self._ended = True
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    @contextlib.contextmanager
+    def _failing_plainly(self) -> Iterator[None]:
+        if self._ended:
+            raise ConnectionAbortedError
+        try:
+            yield
+        except (ssl.SSLError, ValueError) as error:
+            raise ConnectionAbortedError from error
+
+
 def serve_openflow(
-    listener: socket.socket, context: ssl.SSLContext | None, handle: Callable[[socket.socket, Any], None]
+    listener: socket.socket, context: ssl.SSLContext | None, handle: Callable[[Any, Any], None]
 ) -> None:
     def greet(connection: socket.socket, peer: Any) -> None:
-        with connection:
-            try:
-                connection.settimeout(STALL_SECONDS)
-                with eventlet.Timeout(STALL_SECONDS, TimeoutError):
-                    secured = context.wrap_socket(connection, server_side=True) if context else connection
-                with secured:
-                    handle(secured, peer)
-            except OSError as error:
-                log.warning("dropped the OpenFlow connection from %s: %s", peer[0], error)
+        try:
+            with connection:
+                if context is None:
+                    handle(connection, peer)
+                    return
+                with context.wrap_socket(
+                    connection, server_side=True, do_handshake_on_connect=False
+                ) as secured:
+                    late = TimeoutError(f"no TLS handshake within {TLS_HANDSHAKE_SECONDS} s")
+                    with eventlet.Timeout(TLS_HANDSHAKE_SECONDS, late):
+                        secured.do_handshake()
+                    handle(_TlsConnection(secured), peer)
+        except OSError as error:
+            log.warning("dropped the OpenFlow connection from %s: %s", peer[0], error)
 
     while True:
         try:
