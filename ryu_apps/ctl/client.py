@@ -1,5 +1,6 @@
 """Calls to the controller's API, with every failure as one readable error."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -28,15 +29,29 @@ class Client:
         try:
             return reply.json() if reply.content else None
         except ValueError:
-            raise Failure(f"{self.url} does not answer as Stringer does: check STRINGER_URL") from None
+            raise self._stranger() from None
+
+    def readiness(self) -> dict[str, Any]:
+        """Here a 503 is an answer, unless it is a proxy's."""
+        reply = self._request("GET", "/readyz")
+        with contextlib.suppress(ValueError):
+            if isinstance(content := reply.json(), dict) and {"ready", "phase", "reasons"} <= content.keys():
+                return content
+        raise self._stranger() if reply.status_code < 300 else Failure(str(self._refusal(reply)))
 
     def send(self, method: str, route: str, body: object = None, **query: object) -> requests.Response:
+        reply = self._request(method, route, body, **query)
+        if reply.status_code >= 300:
+            raise self._refusal(reply)
+        return reply
+
+    def _request(self, method: str, route: str, body: object = None, **query: object) -> requests.Response:
         if not self.token.isascii() or not self.token.isprintable():
             raise Failure("STRINGER_TOKEN holds characters that no token has", 2)
         with requests.Session() as session:
             session.trust_env = False  # or the token could go to a proxy, and .netrc would replace it
             try:
-                reply = session.request(
+                return session.request(
                     method,
                     self.url.rstrip("/") + route,
                     params={key: str(value) for key, value in query.items() if value not in (None, False)},
@@ -54,9 +69,9 @@ class Client:
                 raise Failure(f"{self.url!r} is not a URL such as {DEFAULT_URL}", 2) from None
             except OSError:
                 raise Failure(f"no controller answers at {self.url}: check STRINGER_URL") from None
-        if reply.status_code >= 300:
-            raise self._refusal(reply)
-        return reply
+
+    def _stranger(self) -> Failure:
+        return Failure(f"{self.url} does not answer as Stringer does: check STRINGER_URL")
 
     def _refusal(self, reply: requests.Response) -> Failure:
         if reply.status_code == 401:

@@ -1,5 +1,6 @@
 """`stringerctl`: a command for each thing that the API does."""
 
+import contextlib
 import functools
 import io
 import json
@@ -40,7 +41,9 @@ def main(context: click.Context, url: str, token: str, ca: str | None, as_json: 
     context.obj = Client(url, token.strip(), ca)
 
 
-def command(show: Callable[[Any], None], name: str | None = None) -> Callable[[Call], click.Command]:
+def command(
+    show: Callable[[Any], None], name: str | None = None, exit_status: Callable[[Any], int] = lambda _: 0
+) -> Callable[[Call], click.Command]:
     """Declare a command that takes the client and returns a reply, for `show` or --json to print."""
 
     def declare(call: Call) -> click.Command:
@@ -54,10 +57,11 @@ def command(show: Callable[[Any], None], name: str | None = None) -> Callable[[C
                 context.exit(failure.exit_status)
             if as_json or context.find_root().params["as_json"]:
                 click.echo(json.dumps(reply, indent=2))
-                return
-            show(reply)
-            if arguments.get("dry_run"):
-                tables.say("This was a dry run: nothing has changed.")
+            else:
+                show(reply)
+                if arguments.get("dry_run"):
+                    tables.say("This was a dry run: nothing has changed.")
+            context.exit(exit_status(reply))
 
         return main.command(name)(json_option(run))
 
@@ -79,7 +83,6 @@ for _view in (
     ("plan", "/v1/plan", tables.plan, "Show the plan in force."),
     ("frontier", "/v1/frontier", tables.frontier, "Show the plans that trade servers for latency."),
     ("events", "/v1/events", tables.events, "Show why the plan changed and what failed."),
-    ("health", "/healthz", tables.health, "Say whether the controller is ready."),
     (
         "problem",
         "/v1/problem",
@@ -88,6 +91,21 @@ for _view in (
     ),
 ):
     _declare_view(*_view)
+
+
+@command(tables.health)
+def health(client: Client) -> Any:
+    """Say whether the controller is up and ready. The exit status is 0 whenever it is up."""
+    reply = client.call("GET", "/healthz")
+    with contextlib.suppress(Failure):  # release 0.1.0 has no /readyz
+        reply = {**reply, "readiness": client.readiness()}
+    return reply
+
+
+@command(tables.readiness, exit_status=lambda reply: 0 if reply["ready"] else 1)
+def ready(client: Client) -> Any:
+    """Exit with 0 if the controller can make and store a change, else with 1 and the reasons."""
+    return client.readiness()
 
 
 @command(lambda text: click.echo(text, nl=False))
@@ -117,7 +135,7 @@ def show(client: Client, name: str) -> Any:
 @click.option("--max-latency", help="Seconds, or with a unit: 20ms.")
 @click.option("--one-way", is_flag=True, help="Do not steer the replies.")
 @click.option("--affinity", metavar="connection|client", help="client keeps a client on the same instances.")
-@click.option("--fail-open", is_flag=True, help="Pass the traffic while the chain waits for room.")
+@click.option("--fail-open", is_flag=True, help="Pass the traffic while the chain is waiting or down.")
 @click.option("--replace", is_flag=True, help="Replace a chain of this name, if there is one.")
 @dry_run_option
 def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: Any) -> Any:
@@ -165,7 +183,16 @@ def apply(client: Client, path: str, prune: bool, dry_run: bool) -> Any:
         raise Failure(located, failure.exit_status) from None
 
 
-@command(tables.trace)
+def _show_trace(reply: tables.Reply) -> None:
+    """A trace does not say what state its chain is in, or why."""
+    chain = None
+    if reply["chain"] is not None:
+        with contextlib.suppress(Failure):  # it may just have been deleted
+            chain = click.get_current_context().obj.call("GET", named("chains", reply["chain"]))
+    tables.trace(reply, chain)
+
+
+@command(_show_trace)
 @click.argument("protocol")
 @click.argument("source")
 @click.argument("destination")

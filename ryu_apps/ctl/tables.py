@@ -21,7 +21,7 @@ def say(*things: object) -> None:
 
 def chains(reply: list[Reply]) -> None:
     _table(
-        "Chain|VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss|Bottleneck",
+        "Chain|VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss|Bottleneck|>Rules",
         (
             [
                 chain["name"],
@@ -34,12 +34,13 @@ def chains(reply: list[Reply]) -> None:
                 _milliseconds(chain["latency"]),
                 None if chain["loss"] is None else f"{chain['loss']:.2%}",
                 chain["bottleneck"],
+                _count(chain.get("rules")),
             ]
             for chain in reply
         ),
         "There are no chains.",
     )
-    say(*(f"{chain['name']} is waiting: {chain['reason']}" for chain in reply if chain["reason"]))
+    say(*(_why(chain) for chain in reply if chain["reason"]))
 
 
 def chain(reply: Reply) -> None:
@@ -66,24 +67,34 @@ def difference(reply: Reply) -> None:
             lines.append(
                 f"{part.capitalize()}: " + ", ".join("{vnf} on {server}".format(**i) for i in reply[part])
             )
-    if not lines:
+    if lines:
+        say(*lines)
+        _table(
+            "|>Servers|>Peak|>Latency",
+            ([when.capitalize(), *_figures(reply[when])] for when in ("before", "after")),
+        )
+    else:
         say("No chain or instance changes.")
-        return
-    say(*lines)
-    _table(
-        "|>Servers|>Peak|>Latency",
-        ([when.capitalize(), *_figures(reply[when])] for when in ("before", "after")),
-    )
+    if (rules := reply.get("rules")) and (lines or rules["before"] != rules["after"]):
+        say(
+            "Rules on the fullest switch: {before:,} before, {after:,} after, of at most {limit:,}.".format(
+                **rules
+            )
+        )
 
 
-def trace(reply: Reply) -> None:
+def trace(reply: Reply, chain: Reply | None) -> None:
     if reply["chain"] is None:
         say(f"No chain matches; the packet is {reply['verdict']}.")
     elif reply["verdict"] != "steered":
-        say(f"Chain {reply['chain']} matches but is waiting for room; the packet is {reply['verdict']}.")
+        troubles = {"waiting": "is waiting for room", "down": "is down"}
+        trouble = troubles.get(chain["state"] if chain else "", "has no working path")
+        say(f"Chain {reply['chain']} matches but {trouble}; the packet is {reply['verdict']}.")
     else:
         say(f"Chain {reply['chain']}, {reply['direction']}: {' > '.join(reply['vnfs'])}")
         _table(">Share|Servers", ([_percent(p["share"]), " > ".join(p["servers"])] for p in reply["paths"]))
+    if chain and chain["reason"]:
+        say(_why(chain))
 
 
 def topology(reply: Reply) -> None:
@@ -96,7 +107,7 @@ def topology(reply: Reply) -> None:
             server["name"],
             _end(server),
             server["state"] + (f": {server['reason']}" if server["reason"] else ""),
-            ", ".join(server["vnfs"] + [f"{vnf} (draining)" for vnf in server["draining_vnfs"]]),
+            ", ".join(_instances(server)),
         ]
         for server in reply["servers"]
     )
@@ -129,7 +140,7 @@ def plan(reply: Reply) -> None:
     servers, peak, latency = _figures(reply)
     say(
         f"{servers} servers, peak {peak} (no plan on as many is below {_percent(reply['lower_bound'])}), "
-        f"mean latency {latency}; {reply['status']}, by {reply['method']}."
+        f"mean latency {latency or '-'}; {reply['status']}, by {reply['method']}."
     )
     placed = reply["placement"].items()
     _table(
@@ -162,7 +173,32 @@ def events(reply: list[Reply]) -> None:
 
 
 def health(reply: Reply) -> None:
-    say("Ready." if reply["ready"] else "Up, but the fabric has not been discovered yet.")
+    if not reply["ready"]:
+        say("Up, but the fabric has not been discovered yet.")
+    if "readiness" in reply:
+        readiness(reply["readiness"])
+    elif reply["ready"]:
+        say("Ready.")
+
+
+def readiness(reply: Reply) -> None:
+    say("Ready." if reply["ready"] else "Not ready for changes.")
+    if reply["phase"] != "steady":
+        say(f"Phase: {reply['phase']}")
+    say(*(f"- {reason}" for reason in reply["reasons"]))
+
+
+def _why(chain: Reply) -> str:
+    return f"{chain['name']} is {chain['state']}: {chain['reason']}"
+
+
+def _instances(server: Reply) -> list[str]:
+    starting = server.get("starting_vnfs", [])
+    return [
+        *(vnf for vnf in server["vnfs"] if vnf not in starting),
+        *(f"{vnf} (starting)" for vnf in starting),
+        *(f"{vnf} (draining)" for vnf in server["draining_vnfs"]),
+    ]
 
 
 def _table(headings: str, rows: Iterable[Sequence[object]], if_empty: str = "") -> None:

@@ -18,15 +18,22 @@ export function takeTokenFromAddress() {
   }
 }
 
-export async function call(method, route, body) {
+export function call(method, route, body) {
   const headers = { Authorization: `Bearer ${sessionStorage.getItem("token")}`, "Content-Type": "application/json" };
+  return ask(`v1/${route}`, { method, headers, body: body && JSON.stringify(body) }, (reply) => reply.ok);
+}
+
+// Here a 503 is an answer, unless it is a proxy's.
+export const readiness = () => ask("readyz", {}, (_, content) => Array.isArray(content?.reasons));
+
+async function ask(url, options, isAnswer) {
   let reply;
   try {
-    reply = await fetch(`v1/${route}`, { method, headers, body: body && JSON.stringify(body) });
+    reply = await fetch(url, options);
   } catch {
     throw new ApiError(0, "The controller does not answer.");
   }
   const content = await reply.json().catch(() => null);
-  if (!reply.ok) throw new ApiError(reply.status, content?.detail ?? reply.statusText);
+  if (!isAnswer(reply, content)) throw new ApiError(reply.status, content?.detail ?? reply.statusText);
   return content;
 }

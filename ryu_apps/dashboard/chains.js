@@ -4,6 +4,7 @@ import { call } from "./api.js";
 import { byId, confirm, count, fill, html, loss, milliseconds, percent, say } from "./elements.js";
 
 const MOST_ROWS = 200;
+export const STATES = { active: "● active", degraded: "◐ degraded", down: "✕ down", waiting: "○ waiting" };
 const form = byId("new-chain"), outcome = byId("outcome");
 const describePath = (path) => `${percent(path.share)} by ${path.servers.join(" → ")}`;
 
@@ -20,7 +21,6 @@ export function drawChains(chains, chosen, actions) {
 
 function row(chain, chosen, { choose, changed }) {
   const { name } = chain;
-  const state = chain.state === "waiting" ? `✕ waiting: ${chain.reason}` : chain.over_rate ? "▲ over its rate" : "active";
   const remove = async () => {
     if (!(await confirm(`Delete ${name}?`, ["Its traffic will no longer be steered."], "Delete"))) return;
     await attempt(async () => {
@@ -29,11 +29,14 @@ function row(chain, chosen, { choose, changed }) {
       return `Deleted ${name}.`;
     });
   };
-  const figures = [count(chain.planned_rate), count(chain.measured_rate), milliseconds(chain.latency), loss(chain.loss)];
+  const figures = [count(chain.planned_rate), count(chain.measured_rate), milliseconds(chain.latency), loss(chain.loss), count(chain.rules)];
   return html("tr", { "data-key": `row ${name}` },
     html("td", {}, html("button", { "aria-pressed": chosen, "data-key": `choose ${name}`, onclick: () => choose(name, true) }, name)),
     html("td", {}, chain.vnfs.join(" → ")),
-    html("td", { class: state === "active" ? "" : "bad" }, state),
+    html("td", {},
+      html("span", { class: `state ${chain.state}` }, STATES[chain.state]),
+      chain.reason && `: ${chain.reason}`,
+      chain.over_rate && html("span", { class: "state bad" }, " ▲ over its rate")),
     figures.map((figure) => html("td", { class: "number" }, figure)),
     html("td", {}, chain.bottleneck ?? "–"),
     html("td", {}, html("button", { "aria-label": `Delete ${name}`, "data-key": `delete ${name}`, onclick: remove }, "Delete")));
@@ -62,11 +65,11 @@ export function setUpForm({ choose, changed }) {
     const preview = event.submitter.value === "preview";
     attempt(async () => {
       const chain = await call("POST", `chains?dry_run=${preview}`, request());
-      const figures = `predicted latency ${milliseconds(chain.latency)}, loss ${loss(chain.loss)}, bottleneck ${chain.bottleneck}`;
+      const figures = `predicted latency ${milliseconds(chain.latency)}, loss ${loss(chain.loss)}, bottleneck ${chain.bottleneck ?? "–"}, ${count(chain.rules)} rules`;
       if (preview) return [`${chain.name} would fit: ${figures}.`, ...chain.paths.map(describePath)].join("\n");
       choose(chain.name);
       changed();
-      return `${chain.name} is in force: ${figures}.`;
+      return chain.state === "active" ? `${chain.name} is in force: ${figures}.` : `${chain.name} is ${chain.state}: ${chain.reason}`;
     });
   });
 }

@@ -86,7 +86,8 @@ function switchNode(s, layout, load, onPath) {
 function serverNode(server, layout, load, chain) {
   const width = boxWidth(layout), broken = ["down", "failed"].includes(server.state);
   const steps = [...new Set(visits(server, chain).map((visit) => visit.step))];
-  const runs = server.state === "up" ? server.vnfs.join("+") : server.state;
+  const starting = server.starting_vnfs, running = server.vnfs.filter((vnf) => !starting.includes(vnf));
+  const runs = server.state === "up" ? [...running, ...starting.map((vnf) => `↑${vnf}`)].join("+") : server.state;
   const extras = steps.map((step, index) =>
     svg("g", { class: "step", transform: `translate(${width / 2 - index * 13} ${-HALF})` },
       svg("circle", { r: 7 }), svg("text", { y: 3.5 }, String(step))));
@@ -94,7 +95,8 @@ function serverNode(server, layout, load, chain) {
     extras.push(svg("text", { class: "name", y: HALF + 13 }, fitted(server.name, layout.pitch)));
     extras.push(svg("text", { class: "vnf", y: HALF + 26 }, fitted(runs, layout.pitch)));
   }
-  const about = [server.state, server.reason, server.vnfs.length ? `runs ${server.vnfs.join(" and ")}` : "idle",
+  const about = [server.state, server.reason, running.length ? `runs ${running.join(" and ")}` : !starting.length && "idle",
+    starting.length && `starting ${starting.join(" and ")}`,
     server.draining_vnfs.length && `draining ${server.draining_vnfs.join(" and ")}`].filter(Boolean).join(", ");
   // In a column there is no room for captions, so the VNF takes the place of the planned figure.
   const caption = layout.stacked && runs ? runs.slice(0, Math.floor(width / 6.5)) : null;

@@ -1,7 +1,7 @@
 // The menu of plans: plotted, with the plan in force marked, and applied on request.
 
 import { call } from "./api.js";
-import { byId, confirm, fill, listed, milliseconds, percent, say, svg } from "./elements.js";
+import { byId, confirm, count, fill, listed, milliseconds, percent, say, svg } from "./elements.js";
 
 const LEFT = 64, RIGHT = 500, TOP = 16, BOTTOM = 182;
 const FORMATS = { latency: milliseconds, max_utilization: percent };
@@ -45,7 +45,8 @@ function roundUp(step) {
 
 function plot() {
   const measure = byId("measure").value, format = FORMATS[measure];
-  const plans = today?.servers_used ? [...menu, today] : menu;
+  const marked = today?.servers_used && today[measure] != null;
+  const plans = marked ? [...menu, today] : menu;
   if (!plans.length) return fill(byId("frontier"), []);
   const sizes = plans.map((plan) => plan.servers_used), values = plans.map((plan) => plan[measure]);
   const fewest = Math.min(...sizes) - 1, most = Math.max(...sizes) + 1;
@@ -76,7 +77,7 @@ function plot() {
     return svg("circle", { ...attributes, tabindex: 0, role: "button", "aria-label": label, "data-key": label, onclick: pick, onkeydown },
       svg("title", {}, label));
   });
-  const marker = today?.servers_used
+  const marker = marked
     ? [svg("g", { transform: `translate(${x(today.servers_used)} ${y(today)})` },
         svg("path", { class: "today", d: "M0 -10 10 0 0 10 -10 0Z" }), svg("text", { x: 26, y: -10 }, "in force"))]
     : [];
@@ -87,11 +88,12 @@ function plot() {
 async function offer(servers) {
   try {
     const { change } = await call("PUT", "policy?dry_run=true", { max_servers: servers });
-    const { before, after } = change, instances = (list) => listed(list.map((i) => `${i.vnf} on ${i.server}`));
+    const { before, after, rules } = change, instances = (list) => listed(list.map((i) => `${i.vnf} on ${i.server}`));
     const lines = [
       `Servers: ${before.servers_used} → ${after.servers_used}`,
       `Peak utilization: ${percent(before.max_utilization)} → ${percent(after.max_utilization)}`,
       `Mean latency: ${milliseconds(before.latency)} → ${milliseconds(after.latency)}`,
+      `Rules on the fullest switch: ${count(rules.before)} → ${count(rules.after)}, of at most ${count(rules.limit)}`,
       change.started.length && `Starts ${instances(change.started)}`,
       change.stopped.length && `Stops, once drained, ${instances(change.stopped)}`,
       change.moved.length && `Moves new connections of ${listed(change.moved)}`,

@@ -76,7 +76,8 @@ export function arrange(topology, available) {
 // The fraction of the chain's traffic on each link. Traffic climbs from both ends of a hop until they
 // meet, spreading evenly over the links that work, as it does in the switches.
 export function linkShares(topology, chain) {
-  const up = uplinks(topology, (link) => link.state === "up");
+  // A switch that is cut off keeps its failed links, so that a broken path is still drawn whole.
+  const up = new Map(["down", "up"].flatMap((state) => [...uplinks(topology, (link) => link.state === state)]));
   const depth = new Map(topology.switches.map((s) => [s.dpid, s.depth]));
   const rack = new Map(topology.servers.map((server) => [server.name, server.dpid]));
   const border = topology.gateways[0]?.dpid;

@@ -1,8 +1,8 @@
 // Polls the controller, and hands what it says to each part of the page.
 
-import { call, hasToken, setToken, takeTokenFromAddress } from "./api.js";
-import { drawChains, offerVnfs, setUpForm } from "./chains.js";
-import { byId, fill, html, milliseconds, percent, say } from "./elements.js";
+import { call, hasToken, readiness, setToken, takeTokenFromAddress } from "./api.js";
+import { STATES, drawChains, offerVnfs, setUpForm } from "./chains.js";
+import { byId, count, fill, html, milliseconds, percent, say } from "./elements.js";
 import { drawFabric } from "./fabric.js";
 import { drawFrontier, setUpFrontier } from "./frontier.js";
 
@@ -21,11 +21,11 @@ async function refresh() {
   const turn = ++asked;
   if (hasToken()) {
     try {
-      const [topology, nodes, chains, events] = await Promise.all(
-        ["topology", "nodes", "chains", "events"].map((route) => call("GET", route)));
+      const [topology, nodes, chains, events, controller] = await Promise.all(
+        [...["topology", "nodes", "chains", "events"].map((route) => call("GET", route)), readiness()]);
       const plan = topology.ready ? await call("GET", "plan") : null;
       if (turn < shown) return;
-      [view, shown] = [{ topology, nodes, chains, events, plan }, turn];
+      [view, shown] = [{ topology, nodes, chains, events, plan, controller }, turn];
       say(byId("status"), topology.ready ? "● Live" : "Discovering the fabric…");
     } catch (error) {
       if (error.status === 401) setToken("");
@@ -39,11 +39,12 @@ async function refresh() {
 
 function draw() {
   if (!view) return;
-  const { topology, nodes, chains, events, plan } = view;
+  const { topology, nodes, chains, events, plan, controller } = view;
   const chain = chains.find(({ name }) => name === chosen);
-  const active = chains.filter(({ state }) => state === "active");
+  const placed = chains.filter(({ state }) => state !== "waiting");
+  const counts = Object.entries(STATES).map(([state, label]) => [label, chains.filter((c) => c.state === state).length]);
   const summary = {
-    "Chains in force": `${active.length} of ${chains.length}`,
+    "Chains": counts.filter(([, n]) => n).map(([label, n]) => label.replace(" ", ` ${count(n)} `)).join(", ") || "none",
     "Servers in use": `${plan?.servers_used ?? 0} of ${topology.servers.length}`,
     "Peak utilization": percent(plan?.max_utilization),
     "Lower bound": percent(plan?.lower_bound),
@@ -51,14 +52,22 @@ function draw() {
     "Links up": `${topology.links.filter(({ state }) => state === "up").length} of ${topology.links.length}`,
   };
   fill(byId("summary"), Object.entries(summary).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value))));
+  drawReadiness(controller);
   drawFabric(topology, nodes, chain);
   drawChains(chains, chain, actions);
   offerVnfs(topology.vnfs);
-  const inputs = [active.map((c) => [c.name, c.vnfs, c.planned_rate]), topology.servers.map((s) => s.state), summary["Links up"]];
+  const inputs = [placed.map((c) => [c.name, c.vnfs, c.planned_rate]), topology.servers.map((s) => s.state), summary["Links up"]];
   drawFrontier(plan, JSON.stringify(inputs));
   fill(byId("events"), events.slice(0, 100).map(({ time, kind, message }) =>
     html("li", { class: kind === "failure" ? "bad" : "" },
       html("time", {}, new Date(time * 1000).toLocaleTimeString("en-GB")), kind === "failure" ? " ✕ " : " ", message)));
+}
+
+function drawReadiness({ ready, phase, reasons }) {
+  const banner = byId("not-ready");
+  banner.hidden = ready;
+  say(banner.querySelector("h2"), `▲ Not ready for changes: ${phase}`);
+  fill(banner.querySelector("ul"), reasons.map((reason) => html("li", {}, reason)));
 }
 
 // A slow controller is asked less often, and a hidden tab not at all.

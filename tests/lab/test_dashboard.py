@@ -14,7 +14,13 @@ expect.set_options(timeout=60_000)
 def page(lab):
     with open_page() as page:
         page.errors, page.requested = [], []
-        page.on("console", lambda message: message.type == "error" and page.errors.append(message.text))
+
+        def note_error(message):
+            # Chromium logs every 503, and that of /readyz is an answer.
+            if message.type == "error" and not message.location["url"].endswith("/readyz"):
+                page.errors.append(message.text)
+
+        page.on("console", note_error)
         page.on("pageerror", lambda error: page.errors.append(str(error)))
         page.on("request", lambda sent: page.requested.append(sent.url))
         page.goto(f"{lab.url}/#token={lab.token}")
