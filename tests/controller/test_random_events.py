@@ -118,15 +118,18 @@ class Trial:
         )
         kind()
         rig.settle()
-        for port, journey, steps in self.in_flight:
-            list(steps)
-            self.judge(port, journey)
-        self.in_flight = []
+        self.land()
         for fault in self.faults:
             raise fault
         assert rig.services.keys() == self.accepted.keys()
         self.tally["requests left waiting"] += bool(self.unanswered)
         self.check_at_rest(keeps_flows=calm and kind in (self.put, self.policy, self.drain, self.restart))
+
+    def land(self):
+        for port, journey, steps in self.in_flight:
+            list(steps)
+            self.judge(port, journey)
+        self.in_flight = []
 
     def note_versions(self):
         self.versions = defaultdict(list, {name: [self.accepted.get(name)] for name in PORTS})
@@ -210,9 +213,8 @@ class Trial:
         rig.broken_vnfs = set()
         if rig.controller.dead:
             self.restart()
-        # What failed is tried again within seconds.
-        rig.wait(8 if trouble == "refusal" else 0)
-        self.lossless &= trouble is None
+        self.land()
+        rig.wait(8 if trouble == "refusal" else 0)  # what failed is tried again within seconds
 
     def upset_drivers(self):
         """Some hang or fail from now on, or those that hang come to their end, late or in vain."""
@@ -263,6 +265,7 @@ class Trial:
             self.established.clear()  # they have gone idle
             self.had.clear()
         self.rig.wait(0)
+        self.land()
         self.rig.wait(seconds)
 
     def fail(self):

@@ -61,7 +61,9 @@ class Network:
     def __init__(self, cabling):
         self.cabling = cabling
         self.switches = {name: Switch(dpid) for name, dpid in cabling.dpids.items()}
-        self.neighbour = {(switch, port): other for (switch, other), port in cabling.ports.items()}
+        self.neighbours = defaultdict(dict)
+        for (switch, other), port in cabling.ports.items():
+            self.neighbours[switch][port] = other
         self.down = set()
         """Names of switches and servers, and links as the blueprint has them."""
         self.running = defaultdict(dict)
@@ -109,12 +111,12 @@ class Network:
                 hops += 1
                 assert hops <= MOST_HOPS, f"a loop: {journey}"
                 journey.switches.append(here)
-                live = {p for (s, p), other in self.neighbour.items() if s == here and self.works(s, other)}
+                live = {port for port, other in self.neighbours[here].items() if self.works(here, other)}
                 sent = self.switches[here].forward(header, self.cabling.ports[here, sender], live)
                 assert len(sent) <= 1, f"flooded: {journey}"
                 if not sent or sent[0][0] not in live:
                     return
-                sender, here, header = here, self.neighbour[here, sent[0][0]], sent[0][1]
+                sender, here, header = here, self.neighbours[here][sent[0][0]], sent[0][1]
             else:
                 if not (vnf := self.running[here].get(header["eth_dst"])):
                     return

@@ -71,6 +71,7 @@ class Process(Controller):
 
     def __init__(self, rig):
         self.rig, self.dead, self.is_idle = rig, False, False
+        self.is_probing = False
         super().__init__(rig.site, None, self, Clock(rig))
         self.watch.discovery = Discovery(rig.network)
         for name in ("fabric", "counters", "draining", "load", "optimizer"):
@@ -88,6 +89,10 @@ class Process(Controller):
     def connected(self, switch, label, live_ports):
         super().connected(switch, label, live_ports)
         self.loops.remove(f"switch {switch.dpid:016x}")
+
+    def probe(self, instance):
+        self.is_probing = True
+        super().probe(instance)
 
     def load(self):
         return dict(self.rig.records)
@@ -239,7 +244,14 @@ class Rig:
             storing = keeper.busy or (keeper.stored is not keeper._wanted and not keeper.fault)
             planning = any(request.job for request in controller.reconciler._admission.requests)
             waiting = controller.is_idle and not controller.news._event.ready()
-            return waiting and not repair.is_due and not planning and (self.store_stall or not storing)
+            probing, controller.is_probing = controller.is_probing, False
+            return (
+                waiting
+                and not probing
+                and not repair.is_due
+                and not planning
+                and (self.store_stall or not storing)
+            )
 
         # The second time follows what the first left to other green threads.
         for _ in range(2):

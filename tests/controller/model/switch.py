@@ -21,7 +21,7 @@ class Switch:
     def __init__(self, dpid):
         self.dpid = dpid
         self.tables = defaultdict(dict)
-        self.meters = {}
+        self.meters, self._by_masks = {}, {}
         self.connections, self.clients = {}, {}
         self.hits, self.written_at, self.now = Counter(), {}, 0.0
 
@@ -35,6 +35,7 @@ class Switch:
 
     def write(self, batch):
         """As in OpenFlow, a rule replaces one with its match and priority, and goes when its meter goes."""
+        self._by_masks = {}
         for meter in batch.new_meters + batch.changed_meters:
             assert (meter.id in self.meters) == (meter in batch.changed_meters)
             self.meters[meter.id] = meter
@@ -133,20 +134,28 @@ class Switch:
         return tracked
 
     def _look_up(self, table, packet):
-        matching = sorted(
-            (rule for rule in self.tables[table].values() if _matches(rule.match, packet)),
-            key=lambda rule: -rule.priority,
-        )
+        if table not in self._by_masks:
+            self._by_masks[table] = _grouped(self.tables[table].values())
+        matching = []
+        for masks, by_values in self._by_masks[table].items():
+            matching += by_values.get(
+                tuple([packet[f] & mask if f in packet else None for f, mask in masks]), ()
+            )
+        matching.sort(key=lambda rule: -rule.priority)
         assert len(matching) < 2 or matching[0].priority > matching[1].priority, "OpenFlow may pick either"
         return matching[0] if matching else None
 
 
-def _matches(match, packet):
-    for field, wanted in match.items():
-        value, mask = wanted if isinstance(wanted, tuple) else (wanted, -1)
-        if field not in packet or packet[field] & mask != value:
-            return False
-    return True
+def _grouped(table):
+    """Rules by the bits that they read, and then by the values that they want there."""
+    groups = defaultdict(lambda: defaultdict(list))
+    for rule in table:
+        wanted = {
+            field: value if isinstance(value, tuple) else (value, -1) for field, value in rule.match.items()
+        }
+        masks = tuple((field, mask) for field, (_, mask) in wanted.items())
+        groups[masks][tuple(value for value, _ in wanted.values())].append(rule)
+    return groups
 
 
 def _put(packet, field, value, bits, offset=0):
