@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import sys
 import warnings
 
@@ -13,6 +14,7 @@ import click
 @click.option("--check", is_flag=True, help="Validate the site file and exit.")
 def main(site_file: str | None, check: bool) -> None:
     """Run the controller for SITE_FILE, or for the file that STRINGER_CONFIG names."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is a site file to reload
     if site_file:
         os.environ["STRINGER_CONFIG"] = site_file
     # The standard library must be made cooperative before anything else imports it.

@@ -37,6 +37,8 @@ def start_or_exit() -> Controller:
 
 
 def _start() -> Controller:
+    hangups: list[None] = []
+    signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
     path = site_path()
     site = read_site(path)
     api_tls = listeners.tls_context(site.api.tls, path, "api.tls")
@@ -59,10 +61,8 @@ def _start() -> Controller:
     tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
     # The planner's thread gives the interpreter back this soon after OpenFlow has asked for it.
     sys.setswitchinterval(0.0005)
-    hangups: list[None] = []
     signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)
-    signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
     controller.loops.add(Loop("reload", partial(_reload, controller, hangups), 0.1))
     eventlet.spawn_n(listeners.serve_http, api_socket, api_tls, app)
     eventlet.spawn_n(listeners.serve_openflow, switch_socket, switch_tls, framework.serve_switch)

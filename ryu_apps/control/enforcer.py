@@ -146,8 +146,11 @@ class Enforcer:
         self._dataplane.expect(None)
 
     def _missing(self, state: State) -> tuple[frozenset[Instance], frozenset[Instance]]:
-        """The state's instances that are held for now, and those that have been given up."""
-        missing = state.instances - self._instances.running
+        """The state's instances that are held for now, and those that have been given up.
+
+        One that a proposal adds will run by the time that it is written.
+        """
+        missing = (self.state.instances - self._instances.running) & state.instances
         held = missing.intersection(self._instances.held)
         return held, missing - held
 

@@ -8,9 +8,11 @@ from ryu_apps.api.access import Tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.api.routes import ROUTES
 from tests.controller.model.rig import Rig
+from tests.controller.test_connections import Tcp
 from topologies.lab.held import request
 
 WEB = request("web", "nat firewall", 300, "tcp", 80)
+ENDS = (("min", 1), ("max", 65534))
 
 
 @pytest.fixture
@@ -20,6 +22,10 @@ def rig():
 
 @pytest.fixture
 def api(rig):
+    return client_of(rig)
+
+
+def client_of(rig):
     client = create_app(rig.controller, Tokens("full", "reader")).test_client()
     client.environ_base["HTTP_AUTHORIZATION"] = "Bearer full"
     return client
@@ -148,3 +154,93 @@ def test_a_point_of_the_frontier_is_applied_as_it_was_shown(api):
     assert api.get("/v1/plan").json["servers_used"] == 2
     api.put("/v1/policy", json={"max_servers": 6})
     assert api.get("/v1/plan").json["placement"] == point["placement"]
+
+
+def wide(number):
+    """Each direction takes 30 x 30 blocks of ports, for whole packets and for fragments."""
+    ports = {f"{side}_port_range_{end}": port for side in ("source", "destination") for end, port in ENDS}
+    match = {"protocol": "udp", "source_ip_prefix": f"10.0.{number // 256}.{number % 256}/32", **ports}
+    return {"name": f"wide{number}", "vnfs": ["ids"], "rate": 0.1, "match": match}
+
+
+@pytest.mark.parametrize(("count", "query"), [(300, ""), (10_000, "?dry_run=true")])
+def test_chains_whose_matches_take_too_many_rules_are_refused_with_nothing_written(rig, api, count, query):
+    before = rig.network.contents()
+    reply = api.put(f"/v1/chains{query}", json=[wide(number) for number in range(count)])
+    assert reply.status_code == 409
+    assert f"{count * 3600:,} rules" in reply.json["detail"] and "250,000" in reply.json["detail"]
+    assert (rig.network.contents(), rig.driven) == (before, [])
+
+
+def test_a_dry_run_counts_the_rules_and_the_limit_holds_for_chains_that_come_one_by_one():
+    rig = Rig("leaf-spine", k=4, rule_limit=8000)
+    api = client_of(rig)
+    before = len(rig.border.rules)
+    counted = api.put("/v1/chains?dry_run=true", json=[wide(0), wide(1)]).json["rules"]
+    everywhere = sum(len(switch.rules) for switch in rig.network.switches.values())
+    taken = sum(api.post("/v1/chains", json=wide(number)).json["rules"] for number in (0, 1))
+    assert counted == {"before": before, "after": len(rig.border.rules), "limit": 8000}
+    assert everywhere + taken == sum(len(switch.rules) for switch in rig.network.switches.values())
+    written = rig.controller.dataplane.rules_written
+    for query in ("?dry_run=true", ""):
+        reply = api.post(f"/v1/chains{query}", json=wide(2))
+        assert (reply.status_code, reply.json["detail"][:18]) == (409, "border would hold ")
+    assert rig.controller.dataplane.rules_written == written
+
+
+def test_a_chain_that_is_down_says_so_everywhere(rig, api):
+    server = api.post("/v1/chains", json=WEB).json["paths"][0]["servers"][0]
+    rig.hang_driver(*rig.site.server)
+    rig.set_down(server)
+    rig.wait(5)
+    chain = api.get("/v1/chains/web").json
+    assert [chain[field] for field in ("state", "reason", "loss", "latency")] == [
+        "down",
+        f"{server} cannot be reached",
+        1,
+        None,
+    ]
+    query = {"protocol": "tcp", "source": "10.1.0.1", "destination": "10.2.0.1", "destination_port": 80}
+    assert api.get("/v1/trace", query_string=query).json["verdict"] == "dropped"
+    assert list(api.get("/v1/plan").json["rejected"]) == ["web"]
+    starting = [s for s in api.get("/v1/topology").json["servers"] if s["starting_vnfs"]]
+    metrics = api.get("/metrics").text
+    assert 'stringer_chain_state{chain="web",state="down"} 1.0' in metrics
+    overdue = [server["name"] for server in starting if "overdue" in (server["reason"] or "")]
+    assert overdue and all(f'stringer_driver_overdue{{server="{name}"}} 1.0' in metrics for name in overdue)
+    assert api.get("/readyz").json == {"ready": True, "phase": "repairing", "reasons": []}
+
+
+@pytest.mark.parametrize("gateway", ["client", "internet"])
+def test_a_chain_is_down_while_a_gateways_link_is(rig, api, gateway):
+    api.post("/v1/chains", json=WEB)
+    for down, state in ((True, "down"), (False, "active")):
+        rig.set_down(gateway, down)
+        assert api.get("/v1/chains/web").json["state"] == state
+
+
+def test_tcp_that_waits_for_a_lost_instance_keeps_its_chain_degraded(rig, api):
+    api.post("/v1/chains", json=WEB)
+    connection = Tcp(rig, 1)
+    rig.set_down(connection.visits[0][0])
+    rig.wait(9)
+    assert (api.get("/v1/chains/web").json["state"], connection.send("A").arrived) == ("degraded", None)
+    rig.wait(1)
+    assert api.get("/v1/chains/web").json["state"] == "active" and connection.send("A").arrived
+
+
+def test_readyz_gives_the_reasons_and_healthz_stays(rig, api):
+    del api.environ_base["HTTP_AUTHORIZATION"]
+    assert api.get("/readyz").status_code == 200
+    rig.disk_is_full = True
+    rig.wait(0)
+    assert (api.get("/readyz").status_code, api.get("/readyz").json["reasons"]) == (503, ["the disk is full"])
+    assert api.get("/healthz").json == {"status": "ok", "ready": True, "solving": False}
+    rig.controller.disconnected(rig.controller.dataplane.switches[rig.border.dpid])
+    assert "not been discovered" in api.get("/readyz").json["reasons"][0]
+
+
+def test_a_reply_of_release_0_1_0_can_still_be_sent_back(api):
+    reply = api.post("/v1/chains", json=WEB).json
+    del reply["rules"]
+    assert api.put("/v1/chains/web", json=reply).status_code == 200

@@ -175,6 +175,7 @@ class Trial:
 
     def ask_to_delete(self):
         name = self.chance.choice(list(self.accepted or PORTS))
+        self.in_force.discard(name)
         self.submit(operations.delete_chain(name), name, None)
 
     def put(self):

@@ -101,4 +101,5 @@ class Lab:
             ) as reply:
                 return json.loads(reply.read() or "null")
         except urllib.error.HTTPError as error:
-            raise LabError(f"{method} {route}: {json.load(error)['detail']}") from error
+            problem = json.load(error)
+            raise LabError(f"{method} {route}: {problem.get('detail', problem)}") from error

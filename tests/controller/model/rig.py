@@ -15,6 +15,7 @@ from ryu_apps.control.controller import Controller
 from ryu_apps.dataplane.connection import RuleCounts, SwitchError
 from ryu_apps.instances.driver import DriverError
 from ryu_apps.runtime.clock import Reading
+from ryu_apps.runtime.errors import Refused
 from ryu_apps.steering.rules import CONTROLLER, FIRST_TABLE
 from ryu_apps.storage.store import StoreError
 from tests.controller.model.network import Network, datagram
@@ -72,7 +73,7 @@ class Process(Controller):
     def __init__(self, rig):
         self.rig, self.dead, self.is_idle = rig, False, False
         self.is_probing = False
-        super().__init__(rig.site, None, self, Clock(rig))
+        super().__init__(rig.site, None, self, rig.new_clock())
         self.watch.discovery = Discovery(rig.network)
         for name in ("fabric", "counters", "draining", "load", "optimizer"):
             self.loops.remove(name)
@@ -174,7 +175,8 @@ class Connection:
 
 
 class Rig:
-    def __init__(self, shape="fat-tree", k=4, shuffle=1, **site):
+    def __init__(self, shape="fat-tree", k=4, shuffle=1, clock=None, **site):
+        self.new_clock = clock or (lambda: Clock(self))
         self.network = Network(cable(SHAPES[shape](k), shuffle))
         self.site = parse_site(site_document(self.network.cabling) | site)
         self.records, self.now, self.table_is_full = {}, 1000.0, False
@@ -305,6 +307,19 @@ class Rig:
             return request()
         finally:
             self.settle()
+
+    def begin(self, edit):
+        """Ask from another client, and return its green thread. That ends with the outcome or the refusal."""
+
+        def client(reconciler=self.controller.reconciler):
+            try:
+                return reconciler.submit(edit)
+            except Refused as refusal:
+                return refusal
+
+        thread = eventlet.spawn(client)
+        eventlet.sleep()
+        return thread
 
     def put(self, *chains, dry_run=False, **options):
         return self.submit(putting(*chains, **options), dry_run)

@@ -1,0 +1,94 @@
+"""What is patched at each change equals what would be worked out from nothing."""
+
+import itertools
+import random
+
+import networkx
+import pytest
+
+from ryu_apps.chains.edits import with_chains
+from ryu_apps.chains.request import ChainRequest
+from ryu_apps.chains.state import State
+from ryu_apps.runtime.errors import Conflict
+from ryu_apps.steering.addresses import SWITCH_MASK
+from ryu_apps.steering.rules import Set
+from ryu_apps.steering.tables import SELECTOR, Table
+from tests.controller.model.rig import Rig
+from tests.controller.test_pipeline import udp
+
+
+def next_hops(rig, name):
+    """For each destination's address, the neighbours that a switch's rules can send to."""
+    tables, found = rig.network.switches[name].tables, {}
+    for rule in tables[Table.ROUTE].values():
+        if isinstance(address := rule.match["eth_dst"], tuple) and address[1] == SWITCH_MASK:
+            sends = rule.actions
+            if isinstance(sends[0], Set):
+                sends = [
+                    r.actions[0] for r in tables[Table.SPREAD].values() if r.match[SELECTOR] == sends[0].value
+                ]
+            ports = {port for send in sends for port in getattr(send, "ports", None) or [send.port]}
+            found[address[0]] = {rig.network.neighbours[name][port] for port in ports}
+    return found
+
+
+@pytest.mark.parametrize(("shape", "k"), [("fat-tree", 6), ("leaf-spine", 8)])
+def test_after_any_failures_each_switch_has_every_shortest_way_and_no_other(shape, k):
+    rig, chance = Rig(shape, k), random.Random(k)
+    network, address = rig.network, rig.controller.enforcer.addressing.of_switch
+    blueprint = network.cabling.blueprint
+    for _ in range(25):
+        if network.down and chance.random() < 0.35:
+            rig.set_down(chance.choice(sorted(network.down, key=str)), down=False)
+        else:
+            rig.set_down(chance.choice(chance.choice([blueprint.links] * 4 + [blueprint.switches[1:]])))
+        graph = networkx.Graph(link for link in blueprint.links if network.works(*link))
+        graph = graph.subgraph(networkx.node_connected_component(graph, "border"))
+        targets = {*network.cabling.hosts.values()}.intersection(graph)
+        distances = {target: networkx.shortest_path_length(graph, target) for target in targets}
+        for name in graph:
+            assert next_hops(rig, name) == {
+                address(network.cabling.dpids[target]): {
+                    other for other in graph[name] if hops[other] < hops[name]
+                }
+                for target, hops in distances.items()
+                if target != name
+            }
+
+
+def test_a_cut_link_costs_a_far_rack_one_rule():
+    rig = Rig(k=8)
+    before = rig.network.contents()["tor7-0"][0]
+    rig.set_down(("agg0-0", "tor0-0"))
+    assert len(rig.network.contents()["tor7-0"][0] - before) == 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_more_specific_of_two_chains_always_has_the_lower_height(seed):
+    chance, state, accepted = random.Random(seed), State(), 0
+    for _ in range(300):
+        put = []
+        for name in chance.sample("abcdefghijkl", chance.randint(0, 3)):
+            width = 1 << chance.randrange(6)
+            chain = udp(name, "ids", 1, low := chance.randrange(32 // width) * width)
+            chain["match"]["destination_port_range_max"] = low + width - 1
+            put.append(ChainRequest.model_validate(chain))
+        others = sorted(state.services.keys() - {request.name for request in put})
+        try:
+            state = with_chains(
+                state, put, chance.sample(others, min(len(others), chance.randrange(2))), 1000
+            )
+        except Conflict:
+            continue
+        accepted += 1
+        classifiers = {name: service.request.match.classifier for name, service in state.services.items()}
+        nests = [
+            (a, b)
+            for a, b in itertools.permutations(classifiers, 2)
+            if classifiers[a].contains(classifiers[b])
+        ]
+        for name, service in state.services.items():
+            assert service.within == {outer for outer, inner in nests if inner == name}
+            inside = [state.services[inner].height for outer, inner in nests if outer == name]
+            assert service.height == max(inside, default=-1) + 1
+    assert accepted > 100

@@ -1,0 +1,242 @@
+"""Nobody waits for a driver, a store or a switch that they do not need.
+
+The model's clock stands still, and what hangs does so until the test frees it. So whatever is done
+meanwhile has waited neither for that nor for a timer.
+"""
+
+import eventlet
+import pytest
+from eventlet.event import Event
+
+from ryu_apps.control.reconciler import Phase
+from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady
+from tests.controller.model.rig import Rig, putting, until
+from tests.controller.test_pipeline import udp
+from tests.controller.test_recovery import delivered, first_server
+
+
+@pytest.fixture
+def rig():
+    """Eight servers, of which a firewall chain and an IDS chain use one each."""
+    rig = Rig("leaf-spine", k=4)
+    rig.put(udp("a", "firewall", 300, 1), udp("b", "ids", 100, 2))
+    return rig
+
+
+def running(rig):
+    return {(server, vnf) for server, vnfs in rig.network.running.items() for vnf in vnfs.values()}
+
+
+def idle(rig):
+    return sorted(rig.site.server.keys() - {server for server, _ in running(rig)})
+
+
+def starts(rig, since):
+    return [instance for action, instance in rig.driven[since:] if action == "start"]
+
+
+@pytest.mark.parametrize("hung", range(8))
+def test_with_the_driver_hung_on_any_one_server_a_failure_is_repaired_and_a_request_answered(rig, hung):
+    rig.hang_driver(server := list(rig.site.server)[hung])
+    rig.set_down(first_server(rig, "a"))
+    assert (rig.reported["a"], delivered(rig, 1)) == ("active", 100)
+    rig.put(udp("c", "ids firewall", 100, 3))
+    assert delivered(rig, 3) == 100
+    rig.free_driver(server)
+    assert running(rig) == rig.state.active_instances
+
+
+@pytest.mark.parametrize("vnf", ["nat", "firewall"])
+def test_a_repair_passes_by_the_server_on_which_a_request_hangs(rig, vnf):
+    chain = udp("slow", vnf, 600, 3)
+    (server,) = {i.server for i in rig.put(chain, dry_run=True).after.state.instances - rig.state.instances}
+    rig.hang_driver(server)
+    slow = rig.begin(putting(chain))
+    rig.settle()
+    calls = len(rig.driven)
+    rig.set_down(first_server(rig, "a"))
+    rig.put(udp("c", "monitor", 100, 4))
+    assert (delivered(rig, 1), delivered(rig, 4), slow.dead) == (100, 100, False)
+    assert server not in {instance.server for instance in starts(rig, calls)}
+    rig.free_driver(server)
+    assert slow.wait().after.state.services["slow"].active
+    assert delivered(rig, 3) == 100
+
+
+def test_a_request_whose_driver_is_overdue_goes_elsewhere_and_so_do_later_ones(rig):
+    chain = udp("c", "nat", 100, 3)
+    (server,) = rig.put(chain, dry_run=True).after.state.services["c"].active[0].servers
+    rig.hang_driver(server)
+    request = rig.begin(putting(chain))
+    rig.wait(1)
+    assert not request.dead
+    rig.wait(3)
+    assert request.wait().after.state.services["c"].active[0].servers != (server,)
+    rig.free_driver(server, succeeds=False)
+    rig.put(udp("d", "monitor", 2000, 4))
+    assert server not in {instance.server for instance in rig.state.instances}
+
+
+def test_a_driver_that_is_slow_everywhere_is_tried_on_three_servers_and_the_first_to_finish_wins(rig):
+    rig.hang_driver(*rig.site.server)
+    calls, request = len(rig.driven), rig.begin(putting(udp("c", "nat", 100, 3)))
+    for _ in range(6):
+        rig.wait(4)
+    first, second, third = starts(rig, calls)
+    rig.free_driver(second.server)
+    assert request.wait().after.state.services["c"].active[0].steps == (second,)
+    for instance in (first, third):
+        rig.free_driver(instance.server)
+    assert running(rig) == rig.state.active_instances
+
+
+def test_a_server_whose_driver_has_failed_is_used_when_no_other_has_room(rig):
+    rig.failing = set(idle(rig))
+    with pytest.raises(ChangeFailed):
+        rig.put(udp("c", "nat", 100, 3))
+    rig.failing = set()
+    rig.put(udp("d", "monitor", 5500, 4))
+    assert not idle(rig)
+
+
+def test_a_repair_uses_the_instances_that_run_and_relieves_them_when_it_can(rig):
+    rig.put(udp("c", "firewall", 600, 3, fixed_paths=[{"servers": [idle(rig)[0]]}]))
+    rig.hang_driver(*rig.site.server)
+    rig.set_down(first_server(rig, "a"))
+    assert (rig.reported["a"], delivered(rig, 1)) == ("active", 100)
+    assert rig.deployment.plan.max_utilization == pytest.approx(0.9)
+    for server in list(rig.hung):
+        rig.free_driver(server)
+    assert rig.deployment.plan.max_utilization <= 0.7 + 1e-6
+    assert rig.controller.reconciler.phase is Phase.STEADY
+
+
+@pytest.mark.parametrize(("rate", "state", "arriving"), [(300, "down", 0), (1300, "degraded", 100)])
+def test_while_a_repair_waits_the_state_says_so_and_other_requests_go_ahead(rig, rate, state, arriving):
+    rig.put(udp("a", "firewall", rate, 1))
+    rig.hang_driver(*rig.site.server)
+    rig.set_down(first_server(rig, "a"))
+    assert (rig.reported, delivered(rig, 1)) == ({"a": state, "b": "active"}, arriving)
+    assert (rig.controller.reconciler.phase, rig.controller.reconciler.obstacles) == (Phase.REPAIRING, [])
+    rig.put(udp("c", "ids", 100, 3))
+    rig.delete("b")
+    assert rig.reported == {"a": state, "c": "active"}
+    for server in list(rig.hung):
+        rig.free_driver(server)
+    assert rig.reported == {"a": "active", "c": "active"}
+
+
+def test_a_request_does_not_take_the_room_that_a_repair_or_an_earlier_request_counts_on(rig):
+    *spare, last, but_one = idle(rig)
+    for server in spare:
+        rig.set_drained(server)
+    rig.hang_driver(last, but_one)
+    first = rig.begin(putting(udp("first", "nat", 100, 3)))
+    rig.settle()
+    rig.set_down(first_server(rig, "a"))
+    late = rig.begin(putting(udp("late", "monitor", 100, 4)))
+    rig.settle()
+    with pytest.raises(Conflict, match="no room"):
+        rig.put(udp("hopeless", "ids", 9000, 5))
+    for server in (last, but_one):
+        rig.free_driver(server)
+    assert first.wait().after and isinstance(late.wait(), Conflict)
+    assert rig.reported == {"a": "active", "b": "active", "first": "active"}
+
+
+def test_with_a_full_disk_requests_are_refused_and_traffic_is_repaired(rig):
+    rig.disk_is_full = True
+    before = rig.network.contents()
+    for chain in (udp("c", "ids", 100, 3), udp("d", "nat", 100, 4)):
+        with pytest.raises(ChangeFailed, match="disk is full"):
+            rig.put(chain)
+    assert rig.network.contents() == before
+    assert rig.controller.reconciler.obstacles == ["the disk is full"]
+    rig.set_down(first_server(rig, "a"))
+    assert (rig.reported, delivered(rig, 1)) == ({"a": "active", "b": "active"}, 100)
+    rig.disk_is_full = False
+    rig.wait(0)
+    assert rig.controller.reconciler.obstacles == []
+    rig.restart()
+    assert rig.controller.dataplane.rules_written == 0
+
+
+@pytest.mark.parametrize("still_full", [True, False])
+@pytest.mark.parametrize("returned", [True, False])
+def test_a_crash_with_a_full_disk_converges_and_leaves_no_instance_behind(rig, still_full, returned):
+    rig.disk_is_full = True
+    rig.set_down(lost := first_server(rig, "a"), link_only=True)
+    calls = len(rig.driven)
+    rig.stop()
+    rig.disk_is_full = still_full
+    if returned:
+        rig.network.down.remove(lost)
+    rig.restart()
+    assert (rig.reported["a"], delivered(rig, 1), starts(rig, calls)) == ("active", 100, [])
+    rig.disk_is_full = False
+    rig.set_down(lost, down=False)
+    rig.put(prune=True)
+    assert not running(rig)
+
+
+def test_a_store_that_hangs_holds_up_only_the_request_that_it_is_storing(rig):
+    rig.store_stall = stall = Event()
+    request = rig.begin(putting(udp("c", "ids", 100, 3)))
+    until(lambda: rig.controller.keeper.busy, "the request to reach the store")
+    rig.set_down(first_server(rig, "a"), settle=False)
+    until(lambda: rig.reported["a"] == "active", "the repair")
+    assert (delivered(rig, 1), request.dead) == (100, False)
+    rig.store_stall = stall.send()
+    assert request.wait().after
+    rig.restart()
+    assert rig.reported == {"a": "active", "b": "active", "c": "active"}
+
+
+def test_a_store_that_stays_silent_refuses_the_request_and_forgets_it(rig, monkeypatch):
+    monkeypatch.setattr("ryu_apps.storage.keeper.SILENCE_SECONDS", 0.2)
+    rig.store_stall = stall = Event()
+    with pytest.raises(ChangeFailed, match="has not answered"):
+        rig.put(udp("c", "ids", 100, 3))
+    assert delivered(rig, 3) == 0
+    rig.store_stall = stall.send()
+    rig.wait(0)
+    assert "chain/c" not in rig.records
+
+
+def test_a_switch_that_takes_no_write_holds_up_only_the_changes_that_need_it():
+    rig = Rig()
+    a, b = ([{"servers": [server]}] for server in ("s0-0-0", "s3-1-1"))
+    rig.put(udp("a", "ids", 100, 1, fixed_paths=a), udp("b", "ids", 100, 2, fixed_paths=b))
+    rig.stalled[rig.site.server["s0-0-0"].switch] = stall = Event()
+    needs_it = rig.begin(putting(udp("c", "ids", 100, 3, fixed_paths=a)))
+    rig.put(udp("d", "ids", 100, 4, fixed_paths=b))
+    rig.set_down(("agg3-0", "tor3-1"))
+    assert (delivered(rig, 2), delivered(rig, 4), needs_it.dead) == (100, 100, False)
+    rig.stalled.clear(), stall.send()
+    assert needs_it.wait().after
+    assert [delivered(rig, port) for port in (1, 2, 3, 4)] == [100] * 4
+    assert set(rig.reported.values()) == {"active"}
+
+
+def test_a_stopped_controller_answers_those_who_wait_and_does_nothing_until_it_is_started(rig):
+    controller = rig.controller
+    rig.hang_driver(*idle(rig))
+    request = rig.begin(putting(udp("c", "nat", 100, 3)))
+    rig.settle()
+    assert controller.loops.running == ["reconciler", "store"]
+    controller.stop()
+    assert isinstance(request.wait(), NotReady)
+    assert (controller.loops.running, controller.reconciler.obstacles) == (
+        [],
+        ["the controller has been stopped"],
+    )
+    for server in list(rig.hung):
+        rig.hung.pop(server).send(True)
+    before = rig.network.contents(), dict(rig.records)
+    rig.set_down(first_server(rig, "a"), settle=False)
+    for _ in range(100):
+        eventlet.sleep()
+    assert (rig.network.contents(), rig.records) == before
+    controller.start()
+    rig.settle()
+    assert (delivered(rig, 1), running(rig)) == (100, rig.state.active_instances)
