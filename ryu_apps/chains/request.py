@@ -129,5 +129,6 @@ class ChainRequest(ChainSpec):
         description="With `client`, all connections from one source address take the same instances.",
     )
     fail_open: bool = Field(
-        default=False, description="While the chain waits for room, pass its traffic instead of dropping it."
+        default=False,
+        description="While the chain has no working path, pass its traffic instead of dropping it.",
     )

@@ -13,7 +13,8 @@ from topologies.lab.handle import FABRIC
 from topologies.lab.held import HeldLab
 from topologies.lab.network import GATEWAY_MAC
 
-COOKIE = 0x57A71C
+COOKIE = 1 << 62 | 0x57A71C
+"""The controller takes rules with these top bits for learned ones, and so leaves them alone."""
 NETWORKS = ("10.1.128.0/17", "10.2.128.0/17")
 """Traffic between these takes the static rules."""
 NEXT_HOP, NEXT_HOP_MAC = "169.254.7.1", "0a:00:00:00:00:07"

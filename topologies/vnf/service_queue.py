@@ -16,10 +16,12 @@ def serve(link: socket.socket, rate: float, buffer: int) -> None:
     """Return each frame to the link once it has been served. A frame that finds `buffer` others is lost."""
     waiting: deque[tuple[float, bytes]] = deque()
     while True:
-        if waiting and waiting[0][0] <= time.time():
+        if waiting and waiting[0][0] <= time.monotonic():
             link.send(waiting.popleft()[1])
-        elif select.select([link], [], [], max(waiting[0][0] - time.time(), 0) if waiting else None)[0]:
-            frame, arrival, _, _ = receive(link)
+        elif select.select([link], [], [], max(waiting[0][0] - time.monotonic(), 0) if waiting else None)[0]:
+            frame, stamp, _, _ = receive(link)
+            # The kernel stamps by the wall clock, which may be set back.
+            arrival = time.monotonic() - max(time.time() - stamp, 0)
             if len(waiting) < buffer:
                 # Service follows on from the schedule, so waking late does not lower the rate.
                 begins = max(arrival, waiting[-1][0]) if waiting else arrival
