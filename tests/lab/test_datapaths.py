@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from ryu_apps.steering.rules import LEARNED_COOKIE
 from topologies.lab import faults
 from topologies.lab.datapaths import kernel_datapath_available
 from topologies.lab.errors import wait_for
@@ -22,7 +23,7 @@ def seconds_remembered(lab, zone, port):
     ends = [gateway["port"] for gateway in json.loads(lab.site_file.read_text())["gateways"].values()]
     for near, far in (ends, ends[::-1]):
         rule = f"priority=65535,tcp,in_port={near},actions=ct(commit,zone={zone}),output:{far}"
-        lab.ofctl("add-flow", "border", rule)
+        lab.ofctl("add-flow", "border", f"cookie={LEARNED_COOKIE},{rule}")  # or it would be removed
     lab.wait_for_flow_caches()
     with lab.inside("internet"):
         server = socket.create_server(("10.2.0.1", port))
