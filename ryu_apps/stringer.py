@@ -6,7 +6,7 @@ import eventlet
 
 from ryu_apps.config.wiring import Port, dpid_text
 from ryu_apps.dataplane.connection import SwitchError
-from ryu_apps.openflow.framework import App, events, handler, ofproto, on
+from ryu_apps.openflow.framework import App, events, handler, ofproto, on, on_receipt
 from ryu_apps.openflow.session import Session, is_alive
 from ryu_apps.runtime.journal import log
 from ryu_apps.startup import start_or_exit
@@ -31,6 +31,10 @@ class Stringer(App):  # type: ignore[misc]
         self._controller = start_or_exit()
 
     def start(self) -> Any:
+        on_receipt([events.EventOFPPortStatus], self._port_changed)
+        on_receipt([events.EventOFPPacketIn], self._packet_in)
+        on_receipt([events.EventOFPErrorMsg], self._error)
+        on_receipt(REPLIES, self._reply)
         super().start()
         return self.threads[0]  # the manager runs for as long as this does
 
@@ -45,28 +49,22 @@ class Stringer(App):  # type: ignore[misc]
             self._sessions[datapath] = Session(datapath)
             eventlet.spawn_n(self._serve, self._sessions[datapath])
 
-    @on(events.EventOFPPortStatus)
-    def _port_changed(self, event: Any) -> None:
-        status = event.msg
+    def _port_changed(self, status: Any) -> None:
         if status.datapath in self._sessions:
             alive = status.reason != ofproto.OFPPR_DELETE and is_alive(status.desc)
             self._controller.watch.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
 
-    @on(events.EventOFPPacketIn)
-    def _packet_in(self, event: Any) -> None:
-        message = event.msg
+    def _packet_in(self, message: Any) -> None:
         self._controller.packet_in(Port(message.datapath.id, message.match["in_port"]), bytes(message.data))
 
-    @on(REPLIES)
-    def _reply(self, event: Any) -> None:
-        if session := self._sessions.get(event.msg.datapath):
-            session.answer(event.msg)
+    def _reply(self, message: Any) -> None:
+        if session := self._sessions.get(message.datapath):
+            session.answer(message)
 
-    @on(events.EventOFPErrorMsg)
-    def _error(self, event: Any) -> None:
+    def _error(self, message: Any) -> None:
         self._controller.openflow_errors += 1
-        if session := self._sessions.get(event.msg.datapath):
-            session.refuse(event.msg)
+        if session := self._sessions.get(message.datapath):
+            session.refuse(message)
 
     def _serve(self, session: Session) -> None:
         controller = self._controller
@@ -74,7 +72,7 @@ class Stringer(App):  # type: ignore[misc]
             "Switch %s connected from %s port %d", dpid_text(session.dpid), *session.datapath.address[:2]
         )
         try:
-            controller.connected(session, session.label, session.live_ports)
+            controller.connected(session)
         except SwitchError as error:
             log.warning("%s", error)
             self._drop(session)

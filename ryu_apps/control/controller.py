@@ -102,7 +102,7 @@ class Controller:
     def health(self) -> Health:
         return Health(self.watch, self.dataplane, self.instances, self.enforcer, self.pins)
 
-    def connected(self, switch: Connection, label: str, live_ports: list[int]) -> None:
+    def connected(self, switch: Connection) -> None:
         """Raises SwitchError if the switch cannot be read."""
         self.poller.report_foreign(switch.dpid, switch.remove_foreign_rules())
         notes = self.dataplane.attach(switch).launches
@@ -111,7 +111,7 @@ class Controller:
         if unrecorded := {instance for instance in named if self.site.hosts(*instance)}:
             self.instances.adopt(unrecorded, Status.ABSENT)
             self.enforcer.unrecorded |= unrecorded
-        self.watch.connected(switch.dpid, label, live_ports)
+        self.watch.connected(switch.dpid, switch.label, switch.live_ports)
         beats = itertools.count()
         self.loops.add(Loop(_loop_of(switch), lambda: self._poll(switch, next(beats)), BEAT_SECONDS))
 

@@ -26,6 +26,10 @@ class Connection(Protocol):
     dpid: int
     alive: bool
 
+    @property
+    def label(self) -> str: ...
+    @property
+    def live_ports(self) -> list[int]: ...
     def read(self) -> Installed: ...
     def remove_foreign_rules(self) -> list[str]:
         """Returns a few words on each."""

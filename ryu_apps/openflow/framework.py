@@ -84,6 +84,16 @@ def on(event: Any, states: Any = handler.MAIN_DISPATCHER) -> Callable[[Handler],
     return decorator
 
 
+def on_receipt(events: Any, call: Callable[[Any], None]) -> None:
+    """Have each such message handled in its own connection's green thread. `call` must not wait.
+
+    An application's handlers share one queue, for which hundreds of switches starve each other.
+    """
+    handle = handler.set_ev_handler(events, handler.MAIN_DISPATCHER)(lambda event: call(event.msg))
+    for event in events:
+        _app_manager.lookup_service_brick("ofp_event").register_handler(event, handle)
+
+
 def take_over_listening(tls: bool) -> tuple[str, int]:
     """Stop the framework from listening, and return the address that its own flags ask for.
 

@@ -87,8 +87,8 @@ class Process(Controller):
 
         self.news.wait = idle_wait
 
-    def connected(self, switch, label, live_ports):
-        super().connected(switch, label, live_ports)
+    def connected(self, switch):
+        super().connected(switch)
         self.loops.remove(f"switch {switch.dpid:016x}")
 
     def probe(self, instance):
@@ -128,7 +128,7 @@ class Process(Controller):
 
 
 class Connection:
-    alive = True
+    alive, label, live_ports = True, "", ()
 
     def __init__(self, process, switch):
         self.process, self.rig, self.switch, self.dpid = process, process.rig, switch, switch.dpid
@@ -268,7 +268,7 @@ class Rig:
             if name in self.network.down:
                 controller.dataplane.detach(switch.dpid)
             elif switch.dpid not in controller.dataplane.switches:
-                controller.connected(Connection(controller, switch), name, [])
+                controller.connected(Connection(controller, switch))
         self.probe()
         controller.watch.update(news=True)
         controller.watch.last_change = 0  # no more events will follow
