@@ -1,6 +1,5 @@
 """From the site file to a running controller."""
 
-import gc
 import os
 import resource
 import signal
@@ -20,6 +19,7 @@ from ryu_apps.config.site_file import Site, beside, read_site, site_path
 from ryu_apps.control.controller import Controller
 from ryu_apps.openflow import framework
 from ryu_apps.runtime.clock import Clock
+from ryu_apps.runtime.collector import Collector, sweep_only_young_objects
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import Loop
@@ -39,6 +39,7 @@ def start_or_exit() -> Controller:
 def _start() -> Controller:
     hangups: list[None] = []
     signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
+    sweep_only_young_objects()
     path = site_path()
     site = read_site(path)
     api_tls = listeners.tls_context(site.api.tls, path, "api.tls")
@@ -55,9 +56,7 @@ def _start() -> Controller:
     # Every switch and every HTTP client takes a descriptor.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
-    # A change allocates several objects for each chain, and must not set off a sweep of all the rules.
-    gc.freeze()
-    gc.set_threshold(50_000)
+    controller.loops.add(Loop("collector", Collector(lambda: controller.reconciler.is_quiet).step, 10))
     tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
     # The planner's thread gives the interpreter back this soon after OpenFlow has asked for it.
     sys.setswitchinterval(0.0005)

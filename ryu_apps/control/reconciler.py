@@ -50,9 +50,9 @@ class Reconciler:
         return self._pipeline.watch.discovered and self.phase is not Phase.DISCOVERING
 
     @property
-    def requests(self) -> int:
-        """That have not been answered yet."""
-        return len(self._admission.requests)
+    def is_quiet(self) -> bool:
+        """Whether nobody is waiting for it."""
+        return self.phase is Phase.STEADY and not self._admission.requests
 
     @property
     def obstacles(self) -> list[str]:

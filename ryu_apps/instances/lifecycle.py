@@ -101,6 +101,10 @@ class Instances:
         """Where a driver is overdue or has just failed."""
         return frozenset(instance.server for instance in self._overdue) | self.quarantine.suspects
 
+    @property
+    def hosts(self) -> Collection[str]:
+        return self._on
+
     def on(self, server: str) -> Mapping[Instance, Status]:
         return self._on.get(server, {})
 
@@ -179,6 +183,8 @@ class Instances:
         if old:
             self._in[old].remove(instance)
             del self._on[instance.server][instance]
+            if not self._on[instance.server]:
+                del self._on[instance.server]
         if status:
             self._in[status].add(instance)
             self._on[instance.server][instance] = status

@@ -4,6 +4,8 @@ import itertools
 import math
 import time
 from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
 
 from ryu_apps.chains.service import Instance
 from ryu_apps.chains.state import State
@@ -21,9 +23,31 @@ from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.rules import FIRST_TABLE
 
 BEAT_SECONDS = 0.5
-AUDIT_SECONDS = 3.0
+AUDIT_BEATS = 6
 # The most that is done in a second, over all switches.
 LINKS_PROBED, VNFS_PROBED, PORTS_READ, SWITCHES_AUDITED, COUNTERS_READ = 150, 300, 3500, 50, 2000
+
+
+class Periods(NamedTuple):
+    """In beats."""
+
+    links: int
+    vnfs: int
+    ports: int
+    audits: int
+
+
+@lru_cache(maxsize=1)
+def periods_for(links: int, instances: int, ports: int, switches: int) -> Periods:
+    def beats(least: int, work: int, most: int) -> int:
+        return max(least, math.ceil(work / most / BEAT_SECONDS))
+
+    return Periods(
+        beats(2, links, LINKS_PROBED),
+        beats(1, instances, VNFS_PROBED),
+        beats(2, ports, PORTS_READ),
+        beats(AUDIT_BEATS, switches, SWITCHES_AUDITED),
+    )
 
 
 class Poller:
@@ -47,20 +71,21 @@ class Poller:
     def beat(self, switch: Connection, number: int) -> None:
         """One round for a switch, of which there are two a second."""
         watch, survey = self._watch, self._watch.fabric.survey
-
-        def due(seconds: float, work: float, most: float) -> bool:
-            beats = math.ceil(max(seconds, work / most) / BEAT_SECONDS)
-            # The offset spreads the switches over the period.
-            return (number + switch.dpid) % beats == 0
-
-        every_port = number == 0 or due(1, len(survey.links), LINKS_PROBED)
-        if every_port or not watch.discovered or due(1, 0, 1):
+        periods = periods_for(
+            len(survey.links), len(self._instances.running), len(survey.live_ports), len(survey.connected)
+        )
+        # The offset spreads the switches over each period.
+        turn, is_border = number + switch.dpid, switch.dpid == watch.fabric.site.border
+        every_port = number == 0 or turn % periods.links == 0
+        if every_port or turn % 2 == 0 or not watch.discovered:
             watch.probe(switch, every_port)
-        self.check_instances(switch, routine=due(BEAT_SECONDS, len(self._instances.running), VNFS_PROBED))
-        if due(1, len(survey.live_ports), PORTS_READ):
+        if switch.dpid in watch.fabric.site.servers_on:
+            self.check_instances(switch, routine=turn % periods.vnfs == 0)
+        if watch.fabric.site.gateways and not watch.discovered:
+            return
+        if turn % periods.ports == 0:
             self._telemetry.poll_ports(switch, watch.fabric.site.largest_packet)
-        others = 0 if switch.dpid == watch.fabric.site.border else len(survey.connected)
-        if due(AUDIT_SECONDS, others, SWITCHES_AUDITED):
+        if turn % (AUDIT_BEATS if is_border else periods.audits) == 0:
             self.audit(switch)
 
     def audit(self, switch: Connection) -> None:
@@ -101,10 +126,8 @@ class Poller:
             self._watch.fabric,
             self._watch.discovered and not self._dataplane.is_unverified(rack.dpid),
         )
-        servers = fabric.site.servers_on.get(rack.dpid, [])
-        if counting:
-            servers = [name for name in servers if name in fabric.reachable_servers]
-        if instances := self.vnfs.due(servers, routine and counting):
+        instances = self.vnfs.due(fabric.site.servers_on.get(rack.dpid, []), routine and counting)
+        if instances := [i for i in instances if not counting or i.server in fabric.reachable_servers]:
             if counting:
                 self.vnfs.note_traffic(rack, instances, fabric.site, self._addressing())
                 self._instances.probed(instances)

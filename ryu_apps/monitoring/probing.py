@@ -20,7 +20,7 @@ DOUBTFUL_AFTER = 3
 
 
 def _emit(switch: Connection, frames: list[tuple[Port, bytes]], telemetry: Telemetry, confirm: bool) -> None:
-    telemetry.probes_sent.update(port for port, _ in frames)
+    telemetry.probes_sent[switch.dpid].update(port.number for port, _ in frames)
     switch.emit([(port.number, frame) for port, frame in frames], confirm)
 
 
@@ -56,7 +56,7 @@ class LinkProber:
     def received(self, port: Port, frame: bytes) -> Port | None:
         """If the frame is a probe that has crossed a link, the port that sent it."""
         if sender := self._frames.sender(frame, time.monotonic()):
-            self._telemetry.probes_received[port] += 1
+            self._telemetry.probes_received[port.switch][port.number] += 1
             if sender == port:
                 self._echoed.add(port)
         return sender if sender != port else None
@@ -79,7 +79,7 @@ class VnfProber:
         instances = self._instances
         return [
             instance
-            for server in servers
+            for server in filter(instances.hosts.__contains__, servers)
             for instance, status in instances.on(server).items()
             if status in (Status.ASSUMED, Status.ABSENT)
             or (status is Status.UP and (routine or instance in instances.unanswered))
@@ -99,6 +99,6 @@ class VnfProber:
 
     def received(self, port: Port, frame: bytes, site: Site, addressing: Addressing) -> None:
         if (server := site.server_at.get(port)) and (number := probed_vnf(frame)):
-            self._telemetry.probes_received[port] += 1
+            self._telemetry.probes_received[port.switch][port.number] += 1
             if vnf := addressing.vnf_names.get(number):
                 self._instances.heard(Instance(server, vnf))

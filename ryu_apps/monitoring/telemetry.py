@@ -5,6 +5,7 @@ With offloads on, a switch counts many packets of the wire as one. Their bytes t
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 from ryu_apps.chains.service import Service
 from ryu_apps.config.wiring import Port
@@ -17,6 +18,7 @@ from ryu_apps.steering.tally import Reading, Volume
 WINDOW_SECONDS = 5.0
 ETHERNET_HEADER, IP_AND_TCP_HEADERS = 14, 52
 NOTHING = Volume(0, 0)
+RECEIVED, SENT = 0, 1
 
 
 def on_the_wire(counted: Volume, largest_packet: int) -> float:
@@ -83,30 +85,32 @@ class Load:
         return rate if rate is None or not packet_size else max(rate, (self.bytes.value or 0) / packet_size)
 
 
+class Poll(NamedTuple):
+    """One switch's ports at one time: what they had received and sent, and how much of each was probes."""
+
+    time: float
+    volumes: Mapping[int, tuple[Volume, Volume]]
+    probes: tuple[Mapping[int, int], Mapping[int, int]]
+    largest_packet: int
+
+
 class Telemetry:
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
-        self.probes_sent: Counter[Port] = Counter()
-        self.probes_received: Counter[Port] = Counter()
-        self._ports: dict[int, dict[int, tuple[Load, Load]]] = {}
-        self._port_counts: dict[int, Mapping[int, tuple[Volume, Volume]]] = {}
+        self.probes_sent: dict[int, Counter[int]] = defaultdict(Counter)
+        self.probes_received: dict[int, Counter[int]] = defaultdict(Counter)
+        self._polls: dict[int, list[Poll]] = {}
         self._chains: dict[str, Load] = {}
         self._path_counts: dict[tuple[int, int], Volume] = {}
 
     def poll_ports(self, switch: Connection, largest_packet: int) -> None:
-        counters, now = switch.port_counters(), self._clock()
-        known, before = self._ports.get(switch.dpid, {}), self._port_counts.get(switch.dpid, {})
-        self._ports[switch.dpid] = loads = {
-            number: known.get(number) or (Load(), Load()) for number in counters
-        }
-        self._port_counts[switch.dpid] = counters
-        for number, volumes in counters.items():
-            port = Port(switch.dpid, number)
-            probes = self.probes_received[port], self.probes_sent[port]
-            for load, old, new, own in zip(
-                loads[number], before.get(number, volumes), volumes, probes, strict=True
-            ):
-                load.add(now, [_since(old, new)], largest_packet, own)
+        """The rates are worked out only when someone asks, which in a large fabric is far less often."""
+        volumes, dpid = switch.port_counters(), switch.dpid
+        probes = dict(self.probes_received[dpid]), dict(self.probes_sent[dpid])
+        polls = self._polls.setdefault(dpid, [])
+        polls.append(Poll(self._clock(), volumes, probes, largest_packet))
+        while len(polls) > 2 and polls[-1].time - polls[1].time >= WINDOW_SECONDS:
+            del polls[0]
 
     def note_paths(
         self,
@@ -129,17 +133,32 @@ class Telemetry:
             load.add(now, news(services[name]), largest_packet)
 
     def forget(self, switch: int) -> None:
-        self._ports.pop(switch, None)
-        self._port_counts.pop(switch, None)
+        self._polls.pop(switch, None)
 
     def into_switch(self, switch: int, packet_size: float | None = None) -> float | None:
-        rates = (received.packets(packet_size) for received, _ in self._ports.get(switch, {}).values())
+        numbers = self._polls[switch][-1].volumes if switch in self._polls else ()
+        rates = (self._load(Port(switch, number), RECEIVED).packets(packet_size) for number in numbers)
         known = [rate for rate in rates if rate is not None]
         return sum(known) if known else None
 
     def out_of(self, port: Port, packet_size: float | None = None) -> float | None:
-        loads = self._ports.get(port.switch, {}).get(port.number)
-        return loads[1].packets(packet_size) if loads else None
+        return self._load(port, SENT).packets(packet_size)
+
+    def _load(self, port: Port, way: int) -> Load:
+        load, before = Load(), None
+        for poll in self._polls.get(port.switch, ()):
+            if port.number not in poll.volumes:
+                load, before = Load(), None
+                continue
+            now = poll.volumes[port.number][way]
+            load.add(
+                poll.time,
+                [_since(before or now, now)],
+                poll.largest_packet,
+                poll.probes[way].get(port.number, 0),
+            )
+            before = now
+        return load
 
     def of_chain(self, name: str) -> float | None:
         return self._chains[name].wire.value if name in self._chains else None
