@@ -143,6 +143,11 @@ def standin_network(
             if start:
                 network.start_controller()
             yield network
+        except LabError:
+            # The log goes with the directory.
+            lines = network.log.read_text(errors="replace").splitlines() if network.log.exists() else []
+            print("The end of the controller's log:", *lines[-20:], sep="\n  ", file=sys.stderr)
+            raise
         finally:
             network.kill_controller()
             network.switches.close()

@@ -1,0 +1,1 @@
+"""Measurements of the real controller process on stand-in switches."""

@@ -1,0 +1,52 @@
+import sys
+from collections.abc import Mapping, Sequence
+
+import click
+
+from controller_benchmark import scale, soak
+from topologies.lab.errors import LabError
+
+PARTS = ("scale", "soak")
+POSITIVE = click.FloatRange(0, min_open=True)
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.option(
+    "--size",
+    "sizes",
+    type=(click.IntRange(4), click.IntRange(1)),
+    multiple=True,
+    default=[(8, 1000), (24, 9000)],
+    metavar="K CHAINS",
+    help="Scale: a fat-tree and its chains. Give it once for each column.",
+)
+@click.option("--rate-factor", type=POSITIVE, default=1.0, help="Scale: multiplies each chain's rate.")
+@click.option("--minutes", type=POSITIVE, default=20.0, help="Soak: of changes, not counting the rests.")
+@click.option("--seed", default=1, help="For the chains, the changes and the failures.")
+def main(
+    parts: tuple[str, ...], sizes: Sequence[tuple[int, int]], rate_factor: float, minutes: float, seed: int
+) -> None:
+    """Run the named parts, or all, and print a Markdown table for each."""
+    if "scale" in (parts or PARTS):
+        print_table("Scale", scale.measure(sizes, rate_factor, seed))
+    if "soak" in (parts or PARTS):
+        outcome = soak.run(minutes, seed)
+        print_table("Soak", outcome.samples)
+        print_table("Soak's actions", outcome.actions)
+        if outcome.faults:
+            raise LabError("\n  ".join(["the soak failed:", *outcome.faults]))
+
+
+def print_table(title: str, rows: Sequence[Mapping[str, object]]) -> None:
+    click.echo(f"\n## {title}\n")
+    for number, row in enumerate(rows):
+        if number == 0:
+            click.echo(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
+        click.echo(f"| {' | '.join(map(str, row.values()))} |")
+
+
+try:
+    main(prog_name="scripts/benchmark-controller")
+except LabError as error:
+    sys.exit(f"benchmark-controller: {error}")

@@ -1,0 +1,101 @@
+"""How long the controller takes to get over a lost link, and a lost server."""
+
+import random
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from controller_benchmark.waiting import PATIENCE, until_at_rest, until_quiet
+from topologies.lab.errors import LabError
+from topologies.standins.network import StandinNetwork
+
+LAYERS = ("rack-aggregation", "aggregation-core", "core-border")
+REROUTE_PATIENCE = 60
+
+
+class Reroute(NamedTuple):
+    """Seconds from the port status."""
+
+    last_addition: float
+    last_flow_mod: float
+
+
+class ServerLoss(NamedTuple):
+    seconds: float
+    chains: int
+    hung: int
+    """The servers on which a call of the driver hung."""
+
+
+def reroutes(net: StandinNetwork, layer: str, count: int, chance: random.Random) -> Iterator[Reroute]:
+    """Cut links of one layer, one at a time, above racks that are in use."""
+    cabling = net.cabling
+    racks = sorted({cabling.hosts[server] for server, _ in net.servers.running()})
+    for _ in range(count):
+        upwards = [chance.choice(racks)]
+        for _ in LAYERS:
+            upwards.append(chance.choice([up for up, down in cabling.blueprint.links if down == upwards[-1]]))
+        lower, upper = upwards[LAYERS.index(layer) :][:2]
+        targets = upwards[0], upwards[-1]
+        yield _reroute(net, f"cutting {upper} from {lower}", net.switches.cut_link(upper, lower), targets)
+        _reroute(net, f"joining {upper} to {lower} again", net.switches.mend_link(upper, lower), targets)
+
+
+def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
+    """Cut a busy server off. With `hang`, the driver hangs wherever a dry run starts its replacements."""
+    until_at_rest(net)
+    server, replacements = _server_to_replace(net)
+    chains = [chain["name"] for chain in net.get("chains") if not _is_clear_of(chain, server)]
+    for replacement in replacements if hang else ():
+        net.servers.break_driver(replacement, "hang")
+
+    recovered = cut = net.switches.cut_server(server)
+    for name in chains:
+        # A chain that is well when first asked was so earlier too, and the asking is not to be timed.
+        if name == chains[0] or not _is_clear_of(net.get(f"chains/{name}"), server):
+            recovered = _wait_until_clear(net, name, server)
+    until_quiet(net, recovered)
+    border = net.switches.writes(net.cabling.blueprint.switches[0])
+    if ailing := [chain["name"] for chain in net.get("chains") if not _is_clear_of(chain, server)]:
+        raise LabError(f"{len(ailing)} chains, such as {ailing[0]}, have not got over the loss of {server}")
+
+    hung = sum(map(net.servers.has_hung, replacements))
+    net.servers.mend()
+    net.switches.mend_server(server)
+    return ServerLoss(max(recovered, border.last_addition) - cut, len(chains), hung)
+
+
+def _reroute(net: StandinNetwork, change: str, changed: float, targets: tuple[str, str]) -> Reroute:
+    """The check runs only in a lull, since it would hold up the switches."""
+    checked, faults = changed, ["no flow-mod came"]
+
+    def has_news() -> bool:
+        time.sleep(0.2)
+        return net.switches.writes().last_flow_mod > checked
+
+    while faults:
+        net.wait_for(has_news, f"new routes after {change} ({faults[0]})", REROUTE_PATIENCE)
+        until_quiet(net, changed)
+        writes = net.switches.writes()
+        checked, faults = writes.last_flow_mod, net.switches.route_faults(*targets)
+    return Reroute(max(writes.last_addition - changed, 0), writes.last_flow_mod - changed)
+
+
+def _server_to_replace(net: StandinNetwork) -> tuple[str, set[str]]:
+    """The busiest server whose work does not fit on the others in use, and where that work would go."""
+    plan = net.get("plan")
+    in_use = [server for server, vnfs in plan["placement"].items() if vnfs]
+    for server in sorted(in_use, key=lambda name: -plan["utilization"][name]):
+        if started := net.call("PUT", f"/v1/servers/{server}?dry_run=true", {"drained": True})["started"]:
+            return server, {instance["server"] for instance in started}
+    raise LabError("no server's loss would start an instance: use more chains or a higher rate")
+
+
+def _wait_until_clear(net: StandinNetwork, name: str, server: str) -> float:
+    net.wait_for(lambda: _is_clear_of(net.get(f"chains/{name}"), server), f"{name} to recover", PATIENCE)
+    return time.monotonic()
+
+
+def _is_clear_of(chain: dict[str, Any], server: str) -> bool:
+    """Its state alone would not do: it is active until the controller has noticed."""
+    return chain["state"] == "active" and not any(server in path["servers"] for path in chain["paths"])
