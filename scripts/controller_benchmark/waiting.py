@@ -5,7 +5,7 @@ import time
 from topologies.standins.client import Refusal
 from topologies.standins.network import StandinNetwork
 
-PATIENCE = 600
+PATIENCE, REST_PATIENCE = 600, 180
 QUIET_SECONDS = 1.0
 REST_SECONDS = 3.0
 """Longer than the controller waits after a change before it begins to solve."""
@@ -48,4 +48,4 @@ def until_at_rest(net: StandinNetwork) -> None:
         busy = time.monotonic() if net.get("/healthz")["solving"] else busy
         return time.monotonic() - max(busy, net.switches.writes().last_flow_mod) > REST_SECONDS
 
-    net.wait_for(is_at_rest, "the controller to come to rest", PATIENCE)
+    net.wait_for(is_at_rest, "the controller to stop solving and writing", REST_PATIENCE)
