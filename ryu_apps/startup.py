@@ -56,7 +56,8 @@ def _start() -> Controller:
     # Every switch and every HTTP client takes a descriptor.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
-    controller.loops.add(Loop("collector", Collector(lambda: controller.reconciler.is_quiet).step, 10))
+    collector = Collector(lambda: controller.enforcer.rule_total, lambda: controller.reconciler.is_quiet)
+    controller.loops.add(Loop("collector", collector.step, 10))
     tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
     # The planner's thread gives the interpreter back this soon after OpenFlow has asked for it.
     sys.setswitchinterval(0.0005)

@@ -6,6 +6,7 @@ import eventlet
 
 from ryu_apps.config.wiring import Port, dpid_text
 from ryu_apps.dataplane.connection import SwitchError
+from ryu_apps.openflow import decoding
 from ryu_apps.openflow.framework import App, events, handler, ofproto, on, on_receipt
 from ryu_apps.openflow.session import Session, is_alive
 from ryu_apps.runtime.journal import log
@@ -31,6 +32,7 @@ class Stringer(App):  # type: ignore[misc]
         self._controller = start_or_exit()
 
     def start(self) -> Any:
+        decoding.parse_lazily()
         on_receipt([events.EventOFPPortStatus], self._port_changed)
         on_receipt([events.EventOFPPacketIn], self._packet_in)
         on_receipt([events.EventOFPErrorMsg], self._error)
@@ -55,7 +57,8 @@ class Stringer(App):  # type: ignore[misc]
             self._controller.watch.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
 
     def _packet_in(self, message: Any) -> None:
-        self._controller.packet_in(Port(message.datapath.id, message.match["in_port"]), bytes(message.data))
+        port, frame = decoding.packet(message)
+        self._controller.packet_in(Port(message.datapath.id, port), frame)
 
     def _reply(self, message: Any) -> None:
         if session := self._sessions.get(message.datapath):

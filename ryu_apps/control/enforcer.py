@@ -54,6 +54,7 @@ class Enforcer:
         """Those of them that they send no old one to either."""
         self._written: Inputs | None = None
         self._steered: tuple[object, State] = (None, state)
+        self._prepared: State | None = None
         self._book = RuleBook(watch.fabric.site, addressing)
 
     @property
@@ -66,6 +67,10 @@ class Enforcer:
             self._dataplane.has_old_pins(fabric.site.border),
             self.unrecorded,
         )
+
+    @property
+    def rule_total(self) -> int:
+        return sum(len(tables.rules) for tables in self._book.desired.values())
 
     @property
     def is_due(self) -> bool:
@@ -98,6 +103,15 @@ class Enforcer:
         self._written, self.avoided, self.given_up = inputs, inputs.held | inputs.lost, inputs.lost
         if not any(dpid in inputs.fabric.graph for dpid in self._dataplane.behind):
             self.routed = inputs.fabric
+
+    def prepare(self, until: Callable[[], bool]) -> None:
+        """Make the chains' rules ahead of need, while the switches have yet to call."""
+        if self._prepared is not self.state:
+            for service in paced(self.state.services.values()):
+                if until():
+                    return
+                self.rules_of(service, self.state.policy.police)
+            self._prepared = self.state
 
     def count(self, state: State, pause: Callable[[], object]) -> tuple[RuleUse, int | None]:
         """The rules that a state takes, and a switch that it would take above the limit or further above."""

@@ -94,6 +94,7 @@ class Reconciler:
         if absence := self._absence():
             self.phase = Phase.DISCOVERING
             admission.refuse_all(NotReady(absence))
+            pipeline.enforcer.prepare(until=lambda: pipeline.watch.discovered)
             return
         pipeline.reroute(lambda: bool(admission.next()))
         if repair.is_due:

@@ -81,7 +81,8 @@ class Poller:
             watch.probe(switch, every_port)
         if switch.dpid in watch.fabric.site.servers_on:
             self.check_instances(switch, routine=turn % periods.vnfs == 0)
-        if watch.fabric.site.gateways and not watch.discovered:
+        # Until its rules have been checked, the processor has more urgent work.
+        if watch.fabric.site.gateways and self._dataplane.is_unverified(switch.dpid):
             return
         if turn % periods.ports == 0:
             self._telemetry.poll_ports(switch, watch.fabric.site.largest_packet)

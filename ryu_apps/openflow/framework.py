@@ -5,7 +5,6 @@ import importlib
 import importlib.util
 import os
 import socket
-import struct
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -42,40 +41,6 @@ lldp, packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("lldp", "p
 _exceptions = _module("exception")
 # Their parser for this action fails on a meter, and drops the connection. Without it the action stays bytes.
 del parser.NXAction._subtypes[parser.NXActionController2._subtype]
-
-_WholeFlowStats = parser.OFPFlowStatsReply.cls_stats_body_cls
-
-
-class FlowStats:
-    """An entry of a flow table, whose match and instructions are parsed only if someone asks for them.
-
-    The framework's own class parses them at once, which for a large fabric takes minutes.
-    """
-
-    _HEAD = struct.Struct("!HBxIIH10xQQQ")
-
-    def __init__(self, buffer: bytes, offset: int) -> None:
-        self._place = buffer, offset
-        (
-            self.length,
-            self.table_id,
-            self.duration_sec,
-            self.duration_nsec,
-            self.priority,
-            self.cookie,
-            self.packet_count,
-            self.byte_count,
-        ) = self._HEAD.unpack_from(buffer, offset)
-
-    @classmethod
-    def parser(cls, buffer: bytes, offset: int) -> "FlowStats":
-        return cls(buffer, offset)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(_WholeFlowStats.parser(*self._place), name)
-
-
-parser.OFPFlowStatsReply.cls_stats_body_cls = FlowStats
 
 
 def on(event: Any, states: Any = handler.MAIN_DISPATCHER) -> Callable[[Handler], Handler]:

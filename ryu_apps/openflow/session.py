@@ -11,7 +11,8 @@ import eventlet
 from eventlet.event import Event
 
 from ryu_apps.dataplane.connection import RuleCounts, SwitchError
-from ryu_apps.openflow import messages
+from ryu_apps.openflow import decoding, messages
+from ryu_apps.openflow.decoding import Flow
 from ryu_apps.openflow.framework import ofproto, parser
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import upgrade
@@ -56,19 +57,27 @@ class Session:
         return [number for number, port in self.datapath.ports.items() if is_alive(port)]
 
     def read(self) -> Installed:
-        flows = self._flows(RULE_COOKIE)
-        meters = {m.meter_id: _meter(m) for m in self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))}
-        launches = [(subject_of(f.cookie), f.priority) for f in flows if f.table_id == Table.LAUNCHED]
-        return Installed({flow.cookie for flow in flows}, meters, self.holds_old_pins(), launches=launches)
+        installed, launched = Installed(), +Table.LAUNCHED
+        for _, table, _, _, priority, cookie, _, _ in self._flows(RULE_COOKIE):
+            installed.cookies.add(cookie)
+            if table == launched:
+                installed.launches.append((subject_of(cookie), priority))
+        requests = [
+            self._total(upgrade.LEARNING),
+            self._total(upgrade.PINS),
+            parser.OFPMeterConfigStatsRequest(self.datapath),
+        ]
+        learning, pins, *meters = self._call(requests, answers=len(requests))
+        installed.old_pins = bool(learning.flow_count or pins.flow_count)
+        installed.meters = {config.meter_id: _meter(config) for config in meters}
+        return installed
 
     def remove_foreign_rules(self) -> list[str]:
         """Rules that are not Stringer's could flood, or bypass a chain."""
-        found = []
-        for owner in FOREIGN_COOKIES:
-            if flows := self._flows(owner):
-                self._confirm([messages.deletion(self.datapath, owner, OWNER_MASK)])
-                found += [f"table {f.table_id} priority {f.priority} cookie {f.cookie:#x}" for f in flows]
-        return found
+        found = list(map(Flow._make, self._flows(*FOREIGN_COOKIES)))
+        if found:
+            self._confirm(messages.deletion(self.datapath, owner, OWNER_MASK) for owner in FOREIGN_COOKIES)
+        return [f"table {flow.table} priority {flow.priority} cookie {flow.cookie:#x}" for flow in found]
 
     def write(self, batch: Batch) -> None:
         """Returns once the switch has confirmed every write."""
@@ -144,16 +153,14 @@ class Session:
     def path_counters(self) -> Mapping[int, Mapping[Counter, Reading]]:
         """By the path's id."""
         counters: dict[int, dict[Counter, Reading]] = {}
-        for flow in paced(self._flows(RULE_COOKIE, Table.COUNT)):
-            reading = Reading(
-                flow.packet_count, flow.byte_count, flow.duration_sec + flow.duration_nsec / 1e9
-            )
+        for flow in map(Flow._make, self._flows(RULE_COOKIE, table=Table.COUNT)):
+            reading = Reading(flow.packets, flow.bytes, flow.seconds + flow.nanoseconds / 1e9)
             counters.setdefault(subject_of(flow.cookie), {})[Counter(flow.priority)] = reading
         return counters
 
     def answer(self, message: Any) -> None:
         if call := self._calls.get(message.xid):
-            body = getattr(message, "body", [])
+            body = message if isinstance(message, parser.OFPFlowStatsReply) else getattr(message, "body", [])
             call.replies += body if isinstance(body, list) else [body]
             call.expected -= not getattr(message, "flags", 0) & ofproto.OFPMPF_REPLY_MORE
             if not call.expected and not call.done.ready():
@@ -183,9 +190,13 @@ class Session:
         with contextlib.suppress(OSError):
             self.datapath.socket.shutdown(socket.SHUT_RDWR)
 
-    def _flows(self, owner: int, table: int = ofproto.OFPTT_ALL) -> list[Any]:
-        return self._ask(
+    def _flows(self, *owners: int, table: int = ofproto.OFPTT_ALL) -> Iterator[tuple[int, ...]]:
+        requests = [
             parser.OFPFlowStatsRequest(self.datapath, table_id=table, cookie=owner, cookie_mask=OWNER_MASK)
+            for owner in owners
+        ]
+        return itertools.chain.from_iterable(
+            map(decoding.flows, paced(self._call(requests, answers=len(owners))))
         )
 
     def _totals(self, *requests: Any) -> list[Any]:

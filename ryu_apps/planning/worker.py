@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import eventlet
+from eventlet import tpool
 from eventlet.green import subprocess
 
 from ryu_apps.planning import worker_process
@@ -32,13 +33,15 @@ def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bo
         ],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
+        bufsize=0,
         start_new_session=True,
     )
 
     def exchange() -> bytes:
         with contextlib.suppress(OSError):
-            pickle.dump(job, process.stdin)
-            process.stdin.flush()
+            unsent = memoryview(tpool.execute(pickle.dumps, job))
+            while unsent:
+                unsent = unsent[process.stdin.write(unsent[:65536]) :]
         return bytes(process.stdout.read())
 
     reply = eventlet.spawn(exchange)
@@ -52,13 +55,14 @@ def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bo
             eventlet.sleep(0.05)
         if not (data := reply.wait()):
             raise ChangeFailed("the solver ended without an answer; the log has its error")
-        result: Result = pickle.loads(data)
+        result: Result = tpool.execute(pickle.loads, data)
         return result
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
+        # A solver that the worker has forked may keep the pipes open.
+        reply.kill()
         process.wait()
-        reply.wait()
         for pipe in (process.stdin, process.stdout):
             with contextlib.suppress(OSError):
                 pipe.close()

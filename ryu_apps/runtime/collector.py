@@ -8,7 +8,9 @@ import gc
 import sys
 from collections.abc import Callable
 
-GROWTH = 1.1
+GROWTH, MOST_GROWTH = 1.1, 1.5
+STEPS_TO_FILL = 6
+"""New chains go on taking memory for a while, as their counters are read."""
 YOUNG_OBJECTS, NEVER = 20_000, 2**30
 
 
@@ -17,15 +19,17 @@ def sweep_only_young_objects() -> None:
 
 
 class Collector:
-    def __init__(self, is_quiet: Callable[[], bool]) -> None:
-        self._is_quiet = is_quiet
-        self._blocks = self._before = sys.getallocatedblocks()
+    def __init__(self, workload: Callable[[], int], is_quiet: Callable[[], bool]) -> None:
+        self._workload, self._is_quiet = workload, is_quiet
+        self._record, self._filling, self._blocks = -1, 0, 0
 
     def step(self) -> None:
-        """Sweep everything once memory has grown by a tenth and stopped, or at any rate at ten times."""
-        blocks = sys.getallocatedblocks()
-        settled = blocks < self._before * 1.01 and self._is_quiet()
-        self._before, self._blocks = blocks, min(self._blocks, blocks)
-        if blocks > self._blocks * (GROWTH if settled else 10):
+        """Sweep everything once memory has grown by a tenth without more work, or at any rate by half."""
+        blocks, workload = sys.getallocatedblocks(), self._workload()
+        if workload > self._record * GROWTH:
+            self._record, self._filling = workload, STEPS_TO_FILL
+        if self._filling:
+            self._blocks, self._filling = blocks, self._filling - 1
+        elif blocks > self._blocks * (GROWTH if self._is_quiet() else MOST_GROWTH):
             gc.collect()
             self._blocks = sys.getallocatedblocks()

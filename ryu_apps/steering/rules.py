@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, Literal
+from operator import attrgetter
+from typing import Any, ClassVar, Literal
 
 from ryu_apps.steering.tables import Table
 
@@ -27,8 +28,20 @@ OWNER_MASK, RULE_COOKIE, LEARNED_COOKIE = 3 << 62, 2 << 62, 1 << 62
 SUBJECT_SHIFT = 44
 
 
-@dataclass(frozen=True, slots=True)
-class Set:
+class _Action:
+    __slots__ = ()
+    _values: ClassVar[attrgetter[Any]]
+
+    def __init_subclass__(cls) -> None:
+        cls._values = attrgetter(*cls.__annotations__)
+
+    def __repr__(self) -> str:
+        """It goes into the cookie of every rule, and a dataclass's own takes three times as long."""
+        return f"{type(self).__name__}{self._values(self)!r}"
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Set(_Action):
     field: str
     value: int
     bits: int | None = None
@@ -36,8 +49,8 @@ class Set:
     offset: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Copy:
+@dataclass(frozen=True, slots=True, repr=False)
+class Copy(_Action):
     source: str
     target: str
     bits: int
@@ -45,32 +58,32 @@ class Copy:
     target_offset: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Output:
+@dataclass(frozen=True, slots=True, repr=False)
+class Output(_Action):
     port: int
 
 
-@dataclass(frozen=True, slots=True)
-class OutputFirstLive:
+@dataclass(frozen=True, slots=True, repr=False)
+class OutputFirstLive(_Action):
     ports: tuple[int, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class OutputByTag:
+@dataclass(frozen=True, slots=True, repr=False)
+class OutputByTag(_Action):
     """One of the ports that are up, by a hash of the whole tag. It takes one rule, but shares less evenly."""
 
     ports: tuple[int, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class Report:
+@dataclass(frozen=True, slots=True, repr=False)
+class Report(_Action):
     """Send to the controller. Unlike a rule, this action may name a meter that a restart has lost."""
 
     meter: int | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Hash:
+@dataclass(frozen=True, slots=True, repr=False)
+class Hash(_Action):
     """Put a hash of `source` in a field. Every Open vSwitch computes the same one."""
 
     source: Literal["eth_src", "ip_src", "ip_dst"]
@@ -79,8 +92,8 @@ class Hash:
     offset: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Track:
+@dataclass(frozen=True, slots=True, repr=False)
+class Track(_Action):
     """Look the packet up in connection tracking. A fragment waits there for the rest of its datagram."""
 
     zone: int
@@ -90,21 +103,21 @@ class Track:
     """Go on in the table TRACKED."""
 
 
-@dataclass(frozen=True, slots=True)
-class Clone:
+@dataclass(frozen=True, slots=True, repr=False)
+class Clone(_Action):
     actions: tuple[Action, ...]
 
 
-@dataclass(frozen=True, slots=True)
-class KeepClient:
+@dataclass(frozen=True, slots=True, repr=False)
+class KeepClient(_Action):
     """Add a rule to CLIENTS that gives this client of the chain the path in MARK again."""
 
     chain: int
     idle_timeout: int
 
 
-@dataclass(frozen=True, slots=True)
-class Resubmit:
+@dataclass(frozen=True, slots=True, repr=False)
+class Resubmit(_Action):
     table: int
 
 
@@ -152,7 +165,7 @@ class Rule:
             self.priority,
             self.match,
             self.actions,
-            self.goto,
+            self.goto and +self.goto,
             self.meter,
         )
         digest = int.from_bytes(hashlib.blake2b(repr(content).encode(), digest_size=6).digest(), "big") >> 4

@@ -39,9 +39,8 @@ def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:
 
 def link_rules(fabric: Fabric) -> Iterator[Placed]:
     """Only another switch of the fabric may send a packet that is already tagged and addressed."""
-    for link in fabric.links:
-        for switch, port in link:
-            yield from ((switch, rule) for rule in _admit_link(port))
+    for switch, ports in fabric.cables.items():
+        yield from zip(itertools.repeat(switch), itertools.chain.from_iterable(map(_admit_link, ports)))
 
 
 def server_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
