@@ -10,7 +10,7 @@ from stringer_engine.heuristic.draft import PENALTY, Draft, in_order
 from stringer_engine.heuristic.mending import effort_for, mend
 from stringer_engine.model.plan import DEFAULT_TARGET, Objective, Routing
 from stringer_engine.model.problem import Path
-from stringer_engine.model.tree import Flags
+from stringer_engine.model.tree import Flags, Floats
 from stringer_engine.task import Task
 
 _MOST_PASSES = 6
@@ -90,13 +90,31 @@ def _relieve(draft: Draft, target: float) -> None:
         draft.room(int(vnf), target) > 1e-9 for vnf in np.flatnonzero(draft.instances[:, hot].any(axis=1))
     ):
         return
-    flows, goals = draft.flows(), np.maximum(draft.nodes["load"], target)
+    flows, goals, running = draft.flows(), np.maximum(draft.nodes["load"], target), draft.instances
     goals[draft.tree.switch_count : draft.tree.size] = target
     draft.aim(goals, 1.0, penalty=10 * PENALTY)
     mend(draft, effort_for(draft.task), reshaping=0)
+    if draft.is_valid:
+        _gather(draft, draft.instances & ~running, goals, target)
     after = draft.hosts["load"]
     is_worth_it = (after > target * (1 + 1e-6)).sum() < hot.sum() or (before - after)[
         hot
     ].max() >= _WORTH_MOVING
     if not (is_worth_it and draft.is_valid):
+        draft.load(flows)
+
+
+def _gather(draft: Draft, started: Flags, goals: Floats, target: float) -> None:
+    """On a large tree the search starts an instance near each busy server, where a few would do for all."""
+    if (started.sum(axis=1) < 2).all():
+        return
+    flows, instances, counts = draft.flows(), draft.instances.sum(), draft.counts()
+    most = np.maximum(draft.hosts["load"], target) * (1 + 1e-6)
+    draft.load(flows.avoiding(np.flatnonzero(started.any(axis=0)) + draft.tree.switch_count))
+    draft.want(flows.chain[~draft.deployed[flows.chain]])
+    draft.aim(goals, 1.0, level=target)
+    draft.admit(np.flatnonzero(draft.chains["missing"]))
+    draft.refresh()
+    is_better = draft.instances.sum() < instances and (draft.hosts["load"] <= most).all()
+    if not (is_better and draft.is_valid and draft.counts() == counts):
         draft.load(flows)

@@ -130,3 +130,16 @@ def test_on_a_large_tree_running_instances_fill_before_others_start(racks):
 def test_load_above_the_target_is_spread():
     problem = regular(chain("x", "a", 6400), racks=2, servers=4)
     assert step(with_chains(problem, chain("y", "a", 240)), step(problem)).max_utilization <= 0.85
+
+
+@pytest.mark.parametrize("racks", [12, 288])
+def test_many_servers_a_little_above_the_target_share_one_new_instance(racks):
+    problem = regular(racks=racks, servers=12)
+    busy = [server.name for server in problem.servers[:: racks // 3]]
+    paths = {f"{server} {n}": (Path((server,), 1.0),) for server in busy for n in range(71)}
+    problem = with_chains(problem, *(chain(name, "a", 10) for name in paths))
+    plan = replan(problem, Layout(dict.fromkeys(busy, ("a",)), paths))
+    oracle.check(problem, plan)
+    assert plan.max_utilization <= 0.7 * oracle.SLACK
+    assert plan.servers_used == len(busy) + 1
+    assert sum(plan.layout.paths[name] != paths[name] for name in paths) <= 3 * len(busy)
