@@ -19,7 +19,7 @@ from ryu_apps.config.site_file import Site, beside, read_site, site_path
 from ryu_apps.control.controller import Controller
 from ryu_apps.openflow import framework
 from ryu_apps.runtime.clock import Clock
-from ryu_apps.runtime.collector import Collector, sweep_only_young_objects
+from ryu_apps.runtime.collector import Collector, tune_memory
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import Loop
@@ -39,7 +39,7 @@ def start_or_exit() -> Controller:
 def _start() -> Controller:
     hangups: list[None] = []
     signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
-    sweep_only_young_objects()
+    tune_memory()
     path = site_path()
     site = read_site(path)
     api_tls = listeners.tls_context(site.api.tls, path, "api.tls")
@@ -56,8 +56,13 @@ def _start() -> Controller:
     # Every switch and every HTTP client takes a descriptor.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
-    collector = Collector(lambda: controller.enforcer.rule_total, lambda: controller.reconciler.is_quiet)
-    controller.loops.add(Loop("collector", collector.step, 10))
+    collector = Collector(
+        workload=lambda: controller.enforcer.rule_total,
+        is_quiet=lambda: controller.reconciler.is_quiet,
+        is_urgent=lambda: controller.watch.has_just_changed,
+    )
+    controller.loops.add(Loop("young garbage", collector.sweep_young, 0.2))
+    controller.loops.add(Loop("old garbage", collector.sweep_all, 10))
     tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
     # The planner's thread gives the interpreter back this soon after OpenFlow has asked for it.
     sys.setswitchinterval(0.0005)

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 from ryu_apps.chains.service import PATH_IDS, Instance, Service, ServicePath
 from ryu_apps.chains.state import State
 from ryu_apps.runtime.errors import Conflict
 from stringer_engine import Path
 
+IsIdle = Callable[[ServicePath, Service], bool]
 IN_FLIGHT_SECONDS = 1.0
 Routes = Mapping[str, tuple[Path, ...] | str]
 """For some chains, the paths that they are to take, or the reason that they must wait."""
@@ -85,19 +87,27 @@ def within_budget(state: State) -> State:
     )
 
 
-def after_draining(state: State, is_idle: Callable[[ServicePath, Service], bool], now: float) -> State:
-    """Close the retired paths that are idle or past the drain limit, and free those closed a moment ago."""
+def after_draining(state: State, among: Collection[str], is_idle: IsIdle, now: float) -> State:
+    """Close these chains' retired paths that are idle or past the drain limit, and free the closed ones."""
+    return _with_retired(state, partial(_drained, state, is_idle, now), among)
 
-    def advance(path: ServicePath, service: Service) -> ServicePath | None:
-        if path.phase == "closed":
-            return path if 0 <= now - path.since < IN_FLIGHT_SECONDS else None
-        path = _timed(path, service, state, now)
-        overdue = path.limit_from is not None and now - path.limit_from >= state.policy.drain_limit
-        if is_idle(path, service) or (overdue and _must_go(path, service, state)):
-            return replace(path, phase="closed", since=now)
-        return replace(path, phase="replying", limit_from=None) if overdue else path
 
-    return _with_retired(state, advance)
+def drains_further(state: State, name: str, is_idle: IsIdle, now: float) -> bool:
+    service = state.services[name]
+    retired = (path for path in service.paths if path.phase != "active")
+    return any(_drained(state, is_idle, now, path, service) is not path for path in retired)
+
+
+def _drained(
+    state: State, is_idle: IsIdle, now: float, path: ServicePath, service: Service
+) -> ServicePath | None:
+    if path.phase == "closed":
+        return path if 0 <= now - path.since < IN_FLIGHT_SECONDS else None
+    path = _timed(path, service, state, now)
+    overdue = path.limit_from is not None and now - path.limit_from >= state.policy.drain_limit
+    if is_idle(path, service) or (overdue and _must_go(path, service, state)):
+        return replace(path, phase="closed", since=now)
+    return replace(path, phase="replying", limit_from=None) if overdue else path
 
 
 def _must_go(path: ServicePath, service: Service, state: State) -> bool:

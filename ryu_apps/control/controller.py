@@ -5,6 +5,8 @@ import itertools
 from functools import partial
 from pathlib import Path
 
+import eventlet
+
 from ryu_apps.chains import paths
 from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import Site, read_site
@@ -27,10 +29,13 @@ from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.journal import Journal, log
-from ryu_apps.runtime.loops import Loop, Loops, Signal
+from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
 from ryu_apps.storage import records
 from ryu_apps.storage.keeper import Keeper
 from ryu_apps.storage.store import Store
+
+SEARCH_PAUSE, RETIRED_AT_ONCE = 0.03, 500
+"""After a new plan, every chain may have a path to retire."""
 
 
 class Controller:
@@ -141,14 +146,16 @@ class Controller:
         return self.reconciler.submit(operations.set_drained(server, drained), dry_run)
 
     def retire_paths(self) -> None:
-        """Close and free the paths that no connection uses."""
+        """Close and free the paths that no connection uses. The search for them holds nobody up."""
+        state, now, is_idle = self.reconciler.state, self.clock(), partial(self.pins.is_idle, self.site.pins)
 
-        def retire(pipeline: Pipeline, hurry: Hurry) -> None:
-            is_idle = partial(self.pins.is_idle, self.site.pins)
-            pipeline.adjust(paths.after_draining(pipeline.state, is_idle, self.clock()), hurry)
+        def retire(names: list[str], pipeline: Pipeline, hurry: Hurry) -> None:
+            pipeline.adjust(paths.after_draining(pipeline.state, names, is_idle, self.clock()), hurry)
 
-        if self.reconciler.state.index.retiring:
-            self.reconciler.perform(retire)
+        retiring = paced(state.index.retiring, partial(eventlet.sleep, SEARCH_PAUSE))
+        due = [name for name in retiring if paths.drains_further(state, name, is_idle, now)]
+        for first in range(0, len(due), RETIRED_AT_ONCE):
+            self.reconciler.perform(partial(retire, due[first : first + RETIRED_AT_ONCE]))
 
     def count_connections(self, border: Connection) -> None:
         """Read the paths' counters, and hold the chains to their limits."""

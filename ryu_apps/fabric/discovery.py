@@ -161,7 +161,9 @@ class Discovery:
         )
 
     def _know(self, links: Iterable[Link]) -> None:
-        self._links = dict.fromkeys(links)
+        self._links = {link: link for link in links}
+        # Large sets compare far faster if they hold the very same objects.
+        self._alive = {self._links.get(link, link) for link in self._alive}
         self._in_order = tuple(k for k in self._links if not any(port in self._edge_ports for port in k))
         self._usable = frozenset(self._in_order)
 
@@ -171,7 +173,8 @@ class Discovery:
         if receiver in self._edge_ports:
             self._misplaced.add(link_between(sender, receiver))
         elif sender not in self._edge_ports and self._heard_at.get(receiver) == sender:
-            self._alive.add(link_between(sender, receiver))
+            link = link_between(sender, receiver)
+            self._alive.add(self._links.get(link, link))
 
     def _unhear(self, sender: Port) -> None:
         if receiver := self._heard_at.pop(sender, None):

@@ -13,10 +13,12 @@ from stringer_engine import Server, Switch
 
 class Fabric(Topology):
     def with_survey(self, survey: Survey) -> Fabric:
-        """If no cable or switch is new, what follows from the cabling is not worked out again."""
-        fabric = Fabric(self.site, survey)
-        if (survey.links, survey.labels) == (self.survey.links, self.survey.labels):
+        """What follows from the cabling, or from the links that work, is kept if those are unchanged."""
+        fabric, old = Fabric(self.site, survey), self.survey
+        if (survey.links, survey.labels) == (old.links, old.labels):
             vars(fabric).update((name, value) for name, value in vars(self).items() if name in vars(Topology))
+            if (survey.live_links, survey.connected) == (old.live_links, old.connected):
+                fabric.graph = self.graph
         return fabric
 
     @cached_property

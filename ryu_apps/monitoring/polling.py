@@ -81,8 +81,9 @@ class Poller:
             watch.probe(switch, every_port)
         if switch.dpid in watch.fabric.site.servers_on:
             self.check_instances(switch, routine=turn % periods.vnfs == 0)
-        # Until its rules have been checked, the processor has more urgent work.
-        if watch.fabric.site.gateways and self._dataplane.is_unverified(switch.dpid):
+        # Until the rules are right, the processor has more urgent work.
+        is_unverified = watch.fabric.site.gateways and self._dataplane.is_unverified(switch.dpid)
+        if is_unverified or watch.has_just_changed:
             return
         if turn % periods.ports == 0:
             self._telemetry.poll_ports(switch, watch.fabric.site.largest_packet)
@@ -103,7 +104,7 @@ class Poller:
             self._journal.note("failure", f"Removed {counted} from {self._name(dpid)}: {listed(rules)}")
 
     def paths_are_due(self) -> bool:
-        return time.monotonic() >= self._paths_due
+        return time.monotonic() >= self._paths_due and not self._watch.has_just_changed
 
     def read_paths(self, border: Connection, state: Callable[[], State], clock: Callable[[], float]) -> None:
         """Take in the paths' counters, and open a connection that the border counts if it has room."""

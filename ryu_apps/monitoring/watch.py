@@ -16,6 +16,7 @@ from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import Signal
 
 CUT_OFF_PATIENCE = 0.15
+REROUTE_SECONDS = 0.3
 
 
 class Watch:
@@ -37,9 +38,14 @@ class Watch:
         """The border is connected, and no more of the fabric is expected."""
         self.reconnecting: set[int] = set()
         """Switches that still forward, and are expected to call again."""
-        self.last_change = 0.0
+        self.last_change = self._urgent_until = 0.0
         self._news = Signal()
         self._border_since: float | None = None
+
+    @property
+    def has_just_changed(self) -> bool:
+        """Routine work then makes way for the reroute. However a link flaps, it is mostly false."""
+        return time.monotonic() < self._urgent_until
 
     def use(self, site: Site) -> None:
         self.discovery.use_edge_ports(site.edge_ports)
@@ -112,6 +118,8 @@ class Watch:
                 self._journal.note("failure", "Part of the fabric did not return; planning without it")
         if self.discovered and (self.fabric is not old or not was_discovered):
             self.last_change = now
+            if now > self._urgent_until + 2 * REROUTE_SECONDS:
+                self._urgent_until = now + REROUTE_SECONDS
             self._report(old if was_discovered else None, self.fabric)
         if news or self.discovered != was_discovered or self.fabric is not old:
             self._on_change()

@@ -1,9 +1,10 @@
-"""When Python looks for unreachable cycles among old objects.
+"""When Python looks for unreachable cycles, and when freed memory goes back to the system.
 
-With a large fabric's rules in memory that stops the process for a second, and left to itself Python does it
-in the middle of a change. Young objects are still swept as they come, which takes milliseconds.
+With a large fabric's rules in memory a full sweep stops the process for a second, and left to itself Python
+makes one in the middle of a change.
 """
 
+import ctypes
 import gc
 import sys
 from collections.abc import Callable
@@ -11,20 +12,36 @@ from collections.abc import Callable
 GROWTH, MOST_GROWTH = 1.1, 1.5
 STEPS_TO_FILL = 6
 """New chains go on taking memory for a while, as their counters are read."""
-YOUNG_OBJECTS, NEVER = 20_000, 2**30
+YOUNG_OBJECTS, NEVER = 100_000, 2**30
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+"""From glibc's malloc.h."""
 
 
-def sweep_only_young_objects() -> None:
+def tune_memory() -> None:
+    """glibc would keep the planner's largest arrays after they are freed, once for each thread."""
     gc.set_threshold(YOUNG_OBJECTS, 1, NEVER)
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_ARENA_MAX, 1)
+        mallopt(M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(M_TRIM_THRESHOLD, 16 << 20)
 
 
 class Collector:
-    def __init__(self, workload: Callable[[], int], is_quiet: Callable[[], bool]) -> None:
-        self._workload, self._is_quiet = workload, is_quiet
+    def __init__(
+        self, workload: Callable[[], int], is_quiet: Callable[[], bool], is_urgent: Callable[[], bool]
+    ) -> None:
+        self._workload, self._is_quiet, self._is_urgent = workload, is_quiet, is_urgent
         self._record, self._filling, self._blocks = -1, 0, 0
 
-    def step(self) -> None:
-        """Sweep everything once memory has grown by a tenth without more work, or at any rate by half."""
+    def sweep_young(self) -> None:
+        """Python counts only net growth, so readings that replace old ones would pile up for a long sweep."""
+        if not self._is_urgent():
+            gc.collect(1)
+
+    def sweep_all(self) -> None:
+        """Only once memory has grown by a tenth without more work, or at any rate by half."""
+        if self._is_urgent():
+            return
         blocks, workload = sys.getallocatedblocks(), self._workload()
         if workload > self._record * GROWTH:
             self._record, self._filling = workload, STEPS_TO_FILL

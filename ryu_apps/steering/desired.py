@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from weakref import WeakKeyDictionary
 
 from ryu_apps.chains.service import Instance, Service
@@ -54,7 +55,7 @@ class RuleBook:
         self._made: WeakKeyDictionary[Service, tuple[bool, Sequence[Placed]]] = WeakKeyDictionary()
         self._targets = sorted({port.switch for port in site.edge_ports})
         self._addresses = [addressing.of_switch(target) for target in self._targets]
-        self._routed: Fabric | None = None
+        self._routed: object = None
         self._towards: dict[int, tuple[object, routes.Towards]] = {}
         self._hops: dict[int, tuple[tuple[int, int], dict[routes.NextHops, int]]] = {}
         self._choices: dict[tuple[int, routes.NextHops], list[Rule]] = {}
@@ -71,7 +72,7 @@ class RuleBook:
             "border", (way_bits(fabric), inherited), lambda: border_rules(fabric, addressing, inherited)
         )
         self._part("launches", set(unrecorded), lambda: launch_rules(unrecorded, site, addressing))
-        if fabric is not self._routed:
+        if fabric.graph is not self._routed:
             self._reroute(fabric)
         changed = self.changed_chains(state)
         for name in paced(changed):
@@ -119,7 +120,7 @@ class RuleBook:
         nearer, bits, width = routes.towards(fabric, self._targets), way_bits(fabric), len(self._targets)
         border = fabric.site.border
         first = 1 << self._targets.index(border) if border in self._targets else 0
-        reach = max((max(own, default=0).bit_length() for own in nearer.values()), default=0)
+        reach = max(chain.from_iterable(nearer.values()), default=0).bit_length()
         to_border = sum(first << offset for offset in range(0, reach, width or 1))
         for switch in paced({**self._towards, **nearer}):
             shape = fabric.layering.depth.get(switch, 0), bits
@@ -134,7 +135,7 @@ class RuleBook:
             else:
                 del self._towards[switch]
                 self._route(switch, shape, {})
-        self._routed = fabric
+        self._routed = fabric.graph
 
     def _route(self, switch: int, shape: tuple[int, int], new: dict[routes.NextHops, int]) -> None:
         old, self._hops[switch] = self._hops.get(switch, (shape, {}))[1], (shape, new)

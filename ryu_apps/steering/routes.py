@@ -16,6 +16,8 @@ from ryu_apps.steering.rules import Output, OutputByTag, Rule, Set, Stage
 from ryu_apps.steering.spreading import choice_name, spread_rules
 from ryu_apps.steering.tables import Table
 
+MANY_PORTS = 8
+"""Among more, a hash shares a detour's traffic well enough, and rules for even shares would be many."""
 Towards = list[int]
 """For each port of a switch, the destinations that are nearer beyond it."""
 
@@ -26,7 +28,7 @@ class NextHops(NamedTuple):
     ports: tuple[int, ...]
     neighbours: tuple[int, ...]
     detour: bool
-    """A rack's way round a failure to other racks. One failed link asks it of all, so it must be cheap."""
+    """A way round a failure to some racks. One failed link asks it of many switches, so it must be cheap."""
 
 
 def towards(fabric: Fabric, targets: Sequence[int]) -> dict[int, Towards]:
@@ -64,11 +66,20 @@ def next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> d
             classes[destinations & ~covered] = ports
         covered |= destinations
     is_leaf = switch in fabric.racks and switch != fabric.site.border
+
+    def is_detour(ports: list[int]) -> bool:
+        if is_leaf:
+            return len(ports) < len(cables)
+        if len(ports) <= MANY_PORTS:
+            return False
+        group = fabric.group_of[cables[ports[0]]]
+        return set(ports) != {port for port, other in cables.items() if other in group}
+
     return {
         NextHops(
             tuple(sorted(ports)),
             tuple(sorted(map(cables.__getitem__, ports))),
-            detour=is_leaf and len(ports) < len(cables) and not members & to_border,
+            detour=not members & to_border and is_detour(ports),
         ): members
         for members, ports in classes.items()
     }

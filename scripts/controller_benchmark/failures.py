@@ -21,10 +21,11 @@ class Reroute(NamedTuple):
 
 
 class ServerLoss(NamedTuple):
-    seconds: float
+    """Seconds from the port status."""
+
+    all_active: float
+    replaced: float
     chains: int
-    hung: int
-    """The servers on which a call of the driver hung."""
 
 
 def reroutes(net: StandinNetwork, layer: str, count: int, chance: random.Random) -> Iterator[Reroute]:
@@ -42,27 +43,29 @@ def reroutes(net: StandinNetwork, layer: str, count: int, chance: random.Random)
 
 
 def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
-    """Cut a busy server off. With `hang`, the driver hangs wherever a dry run starts its replacements."""
+    """Cut a busy server off. With `hang`, the driver hangs on the first choice of a replacement."""
     until_at_rest(net)
-    server, replacements = _server_to_replace(net)
+    server, running = _server_to_replace(net), net.servers.running()
     chains = [chain["name"] for chain in net.get("chains") if not _is_clear_of(chain, server)]
-    for replacement in replacements if hang else ():
-        net.servers.break_driver(replacement, "hang")
+    if hang:
+        net.servers.hang_next_start()
 
     recovered = cut = net.switches.cut_server(server)
     for name in chains:
         # A chain that is well when first asked was so earlier too, and the asking is not to be timed.
         if name == chains[0] or not _is_clear_of(net.get(f"chains/{name}"), server):
             recovered = _wait_until_clear(net, name, server)
-    until_quiet(net, recovered)
-    border = net.switches.writes(net.cabling.blueprint.switches[0])
+    net.wait_for(lambda: bool(net.servers.running() - running), f"a replacement for {server}", PATIENCE)
+    replaced = time.monotonic()
+    until_quiet(net, replaced)
+    if hang and not net.servers.has_hung():
+        raise LabError("the driver never hung")
     if ailing := [chain["name"] for chain in net.get("chains") if not _is_clear_of(chain, server)]:
         raise LabError(f"{len(ailing)} chains, such as {ailing[0]}, have not got over the loss of {server}")
 
-    hung = sum(map(net.servers.has_hung, replacements))
     net.servers.mend()
     net.switches.mend_server(server)
-    return ServerLoss(max(recovered, border.last_addition) - cut, len(chains), hung)
+    return ServerLoss(recovered - cut, replaced - cut, len(chains))
 
 
 def _reroute(net: StandinNetwork, change: str, changed: float, targets: tuple[str, str]) -> Reroute:
@@ -81,13 +84,13 @@ def _reroute(net: StandinNetwork, change: str, changed: float, targets: tuple[st
     return Reroute(max(writes.last_addition - changed, 0), writes.last_flow_mod - changed)
 
 
-def _server_to_replace(net: StandinNetwork) -> tuple[str, set[str]]:
-    """The busiest server whose work does not fit on the others in use, and where that work would go."""
+def _server_to_replace(net: StandinNetwork) -> str:
+    """The busiest server whose work does not fit on the others in use."""
     plan = net.get("plan")
     in_use = [server for server, vnfs in plan["placement"].items() if vnfs]
     for server in sorted(in_use, key=lambda name: -plan["utilization"][name]):
-        if started := net.call("PUT", f"/v1/servers/{server}?dry_run=true", {"drained": True})["started"]:
-            return server, {instance["server"] for instance in started}
+        if net.call("PUT", f"/v1/servers/{server}?dry_run=true", {"drained": True})["started"]:
+            return str(server)
     raise LabError("no server's loss would start an instance: use more chains or a higher rate")
 
 

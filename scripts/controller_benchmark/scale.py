@@ -67,6 +67,7 @@ def _figures(k: int, count: int, rate_factor: float, chance: random.Random) -> I
         with processes.watching_solvers(net.pid, solver_peaks):
             yield from _lost_links(net, chance)
             yield from _lost_servers(net)
+            yield _new_policy(net)
         peak = max(peak, processes.status(net.pid, "VmHWM"))
         yield Figure("Peak resident memory of the controller", _megabytes(peak), "under 1 GB")
         yield Figure("That of its solver", _megabytes(max(solver_peaks)) if solver_peaks else "none ran")
@@ -123,13 +124,18 @@ def _lost_links(net: StandinNetwork, chance: random.Random) -> Iterator[Figure]:
 
 
 def _lost_servers(net: StandinNetwork) -> Iterator[Figure]:
-    loss = failures.lose_server(net, hang=False)
-    yield Figure("Lost server, to all chains active", f"{loss.seconds:.2f} s ({loss.chains} chains)")
-    loss = failures.lose_server(net, hang=True)
-    yield Figure(
-        "The same, with the driver hung on the first choice of servers",
-        f"{loss.seconds:.2f} s ({loss.chains} chains; it hung on {loss.hung})",
-    )
+    for what, hang in (("Lost server", False), ("With the driver hung on the first replacement", True)):
+        loss = failures.lose_server(net, hang)
+        text = f"{loss.all_active:.2f} / {loss.replaced:.2f} s ({loss.chains} chains)"
+        yield Figure(f"{what}: to all chains active / a new instance started", text)
+
+
+def _new_policy(net: StandinNetwork) -> Figure:
+    until_at_rest(net)
+    seconds = _timed(net, "PUT", "/v1/policy", {"target_utilization": 0.5})
+    until_at_rest(net)
+    rules = sum(net.switches.rules().values())
+    return Figure("All planned anew, for a target of 50%", f"{seconds:.1f} s ({rules:,} rules)")
 
 
 def _timed(net: StandinNetwork, method: str, route: str, body: object) -> float:

@@ -10,6 +10,7 @@ DriverFault = Literal["hang", "fail"]
 # A driver has a session of its own, so one that hangs must notice for itself that the controller has gone.
 _DRIVER = """\
 cd "$1" || exit
+if [ "$2" = start ] && [ -e next.hang ]; then mv next.hang "$3.hang" 2> /dev/null; fi
 while [ -e "$3.hang" ]; do : > "$3.hung"; [ -e /proc/$PPID/exe ] || exit; sleep 0.2; done
 if [ -e "$3.fail" ]; then echo "told to fail"; exit 1; fi
 if [ "$2" = stop ] || [ -e "$3@$5.silent" ]; then rm -f "$3@$5" "$3@$5.silent"; fi
@@ -52,9 +53,13 @@ class Servers:
     def break_driver(self, server: str, fault: DriverFault) -> None:
         (self._directory / f"{server}.{fault}").touch()
 
-    def has_hung(self, server: str) -> bool:
-        """Whether a call of the driver has hung there since the server was last mended."""
-        return (self._directory / f"{server}.hung").exists()
+    def hang_next_start(self) -> None:
+        """The driver hangs on whichever server is next asked to start an instance."""
+        self.break_driver("next", "hang")
+
+    def has_hung(self) -> bool:
+        """Whether a call of the driver has hung on a server that has not been mended since."""
+        return any(self._directory.glob("*.hung"))
 
     def mend(self, server: str = "*") -> None:
         """End the faults of a server's driver and instances, or of every server's."""
