@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections import Counter
 
 import networkx
 import pytest
@@ -13,6 +14,7 @@ from ryu_apps.runtime.errors import Conflict
 from ryu_apps.steering.addresses import SWITCH_MASK
 from ryu_apps.steering.rules import Set
 from ryu_apps.steering.tables import SELECTOR, Table
+from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig
 from tests.controller.test_pipeline import udp
 
@@ -61,6 +63,29 @@ def test_a_cut_link_costs_a_far_rack_one_rule():
     before = rig.network.contents()["tor7-0"][0]
     rig.set_down(("agg0-0", "tor0-0"))
     assert len(rig.network.contents()["tor7-0"][0] - before) == 1
+
+
+def test_a_wide_switch_takes_one_rule_round_a_cut_link_and_still_spreads_the_traffic():
+    rig = Rig("leaf-spine", 20)
+    rig.put(udp("c", "ids", 100, 53, fixed_paths=[{"servers": ["s3-0"]}]))
+    before = rig.network.contents()["border"][0]
+    rig.set_down(("spine0", "leaf3"))
+    assert len(rig.network.contents()["border"][0] - before) == 1
+    journeys = [rig.network.send(datagram(flow, 53)) for flow in range(900)]
+    spines = Counter(journey.switches[1] for journey in journeys if journey.arrived)
+    assert spines.total() == 900
+    assert max(spines.values()) < 900 / 3
+
+
+def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
+    monkeypatch.setattr("ryu_apps.control.controller.RETIRED_AT_ONCE", 3)
+    rig = Rig()
+    rig.put(*(udp(f"c{port}", "ids", 10, port) for port in range(1, 11)))
+    rig.set_drained(rig.services["c1"].active[0].servers[0])
+    assert len(rig.state.index.retiring) == 10
+    for _ in range(3):
+        rig.wait(5)
+    assert not rig.state.index.retiring
 
 
 @pytest.mark.parametrize("seed", range(5))

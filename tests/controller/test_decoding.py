@@ -1,0 +1,50 @@
+"""The quick readers agree with the framework's own, and leave its fields to other applications."""
+
+import struct
+from types import SimpleNamespace
+
+import pytest
+
+from ryu_apps.openflow import decoding
+from ryu_apps.openflow.framework import ofproto, parser
+
+SWITCH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
+
+
+def received(kind, body):
+    decoding.parse_lazily()
+    header = ofproto.OFP_VERSION, kind, 8 + len(body), 1
+    return parser.msg_parser(SWITCH, *header, struct.pack("!BBHI", *header) + body)
+
+
+def match(**fields):
+    parser.OFPMatch(**fields).serialize(encoded := bytearray(), 0)
+    return bytes(encoded)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        match(in_port=7),
+        match(in_port=7, metadata=5, tunnel_id=9),
+        struct.pack("!HHIQII", ofproto.OFPMT_OXM, 24, ofproto.OXM_OF_METADATA, 5, ofproto.OXM_OF_IN_PORT, 7),
+    ],
+)
+def test_a_packet_and_its_port_are_found_among_any_fields(fields):
+    body = struct.pack("!IHBBQ", ofproto.OFP_NO_BUFFER, 5, 1, 3, 99) + fields + bytes(2) + b"frame"
+    message = received(ofproto.OFPT_PACKET_IN, body)
+    assert decoding.packet(message) == (7, b"frame")
+    assert (message.match["in_port"], message.data, message.table_id, message.cookie) == (7, b"frame", 3, 99)
+
+
+def test_flow_statistics_are_read_as_the_framework_reads_them():
+    body = struct.pack("!HH4x", ofproto.OFPMP_FLOW, 0)
+    for n, fields in enumerate([match(), match(in_port=1, eth_type=0x0800, ipv4_dst="10.0.0.1"), match()]):
+        numbers = n, 10 + n, 20 + n, 30 + n, 1, 2, 0, 2**63 + n, 40 + n, 50 + n
+        body += struct.pack("!HBxIIHHHH4xQQQ", 48 + len(fields), *numbers) + fields
+    message = received(ofproto.OFPT_MULTIPART_REPLY, body)
+    assert len(message.body) == 3
+    assert [flow[1:] for flow in decoding.flows(message)] == [
+        (f.table_id, f.duration_sec, f.duration_nsec, f.priority, f.cookie, f.packet_count, f.byte_count)
+        for f in message.body
+    ]
