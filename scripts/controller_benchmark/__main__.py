@@ -1,7 +1,8 @@
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import click
+from markdown_tables import print_table
 
 from controller_benchmark import scale, soak
 from topologies.lab.errors import LabError
@@ -36,14 +37,6 @@ def main(
         print_table("Soak's actions", outcome.actions)
         if outcome.faults:
             raise LabError("\n  ".join(["the soak failed:", *outcome.faults]))
-
-
-def print_table(title: str, rows: Sequence[Mapping[str, object]]) -> None:
-    click.echo(f"\n## {title}\n")
-    for number, row in enumerate(rows):
-        if number == 0:
-            click.echo(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
-        click.echo(f"| {' | '.join(map(str, row.values()))} |")
 
 
 try:

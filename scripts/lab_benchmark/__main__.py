@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import click
+from markdown_tables import print_table
 
 from topologies.lab.datapaths import kernel_datapath_available
 from topologies.lab.errors import LabError
@@ -23,11 +24,7 @@ def main(parts: tuple[str, ...], plot: Path | None) -> None:
             continue
         # Only when it is needed: a guest takes long to import matplotlib.
         measure = importlib.import_module(f"lab_benchmark.{part}").measure
-        click.echo(f"\n## {part.capitalize()}\n")
-        for number, row in enumerate(measure(plot) if part == "latency" else measure()):
-            if number == 0:
-                click.echo(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
-            click.echo(f"| {' | '.join(map(str, row.values()))} |")
+        print_table(part.capitalize(), measure(plot) if part == "latency" else measure())
 
 
 try:
