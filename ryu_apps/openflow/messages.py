@@ -116,8 +116,9 @@ def _flow_mod(
 
 
 def _encoded(part: Any) -> bytes:
+    """The framework counts an action's padding in its length, but may leave it to whatever comes next."""
     part.serialize(encoding := bytearray(), 0)
-    return bytes(encoding)
+    return bytes(encoding).ljust(part.len, b"\0")
 
 
 @cache

@@ -1,12 +1,15 @@
-"""The quick readers agree with the framework's own, and leave its fields to other applications."""
+"""The quick readers and writers of messages agree with the framework's own."""
 
 import struct
 from types import SimpleNamespace
 
 import pytest
 
-from ryu_apps.openflow import decoding
+from ryu_apps.openflow import decoding, messages
 from ryu_apps.openflow.framework import ofproto, parser
+from ryu_apps.steering import rules
+from ryu_apps.steering.tables import Table
+from ryu_apps.steering.writes import Batch
 
 SWITCH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 
@@ -48,3 +51,30 @@ def test_flow_statistics_are_read_as_the_framework_reads_them():
         (f.table_id, f.duration_sec, f.duration_nsec, f.priority, f.cookie, f.packet_count, f.byte_count)
         for f in message.body
     ]
+
+
+@pytest.mark.parametrize(
+    "action",
+    [
+        rules.KeepClient(1, 60),
+        rules.Clone((rules.KeepClient(1, 60),)),
+        rules.Copy("eth_src", "eth_dst", 48),
+        rules.Report(3),
+        rules.Hash("ip_src", "reg0", 8),
+        rules.Track(1, (rules.Set("ct_mark", 1), rules.Copy("reg0", "ct_label", 8))),
+        *(
+            kind(tuple(range(1, n)))
+            for kind in (rules.OutputByTag, rules.OutputFirstLive)
+            for n in range(2, 7)
+        ),
+    ],
+    ids=repr,
+)
+def test_each_action_is_as_long_as_it_says(action):
+    rule = rules.Rule(rules.Stage.FRAME, Table.PORTS, 1, {}, (action, rules.Output(77)))
+    (message,) = messages.batch_messages(SWITCH, Batch(add=[rule]))
+    message.serialize()
+    actions = message.buf[ofproto.OFP_FLOW_MOD_SIZE + ofproto.OFP_INSTRUCTION_ACTIONS_SIZE :]
+    _, length = struct.unpack_from("!HH", actions)
+    assert length % 8 == 0
+    assert struct.unpack_from("!HHI", actions, length) == (ofproto.OFPAT_OUTPUT, 16, 77)
