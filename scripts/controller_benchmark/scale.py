@@ -57,6 +57,8 @@ def _figures(k: int, count: int, rate_factor: float, chance: random.Random) -> I
     solver_peaks: list[int] = []
     with standin_network(k, start=False) as net:
         yield Figure("Launch to ready, on empty switches", f"{seconds_to_start(net):.1f} s")
+        rules, memory = sum(net.switches.rules().values()), processes.status(net.pid, "VmRSS")
+        yield Figure("Rules / resident memory, with no chain", f"{rules:,} / {_megabytes(memory)}")
         with processes.watching_solvers(net.pid, solver_peaks):
             yield from _batch(net, chains[:count])
             yield from _one_at_a_time(net, chains[count:])
