@@ -90,7 +90,7 @@ def _reload(controller: Controller, hangups: list[None]) -> None:
         except NotReady:
             hangups.append(None)
         except (InputError, Refused) as error:
-            controller.journal.note("failure", f"The site file was not reloaded: {error}")
+            controller.journal.note("failure", f"Reloading the site file failed: {error}")
 
 
 def _load_planner(state_directory: Path) -> None:

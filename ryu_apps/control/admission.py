@@ -1,6 +1,5 @@
 """The queue of requests. One that must wait steps aside, and is planned again when it resumes."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,6 +18,8 @@ from stringer_engine.reading import InputError
 
 Action = Callable[[Pipeline, Hurry], Any]
 """Work on the state that needs no plan."""
+MOST_INTERRUPTIONS = 3
+"""Of the making of a large request's rules, by repairs. It must end, however often something fails."""
 
 
 @dataclass(eq=False)
@@ -33,6 +34,7 @@ class Request:
     job: Job[Proposal] | None = None
     """Planning that went on while other work was done."""
     yielded: bool = False
+    interruptions: int = 0
 
     @property
     def can_advance(self) -> bool:
@@ -101,18 +103,21 @@ class Admission:
                 raise
             raise self._after_others(request) from None
         if request.dry_run:
-            return pipeline.preview(proposal)
+            is_stale = overtaken and proposal.basis != pipeline.situation().basis
+            return None if is_stale else self._preview(request, proposal)
         if proposal.contested:
             raise self._after_others(request)
 
         missing = proposal.instances - pipeline.instances.running
         attempt.rounds += bool(missing and attempt.options)
-        attempt.options, attempt.alternatives = [replace(proposal, starts=proposal.starts | missing)], 0
+        attempt.begin(replace(proposal, starts=proposal.starts | missing))
         if missing and allowed(pipeline.inventory.available(), missing) == missing:
             self._launch(request, missing)
         if missing or overtaken:
             return None
-        outcome = pipeline.commit(proposal, self._anyone_waits, self._repair_is_due)
+        outcome = pipeline.commit(
+            proposal, self._preview(request, proposal), self._anyone_waits, self._repair_is_due
+        )
         before, after = outcome.before.state, outcome.after.state
         only_added = bool(proposal.change.admit) and before.services.keys().isdisjoint(
             after.changed_since(before)
@@ -135,6 +140,12 @@ class Admission:
 
         return Job(work, self._wake)
 
+    def _preview(self, request: Request, proposal: Proposal) -> Outcome:
+        request.interruptions += 1
+        return self._pipeline.preview(
+            proposal, lambda: request.interruptions <= MOST_INTERRUPTIONS and self._repair.is_due
+        )
+
     def _launch(self, request: Request, instances: frozenset[Instance]) -> None:
         try:
             self._pipeline.launch(instances, self._repair_is_due)
@@ -144,12 +155,14 @@ class Admission:
 
     def _add_alternative(self, request: Request, edit: Edit) -> None:
         attempt = request.attempt
-        attempt.alternatives += 1
         self._pipeline.wait((job := self._plan(request, edit, None, attempt.hosts)).done)
-        with contextlib.suppress(Conflict, InputError):
-            if not (proposal := job.result()).contested:
-                attempt.options.append(proposal)
-                self._launch(request, proposal.starts)
+        try:
+            proposal = job.result()
+        except (Conflict, InputError):
+            attempt.offer(None)
+            return
+        if attempt.offer(proposal):
+            self._launch(request, proposal.starts)
 
     def _after_others(self, request: Request) -> Postponed:
         """It gives up its own claims, so no two requests can wait for each other."""

@@ -1,7 +1,8 @@
 """A change that is waiting for instances to start. It may have several ways open, and takes the first."""
 
 from ryu_apps.chains.service import Instance
-from ryu_apps.instances.lifecycle import Instances, Status
+from ryu_apps.control.pipeline import Pipeline
+from ryu_apps.instances.lifecycle import Status
 from ryu_apps.planning.changes import Proposal
 
 MOST_ALTERNATIVES = 2
@@ -11,10 +12,28 @@ ROUNDS_TO_MAKE_DO = 3
 
 
 class Attempt:
-    def __init__(self, instances: Instances) -> None:
-        self._instances = instances
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline, self._instances = pipeline, pipeline.instances
         self.options: list[Proposal] = []
-        self.alternatives = self.rounds = 0
+        self.rounds = self._alternatives = 0
+        self._dead_end: object = None
+        """The basis on which there was no other way."""
+
+    def begin(self, proposal: Proposal) -> None:
+        self.options, self._alternatives, self._dead_end = [proposal], 0, None
+
+    def offer(self, alternative: Proposal | None) -> bool:
+        """False if it is no new way. Another is then sought once the plan or the equipment has changed."""
+        if (
+            not alternative
+            or alternative.contested
+            or any(o.starts <= alternative.starts for o in self.options)
+        ):
+            self._dead_end = self._pipeline.basis
+            return False
+        self.options.append(alternative)
+        self._alternatives += 1
+        return True
 
     @property
     def claims(self) -> frozenset[Instance]:
@@ -39,9 +58,10 @@ class Attempt:
         """Whether all that it waits for is overdue, and it may still look elsewhere."""
         starting = self.claims & self._instances.having(Status.STARTING)
         return (
-            self.alternatives < MOST_ALTERNATIVES
+            self._alternatives < MOST_ALTERNATIVES
             and bool(starting)
             and starting.issubset(self._instances.overdue)
+            and self._dead_end != self._pipeline.basis
         )
 
     @property

@@ -28,6 +28,7 @@ from ryu_apps.monitoring.probing import LinkProber
 from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
 from ryu_apps.runtime.clock import Clock
+from ryu_apps.runtime.errors import Refused
 from ryu_apps.runtime.journal import Journal, log
 from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
 from ryu_apps.storage import records
@@ -48,7 +49,7 @@ class Controller:
         state, addressing = reloading.within(memory.state, site), memory.addressing.covering(site)
         news = Signal()
 
-        self.site_file, self.clock = site_file, clock
+        self.site_file, self.clock, self._policy_of_file = site_file, clock, site.policy
         self.journal = Journal()
         self.openflow_errors = 0
         self.keeper = Keeper(store, memory, self.journal, clock)
@@ -134,10 +135,16 @@ class Controller:
             self.poller.vnfs.received(port, frame, self.site, self.enforcer.addressing)
 
     def reload(self) -> None:
-        site, old = read_site(self.site_file), self.site
+        """The policy may need the file's new servers, so it comes second."""
+        site = read_site(self.site_file)
         self.reconciler.perform(partial(reloading.use_site, site))
-        if site.policy != old.policy:
-            self.reconciler.submit(operations.amend_policy(site.policy))
+        if site.policy != self._policy_of_file:
+            try:
+                self.reconciler.submit(operations.amend_policy(site.policy))
+            except Refused as refusal:
+                refusal.args = (f"all but the policy was taken in: {refusal}",)
+                raise
+            self._policy_of_file = site.policy
 
     def set_drained(self, server: str, drained: bool, dry_run: bool = False) -> Outcome:
         """Putting a server back in service also ends its quarantine."""

@@ -16,7 +16,7 @@ from ryu_apps.control.reconciler import Phase, Reconciler
 from ryu_apps.planning.changes import Change, Deployment
 from ryu_apps.planning.planners import is_worth_moving
 from ryu_apps.planning.worker import Abandoned, in_worker
-from ryu_apps.runtime.errors import Conflict, NotReady
+from ryu_apps.runtime.errors import NotReady
 from stringer_engine import Incumbent, Layout, Objective, Plan, Problem, frontier, solve
 
 QUIET_SECONDS = 1.0
@@ -24,8 +24,8 @@ START_UP_SECONDS = 20.0
 """What a worker may take beyond its time limit, on a busy machine."""
 
 
-class Outdated(Conflict):
-    """The plan was for a problem that is no longer in force."""
+class Outdated(Exception):
+    """The plan was for a problem that is no longer in force, or needs a server that is to be avoided."""
 
 
 class Optimizer:
@@ -73,8 +73,11 @@ class Optimizer:
             plan = self._solve(start, unchanged)
             if is_worth_moving(plan, start.plan, policy, len(problem.servers)):
                 reconciler.submit(edit)
-        except (Abandoned, Outdated, NotReady):
+        except (Abandoned, NotReady):
             self._seen = self._tried = None
+        except Outdated:
+            if not unchanged() or reconciler.phase is not Phase.STEADY:
+                self._seen = self._tried = None
 
     def frontier(self) -> list[Plan]:
         """The menu for the chains in force. It is kept until they, or the fabric, change."""

@@ -100,30 +100,35 @@ class Pipeline:
     def reroute(self, hurry: Hurry = lambda: False) -> None:
         """Follow the fabric and the instances. That needs no plan, no driver and no store."""
         self.instances.expire()
-        if not self.watch.discovered or not self.enforcer.is_due:
+        if not self.watch.discovered or not (self.fault or self.enforcer.is_due):
             return
         attempt = self.enforcer.inputs, [*self._dataplane.switches.values()]
         if self.fault and self._failed[0] == attempt and self.clock() < self._failed[1]:
             return
         try:
             self.enforcer.enforce(self.enforcer.state, hurry)
-            self.fault = None
+            fault = self._dataplane.refusal
         except NotReady:
-            pass
+            return
         except Refused as error:
-            if str(error) != self.fault:
-                log.warning("%s", error)
-            self.fault, self._failed = str(error), (attempt, self.clock() + RETRY_SECONDS)
+            fault = str(error)
+        if fault and fault != self.fault:
+            log.warning("%s", fault)
+        self.fault, self._failed = fault, (attempt, self.clock() + RETRY_SECONDS)
 
     def situation(self) -> Situation:
         state, inventory, quarantine = self.state, self.inventory, self.instances.quarantine
         site, equipment, broken = self.watch.fabric.site, inventory.equipment(state), inventory.broken(state)
-        unwritable = (name for dpid in self.unwritable for name in site.servers_on.get(dpid, ()))
+        unwritable = (
+            name
+            for dpid in self.unwritable | self._dataplane.refusing
+            for name in site.servers_on.get(dpid, ())
+        )
         return Situation(
             state=state,
             site=site,
             deployment=self.deployment,
-            basis=(self._generation, equipment, broken),
+            basis=(self.basis, broken),
             available=inventory.available(),
             equipment=equipment,
             running=self.instances.running,
@@ -131,6 +136,11 @@ class Pipeline:
             failed_starts=quarantine.about_vnfs(),
             suspect=self.instances.suspect_servers.union(unwritable),
         )
+
+    @property
+    def basis(self) -> object:
+        """It changes with the plan and with the equipment."""
+        return self._generation, self.inventory.equipment(self.state)
 
     @property
     def unwritable(self) -> set[int]:
@@ -194,12 +204,20 @@ class Pipeline:
         else:
             raise Postponed(lambda: not keeper.busy or keeper.silent)
 
-    def preview(self, proposal: Proposal, limited: bool = True) -> Outcome:
+    def preview(self, proposal: Proposal, give_way: Hurry, limited: bool = True) -> Outcome:
         """What a proposal leads to. Raises Conflict if its paths or its rules are too many."""
+        began = time.monotonic()
+
+        def pause() -> None:
+            eventlet.sleep()
+            self.reroute()
+            if time.monotonic() - began > PATIENCE_SECONDS and give_way():
+                raise Postponed(lambda: True)
+
         change = proposal.change
         state = paths.following(change.wanted, proposal.routes, self.clock())
         state = self._without_dead_ends(paths.within_budget(state) if change.new_budget else state)
-        rules, overfull = self.enforcer.count(state, self._pause)
+        rules, overfull = self.enforcer.count(state, pause)
         if overfull is not None and limited:
             name = self.watch.fabric.name[overfull]
             raise Conflict(
@@ -208,13 +226,14 @@ class Pipeline:
         after = Deployment(state, proposal.incumbent, proposal.equipment, proposal.provisional)
         return Outcome(self.deployment or after, after, rules)
 
-    def commit(self, proposal: Proposal, hurry: Hurry, store_hurry: Hurry | None) -> Outcome:
+    def commit(
+        self, proposal: Proposal, outcome: Outcome, hurry: Hurry, store_hurry: Hurry | None
+    ) -> Outcome:
         """Put a proposal whose instances run into force, or raise and leave everything as it was.
 
-        A repair has no `store_hurry`: it is stored when the store allows, and no limit on rules stops it.
+        `outcome` is its preview. A repair has no `store_hurry`: it is stored when the store allows.
         """
-        before, outcome = self.state, self.preview(proposal, limited=store_hurry is not None)
-        old, new = outcome.before, outcome.after
+        before, old, new = self.state, outcome.before, outcome.after
         if new.state is not before:
             self._realise(new.state, hurry, store_hurry)
             report_change(self.journal, proposal.change.why, before, new)
@@ -248,7 +267,7 @@ class Pipeline:
             self.flush(store_hurry)
         try:
             self.enforcer.enforce(state, hurry, racks)
-            self.fault = None
+            self.fault = self._dataplane.refusal
             if not (postponed.until() and racks.isdisjoint(self._dataplane.behind)):
                 raise Lagging
             self.keeper.save(state=state)
@@ -268,7 +287,3 @@ class Pipeline:
             self.journal.note("failure", f"A change was rolled back: {error}")
         self._failed = (None, -math.inf)
         self.reroute(hurry)
-
-    def _pause(self) -> None:
-        eventlet.sleep()
-        self.reroute()

@@ -67,12 +67,12 @@ class Reconciler:
 
     def submit(self, edit: Edit, dry_run: bool = False) -> Outcome:
         """Returns once the change is in the switches and the store. Raises if it left all as it was."""
-        outcome: Outcome = self._ask(Request(Attempt(self._pipeline.instances), edit, dry_run=dry_run))
+        outcome: Outcome = self._ask(Request(Attempt(self._pipeline), edit, dry_run=dry_run))
         return outcome
 
     def perform(self, action: Action) -> None:
         """Have the reconciler's loop do something that needs no plan."""
-        self._ask(Request(Attempt(self._pipeline.instances), action=action))
+        self._ask(Request(Attempt(self._pipeline), action=action))
 
     def lead(self) -> None:
         self._leading = True

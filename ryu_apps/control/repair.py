@@ -32,7 +32,7 @@ class Repair:
 
     def __init__(self, pipeline: Pipeline, claimed: Callable[[], frozenset[str]]) -> None:
         self._pipeline, self._claimed = pipeline, claimed
-        self.attempt = Attempt(pipeline.instances)
+        self.attempt = Attempt(pipeline)
         self.fault: str | None = None
         """Why the last try failed."""
         self._seen: Damage | None = None
@@ -59,8 +59,8 @@ class Repair:
         if self._resume:
             return self._resume()
         attempt = self.attempt
-        return (
-            bool(attempt.ready or attempt.failures or attempt.is_stalled) if attempt.options else self._asked
+        return self._asked or bool(
+            attempt.options and (attempt.ready or attempt.failures or attempt.is_stalled)
         )
 
     def is_held_down(self) -> bool:
@@ -79,7 +79,7 @@ class Repair:
                 deployment.incumbent.max_utilization
                 > proposals.load_target(deployment.state) + proposals.NOISE
             )
-            self._asked |= hot or bool(deployment.state.index.waiting)
+            self._asked |= hot or bool(deployment.state.index.waiting or self.attempt.options)
             if self.fault:
                 self.ask_again()
 
@@ -114,16 +114,16 @@ class Repair:
         attempt.drop_failed()
         equipment = pipeline.inventory.equipment(pipeline.state)
         attempt.options = [o for o in attempt.options if allowed(equipment, o.starts) == o.starts]
+        self._asked = False
         if not (ready := attempt.ready):
             self._give_first_aid(hurry)
             if attempt.options and not worse:
                 if attempt.is_stalled:
                     self._add_alternative()
                 return
-        self._asked = False
         proposal = self._propose(earlier=ready, make_do=attempt.makes_do)
         if missing := proposal.instances - pipeline.instances.running:
-            attempt.options, attempt.alternatives = [replace(proposal, starts=proposal.starts | missing)], 0
+            attempt.begin(replace(proposal, starts=proposal.starts | missing))
             attempt.rounds += ready is not None
             if allowed(pipeline.inventory.equipment(pipeline.state), missing) == missing:
                 pipeline.launch_for_repair(missing)
@@ -131,9 +131,9 @@ class Repair:
                 if self._is_dropping_traffic():
                     self._add_alternative()
             return
-        attempt.options = [proposal]
+        attempt.begin(proposal)
         self._commit(proposal, hurry)
-        self.attempt, self._hardware_changed = Attempt(pipeline.instances), False
+        self.attempt, self._hardware_changed = Attempt(pipeline), False
         self.after_request(freed_room=ready is not None and ready.basis != proposal.basis)
 
     def _give_first_aid(self, hurry: Hurry) -> None:
@@ -142,7 +142,8 @@ class Repair:
             self._commit(proposal, hurry)
 
     def _commit(self, proposal: Proposal, hurry: Hurry) -> None:
-        self._pipeline.commit(proposal, hurry, store_hurry=None)
+        outcome = self._pipeline.preview(proposal, give_way=lambda: False, limited=False)
+        self._pipeline.commit(proposal, outcome, hurry, store_hurry=None)
         # Damage that has come meanwhile must still be news.
         if self._seen:
             self._seen = self._seen._replace(
@@ -151,10 +152,8 @@ class Repair:
 
     def _add_alternative(self) -> None:
         attempt = self.attempt
-        attempt.alternatives += 1
         proposal = self._propose(avoid=attempt.hosts)
-        if proposal.waiting <= attempt.options[0].waiting and not proposal.contested:
-            attempt.options.append(proposal)
+        if attempt.offer(proposal if proposal.waiting <= attempt.options[0].waiting else None):
             self._pipeline.launch_for_repair(proposal.starts)
 
     def _propose(

@@ -31,6 +31,7 @@ class Record:
     """The cookies and meters in which it may differ from what is desired. None stands for all."""
     calls: int = 0
     """Reads and writes begun and ended, so it is odd during one."""
+    refusal: SwitchError | None = None
 
 
 class Dataplane:
@@ -78,6 +79,15 @@ class Dataplane:
         """The switches, connected or not, that are not known to hold the desired rules."""
         return self._behind
 
+    @property
+    def refusing(self) -> set[int]:
+        return {dpid for dpid in self._behind if dpid in self._records and self._records[dpid].refusal}
+
+    @property
+    def refusal(self) -> str | None:
+        """Why a switch was passed over, and still lacks its rules."""
+        return next((str(self._records[dpid].refusal) for dpid in sorted(self.refusing)), None)
+
     def is_unverified(self, dpid: int) -> bool:
         """Whether it has just connected, or its rules were changed by someone else."""
         return dpid in self._records and self._records[dpid].unchecked is None
@@ -104,15 +114,22 @@ class Dataplane:
     ) -> bool:
         """Write the difference to these switches. False if it stopped early, because `desired` was outdated.
 
-        While `hurried`, a slow switch other than the border is left behind, unless it is `needed`.
+        A switch that refuses is passed over, and while `hurried` so is a slow one, unless it is the border
+        or `needed`.
         """
         records = {dpid: self._records[dpid] for dpid in self.writable(among)}
 
-        def run(calls: dict[int, Callable[[], None]], needed: Collection[int]) -> None:
-            slow = self._side_by_side({records[d]: call for d, call in calls.items()}, border, hurried)
+        def run(calls: dict[int, Callable[[], None]], needed_now: Collection[int]) -> None:
+            slow, failed = self._side_by_side(
+                {records[d]: call for d, call in calls.items()}, border, hurried
+            )
+            for dpid, error in failed.items():
+                if dpid == border or dpid in needed or not isinstance(error, SwitchError):
+                    raise error
+                records.pop(dpid).refusal = error
             for dpid in slow:
                 del records[dpid]
-            if not slow.isdisjoint(needed):
+            if not slow.isdisjoint(needed_now):
                 raise Lagging
 
         run({d: partial(self._read, record) for d, record in records.items() if not record.installed}, needed)
@@ -135,7 +152,7 @@ class Dataplane:
                     )
         for dpid, record in records.items():
             if record.installed is installed.get(dpid) and self._records.get(dpid) is record:
-                record.unchecked = set()
+                record.unchecked, record.refusal = set(), None
                 self._behind.discard(dpid)
         return True
 
@@ -162,16 +179,16 @@ class Dataplane:
 
     def _side_by_side(
         self, calls: dict[Record, Callable[[], None]], border: int | None, hurried: Callable[[], bool]
-    ) -> set[int]:
-        """Returns the switches that were left behind. Raises the first error of the others."""
-        busy, errors, done = set(calls), [], Event()
+    ) -> tuple[set[int], dict[int, Exception]]:
+        """Returns the switches that were left behind, and the errors of the others."""
+        busy, errors, done = set(calls), {}, Event()
 
         def attempt(record: Record) -> None:
             record.calls += 1
             try:
                 calls[record]()
             except Exception as error:
-                errors.append(error)
+                errors[record.connection.dpid] = error
                 self._doubt(record)
             record.calls += 1
             busy.remove(record)
@@ -194,9 +211,7 @@ class Dataplane:
                     r.connection.dpid for r in busy if r is self._records.get(r.connection.dpid)
                 )
                 break
-        if errors:
-            raise errors[0]
-        return {record.connection.dpid for record in busy}
+        return {record.connection.dpid for record in busy}, errors
 
     @staticmethod
     def _read(record: Record) -> None:

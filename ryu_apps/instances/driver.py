@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import tempfile
-from typing import Literal
+from typing import IO, Literal
 
+import eventlet
 from eventlet.green import subprocess
 
 from ryu_apps.chains.service import Instance
@@ -13,6 +15,7 @@ from ryu_apps.config.site_file import Site
 from ryu_apps.steering.addresses import mac_text
 
 Action = Literal["start", "stop"]
+LEAST_ROOM = 1 << 20
 
 
 class DriverError(Exception):
@@ -34,22 +37,37 @@ def run_driver(site: Site, action: Action, instance: Instance, address: int) -> 
         "buffer": server.buffer or site.buffer,
     }
     command = [word.format_map(values) for word in site.driver.command]
-    # A pipe would stay open for as long as any daemon that the command leaves running.
-    with tempfile.TemporaryFile() as output:
-        try:
-            process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
-            )
-        except OSError as error:
-            raise DriverError(f"cannot run {command[0]}: {error.strerror}") from error
-        try:
-            status = process.wait(site.driver.timeout)
-        except subprocess.TimeoutExpired:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
-            raise DriverError(f"the driver took more than {site.driver.timeout:g} s") from None
-        if status:
-            output.seek(max(output.seek(0, os.SEEK_END) - 400, 0))
-            said = output.read().decode(errors="replace").strip().rpartition("\n")[2]
-            raise DriverError(f"the driver exited with status {status}" + (f": {said}" if said else ""))
+    try:
+        with _scratch_file() as output:
+            _run(command, site.driver.timeout, output)
+    except OSError as error:
+        raise DriverError(f"cannot run {command[0]}: {error.strerror}") from error
+
+
+def _scratch_file() -> IO[bytes]:
+    """A pipe would stay open for as long as any daemon that the command leaves running.
+
+    That daemon could fill memory too, so a file there is only for when the disk is full.
+    """
+    with contextlib.suppress(OSError):
+        if shutil.disk_usage(tempfile.gettempdir()).free > LEAST_ROOM:
+            return tempfile.TemporaryFile()
+    return os.fdopen(os.memfd_create("driver"), "w+b")
+
+
+def _run(command: list[str], seconds: float, output: IO[bytes]) -> None:
+    process = subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+    )
+    # The time limit of `wait` follows the wall clock.
+    with eventlet.Timeout(seconds, False):
+        process.wait()
+    if (status := process.poll()) is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        raise DriverError(f"the driver took more than {seconds:g} s")
+    if status:
+        output.seek(max(output.seek(0, os.SEEK_END) - 400, 0))
+        said = output.read().decode(errors="replace").strip().rpartition("\n")[2]
+        raise DriverError(f"the driver exited with status {status}" + (f": {said}" if said else ""))

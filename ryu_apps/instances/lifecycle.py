@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections import Counter, defaultdict, deque
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from enum import Enum, auto
 from typing import Protocol
@@ -23,7 +23,7 @@ ABSENCE_SECONDS = 10.0
 RETRY_SECONDS = 30.0
 AT_ONCE = 16
 FIRST_PATIENCE, LEAST_PATIENCE, SLOWDOWN = 3.0, 1.0, 3
-"""A driver is overdue at `SLOWDOWN` times the longest of its VNF's recent starts."""
+"""A driver is overdue at `SLOWDOWN` times its VNF's usual time to start."""
 
 
 class Status(Enum):
@@ -66,7 +66,7 @@ class Instances:
         self._due: dict[Instance, float] = {}
         self._overdue: set[Instance] = set()
         self._next_stop: dict[Instance, float] = {}
-        self._durations: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=AT_ONCE))
+        self._durations: dict[str, dict[str, float]] = defaultdict(dict)  # by VNF and server
         self._locks: dict[Instance, Semaphore] = defaultdict(Semaphore)
         # Repairs queue behind neither requests nor stops.
         self._queues = {kind: Semaphore(AT_ONCE) for kind in ("request", "repair", "stop")}
@@ -198,9 +198,7 @@ class Instances:
 
     @contextlib.contextmanager
     def _timed(self, instance: Instance) -> Iterator[None]:
-        recent = self._durations[instance.vnf]
-        patience = max(SLOWDOWN * max(recent), LEAST_PATIENCE) if recent else FIRST_PATIENCE
-        self._due[instance] = self._clock() + patience
+        self._due[instance] = self._clock() + self._patience(instance.vnf)
         try:
             yield
         except DriverError:
@@ -238,7 +236,22 @@ class Instances:
             self._servers.drive("start", instance)
             if not self._answers(instance, PROBES_AT_START):
                 raise DriverError("it returned no probe")
-            self._durations[instance.vnf].append(self._clock() - began)
+            self._note_duration(instance, self._clock() - began)
+
+    def _note_duration(self, instance: Instance, seconds: float) -> None:
+        recent = self._durations[instance.vnf]
+        recent.pop(instance.server, None)
+        recent[instance.server] = seconds
+        if len(recent) > AT_ONCE:
+            del recent[next(iter(recent))]
+        if seconds > self._patience(instance.vnf):
+            self.quarantine.suspect(instance.server)
+
+    def _patience(self, vnf: str) -> float:
+        """No one server sets the pace, so the usual time is that of the second slowest."""
+        times = sorted(self._durations[vnf].values())
+        usual = times[-2] if len(times) > 1 else min([*times, FIRST_PATIENCE / SLOWDOWN])
+        return max(SLOWDOWN * usual, LEAST_PATIENCE)
 
     def _answers(self, instance: Instance, probes: int) -> bool:
         self.unanswered[instance] = 1

@@ -1,5 +1,6 @@
 """What plans must do without for a while, because a VNF failed."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -28,7 +29,7 @@ class Quarantine:
     def __init__(self, journal: Journal, clock: Callable[[], float]) -> None:
         self._journal, self._clock = journal, clock
         self._entries: dict[Scope, Entry] = {}
-        self._times: Counter[Scope] = Counter()
+        self._last: dict[Scope, tuple[float, float]] = {}  # how long it was left out, and until when
         self._failed_starts: Counter[str] = Counter()
         self._suspects: dict[str, float] = {}
 
@@ -79,7 +80,7 @@ class Quarantine:
         self._suspects[server] = self._clock() + 2 * FIRST_WAIT
 
     def started(self, instance: Instance) -> None:
-        del self._times[Scope(*instance)], self._times[Scope(instance.server, None)]
+        self._last.pop(Scope(*instance), None)
         del self._failed_starts[instance.vnf]
 
     def lift(self, server: str | None = None) -> None:
@@ -93,7 +94,8 @@ class Quarantine:
         self._suspects = {server: until for server, until in self._suspects.items() if until > now}
 
     def _enter(self, scope: Scope, reason: str, first_wait: float) -> float:
-        wait = min(first_wait * 2.0 ** min(self._times[scope], 10), LONGEST_WAIT)
-        self._times[scope] += 1
-        self._entries[scope] = Entry(reason, self._clock() + wait)
+        """The wait doubles, unless all has gone well for as long as the longest."""
+        now, (last, until) = self._clock(), self._last.get(scope, (0.0, -math.inf))
+        wait = min(2 * last, LONGEST_WAIT) if now - until < LONGEST_WAIT else first_wait
+        self._last[scope], self._entries[scope] = (wait, now + wait), Entry(reason, now + wait)
         return wait

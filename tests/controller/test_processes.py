@@ -1,5 +1,6 @@
 """The two kinds of process that the controller starts: the driver and the solver's worker."""
 
+import itertools
 import json
 import os
 import sys
@@ -45,6 +46,20 @@ def test_each_word_reaches_the_driver_as_one_plain_argument(tmp_path):
 def test_a_driver_that_fails_says_why(command, timeout, cause):
     with pytest.raises(DriverError, match=cause):
         drive(command, timeout=timeout)
+
+
+def test_a_driver_runs_and_is_heard_with_no_disk_to_write_to(monkeypatch, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "gone"))
+    with pytest.raises(DriverError, match="status 3: no such image"):
+        drive(["sh", "-c", "echo no such image; exit 3"])
+
+
+def test_a_drivers_time_limit_ignores_the_wall_clock(monkeypatch):
+    monkeypatch.setattr(time, "time", partial(next, itertools.count(time.time(), 600)))
+    drive(["sleep", "0.1"])
+    monkeypatch.setattr(time, "time", partial(next, itertools.count(time.time(), -600)))
+    with pytest.raises(DriverError, match=r"more than 0\.1 s"):
+        drive(["sleep", "60"], timeout=0.1)
 
 
 def test_a_message_cannot_forge_a_line_of_the_log(caplog):

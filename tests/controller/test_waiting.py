@@ -4,13 +4,20 @@ The model's clock stands still, and what hangs does so until the test frees it. 
 meanwhile has waited neither for that nor for a timer.
 """
 
+import json
+
 import eventlet
 import pytest
 from eventlet.event import Event
+from eventlet.patcher import original
 
+from ryu_apps.chains.service import Instance
 from ryu_apps.control.reconciler import Phase
+from ryu_apps.planning.equipment import layout_of
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady
-from tests.controller.model.rig import Rig, putting, until
+from ryu_apps.steering import desired
+from stringer_engine import Path, evaluate
+from tests.controller.model.rig import Rig, putting, site_document, until
 from tests.controller.test_pipeline import udp
 from tests.controller.test_recovery import delivered, first_server
 
@@ -144,6 +151,95 @@ def test_a_request_does_not_take_the_room_that_a_repair_or_an_earlier_request_co
     assert rig.reported == {"a": "active", "b": "active", "first": "active"}
 
 
+@pytest.mark.parametrize("freed", ["a server", "an instance"])
+def test_a_repair_that_hangs_takes_room_that_appears(rig, freed):
+    hung, other, *spare = idle(rig)
+    for server in spare:
+        rig.set_drained(server)
+    rig.put(udp("full", "firewall", 990, 3, fixed_paths=[{"servers": [other]}]))
+    rig.put(udp("small", "firewall", 5, 4, fixed_paths=[{"servers": [other]}]))
+    rig.hang_driver(hung)
+    rig.set_down(first_server(rig, "a"))
+    for _ in range(4):
+        rig.wait(4)
+    assert rig.reported["a"] == "down"
+    rig.set_drained(spare[0], False) if freed == "a server" else rig.delete("full")
+    assert (rig.reported["a"], delivered(rig, 1)) == ("active", 100)
+
+
+def test_one_slow_server_is_avoided_and_sets_no_pace_for_the_others(rig):
+    slow = idle(rig)[0]
+    rig.hang_driver(slow)
+    rig.begin(putting(udp("c", "nat", 100, 3, fixed_paths=[{"servers": [slow]}])))
+    rig.settle()
+    rig.wait(25)
+    rig.free_driver(slow)
+    rig.delete("c")
+    chain = udp("d", "nat", 100, 4)
+    (server,) = rig.put(chain, dry_run=True).after.state.services["d"].active[0].servers
+    assert server != slow
+    rig.hang_driver(server)
+    request = rig.begin(putting(chain))
+    rig.settle()
+    rig.wait(4)
+    assert request.dead and delivered(rig, 4) == 100
+
+
+def test_a_vnf_that_starts_and_dies_again_and_again_is_left_out_for_longer_each_time(rig):
+    quarantine, instance, waits = rig.controller.instances.quarantine, Instance("s0-0", "nat"), []
+    for calm in (0, 40, 70, 130, 2000):
+        rig.now += calm
+        quarantine.started(instance)
+        quarantine.went_silent(instance)
+        waits.append(rig.controller.journal.events[-1].message.split()[-2])
+    assert waits == ["30", "60", "120", "240", "30"]
+
+
+def test_a_dry_run_that_is_overtaken_reports_only_its_own_change(rig):
+    overtaken, edit = original("threading").Event(), putting(udp("c", "ids", 100, 3))
+
+    def slow_edit(state, site):
+        overtaken.wait(60)
+        return edit(state, site)
+
+    dry_run = eventlet.spawn(rig.controller.reconciler.submit, slow_edit, dry_run=True)
+    eventlet.sleep()
+    rig.controller.reconciler.submit(putting(udp("d", "ids", 100, 4)))
+    overtaken.set()
+    outcome = dry_run.wait()
+    assert (set(outcome.before.state.services), set(outcome.after.state.services)) == ({*"abd"}, {*"abcd"})
+
+
+def test_a_repair_comes_before_the_rules_of_a_large_request_are_made(rig, monkeypatch):
+    monkeypatch.setattr("ryu_apps.runtime.loops.SLICE_SECONDS", 0)
+    monkeypatch.setattr("ryu_apps.control.pipeline.PATIENCE_SECONDS", 0)
+    lost, made, make = first_server(rig, "a"), [], desired.chain_rules
+
+    def chain_rules(service, *others):
+        if not made:
+            rig.set_down(lost, settle=False)
+        made.append(service.request.name)
+        return make(service, *others)
+
+    monkeypatch.setattr(desired, "chain_rules", chain_rules)
+    rig.put(*(udp(f"c{port}", "ids", 1, port) for port in range(10, 110)))
+    assert made.index("a") < 50
+    assert set(rig.reported.values()) == {"active"}
+
+
+def test_a_better_plan_that_needs_a_suspect_server_is_dropped(rig, monkeypatch):
+    monkeypatch.setattr("ryu_apps.control.optimizer.QUIET_SECONDS", 0)
+    monkeypatch.setattr("ryu_apps.control.optimizer.is_worth_moving", lambda *_: True)
+    server, plan = idle(rig)[0], rig.deployment.plan
+    routing = {**plan.layout.paths, "b": (Path((server,), 1.0),)}
+    better = evaluate(rig.deployment.problem, layout_of(rig.state, routing))
+    monkeypatch.setattr("ryu_apps.control.optimizer.in_worker", lambda *_: better)
+    rig.controller.instances.quarantine.suspect(server)
+    calls = len(rig.driven)
+    rig.controller.optimizer.improve()
+    assert (rig.controller.optimizer.solves, starts(rig, calls)) == (1, [])
+
+
 def test_with_a_full_disk_requests_are_refused_and_traffic_is_repaired(rig):
     rig.disk_is_full = True
     before = rig.network.contents()
@@ -218,6 +314,21 @@ def test_a_switch_that_takes_no_write_holds_up_only_the_changes_that_need_it():
     assert set(rig.reported.values()) == {"active"}
 
 
+@pytest.mark.parametrize("cure", ["mended", "gone"])
+def test_a_switch_that_refuses_its_rules_stops_no_repair_elsewhere(rig, cure):
+    used = {rig.network.cabling.hosts[first_server(rig, name)] for name in "ab"}
+    rack = min({*rig.network.cabling.hosts.values()} - used - {"border"})
+    rig.refusing.add(rig.network.cabling.dpids[rack])
+    rig.set_down(("spine0", min(used)))
+    rig.set_down(first_server(rig, "a"))
+    rig.put(udp("c", "nat", 100, 3))
+    assert [delivered(rig, port) for port in (1, 2, 3)] == [100] * 3
+    assert "refused a write" in rig.controller.reconciler.obstacles[0]
+    rig.refusing.clear() if cure == "mended" else rig.set_down(rack)
+    rig.wait(2)
+    assert (rig.controller.reconciler.obstacles, set(rig.reported.values())) == ([], {"active"})
+
+
 def test_a_stopped_controller_answers_those_who_wait_and_does_nothing_until_it_is_started(rig):
     controller = rig.controller
     rig.hang_driver(*idle(rig))
@@ -240,3 +351,15 @@ def test_a_stopped_controller_answers_those_who_wait_and_does_nothing_until_it_i
     controller.start()
     rig.settle()
     assert (delivered(rig, 1), running(rig)) == (100, rig.state.active_instances)
+
+
+def test_a_reload_whose_policy_is_refused_says_so_and_tries_it_again_next_time(rig, tmp_path):
+    rig.controller.site_file = tmp_path / "site.json"
+    document = site_document(rig.network.cabling) | {"policy": {"max_servers": 1}}
+    rig.controller.site_file.write_text(json.dumps(document))
+    for _ in range(2):
+        with pytest.raises(Conflict, match="all but the policy was taken in"):
+            rig.ask(rig.controller.reload)
+    rig.delete("b")
+    rig.ask(rig.controller.reload)
+    assert rig.state.policy.max_servers == 1

@@ -139,7 +139,7 @@ class Connection:
     def write(self, batch):
         if stall := self.rig.stalled.get(self.dpid):
             stall.wait()
-        if not self.rig.allows_write(self.process):
+        if self.dpid in self.rig.refusing or not self.rig.allows_write(self.process):
             raise SwitchError(self.dpid, "refused a write")
         self.switch.now = self.rig.now
         self.switch.write(batch)
@@ -181,7 +181,7 @@ class Rig:
         self.site = parse_site(site_document(self.network.cabling) | site)
         self.records, self.now, self.table_is_full = {}, 1000.0, False
         self.broken_vnfs, self.failing, self.hung, self.driven = set(), set(), {}, []
-        self.disk_is_full, self.store_stall, self.stalled = False, None, {}
+        self.disk_is_full, self.store_stall, self.stalled, self.refusing = False, None, {}, set()
         self.after_write = lambda: None
         self._writes, self._fault = itertools.count(), (None, False)
         self.controller = None
