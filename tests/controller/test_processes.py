@@ -8,6 +8,7 @@ import time
 from functools import partial
 
 import pytest
+from eventlet.green import time as green_time
 
 from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import parse_site
@@ -55,9 +56,9 @@ def test_a_driver_runs_and_is_heard_with_no_disk_to_write_to(monkeypatch, tmp_pa
 
 
 def test_a_drivers_time_limit_ignores_the_wall_clock(monkeypatch):
-    monkeypatch.setattr(time, "time", partial(next, itertools.count(time.time(), 600)))
+    monkeypatch.setattr(green_time, "time", partial(next, itertools.count(0, 600)))
     drive(["sleep", "0.1"])
-    monkeypatch.setattr(time, "time", partial(next, itertools.count(time.time(), -600)))
+    monkeypatch.setattr(green_time, "time", partial(next, itertools.count(0, -600)))
     with pytest.raises(DriverError, match=r"more than 0\.1 s"):
         drive(["sleep", "60"], timeout=0.1)
 

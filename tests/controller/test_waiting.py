@@ -218,12 +218,12 @@ def test_a_repair_comes_before_the_rules_of_a_large_request_are_made(rig, monkey
     def chain_rules(service, *others):
         if not made:
             rig.set_down(lost, settle=False)
-        made.append(service.request.name)
+        made.append((service.request.name, bool(service.active) and service.active[0].servers != (lost,)))
         return make(service, *others)
 
     monkeypatch.setattr(desired, "chain_rules", chain_rules)
     rig.put(*(udp(f"c{port}", "ids", 1, port) for port in range(10, 110)))
-    assert made.index("a") < 50
+    assert made.index(("a", True)) < 50
     assert set(rig.reported.values()) == {"active"}
 
 
