@@ -70,17 +70,18 @@ def servers(controller: Controller) -> Iterator[ServerView]:
     for instance in sorted(state.instances):
         hosted[instance.server, instance in state.active_instances].append(instance.vnf)
     instances, quarantine = controller.instances, controller.instances.quarantine
-    failed, overdue = (
-        quarantine.servers,
-        {i.server: f"its driver is overdue with {i.vnf}" for i in instances.overdue},
-    )
+    failed = quarantine.servers
+    troubles = {instance.server: cause for instance, cause in instances.unstopped.items()}
+    troubles |= {i.server: f"its driver is overdue with {i.vnf}" for i in instances.overdue}
     for server in paced(fabric.site.servers):
         name = server.name
         condition: ServerState = "up"
         if name not in fabric.reachable_servers:
             condition = "down"
         elif name in state.drained:
-            condition = "draining" if hosted[name, False] or hosted[name, True] else "drained"
+            condition = (
+                "draining" if hosted[name, False] or hosted[name, True] or instances.on(name) else "drained"
+            )
         elif name in failed:
             condition = "failed"
         yield ServerView(
@@ -88,7 +89,7 @@ def servers(controller: Controller) -> Iterator[ServerView]:
             name=name,
             type=server.type,
             state=condition,
-            reason=quarantine.about_server(name) or overdue.get(name),
+            reason=quarantine.about_server(name) or troubles.get(name),
             vnfs=hosted[name, True],
             draining_vnfs=hosted[name, False],
             starting_vnfs=sorted(

@@ -87,6 +87,14 @@ def within_budget(state: State) -> State:
     )
 
 
+def abandoned(state: State, in_border: Collection[int]) -> set[Instance]:
+    """The instances that a border with paths has none through: the state is older than its rules."""
+    if not any(number in PATH_IDS for number in in_border):
+        return set()
+    kept = (path for service in state.services.values() for path in service.paths if path.id in in_border)
+    return set(state.instances).difference(*(path.steps for path in kept))
+
+
 def after_draining(state: State, among: Collection[str], is_idle: IsIdle, now: float) -> State:
     """Close these chains' retired paths that are idle or past the drain limit, and free the closed ones."""
     return _with_retired(state, partial(_drained, state, is_idle, now), among)

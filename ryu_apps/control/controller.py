@@ -31,6 +31,7 @@ from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.errors import Refused
 from ryu_apps.runtime.journal import Journal, log
 from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
+from ryu_apps.steering.rules import subject_of
 from ryu_apps.storage import records
 from ryu_apps.storage.keeper import Keeper
 from ryu_apps.storage.store import Store
@@ -111,7 +112,12 @@ class Controller:
     def connected(self, switch: Connection) -> None:
         """Raises SwitchError if the switch cannot be read."""
         self.poller.report_foreign(switch.dpid, switch.remove_foreign_rules())
-        notes = self.dataplane.attach(switch).launches
+        installed = self.dataplane.attach(switch)
+        if switch.dpid == self.site.border and self.instances.having(Status.ASSUMED):
+            self.instances.doubt(
+                paths.abandoned(self.reconciler.state, set(map(subject_of, installed.cookies)))
+            )
+        notes = installed.launches
         servers, vnfs = self.site.server_at, self.enforcer.addressing.vnf_names
         named = (Instance(servers.get(Port(switch.dpid, port), ""), vnfs.get(vnf, "")) for port, vnf in notes)
         if unrecorded := {instance for instance in named if self.site.hosts(*instance)}:
@@ -149,7 +155,7 @@ class Controller:
     def set_drained(self, server: str, drained: bool, dry_run: bool = False) -> Outcome:
         """Putting a server back in service also ends its quarantine."""
         if not drained and not dry_run and server in self.site.server:
-            self.reconciler.perform(lambda pipeline, _: pipeline.instances.quarantine.lift(server))
+            self.reconciler.perform(lambda pipeline, _: pipeline.instances.pardon(server))
         return self.reconciler.submit(operations.set_drained(server, drained), dry_run)
 
     def retire_paths(self) -> None:

@@ -14,7 +14,6 @@ from ryu_apps.runtime.errors import NotReady
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.desired import RuleBook
-from ryu_apps.steering.rules import Rule
 
 
 class Inputs(NamedTuple):
@@ -129,7 +128,7 @@ class Enforcer:
         book = self._book
         if not all(book.site.hosts(*instance) for instance in service.instances):
             return 0
-        return sum(isinstance(item, Rule) for _, item in book.rules_of(service, police))
+        return book.rules_of(service, police).total
 
     def _converge(self, inputs: Inputs, hurried: Callable[[], bool], needed: Collection[int]) -> bool:
         book, fabric = self._current_book(), inputs.fabric

@@ -38,7 +38,7 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     pipeline.enforcer.addressing = addressing
     pipeline.enforcer.unrecorded -= moved
     pipeline.watch.use(site)
-    instances.quarantine.lift()
+    instances.pardon()
     pipeline.journal.note("fabric", f"Reloaded the site file: {len(site.servers)} servers")
     pipeline.reroute(hurry)
     pipeline.adjust(within(state, site), hurry)

@@ -16,6 +16,8 @@ from ryu_apps.steering.writes import Batch, Installed, ordered_writes
 
 PATIENCE_SECONDS, PATIENCE_STEPS = 0.4, 4
 """For a switch's answer, while other work waits. Counted in steps, so that a stall does not use it up."""
+MOST_METERS_READ = 256
+"""Only a border that polices has more, and such a meter takes its rule with it if it is deleted."""
 
 
 class Lagging(Exception):
@@ -162,9 +164,13 @@ class Dataplane:
             return [], False
         calls, counts = record.calls, switch.count_rules()
         installed = record.installed
+        meters = switch.meters() if installed and len(installed.meters) <= MOST_METERS_READ else None
         # A count that overlaps a write proves nothing.
         at_rest = calls == record.calls and not calls % 2 and switch.dpid not in self._behind
-        if changed := bool(installed and at_rest and counts.own != len(installed.cookies)):
+        differs = installed and (
+            counts.own != len(installed.cookies) or meters not in (None, installed.meters)
+        )
+        if changed := bool(at_rest and differs):
             self._doubt(record)
             self._on_change()
         foreign = switch.remove_foreign_rules() if counts.foreign else []

@@ -57,6 +57,8 @@ class Instances:
         self.quarantine = Quarantine(journal, clock)
         self.driver_failures = 0
         self.unanswered: Counter[Instance] = Counter()
+        self.unstopped: dict[Instance, str] = {}
+        """Why each retired instance that may still run could not be stopped."""
         self._on: dict[str, dict[Instance, Status]] = defaultdict(dict)
         self._in: dict[Status, set[Instance]] = {status: set() for status in Status}
         self._views: dict[tuple[Status, ...], frozenset[Instance]] = {}
@@ -121,6 +123,17 @@ class Instances:
             if not self.status(instance):
                 self._enter(instance, status)
 
+    def doubt(self, instances: Collection[Instance]) -> None:
+        """An earlier controller may have stopped these, so they get no traffic until they return a probe."""
+        for instance in self.having(Status.ASSUMED).intersection(instances):
+            self._enter(instance, Status.ABSENT)
+
+    def pardon(self, server: str | None = None) -> None:
+        """End the quarantine of a server, or of all, and try failed stops there again."""
+        self.quarantine.lift(server)
+        waiting = [i for i, due in self._next_stop.items() if due < math.inf and server in (None, i.server)]
+        self._next_stop.update(dict.fromkeys(waiting, 0))
+
     def forget(self, instances: Collection[Instance]) -> None:
         """They have left the site file, so no driver can be run for them."""
         for instance in instances:
@@ -180,6 +193,7 @@ class Instances:
     def _enter(self, instance: Instance, status: Status | None) -> None:
         if (old := self.status(instance)) is status:
             return
+        self.unstopped.pop(instance, None)
         if old:
             self._in[old].remove(instance)
             del self._on[instance.server][instance]
@@ -274,7 +288,10 @@ class Instances:
             except DriverError as error:
                 self._next_stop[instance] = self._clock() + RETRY_SECONDS
                 self.quarantine.suspect(instance.server)
-                self._journal.note("failure", f"{instance.vnf} did not stop on {instance.server}: {error}")
+                cause = self.unstopped[instance] = (
+                    f"{instance.vnf} did not stop on {instance.server}: {error}"
+                )
+                self._journal.note("failure", cause)
                 return
             self._next_stop.pop(instance, None)
             # It may have been asked to start again meanwhile.

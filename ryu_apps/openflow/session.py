@@ -16,7 +16,15 @@ from ryu_apps.openflow.decoding import Flow
 from ryu_apps.openflow.framework import ofproto, parser
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import upgrade
-from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, SUBJECT_SHIFT, Meter, subject_of
+from ryu_apps.steering.rules import (
+    LEARNED_COOKIE,
+    LEARNED_MASK,
+    OWNER_MASK,
+    RULE_COOKIE,
+    SUBJECT_SHIFT,
+    Meter,
+    subject_of,
+)
 from ryu_apps.steering.tables import Counter, Table
 from ryu_apps.steering.tally import Reading, Volume
 from ryu_apps.steering.writes import Batch, Installed
@@ -24,6 +32,7 @@ from ryu_apps.steering.writes import Batch, Installed
 SILENCE_LIMIT = 8.0
 CHUNK = 200
 FOREIGN_COOKIES = (0, OWNER_MASK)
+LEARNING_TABLES = (Table.CLIENTS, upgrade.PINS)
 
 
 @dataclass
@@ -77,6 +86,8 @@ class Session:
         found = list(map(Flow._make, self._flows(*FOREIGN_COOKIES)))
         if found:
             self._confirm(messages.deletion(self.datapath, owner, OWNER_MASK) for owner in FOREIGN_COOKIES)
+        if self.count_rules().foreign:
+            found += self._remove_false_learned()
         return [f"table {flow.table} priority {flow.priority} cookie {flow.cookie:#x}" for flow in found]
 
     def write(self, batch: Batch) -> None:
@@ -126,10 +137,16 @@ class Session:
             self._call([parser.OFPBarrierRequest(self.datapath)], seconds)
 
     def count_rules(self) -> RuleCounts:
-        own, *foreign = self._totals(
-            *(self._total(cookie=c, mask=OWNER_MASK) for c in (RULE_COOKIE, *FOREIGN_COOKIES))
-        )
-        return RuleCounts(own.flow_count, sum(total.flow_count for total in foreign))
+        owners = (RULE_COOKIE, LEARNED_COOKIE, *FOREIGN_COOKIES)
+        totals = self._totals(*(self._total(cookie=owner, mask=OWNER_MASK) for owner in owners))
+        own, as_if_learned, *foreign = (total.flow_count for total in totals)
+        if as_if_learned:
+            # Learned rules come and go between the two counts, so this only prompts a search.
+            as_if_learned -= self._totals(self._total(cookie=LEARNED_COOKIE, mask=LEARNED_MASK))[0].flow_count
+        return RuleCounts(own, sum(foreign) + max(as_if_learned, 0))
+
+    def meters(self) -> dict[int, Meter]:
+        return {c.meter_id: _meter(c) for c in self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))}
 
     def holds_old_pins(self) -> bool:
         """Whether it has pins of release 0.1.0, or that release's rules are still learning them."""
@@ -153,7 +170,7 @@ class Session:
     def path_counters(self) -> Mapping[int, Mapping[Counter, Reading]]:
         """By the path's id."""
         counters: dict[int, dict[Counter, Reading]] = {}
-        for flow in map(Flow._make, self._flows(RULE_COOKIE, table=Table.COUNT)):
+        for flow in map(Flow._make, self._flows(RULE_COOKIE, tables=[Table.COUNT])):
             reading = Reading(flow.packets, flow.bytes, flow.seconds + flow.nanoseconds / 1e9)
             counters.setdefault(subject_of(flow.cookie), {})[Counter(flow.priority)] = reading
         return counters
@@ -190,13 +207,21 @@ class Session:
         with contextlib.suppress(OSError):
             self.datapath.socket.shutdown(socket.SHUT_RDWR)
 
-    def _flows(self, *owners: int, table: int = ofproto.OFPTT_ALL) -> Iterator[tuple[int, ...]]:
+    def _remove_false_learned(self) -> list[Flow]:
+        """The tables that really hold learned rules may be too large to list."""
+        tables = [table for table in range(ofproto.OFPTT_MAX) if table not in LEARNING_TABLES]
+        flows = map(Flow._make, self._flows(LEARNED_COOKIE, tables=tables))
+        found = [flow for flow in flows if flow.cookie & LEARNED_MASK != LEARNED_COOKIE]
+        self._confirm(messages.deletion(self.datapath, flow.cookie, messages.WHOLE_COOKIE) for flow in found)
+        return found
+
+    def _flows(self, *owners: int, tables: Iterable[int] = (ofproto.OFPTT_ALL,)) -> Iterator[tuple[int, ...]]:
         requests = [
             parser.OFPFlowStatsRequest(self.datapath, table_id=table, cookie=owner, cookie_mask=OWNER_MASK)
-            for owner in owners
+            for table, owner in itertools.product(tables, owners)
         ]
         return itertools.chain.from_iterable(
-            map(decoding.flows, paced(self._call(requests, answers=len(owners))))
+            map(decoding.flows, paced(self._call(requests, answers=len(requests))))
         )
 
     def _totals(self, *requests: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PORT, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
 from ryu_apps.chains.service import Service
@@ -53,33 +54,44 @@ LARGEST_OFFLOAD = 70_000
 TCP_HEADERS = 40
 
 
-def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
+class Claim(NamedTuple):
+    """All that a chain's rules in CLASSIFY depend on. They may be thousands, so no repair changes them."""
+
+    classifier: Classifier
+    symmetric: bool
+    number: int
+    height: int
+
+
+def claim_of(service: Service) -> Claim:
+    return Claim(service.request.match.classifier, service.request.symmetric, service.number, service.height)
+
+
+def claim_rules(claim: Claim, site: Site) -> Iterator[Placed]:
+    """A one-way chain claims its replies too. A broader chain that took them would pin the connection."""
     if site.border is None:
         return
-    for item in (
-        *_classify(service, site.unmatched == "pass"),
-        *_choose(service, site),
-        *(_police(service, site.largest_packet) if police else ()),
-    ):
+    actions: tuple[Action, ...] = (Set(CHAIN, claim.number),)
+    goto: Table | None = Table.CHOOSE
+    for direction in DIRECTIONS:
+        if direction == REVERSE and not claim.symmetric:
+            # Connection tracking must see them, or it takes the other direction for invalid.
+            actions, goto = ((flag(STATUS, FORGET),), Table.NOTE) if site.unmatched == "pass" else ((), None)
+        for match in _matches(claim.classifier, direction):
+            yield (
+                site.border,
+                Rule(Stage.SWITCHOVER, Table.CLASSIFY, MOST_SPECIFIC - claim.height, match, actions, goto),
+            )
+
+
+def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
+    """All but those of its claim."""
+    if site.border is None:
+        return
+    for item in (*_choose(service, site), *(_police(service, site.largest_packet) if police else ())):
         yield site.border, item
     for path in service.paths:
         yield from path_rules(path, service, site, site.border, addressing)
-
-
-def _classify(service: Service, pass_unmatched: bool) -> Iterator[Rule]:
-    """A chain that waits for room still claims its traffic, to drop it or to pass it by.
-
-    A one-way chain claims its replies too. A broader chain that took them would pin the connection.
-    """
-    request = service.request
-    actions = (Set(CHAIN, service.number),) if service.active else ()
-    goto = Table.CHOOSE if service.active else Table.OUT if request.fail_open else None
-    for direction in DIRECTIONS:
-        if direction == REVERSE and not request.symmetric:
-            # Connection tracking must see them, or it takes the other direction for invalid.
-            actions, goto = ((flag(STATUS, FORGET),), Table.NOTE) if pass_unmatched else ((), None)
-        for match in _matches(request.match.classifier, direction):
-            yield Rule(Stage.SWITCHOVER, Table.CLASSIFY, MOST_SPECIFIC - service.height, match, actions, goto)
 
 
 def classifier_rules(classifier: Classifier) -> int:
@@ -125,7 +137,7 @@ def _forms(
 
 
 def _choose(service: Service, site: Site) -> Iterator[Rule]:
-    """Give each active path its share of the buckets."""
+    """Give each active path its share of the buckets. With none, the traffic is dropped or passed by."""
     own: Match = {CHAIN: service.number}
     by_client = service.request.affinity == "client"
     keep: tuple[Action, ...] = ()
@@ -135,6 +147,8 @@ def _choose(service: Service, site: Site) -> Iterator[Rule]:
         yield Rule(Stage.CARRY, Table.KEEP_CLIENT, 100, {**own, STATUS: (0, FORGET | VISITING)}, (learn,))
         keep = (Resubmit(Table.KEEP_CLIENT),)
     if not service.active:
+        if service.request.fail_open:
+            yield Rule(Stage.SWITCHOVER, Table.CHOOSE, 100, own, goto=Table.OUT)
         return
     full = (flag(STATUS, FORGET),) if service.full else ()
     hashing = BY_CLIENT if by_client else by_connection(len(service.active))

@@ -1,9 +1,10 @@
 """Every rule that each switch must hold, kept up to date at the cost of what changes."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from ryu_apps.chains.service import Instance, Service
@@ -14,7 +15,7 @@ from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import routes
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.border import border_rules
-from ryu_apps.steering.chains import chain_rules
+from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules
 from ryu_apps.steering.rules import Meter, Placed, Rule
 from ryu_apps.steering.spreading import way_bits
 from ryu_apps.steering.transit import discovery_rules, launch_rules, link_rules, server_rules
@@ -30,6 +31,24 @@ class Tables:
 Desired = dict[int, Tables]
 Touched = dict[int, set[int]]
 """By switch, the cookies and meter ids that may have come or gone. No cookie is as small as a meter's id."""
+
+
+class ChainRules(NamedTuple):
+    claim: Claim | None = None
+    claiming: Sequence[Placed] = ()
+    police: bool = False
+    others: Sequence[Placed] = ()
+
+    @property
+    def total(self) -> int:
+        return len(self.claiming) + sum(isinstance(item, Rule) for _, item in self.others)
+
+    def apart_from(self, other: "ChainRules") -> Sequence[Placed]:
+        """Its rules, less a claim that both have."""
+        return self.others if self.claim == other.claim else (*self.claiming, *self.others)
+
+
+NO_RULES = ChainRules()
 
 
 def by_switch(placed: Iterable[Placed]) -> Desired:
@@ -51,8 +70,8 @@ class RuleBook:
         self._touched: Touched = defaultdict(set)
         self._parts: dict[str, tuple[object, Sequence[Placed]]] = {}
         self._state = State()
-        self._chains: dict[str, Sequence[Placed]] = {}
-        self._made: WeakKeyDictionary[Service, tuple[bool, Sequence[Placed]]] = WeakKeyDictionary()
+        self._chains: dict[str, ChainRules] = {}
+        self._made: WeakKeyDictionary[Service, ChainRules] = WeakKeyDictionary()
         self._targets = sorted({port.switch for port in site.edge_ports})
         self._addresses = [addressing.of_switch(target) for target in self._targets]
         self._routed: object = None
@@ -74,12 +93,14 @@ class RuleBook:
         self._part("launches", set(unrecorded), lambda: launch_rules(unrecorded, site, addressing))
         if fabric.graph is not self._routed:
             self._reroute(fabric)
-        changed = self.changed_chains(state)
-        for name in paced(changed):
-            self._take_out(self._chains.pop(name, ()))
-        for name in paced(filter(state.services.__contains__, changed)):
-            self._chains[name] = self.rules_of(state.services[name], state.policy.police)
-            self._put_in(self._chains[name])
+        changes = list(self._changes(state))
+        for _, old, new in paced(changes):
+            self._take_out(old.apart_from(new))
+        for name, old, new in paced(changes):
+            self._put_in(new.apart_from(old))
+            self._chains[name] = new
+            if new is NO_RULES:
+                del self._chains[name]
         self._state, touched, self._touched = state, self._touched, defaultdict(set)
         return touched
 
@@ -88,25 +109,29 @@ class RuleBook:
             return list({**self._state.services, **state.services})
         return state.changed_since(self._state)
 
-    def rules_of(self, service: Service, police: bool) -> Sequence[Placed]:
+    def rules_of(self, service: Service, police: bool) -> ChainRules:
         made = self._made.get(service)
-        if not made or made[0] != police:
-            made = self._made[service] = (
-                police,
-                tuple(chain_rules(service, self.site, self.addressing, police)),
-            )
-        return made[1]
+        if not made or made.police != police:
+            claim, held = claim_of(service), made or self._chains.get(service.request.name, NO_RULES)
+            claiming = held.claiming if held.claim == claim else tuple(claim_rules(claim, self.site))
+            others = tuple(chain_rules(service, self.site, self.addressing, police))
+            made = self._made[service] = ChainRules(claim, claiming, police, others)
+        return made
 
     def growth(self, state: State) -> Counter[int]:
         """How many more rules each switch would hold in that state."""
         growth: Counter[int] = Counter()
-        for name in paced(self.changed_chains(state)):
-            growth.subtract(s for s, item in self._chains.get(name, ()) if isinstance(item, Rule))
-            if service := state.services.get(name):
-                growth.update(
-                    s for s, item in self.rules_of(service, state.policy.police) if isinstance(item, Rule)
-                )
+        for _, old, new in self._changes(state):
+            growth.subtract(switch for switch, item in old.apart_from(new) if isinstance(item, Rule))
+            growth.update(switch for switch, item in new.apart_from(old) if isinstance(item, Rule))
         return growth
+
+    def _changes(self, state: State) -> Iterator[tuple[str, ChainRules, ChainRules]]:
+        """Each chain that differs in that state, with its rules now and then."""
+        for name in paced(self.changed_chains(state)):
+            service = state.services.get(name)
+            new = self.rules_of(service, state.policy.police) if service else NO_RULES
+            yield name, self._chains.get(name, NO_RULES), new
 
     def _part(self, name: str, basis: object, make: Callable[[], Iterable[Placed]]) -> None:
         old = self._parts.get(name)

@@ -165,7 +165,7 @@ class Table(IntEnum):
         "border",
         "Starts the chain's choice of path, by connection or by client.",
         matches=[MARK, STATUS, CHAIN],
-        leads_to=["HASH", "PAUSE", "CLIENTS", "SPLIT", "TALLY", "ENTER"],
+        leads_to=["HASH", "PAUSE", "CLIENTS", "SPLIT", "TALLY", "ENTER", "OUT"],
     )
     HASH = _table(
         28,

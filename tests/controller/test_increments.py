@@ -77,6 +77,22 @@ def test_a_wide_switch_takes_one_rule_round_a_cut_link_and_still_spreads_the_tra
     assert max(spines.values()) < 900 / 3
 
 
+@pytest.mark.parametrize("fail_open", [False, True])
+def test_a_failover_rewrites_no_classifier(fail_open):
+    rig, chain = Rig("leaf-spine"), udp("wide", "ids", 100, 1, fail_open=fail_open)
+    chain["match"] |= {
+        "destination_port_range_max": 65534,
+        "source_port_range_min": 1,
+        "source_port_range_max": 1000,
+    }
+    rig.put(chain)
+    before = rig.controller.dataplane.rules_written
+    assert len(rig.border.tables[Table.CLASSIFY]) > 1000
+    rig.set_down(rig.services["wide"].active[0].servers[0])
+    assert rig.reported == {"wide": "active"}
+    assert rig.controller.dataplane.rules_written - before < 100
+
+
 def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
     monkeypatch.setattr("ryu_apps.control.controller.RETIRED_AT_ONCE", 3)
     rig = Rig()

@@ -11,6 +11,7 @@ import pytest
 from eventlet.event import Event
 from eventlet.patcher import original
 
+from ryu_apps.api.fabric_views import servers
 from ryu_apps.chains.service import Instance
 from ryu_apps.control.reconciler import Phase
 from ryu_apps.planning.equipment import layout_of
@@ -273,6 +274,31 @@ def test_a_crash_with_a_full_disk_converges_and_leaves_no_instance_behind(rig, s
     rig.set_down(lost, down=False)
     rig.put(prune=True)
     assert not running(rig)
+
+
+def test_a_restart_on_a_full_disk_sends_no_traffic_back_to_an_instance_that_was_stopped(rig):
+    rig.disk_is_full = True
+    rig.set_down(lost := first_server(rig, "a"), link_only=True)
+    rig.wait(11)
+    rig.wait(2)
+    rig.set_down(lost, down=False)
+    assert not rig.network.running[lost]
+    rig.restart()
+    assert (rig.reported["a"], delivered(rig, 1)) == ("active", 100)
+
+
+def test_a_server_is_not_drained_until_its_instance_has_stopped(rig):
+    def shown():
+        return next((view.state, view.reason) for view in servers(rig.controller) if view.name == server)
+
+    rig.failing = {server := first_server(rig, "a")}
+    rig.set_drained(server)
+    for _ in range(3):
+        rig.wait(5)
+    assert shown() == ("draining", f"firewall did not stop on {server}: no such program")
+    rig.failing = set()
+    rig.wait(30)
+    assert shown() == ("drained", None)
 
 
 def test_a_store_that_hangs_holds_up_only_the_request_that_it_is_storing(rig):

@@ -19,7 +19,7 @@ def state(lab, chain):
     return lab.get(f"chains/{chain}")["state"]
 
 
-@pytest.mark.parametrize("cookie", ["0", "0xc000000000000007"])
+@pytest.mark.parametrize("cookie", ["0", "0xc000000000000007", "0x5555555555555555"])
 def test_a_rule_added_by_hand_is_removed_and_reported(lab, cookie):
     lab.call("POST", "/v1/chains", request("c", "ids", 100, "udp", 5000))
     whole, removed = tables(lab), metric(lab, "foreign_rules_total")
@@ -28,6 +28,16 @@ def test_a_rule_added_by_hand_is_removed_and_reported(lab, cookie):
     assert "foreign rule from border: table 0 priority 60000" in failures(lab)[0]
     assert tables(lab) == whole
     wait_until_flowing(lab, 5000)
+
+
+@pytest.mark.parametrize("edit", [("del-meters",), ("add-meter", "meter=77,pktps,band=type=drop,rate=1")])
+def test_meters_changed_by_hand_are_put_right(lab, edit):
+    def meters():
+        return sorted(lab.ofctl("dump-meters", "tor0-0").split()[4:])
+
+    whole, restored = meters(), metric(lab, "rule_restorations_total")
+    lab.ofctl(edit[0], "tor0-0", *edit[1:])
+    wait_for(lambda: metric(lab, "rule_restorations_total") > restored and meters() == whole, "the meters")
 
 
 def test_neither_a_hung_driver_nor_a_full_disk_stops_failover(new_lab):

@@ -164,6 +164,9 @@ class Connection:
     def count_rules(self):
         return RuleCounts(len(self.switch.rules), 0)
 
+    def meters(self):
+        return dict(self.switch.meters)
+
     def count_forwarded(self, _port, _vnf):
         return 0
 
