@@ -143,7 +143,9 @@ class Admission:
     def _preview(self, request: Request, proposal: Proposal) -> Outcome:
         request.interruptions += 1
         return self._pipeline.preview(
-            proposal, lambda: request.interruptions <= MOST_INTERRUPTIONS and self._repair.is_due
+            proposal,
+            lambda: request.interruptions <= MOST_INTERRUPTIONS and self._repair.is_due,
+            dry_run=request.dry_run,
         )
 
     def _launch(self, request: Request, instances: frozenset[Instance]) -> None:

@@ -109,15 +109,16 @@ class Enforcer:
             for service in paced(self.state.services.values()):
                 if until():
                     return
-                self.rules_of(service, self.state.policy.police)
+                if self._is_hosted(service):
+                    self._book.prepare(service, self.state.policy.police)
             self._prepared = self.state
 
-    def count(self, state: State, pause: Callable[[], object]) -> tuple[RuleUse, int | None]:
+    def count(self, state: State, pause: Callable[[], object], dry_run: bool) -> tuple[RuleUse, int | None]:
         """The rules that a state takes, and a switch that it would take above the limit or further above."""
         steered, book = self._without_missing(state), self._current_book()
         for name in paced(book.changed_chains(steered), pause):
             if service := steered.services.get(name):
-                book.rules_of(service, state.policy.police)
+                (book.rules_of if dry_run else book.prepare)(service, state.policy.police)
         growth, limit = book.growth(steered), book.site.rule_limit
         before = {switch: len(tables.rules) for switch, tables in book.desired.items()}
         after = before | {switch: before.get(switch, 0) + more for switch, more in growth.items()}
@@ -125,10 +126,10 @@ class Enforcer:
         return RuleUse(max(before.values(), default=0), max(after.values(), default=0), limit), over
 
     def rules_of(self, service: Service, police: bool) -> int:
-        book = self._book
-        if not all(book.site.hosts(*instance) for instance in service.instances):
-            return 0
-        return book.rules_of(service, police).total
+        return self._book.rules_of(service, police).by_switch().total() if self._is_hosted(service) else 0
+
+    def _is_hosted(self, service: Service) -> bool:
+        return all(self._book.site.hosts(*instance) for instance in service.instances)
 
     def _converge(self, inputs: Inputs, hurried: Callable[[], bool], needed: Collection[int]) -> bool:
         book, fabric = self._current_book(), inputs.fabric

@@ -204,7 +204,9 @@ class Pipeline:
         else:
             raise Postponed(lambda: not keeper.busy or keeper.silent)
 
-    def preview(self, proposal: Proposal, give_way: Hurry, limited: bool = True) -> Outcome:
+    def preview(
+        self, proposal: Proposal, give_way: Hurry, limited: bool = True, dry_run: bool = False
+    ) -> Outcome:
         """What a proposal leads to. Raises Conflict if its paths or its rules are too many."""
         began = time.monotonic()
 
@@ -217,7 +219,7 @@ class Pipeline:
         change = proposal.change
         state = paths.following(change.wanted, proposal.routes, self.clock())
         state = self._without_dead_ends(paths.within_budget(state) if change.new_budget else state)
-        rules, overfull = self.enforcer.count(state, pause)
+        rules, overfull = self.enforcer.count(state, pause, dry_run)
         if overfull is not None and limited:
             name = self.watch.fabric.name[overfull]
             raise Conflict(

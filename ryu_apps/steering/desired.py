@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -15,7 +16,7 @@ from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import routes
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.border import border_rules
-from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules
+from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules, classifier_rules
 from ryu_apps.steering.rules import Meter, Placed, Rule
 from ryu_apps.steering.spreading import way_bits
 from ryu_apps.steering.transit import discovery_rules, launch_rules, link_rules, server_rules
@@ -33,19 +34,38 @@ Touched = dict[int, set[int]]
 """By switch, the cookies and meter ids that may have come or gone. No cookie is as small as a meter's id."""
 
 
+@dataclass(frozen=True)
+class ClaimRules:
+    """They are counted without being made, which is all that a dry run needs."""
+
+    claim: Claim
+    site: Site = field(compare=False)
+
+    @cached_property
+    def total(self) -> int:
+        return classifier_rules(self.claim.classifier)
+
+    @cached_property
+    def placed(self) -> Sequence[Placed]:
+        return tuple(claim_rules(self.claim, self.site))
+
+
 class ChainRules(NamedTuple):
-    claim: Claim | None = None
-    claiming: Sequence[Placed] = ()
+    claiming: ClaimRules | None = None
     police: bool = False
     others: Sequence[Placed] = ()
 
-    @property
-    def total(self) -> int:
-        return len(self.claiming) + sum(isinstance(item, Rule) for _, item in self.others)
+    def by_switch(self) -> Counter[int]:
+        counts = Counter(switch for switch, item in self.others if isinstance(item, Rule))
+        if self.claiming and self.claiming.site.border is not None:
+            counts[self.claiming.site.border] += self.claiming.total
+        return counts
 
     def apart_from(self, other: "ChainRules") -> Sequence[Placed]:
         """Its rules, less a claim that both have."""
-        return self.others if self.claim == other.claim else (*self.claiming, *self.others)
+        if not self.claiming or self.claiming == other.claiming:
+            return self.others
+        return *self.claiming.placed, *self.others
 
 
 NO_RULES = ChainRules()
@@ -112,18 +132,22 @@ class RuleBook:
     def rules_of(self, service: Service, police: bool) -> ChainRules:
         made = self._made.get(service)
         if not made or made.police != police:
-            claim, held = claim_of(service), made or self._chains.get(service.request.name, NO_RULES)
-            claiming = held.claiming if held.claim == claim else tuple(claim_rules(claim, self.site))
+            held = (made or self._chains.get(service.request.name, NO_RULES)).claiming
+            claiming = ClaimRules(claim_of(service), self.site)
             others = tuple(chain_rules(service, self.site, self.addressing, police))
-            made = self._made[service] = ChainRules(claim, claiming, police, others)
+            made = self._made[service] = ChainRules(held if held == claiming else claiming, police, others)
         return made
+
+    def prepare(self, service: Service, police: bool) -> None:
+        """Make all of a chain's rules now, so that `update` is short."""
+        self.rules_of(service, police).apart_from(NO_RULES)
 
     def growth(self, state: State) -> Counter[int]:
         """How many more rules each switch would hold in that state."""
         growth: Counter[int] = Counter()
         for _, old, new in self._changes(state):
-            growth.subtract(switch for switch, item in old.apart_from(new) if isinstance(item, Rule))
-            growth.update(switch for switch, item in new.apart_from(old) if isinstance(item, Rule))
+            growth.subtract(old.by_switch())
+            growth.update(new.by_switch())
         return growth
 
     def _changes(self, state: State) -> Iterator[tuple[str, ChainRules, ChainRules]]:

@@ -85,7 +85,9 @@ def test_a_failover_rewrites_no_classifier(fail_open):
         "source_port_range_min": 1,
         "source_port_range_max": 1000,
     }
+    counted = rig.put(chain, dry_run=True).rules.after
     rig.put(chain)
+    assert len(rig.border.rules) == counted
     before = rig.controller.dataplane.rules_written
     assert len(rig.border.tables[Table.CLASSIFY]) > 1000
     rig.set_down(rig.services["wide"].active[0].servers[0])
