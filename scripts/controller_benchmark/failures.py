@@ -10,7 +10,7 @@ from topologies.lab.errors import LabError
 from topologies.standins.network import StandinNetwork
 
 LAYERS = ("rack-aggregation", "aggregation-core", "core-border")
-REROUTE_PATIENCE = 60
+REPAIR_PATIENCE = 60
 
 
 class Reroute(NamedTuple):
@@ -55,7 +55,9 @@ def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
         # A chain that is well when first asked was so earlier too, and the asking is not to be timed.
         if name == chains[0] or not _is_clear_of(net.get(f"chains/{name}"), server):
             recovered = _wait_until_clear(net, name, server)
-    net.wait_for(lambda: bool(net.servers.running() - running), f"a replacement for {server}", PATIENCE)
+    net.wait_for(
+        lambda: bool(net.servers.running() - running), f"a replacement for {server}", REPAIR_PATIENCE
+    )
     replaced = time.monotonic()
     until_quiet(net, replaced)
     if hang and not net.servers.has_hung():
@@ -65,6 +67,10 @@ def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
 
     net.servers.mend()
     net.switches.mend_server(server)
+    # Until then, the next repair could take the old instance back.
+    net.wait_for(
+        lambda: server not in dict(net.servers.running()), f"{server} to be cleared", REPAIR_PATIENCE
+    )
     return ServerLoss(recovered - cut, replaced - cut, len(chains))
 
 
@@ -77,7 +83,7 @@ def _reroute(net: StandinNetwork, change: str, changed: float, targets: tuple[st
         return net.switches.writes().last_flow_mod > checked
 
     while faults:
-        net.wait_for(has_news, f"new routes after {change} ({faults[0]})", REROUTE_PATIENCE)
+        net.wait_for(has_news, f"new routes after {change} ({faults[0]})", REPAIR_PATIENCE)
         until_quiet(net, changed)
         writes = net.switches.writes()
         checked, faults = writes.last_flow_mod, net.switches.route_faults(*targets)
