@@ -43,7 +43,10 @@ def reroutes(net: StandinNetwork, layer: str, count: int, chance: random.Random)
 
 
 def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
-    """Cut a busy server off. With `hang`, the driver hangs on the first choice of a replacement."""
+    """Cut a busy server off for good, or the next repair could take its instance back.
+
+    With `hang`, the driver hangs on the first choice of a replacement.
+    """
     until_at_rest(net)
     server, running = _server_to_replace(net), net.servers.running()
     chains = [chain["name"] for chain in net.get("chains") if not _is_clear_of(chain, server)]
@@ -66,11 +69,6 @@ def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
         raise LabError(f"{len(ailing)} chains, such as {ailing[0]}, have not got over the loss of {server}")
 
     net.servers.mend()
-    net.switches.mend_server(server)
-    # Until then, the next repair could take the old instance back.
-    net.wait_for(
-        lambda: server not in dict(net.servers.running()), f"{server} to be cleared", REPAIR_PATIENCE
-    )
     return ServerLoss(recovered - cut, replaced - cut, len(chains))
 
 
