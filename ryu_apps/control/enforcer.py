@@ -126,7 +126,7 @@ class Enforcer:
         return RuleUse(max(before.values(), default=0), max(after.values(), default=0), limit), over
 
     def rules_of(self, service: Service, police: bool) -> int:
-        return self._book.rules_of(service, police).by_switch().total() if self._is_hosted(service) else 0
+        return self._book.rules_of(service, police).counts().total() if self._is_hosted(service) else 0
 
     def _is_hosted(self, service: Service) -> bool:
         return all(self._book.site.hosts(*instance) for instance in service.instances)

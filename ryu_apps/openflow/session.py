@@ -78,7 +78,7 @@ class Session:
         ]
         learning, pins, *meters = self._call(requests, answers=len(requests))
         installed.old_pins = bool(learning.flow_count or pins.flow_count)
-        installed.meters = {config.meter_id: _meter(config) for config in meters}
+        installed.meters = _meters(meters)
         return installed
 
     def remove_foreign_rules(self) -> list[str]:
@@ -146,7 +146,7 @@ class Session:
         return RuleCounts(own, sum(foreign) + max(as_if_learned, 0))
 
     def meters(self) -> dict[int, Meter]:
-        return {c.meter_id: _meter(c) for c in self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))}
+        return _meters(self._ask(parser.OFPMeterConfigStatsRequest(self.datapath)))
 
     def holds_old_pins(self) -> bool:
         """Whether it has pins of release 0.1.0, or that release's rules are still learning them."""
@@ -289,6 +289,10 @@ class Session:
 def is_alive(port: Any) -> bool:
     down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
     return bool(port.port_no <= ofproto.OFPP_MAX and not down)
+
+
+def _meters(configs: Iterable[Any]) -> dict[int, Meter]:
+    return {config.meter_id: _meter(config) for config in configs}
 
 
 def _meter(config: Any) -> Meter:

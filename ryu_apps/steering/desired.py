@@ -55,7 +55,7 @@ class ChainRules(NamedTuple):
     police: bool = False
     others: Sequence[Placed] = ()
 
-    def by_switch(self) -> Counter[int]:
+    def counts(self) -> Counter[int]:
         counts = Counter(switch for switch, item in self.others if isinstance(item, Rule))
         if self.claiming and self.claiming.site.border is not None:
             counts[self.claiming.site.border] += self.claiming.total
@@ -118,9 +118,10 @@ class RuleBook:
             self._take_out(old.apart_from(new))
         for name, old, new in paced(changes):
             self._put_in(new.apart_from(old))
-            self._chains[name] = new
             if new is NO_RULES:
-                del self._chains[name]
+                self._chains.pop(name, None)
+            else:
+                self._chains[name] = new
         self._state, touched, self._touched = state, self._touched, defaultdict(set)
         return touched
 
@@ -146,8 +147,8 @@ class RuleBook:
         """How many more rules each switch would hold in that state."""
         growth: Counter[int] = Counter()
         for _, old, new in self._changes(state):
-            growth.subtract(old.by_switch())
-            growth.update(new.by_switch())
+            growth.subtract(old.counts())
+            growth.update(new.counts())
         return growth
 
     def _changes(self, state: State) -> Iterator[tuple[str, ChainRules, ChainRules]]:
