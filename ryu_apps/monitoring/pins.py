@@ -7,6 +7,7 @@ doubt, a path is kept rather than closed, and a chain is left open rather than l
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from ryu_apps.chains.service import Service, ServicePath
 from ryu_apps.chains.state import State
@@ -29,27 +30,49 @@ SAMPLES = 30
 Counters = Mapping[Counter, Reading]
 
 
+class Moment(NamedTuple):
+    """A reading was taken between these two times."""
+
+    asked: float
+    answered: float
+
+
 class Growth:
-    """How far a total is above its lowest of the last while."""
+    """How far what has begun, less what has ended, is above its lowest of the last while.
+
+    Each counter has a lag of its own, so a reading can show an end before its beginning. The lowest therefore
+    allows only for ends that were read at least COUNTER_LAG earlier.
+    """
 
     def __init__(self) -> None:
         self._samples: list[tuple[float, float]] = []
+        self._ends = [(-math.inf, 0)]
+        """The count that the lowest allows for, and then those read since."""
         self.value = 0.0
 
-    def add(self, now: float, total: float, age: float, span: float) -> None:
-        """`age` is for how long the total has been counted."""
-        samples = self._samples
+    def add(self, begun: int, ended: int, read: Moment, age: float, span: float) -> None:
+        """`age` is for how long the two have been counted."""
+        samples, now = self._samples, read.answered
         if not samples:
-            samples.append((-math.inf, total * max(1 - span / age, 0) if age else 0))
-        if total != samples[-1][1]:
+            samples.append((-math.inf, max(begun - ended, 0) * max(1 - span / age, 0) if age else 0))
+        level = begun - self._settled(ended, read)
+        if level != samples[-1][1]:
             # Of changes in quick succession, the lowest and the latest are enough.
             if len(samples) > 2 and now - samples[-2][0] < span / SAMPLES:
                 _, latest = samples.pop()
                 samples[-1] = (samples[-1][0], min(samples[-1][1], latest))
-            samples.append((now, total))
+            samples.append((now, level))
         while len(samples) > 1 and samples[1][0] <= now - span:
             del samples[0]
-        self.value = total - min(lower for _, lower in samples)
+        self.value = max(begun - ended - min(lower for _, lower in samples), 0)
+
+    def _settled(self, ended: int, read: Moment) -> int:
+        ends = self._ends
+        if ended != ends[-1][1]:
+            ends.append((read.answered, ended))
+        while len(ends) > 1 and ends[1][0] + COUNTER_LAG <= read.asked:
+            del ends[0]
+        return ends[0][1]
 
 
 @dataclass
@@ -63,20 +86,25 @@ class Usage:
     half_open: Growth = field(default_factory=Growth)
     flows: Growth = field(default_factory=Growth)
 
-    def note(self, counters: Counters, now: float, settings: PinSettings) -> None:
+    def note(self, counters: Counters, read: Moment, settings: PinSettings) -> None:
         counts = dict.fromkeys(Counter, 0) | {
             counter: reading.packets for counter, reading in counters.items()
         }
         if counts != self.counts:
-            self.heard, self.counts = now, counts
+            self.heard, self.counts = read.answered, counts
         opened, age = counts[Counter.OPENED], counters[Counter.FORWARD].age
-        self.established.add(now, opened - counts[Counter.ENDING], age, settings.tcp_idle_timeout)
-        self.half_open.add(now, counts[Counter.SYNS] - opened, age, settings.idle_timeout)
-        self.flows.add(now, counts[Counter.FLOWS], age, settings.idle_timeout)
+        self.established.add(opened, counts[Counter.ENDING], read, age, settings.tcp_idle_timeout)
+        self.half_open.add(counts[Counter.SYNS], opened, read, age, settings.idle_timeout)
+        self.flows.add(counts[Counter.FLOWS], 0, read, age, settings.idle_timeout)
 
     @property
     def pins(self) -> float:
         return self.established.value + self.half_open.value + self.flows.value
+
+    @property
+    def all_closed(self) -> bool:
+        """A FIN can count twice, so two counts of the closes must agree."""
+        return self.counts[Counter.OPENED] == self.counts[Counter.ENDING] == self.counts[Counter.CLOSED]
 
 
 class Pins:
@@ -105,13 +133,13 @@ class Pins:
         now, known = self._clock(), self._usage
         if canaries.packets < self._canaries or asked - canaries.age > self._read_at:
             known = {}  # the switch has been refilled, and counts from nothing
-        usages, of_chain = {}, {}
+        usages, of_chain, read = {}, {}, Moment(asked, now)
         for name, service in paced(state.services.items()):
             pins = 0.0
             for path in service.paths:
                 if Counter.FORWARD in counters.get(path.id, ()):
                     usages[path.mark] = usage = known.get(path.mark) or Usage(now)
-                    usage.note(counters[path.id], now, settings)
+                    usage.note(counters[path.id], read, settings)
                     pins += usage.pins
             of_chain[name] = round(pins)
         self._usage, self._read_at, self._counting_since = usages, asked, asked - canaries.age
@@ -121,8 +149,9 @@ class Pins:
     def may_have_tcp(self, path: ServicePath, service: Service) -> bool:
         """False only if the last reading showed no open connection on the path."""
         usage = self._usage.get(path.mark)
-        counted = usage and path.issued >= self._counting_since and self._read_at >= path.since + COUNTER_LAG
-        return service.carries_tcp(path) and not (usage and counted and usage.established.value <= 0)
+        if not usage or path.issued < self._counting_since or self._read_at < path.since + COUNTER_LAG:
+            return service.carries_tcp(path)
+        return service.carries_tcp(path) and not usage.all_closed
 
     def is_idle(self, settings: PinSettings, path: ServicePath, service: Service) -> bool:
         """Whether a retired path can be closed without cutting a connection."""
@@ -135,9 +164,7 @@ class Pins:
             return True
         # On a one-way path the replies, which tell that a connection is open, may not pass at all.
         in_doubt = not all_counted or (not path.symmetric and counts[Counter.SYNS] > counts[Counter.CLOSED])
-        # A retransmission beside its original counts twice, so two counts of the closes must agree.
-        all_closed = counts[Counter.OPENED] == counts[Counter.ENDING] == counts[Counter.CLOSED]
-        if not all_closed or (in_doubt and service.carries_tcp(path)):
+        if not usage.all_closed or (in_doubt and service.carries_tcp(path)):
             patience = float(max(settings.tcp_idle_timeout, settings.idle_timeout))
         else:
             patience = settings.idle_timeout if service.carries_others(path) else LAST_ACK_SECONDS

@@ -22,7 +22,7 @@ BUNDLE_FLAGS = ofproto.ONF_BF_ATOMIC | ofproto.ONF_BF_ORDERED
 HASH_FIELDS = {"eth_src": 0, "ip_src": 4, "ip_dst": 5}
 MODULO_N = ACTIVE_BACKUP = 0
 HIGHEST_RANDOM_WEIGHT = 1
-ACTION_MOVE, ACTION_CONTROLLER, ACTION_CLONE = 6, 37, 42
+ACTION_MOVE, ACTION_CONTROLLER, ACTION_CLONE, ACTION_CHECK_LENGTH = 6, 37, 42, 49
 PROPERTY_METER, DELETE_LEARNED = 5, 2
 PORT_NUMBER_HEADER = 0x0000_0002
 UNNAMED_FIELDS = {"ct_tp_dst": (1 << 7 | 125, 2)}
@@ -179,6 +179,9 @@ def _action(action: rules.Action) -> Any:
         case rules.Track(zone, commit, resume):
             flags, table = 0 if commit is None else COMMIT, Table.TRACKED if resume else NO_TABLE
             return parser.NXActionCT(flags, "", zone, table, 0, [_action(write) for write in commit or ()])
+        case rules.Singly(scratch):
+            body = struct.pack("!HHI6x", 0xFFFF, 0, _header(scratch))
+            return parser.NXActionUnknown(ACTION_CHECK_LENGTH, body)
         case rules.Clone(actions):
             return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + b"".join(map(_encoded_action, actions)))
         case rules.Resubmit(table):

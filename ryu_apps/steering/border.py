@@ -8,10 +8,21 @@ from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.connections import connection_rules
 from ryu_apps.steering.fragments import fragment_rules
 from ryu_apps.steering.hashing import hash_rules
-from ryu_apps.steering.rules import ETHERTYPE, Match, Output, Placed, Resubmit, Rule, Set, Stage, Track
+from ryu_apps.steering.rules import (
+    ETHERTYPE,
+    Match,
+    Output,
+    Placed,
+    Resubmit,
+    Rule,
+    Set,
+    Singly,
+    Stage,
+    Track,
+)
 from ryu_apps.steering.spreading import way_bits
 from ryu_apps.steering.tables import DIRECTION, FORWARD, REVERSE, Table
-from ryu_apps.steering.tally import tally_rules
+from ryu_apps.steering.tally import ENDINGS, tally_rules
 from ryu_apps.steering.tracking import ARRIVED, ZONE
 from ryu_apps.steering.upgrade import inheritance_rules
 
@@ -55,6 +66,10 @@ def _gateways(gateways: Gateways) -> Iterator[Rule]:
         # Traffic is let in last, when every rule that it needs is there.
         look_up = (Set("eth_dst", ARRIVED | direction), Track(ZONE[direction]))
         for ethertype in ETHERTYPE.values():
-            yield Rule(Stage.SWITCHOVER, Table.PORTS, 110, {**untagged, "eth_type": ethertype}, look_up)
+            ip: Match = {**untagged, "eth_type": ethertype}
+            yield Rule(Stage.SWITCHOVER, Table.PORTS, 110, ip, look_up)
+            # This lookup is the one that counts a client's packets. A server's are counted as they leave.
+            for priority, ending in enumerate(ENDINGS if direction == FORWARD else (), 111):
+                yield Rule(Stage.SWITCHOVER, Table.PORTS, priority, {**ip, **ending}, (Singly(), *look_up))
         leave = (Set("eth_src", near.mac), Set("eth_dst", far.mac), Output(far.port))
         yield Rule(Stage.FRAME, Table.OUT, 100, {DIRECTION: direction}, leave)

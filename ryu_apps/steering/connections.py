@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from ryu_apps.chains.classifier import PORT_PROTOCOLS
 from ryu_apps.steering.addresses import WAY_OFFSET, tags
 from ryu_apps.steering.fragments import NUDGE_WAITING
-from ryu_apps.steering.rules import Action, Copy, Match, Resubmit, Rule, Set, Stage, Track, flag
+from ryu_apps.steering.rules import Action, Copy, Match, Resubmit, Rule, Set, Singly, Stage, Track, flag
 from ryu_apps.steering.tables import (
     ADOPTED,
     DIRECTION,
@@ -162,16 +162,16 @@ def _leave() -> Iterator[Rule]:
 
         zone, going = ZONE[1 - direction], {DIRECTION: direction}
         commit = Track(zone, (_TO_MARK,), resume=False)
-        kinds: list[tuple[int, Match, Action]] = [
-            (200, {STATUS: (FORGET, FORGET)}, aside(Track(zone, resume=False))),
-            (0, {}, aside(commit)),
+        kinds: list[tuple[int, Match, tuple[Action, ...]]] = [
+            (200, {STATUS: (FORGET, FORGET)}, (aside(Track(zone, resume=False)),)),
+            (0, {}, (aside(commit),)),
         ]
         if direction == REVERSE:
             # The label of an earlier connection on these ports would go before the new mark.
             reopen = Track(zone, (_TO_MARK, Set("ct_label", 0, 64)), resume=False)
-            kinds.append((100, OPENING, aside(reopen)))
-            tally = aside(Track(zone), LEFT, Set(MARK, 0))
+            kinds.append((100, OPENING, (aside(reopen),)))
+            tally = (Singly(), aside(Track(zone), LEFT, Set(MARK, 0)))
             kinds += [(300 + flags, tcp_flags(flags), tally) for flags in (FIN, RST, SYN | ACK)]
-        for priority, match, action in kinds:
-            yield from ip_rules(Table.NOTE, priority, {**match, **going}, action, goto=Table.OUT)
+        for priority, match, actions in kinds:
+            yield from ip_rules(Table.NOTE, priority, {**match, **going}, *actions, goto=Table.OUT)
     yield Rule(Stage.FRAME, Table.TRACKED, 100, {"eth_dst": LEFT}, goto=Table.TALLY)

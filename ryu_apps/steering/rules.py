@@ -8,7 +8,7 @@ from enum import IntEnum
 from operator import attrgetter
 from typing import Any, ClassVar, Literal
 
-from ryu_apps.steering.tables import Table
+from ryu_apps.steering.tables import UNREAD, Table
 
 
 class Stage(IntEnum):
@@ -106,6 +106,17 @@ class Track(_Action):
 
 
 @dataclass(frozen=True, slots=True, repr=False)
+class Singly(_Action):
+    """Take each packet of a batch through all that follows before the next one starts.
+
+    The userspace datapath does that after a check of the packet's length. The kernel's has no batches.
+    """
+
+    scratch: str = UNREAD
+    """The register that gets the check's result."""
+
+
+@dataclass(frozen=True, slots=True, repr=False)
 class Clone(_Action):
     actions: tuple[Action, ...]
 
@@ -132,6 +143,7 @@ Action = (
     | Report
     | Hash
     | Track
+    | Singly
     | Clone
     | KeepClient
     | Resubmit

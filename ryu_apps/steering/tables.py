@@ -12,7 +12,7 @@ from typing import Any, Literal
 MARK, DIRECTION, STATUS, CHAIN, BUCKET = "reg0", "reg1", "reg2", "reg3", "reg4"
 PROTOCOL, CLIENT_PORT, SERVER_PORT = "reg5", "reg6", "reg7"
 """The client is the inside end of a connection, whichever end opened it."""
-MIXER, SELECTOR, PRECISION, CLIENT = "reg8", "reg9", "reg10", "reg11"
+MIXER, SELECTOR, PRECISION, CLIENT, UNREAD = "reg8", "reg9", "reg10", "reg11", "reg12"
 
 OLD_PINS = 6
 """The table in which release 0.1.0 learned its pins."""
@@ -51,7 +51,7 @@ class Table(IntEnum):
         0,
         "all",
         "Admits by port. Reports or reflects probes, and passes ARP and neighbour discovery.",
-        matches=["in_port", "vlan_vid", "eth_src", "eth_type", "ip_proto", "nw_ttl", "icmpv6_type"],
+        matches=["in_port", "vlan_vid", "eth_src", *_IP, "nw_ttl", "icmpv6_type", "tcp_flags_nxm"],
         leads_to=["STEP", "ROUTE", "TRACKED"],
     )
     STEP = _table(
@@ -265,7 +265,7 @@ class Counter(IntEnum):
     SYNS = 3
     OPENED = 4
     ENDING = 5
-    """TCP connections that have begun to close. Now and then one counts twice."""
+    """TCP connections that have begun to close. One may count twice if the kernel's cache misses a FIN."""
     CLOSED = 6
     """Those that have closed, if in a way that can be counted just once."""
 

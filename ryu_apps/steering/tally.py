@@ -1,8 +1,8 @@
 """Count connections as they open and close, since OpenFlow cannot ask connection tracking for them.
 
 A few bits in the label keep a retransmission from counting again. They cannot tell apart packets that are
-looked up together, which all find the old bits. So only packets that come singly count: a SYN-ACK, each end's
-FIN, and the reset of an end that aborts, which has ACK set. The bare resets that follow it come in bursts.
+looked up together, which all find the old bits. So few packets count, and those are looked up `Singly`: a
+SYN-ACK, each end's FIN, and the reset of an end that aborts, which has ACK set.
 """
 
 from collections.abc import Iterator
@@ -41,6 +41,7 @@ OPEN = 1 << PROGRESS
 FINISHED = (OPEN << 1, OPEN << 2)
 """By direction."""
 NO_PATH = 0
+ENDINGS = (tcp_flags(FIN), tcp_flags(RST))
 
 
 class Volume(NamedTuple):

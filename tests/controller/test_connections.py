@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from ryu_apps.steering.tables import Counter as PathCounter
 from tests.controller.model.network import datagram, reply_to, segment, with_flags
 from tests.controller.model.rig import Rig
 from tests.controller.test_pipeline import udp
@@ -120,6 +121,57 @@ def test_a_connection_counts_once_however_it_ends(rig, ending):
         getattr(ends, side)(flags)
     rig.wait(1)
     assert rig.controller.pins.of_chain == {"web": 2}
+
+
+@pytest.mark.parametrize("late", ["SYNS", "OPENED", "ENDING"])
+@pytest.mark.parametrize("seconds", [4, 3 * HOUR])
+def test_a_counter_that_lags_behind_the_others_leaves_no_trace(rig, monkeypatch, late, seconds):
+    rig.put(web())
+    (path,), counter, read = rig.services["web"].active, PathCounter[late], rig.border.path_counters
+    rig.wait(seconds)
+    Tcp(rig, 0)
+
+    def lagging():
+        counters = read()
+        counters[path.id][counter] = earlier
+        return counters
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rig.border, "path_counters", lagging)
+        for _ in range(10):
+            earlier = read()[path.id][counter]
+            for flow in range(1, 6):
+                Tcp(rig, flow).close()
+            rig.wait(1)
+    for _ in range(5):
+        rig.wait(1)
+        assert rig.controller.pins.total == 1
+
+
+def test_connections_count_again_once_those_too_old_to_count_have_closed(rig):
+    rig.put(web())
+    old = [Tcp(rig, flow) for flow in range(10)]
+    pass_time(rig, 3 * HOUR)
+    assert rig.controller.pins.total == 0
+    for connection in old:
+        connection.close()
+    pass_time(rig, 2)
+    Tcp(rig, 10)
+    rig.wait(1)
+    assert rig.controller.pins.total == 1
+
+
+def test_a_chain_is_degraded_while_a_connection_of_any_age_is_stalled(rig):
+    rig.put(web())
+    connection = Tcp(rig, 1)
+    for _ in range(3):
+        pass_time(rig, HOUR)
+        assert connection.is_intact()
+    rig.wait(1)
+    rig.set_down(connection.visits[0][0], link_only=True)
+    rig.wait(3)
+    assert not connection.is_intact()
+    assert rig.reported == {"web": "degraded"}
 
 
 def test_a_half_closed_connection_keeps_its_path(rig):

@@ -60,6 +60,7 @@ def test_flow_statistics_are_read_as_the_framework_reads_them():
         rules.Clone((rules.KeepClient(1, 60),)),
         rules.Copy("eth_src", "eth_dst", 48),
         rules.Report(3),
+        rules.Singly(),
         rules.Hash("ip_src", "reg0", 8),
         rules.Track(1, (rules.Set("ct_mark", 1), rules.Copy("reg0", "ct_label", 8))),
         *(

@@ -10,6 +10,8 @@ from collections import Counter
 
 import pytest
 
+from ryu_apps.steering.tables import Counter as PathCounter
+from ryu_apps.steering.tables import Table
 from tests.lab.wire import (
     TCP,
     UDP,
@@ -132,6 +134,33 @@ def test_connections_that_end_in_a_burst_hide_no_open_one(lab, opened, ending):
         time.sleep(0.5)
     assert pins(lab) == 12
     assert all(carries(server, client) for client, server in idle)
+
+
+def retransmissions(end):
+    """`tcpi_total_retrans` of Linux's `struct tcp_info`."""
+    return struct.unpack_from("I", end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104), 100)[0]
+
+
+@pytest.mark.parametrize("sides", [(0, 1), (1, 0)], ids=["client first", "server first"])
+def test_a_fin_that_queues_beside_its_retransmission_counts_once(lab, opened, sides):
+    if lab.datapath == "kernel":
+        pytest.skip("the kernel forwards while ovs-vswitchd is stalled")
+    deploy(lab, request("web", "nat", 100, "tcp", 80))
+    _, *closing = (opened() for _ in range(5))
+    for side in sides:
+        before = {ends[side]: retransmissions(ends[side]) for ends in closing}
+        with faults.stalled_switches(lab):
+            for end in before:
+                end.shutdown(socket.SHUT_WR)
+            wait_for(lambda b=before: all(retransmissions(end) > b[end] for end in b), "each FIN to repeat")
+        assert [ends[1 - side].recv(1) for ends in closing] == [b""] * 4
+    lab.wait_for_flow_caches()
+    counted = Counter()
+    rules = lab.ofctl("dump-flows", "border", f"table={+Table.COUNT}")
+    for packets, priority in re.findall(r"n_packets=(\d+).*priority=(\d+)", rules):
+        counted[PathCounter(int(priority)).name] += int(packets)
+    assert [counted[name] for name in ("OPENED", "ENDING", "CLOSED")] == [5, 4, 4]
+    wait_for(lambda: pins(lab) == 1, "the open one alone to be counted")
 
 
 @pytest.mark.kernel

@@ -62,6 +62,17 @@ def silent_vnf(lab: HeldLab, server: str) -> Iterator[None]:
     lab.call("PUT", f"/v1/servers/{server}", {"drained": False})
 
 
+@contextlib.contextmanager
+def stalled_switches(lab: HeldLab) -> Iterator[None]:
+    """ovs-vswitchd gets no processor. On the userspace datapath, packets queue up for it."""
+    pid = _vswitchd_pid(lab)
+    lab.run(FABRIC, "sh", "-c", f"kill -STOP {pid}")
+    try:
+        yield
+    finally:
+        lab.run(FABRIC, "sh", "-c", f"kill -CONT {pid}")
+
+
 def restart_open_vswitch(lab: HeldLab) -> None:
     """Do to ovs-vswitchd what `ovs-ctl restart` does, as a package upgrade would.
 
@@ -70,7 +81,7 @@ def restart_open_vswitch(lab: HeldLab) -> None:
     """
     bridges = lab.run(FABRIC, "ovs-vsctl", "list-br").split()
     restore = lab.run(FABRIC, "env", f"TMPDIR={lab.directory}", OVS_SAVE, "save-flows", *bridges)
-    pid = lab.run(FABRIC, "cat", "/run/openvswitch/ovs-vswitchd.pid").strip()
+    pid = _vswitchd_pid(lab)
     lab.run(FABRIC, "ovs-appctl", "exit")
     wait_for(lambda: lab.run(FABRIC, "sh", "-c", f"[ -e /proc/{pid} ] || echo gone"), "ovs-vswitchd to end")
     lab.run(
@@ -85,6 +96,10 @@ def restart_open_vswitch(lab: HeldLab) -> None:
     lab.run(FABRIC, "sh", script=restore)
     lab.run(FABRIC, "ovs-vsctl", "remove", "Open_vSwitch", ".", "other_config", "flow-restore-wait")
     lab.run(FABRIC, sys.executable, "-m", "topologies.lab.network", lab.datapath)
+
+
+def _vswitchd_pid(lab: HeldLab) -> str:
+    return lab.run(FABRIC, "cat", "/run/openvswitch/ovs-vswitchd.pid").strip()
 
 
 def _dpid(lab: HeldLab, switch: str) -> str:

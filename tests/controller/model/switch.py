@@ -107,6 +107,8 @@ class Switch:
                     if resume:
                         run(Table.TRACKED, tracked)
                     packet.update(UNTRACKED)
+                case rules.Singly():
+                    pass
                 case rules.Clone(actions):
                     copy = dict(packet)
                     for step in actions:
