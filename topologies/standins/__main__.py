@@ -40,13 +40,13 @@ async def keep_connected(switches: list[Switch], port: int, delay: float) -> Non
 async def obey(fabric: Fabric, order: list[Any]) -> object:
     switches = fabric.switches
     match order:
-        case ["writes", name]:
-            chosen = [switches[name]] if name else switches.values()
+        case ["writes"]:
+            every = switches.values()
             return {
-                "flow_mods": sum(switch.flow_mods for switch in chosen),
-                "meter_mods": sum(switch.meter_mods for switch in chosen),
-                "last_flow_mod": max(switch.last_flow_mod for switch in chosen),
-                "last_addition": max(switch.last_addition for switch in chosen),
+                "flow_mods": sum(switch.flow_mods for switch in every),
+                "meter_mods": sum(switch.meter_mods for switch in every),
+                "last_flow_mod": max(switch.last_flow_mod for switch in every),
+                "last_addition": max(switch.last_addition for switch in every),
             }
         case ["rules"]:
             return {name: len(switch.tables) for name, switch in switches.items()}

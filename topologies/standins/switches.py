@@ -76,8 +76,8 @@ class Switches:
         """While traffic flows, as it does at first, every path counts packets and so none is idle."""
         self._order("set_traffic", flowing)
 
-    def writes(self, switch: str | None = None) -> Writes:
-        return Writes(**self._order("writes", switch))
+    def writes(self) -> Writes:
+        return Writes(**self._order("writes"))
 
     def rules(self) -> dict[str, int]:
         return dict(self._order("rules"))
