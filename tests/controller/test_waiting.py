@@ -301,6 +301,23 @@ def test_a_server_is_not_drained_until_its_instance_has_stopped(rig):
     assert shown() == ("drained", None)
 
 
+@pytest.mark.parametrize("wish", ["undrain", "reload"])
+def test_a_failed_stop_is_tried_again_at_once_when_the_operator_acts(rig, monkeypatch, wish):
+    rig.failing = {server := first_server(rig, "a")}
+    rig.set_drained(server)
+    for _ in range(3):
+        rig.wait(5)
+    rig.failing = set()
+    rig.wait(0)
+    assert rig.network.running[server]
+    if wish == "undrain":
+        rig.set_drained(server, False)
+    else:
+        monkeypatch.setattr("ryu_apps.control.controller.read_site", lambda _: rig.site)
+        rig.ask(rig.controller.reload)
+    assert not rig.network.running[server]
+
+
 def test_a_store_that_hangs_holds_up_only_the_request_that_it_is_storing(rig):
     rig.store_stall = stall = Event()
     request = rig.begin(putting(udp("c", "ids", 100, 3)))
