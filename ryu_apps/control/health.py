@@ -47,7 +47,7 @@ class Health:
             # Connections on a path that has been given up move to another; these wait.
             waited_for = [step for step in path.steps if step in faults and self._keeps_connections(step)]
             if waited_for and path.phase != "closed" and self._pins.may_have_tcp(path, service):
-                return Verdict("degraded", f"its older TCP connections are stalled: {faults[waited_for[0]]}")
+                return Verdict("degraded", f"older TCP connections may be stalled: {faults[waited_for[0]]}")
         for instance in sorted(service.active_instances):
             if self._instances.status(instance) is Status.ASSUMED:
                 return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")

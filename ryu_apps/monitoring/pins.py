@@ -40,22 +40,22 @@ class Moment(NamedTuple):
 class Growth:
     """How far what has begun, less what has ended, is above its lowest of the last while.
 
-    Each counter has a lag of its own, so a reading can show an end before its beginning. The lowest therefore
-    allows only for ends that were read at least COUNTER_LAG earlier.
+    Each counter has a lag of its own, so a reading can show an end before its beginning. Only ends that
+    were read at least COUNTER_LAG earlier can therefore make a new lowest.
     """
 
     def __init__(self) -> None:
         self._samples: list[tuple[float, float]] = []
         self._ends = [(-math.inf, 0)]
-        """The count that the lowest allows for, and then those read since."""
+        """The last count that is old enough, and then those read since."""
         self.value = 0.0
 
     def add(self, begun: int, ended: int, read: Moment, age: float, span: float) -> None:
         """`age` is for how long the two have been counted."""
-        samples, now = self._samples, read.answered
+        samples, now, total = self._samples, read.answered, begun - ended
         if not samples:
-            samples.append((-math.inf, max(begun - ended, 0) * max(1 - span / age, 0) if age else 0))
-        level = begun - self._settled(ended, read)
+            samples.append((-math.inf, max(total, 0) * max(1 - span / age, 0) if age else 0))
+        level = max(total, min(begun - self._settled(ended, read), self._lowest))
         if level != samples[-1][1]:
             # Of changes in quick succession, the lowest and the latest are enough.
             if len(samples) > 2 and now - samples[-2][0] < span / SAMPLES:
@@ -64,7 +64,11 @@ class Growth:
             samples.append((now, level))
         while len(samples) > 1 and samples[1][0] <= now - span:
             del samples[0]
-        self.value = max(begun - ended - min(lower for _, lower in samples), 0)
+        self.value = max(total - self._lowest, 0)
+
+    @property
+    def _lowest(self) -> float:
+        return min(level for _, level in self._samples)
 
     def _settled(self, ended: int, read: Moment) -> int:
         ends = self._ends
@@ -101,10 +105,14 @@ class Usage:
     def pins(self) -> float:
         return self.established.value + self.half_open.value + self.flows.value
 
-    @property
-    def all_closed(self) -> bool:
-        """A FIN can count twice, so two counts of the closes must agree."""
-        return self.counts[Counter.OPENED] == self.counts[Counter.ENDING] == self.counts[Counter.CLOSED]
+    def all_closed(self, path: ServicePath) -> bool:
+        """Whether the counts show that each TCP connection of the path has closed."""
+        counts = self.counts
+        # On a one-way path the replies, which tell that a connection is open, may not pass at all.
+        if not path.symmetric and counts[Counter.SYNS] > counts[Counter.CLOSED]:
+            return False
+        # A FIN can count twice, so two counts of the closes must agree.
+        return counts[Counter.OPENED] == counts[Counter.ENDING] == counts[Counter.CLOSED]
 
 
 class Pins:
@@ -151,20 +159,17 @@ class Pins:
         usage = self._usage.get(path.mark)
         if not usage or path.issued < self._counting_since or self._read_at < path.since + COUNTER_LAG:
             return service.carries_tcp(path)
-        return service.carries_tcp(path) and not usage.all_closed
+        return service.carries_tcp(path) and not usage.all_closed(path)
 
     def is_idle(self, settings: PinSettings, path: ServicePath, service: Service) -> bool:
         """Whether a retired path can be closed without cutting a connection."""
         if not (usage := self._usage.get(path.mark)) or self._read_at < path.since + COUNTER_LAG:
             return False
-        counts = usage.counts
         # Connections from before the counters began are in the table, but in no count.
         all_counted = path.issued >= self._counting_since
-        if all_counted and not any(counts.values()):
+        if all_counted and not any(usage.counts.values()):
             return True
-        # On a one-way path the replies, which tell that a connection is open, may not pass at all.
-        in_doubt = not all_counted or (not path.symmetric and counts[Counter.SYNS] > counts[Counter.CLOSED])
-        if not usage.all_closed or (in_doubt and service.carries_tcp(path)):
+        if not usage.all_closed(path) or (not all_counted and service.carries_tcp(path)):
             patience = float(max(settings.tcp_idle_timeout, settings.idle_timeout))
         else:
             patience = settings.idle_timeout if service.carries_others(path) else LAST_ACK_SECONDS

@@ -22,7 +22,7 @@ from ryu_apps.steering.rules import (
 )
 from ryu_apps.steering.spreading import way_bits
 from ryu_apps.steering.tables import DIRECTION, FORWARD, REVERSE, Table
-from ryu_apps.steering.tally import ENDINGS, tally_rules
+from ryu_apps.steering.tally import MILESTONES, tally_rules
 from ryu_apps.steering.tracking import ARRIVED, ZONE
 from ryu_apps.steering.upgrade import inheritance_rules
 
@@ -69,7 +69,7 @@ def _gateways(gateways: Gateways) -> Iterator[Rule]:
             ip: Match = {**untagged, "eth_type": ethertype}
             yield Rule(Stage.SWITCHOVER, Table.PORTS, 110, ip, look_up)
             # This lookup is the one that counts a client's packets. A server's are counted as they leave.
-            for priority, ending in enumerate(ENDINGS if direction == FORWARD else (), 111):
-                yield Rule(Stage.SWITCHOVER, Table.PORTS, priority, {**ip, **ending}, (Singly(), *look_up))
+            for priority, flags in enumerate(MILESTONES if direction == FORWARD else (), 111):
+                yield Rule(Stage.SWITCHOVER, Table.PORTS, priority, {**ip, **flags}, (Singly(), *look_up))
         leave = (Set("eth_src", near.mac), Set("eth_dst", far.mac), Output(far.port))
         yield Rule(Stage.FRAME, Table.OUT, 100, {DIRECTION: direction}, leave)

@@ -13,7 +13,19 @@ from collections.abc import Iterator
 from ryu_apps.chains.classifier import PORT_PROTOCOLS
 from ryu_apps.steering.addresses import WAY_OFFSET, tags
 from ryu_apps.steering.fragments import NUDGE_WAITING
-from ryu_apps.steering.rules import Action, Copy, Match, Resubmit, Rule, Set, Singly, Stage, Track, flag
+from ryu_apps.steering.rules import (
+    Action,
+    Clone,
+    Copy,
+    Match,
+    Resubmit,
+    Rule,
+    Set,
+    Singly,
+    Stage,
+    Track,
+    flag,
+)
 from ryu_apps.steering.tables import (
     ADOPTED,
     DIRECTION,
@@ -35,7 +47,7 @@ from ryu_apps.steering.tables import (
     Counter,
     Table,
 )
-from ryu_apps.steering.tally import OPEN, PROGRESS, count
+from ryu_apps.steering.tally import ALL_PROGRESS, OPEN, PROGRESS, count, count_by_label
 from ryu_apps.steering.tracking import (
     ACK,
     ARRIVED,
@@ -146,6 +158,10 @@ def _commit() -> Iterator[Rule]:
         ]
         if direction == FORWARD:
             kinds.append((300, under_way, OPEN, count(Counter.OPENED)))
+            # A SYN on a connection that counts as open, as after a lost SYN-ACK, takes that count with it.
+            again: Match = {**OPENING, "ct_state": VALID, "ct_label": (OPEN, ALL_PROGRESS)}
+            close = Clone(count_by_label(Counter.ENDING, Counter.CLOSED))
+            kinds.append((410, again, OPEN, (close, *count(Counter.SYNS), *count(Counter.OPENED))))
         for priority, match, progress, counting in kinds:
             label = (Copy(MARK, "ct_label", 32), Set("ct_label", progress >> PROGRESS, 32, PROGRESS))
             writes = (_TO_MARK, *(label if direction == FORWARD else ()))
@@ -169,8 +185,8 @@ def _leave() -> Iterator[Rule]:
         if direction == REVERSE:
             # The label of an earlier connection on these ports would go before the new mark.
             reopen = Track(zone, (_TO_MARK, Set("ct_label", 0, 64)), resume=False)
-            kinds.append((100, OPENING, (aside(reopen),)))
             tally = (Singly(), aside(Track(zone), LEFT, Set(MARK, 0)))
+            kinds.append((100, OPENING, (*tally, aside(reopen))))
             kinds += [(300 + flags, tcp_flags(flags), tally) for flags in (FIN, RST, SYN | ACK)]
         for priority, match, actions in kinds:
             yield from ip_rules(Table.NOTE, priority, {**match, **going}, *actions, goto=Table.OUT)

@@ -213,7 +213,7 @@ class Table(IntEnum):
         37,
         "border",
         "Pins the connection, and counts it.",
-        matches=[*_IP, "tcp_flags_nxm", "ct_state", DIRECTION, STATUS],
+        matches=[*_IP, "tcp_flags_nxm", "ct_state", "ct_label", DIRECTION, STATUS],
         leads_to=["ENTER", "COUNT"],
     )
     TALLY = _table(

@@ -148,6 +148,54 @@ def test_a_counter_that_lags_behind_the_others_leaves_no_trace(rig, monkeypatch,
         assert rig.controller.pins.total == 1
 
 
+def test_steady_churn_hides_no_connection():
+    rig = Rig(pins={"idle_timeout": 10, "tcp_idle_timeout": 10})
+    rig.put(web())
+    for _ in range(25):
+        for flow in range(5):
+            Tcp(rig, flow).close()
+        rig.wait(1)
+    for flow in range(8):
+        Tcp(rig, flow)
+    rig.wait(1)
+    assert rig.controller.pins.total == 8
+
+
+def test_a_handshake_that_is_repeated_counts_once_and_on_the_path_that_it_ends_on(rig):
+    rig.put(web("ids"))
+    Tcp(rig, 1)
+    rig.put(web("monitor"))
+    connection = [Tcp(rig, 1) for _ in range(2)][-1]
+    pass_time(rig, 4)
+    assert (phases(rig), rig.controller.pins.total) == (["active"], 1)
+    # Nothing need answer a stray SYN, and the connection is still open.
+    connection.send("S")
+    rig.set_drained(connection.visits[0][0])
+    pass_time(rig, 4)
+    assert connection.is_intact()
+    connection.close()
+    pass_time(rig, 4)
+    assert (phases(rig), rig.controller.pins.total) == (["active"], 0)
+
+
+def test_a_handshake_from_outside_that_is_repeated_counts_once(rig):
+    rig.put(web("ids"))
+    inside = segment(1, 80, "SA")
+    for _ in range(3):
+        assert rig.network.send(with_flags(reply_to(inside), "S"), "internet").arrived
+        assert rig.network.send(inside).arrived
+    rig.wait(1)
+    assert rig.controller.pins.total == 1
+
+
+@pytest.mark.parametrize("first", ["send", "answer"])
+def test_a_path_goes_soon_after_its_clients_abort_what_was_half_closed(rig, first):
+    for connection in scale_in(rig):
+        getattr(connection, first)("FA"), connection.send("RA"), connection.send("RA")
+    pass_time(rig, 4)
+    assert (phases(rig), rig.controller.pins.total) == (["active"], 0)
+
+
 def test_connections_count_again_once_those_too_old_to_count_have_closed(rig):
     rig.put(web())
     old = [Tcp(rig, flow) for flow in range(10)]
@@ -171,6 +219,15 @@ def test_a_chain_is_degraded_while_a_connection_of_any_age_is_stalled(rig):
     rig.set_down(connection.visits[0][0], link_only=True)
     rig.wait(3)
     assert not connection.is_intact()
+    assert rig.reported == {"web": "degraded"}
+
+
+def test_a_one_way_chain_is_degraded_while_a_connection_whose_replies_go_elsewhere_is_stalled(rig):
+    rig.put(web("ids", symmetric=False))
+    ((server, _),) = rig.network.send(segment(1, 80, "S")).visits
+    rig.set_down(server, link_only=True)
+    rig.wait(3)
+    assert not rig.network.send(segment(1, 80, "A")).arrived
     assert rig.reported == {"web": "degraded"}
 
 

@@ -136,6 +136,15 @@ def test_connections_that_end_in_a_burst_hide_no_open_one(lab, opened, ending):
     assert all(carries(server, client) for client, server in idle)
 
 
+def opened_ending_closed(lab):
+    """The border's own counts, over all paths."""
+    lab.wait_for_flow_caches()
+    counted, rules = Counter(), lab.ofctl("dump-flows", "border", f"table={+Table.COUNT}")
+    for packets, priority in re.findall(r"n_packets=(\d+).*priority=(\d+)", rules):
+        counted[int(priority)] += int(packets)
+    return [counted[counter] for counter in (PathCounter.OPENED, PathCounter.ENDING, PathCounter.CLOSED)]
+
+
 def retransmissions(end):
     """`tcpi_total_retrans` of Linux's `struct tcp_info`."""
     return struct.unpack_from("I", end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104), 100)[0]
@@ -154,13 +163,37 @@ def test_a_fin_that_queues_beside_its_retransmission_counts_once(lab, opened, si
                 end.shutdown(socket.SHUT_WR)
             wait_for(lambda b=before: all(retransmissions(end) > b[end] for end in b), "each FIN to repeat")
         assert [ends[1 - side].recv(1) for ends in closing] == [b""] * 4
-    lab.wait_for_flow_caches()
-    counted = Counter()
-    rules = lab.ofctl("dump-flows", "border", f"table={+Table.COUNT}")
-    for packets, priority in re.findall(r"n_packets=(\d+).*priority=(\d+)", rules):
-        counted[PathCounter(int(priority)).name] += int(packets)
-    assert [counted[name] for name in ("OPENED", "ENDING", "CLOSED")] == [5, 4, 4]
+    assert opened_ending_closed(lab) == [5, 4, 4]
     wait_for(lambda: pins(lab) == 1, "the open one alone to be counted")
+
+
+@pytest.mark.parametrize(
+    ("opener", "source_port", "other", "address"),
+    [("client", 0, "internet", ("10.2.0.1", 8082)), ("internet", 8083, "client", ("10.1.0.1", 7001))],
+    ids=["from inside", "from outside"],
+)
+def test_a_connection_whose_syn_ack_was_lost_counts_once(lab, opener, source_port, other, address):
+    if lab.datapath == "kernel" and opener == "internet":
+        pytest.skip("two SYN-ACKs that miss the kernel's cache together both count")
+    deploy(lab, request("web", "monitor", 100, "tcp", source_port or address[1]))
+    loss = f"type filter hook input priority 0; tcp sport {address[1]} drop;"
+    with lab.inside(opener):
+        near = socket.socket()
+    with near, listening(lab, address[1], other) as listener:
+        near.bind(("", source_port))
+        near.setblocking(False)
+        lab.run(opener, "nft", f"add table ip loss {{ chain input {{ {loss} }}; }}")
+        try:
+            near.connect_ex(address)
+            wait_for(lambda: retransmissions(near), "the SYN to repeat")
+        finally:
+            lab.run(opener, "nft", "delete table ip loss")
+        far = listener.accept()[0]
+        with far:
+            near.settimeout(30), far.settimeout(30)
+            assert carries(near, far) and carries(far, near)
+            begun, ending, _ = opened_ending_closed(lab)
+            assert begun - ending == 1
 
 
 @pytest.mark.kernel
