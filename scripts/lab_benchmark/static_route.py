@@ -7,14 +7,15 @@ from itertools import pairwise
 
 import networkx
 
+from ryu_apps.steering.rules import LEARNED_COOKIE, SUBJECT_SHIFT
 from topologies.blueprints import GATEWAYS, Cabling
 from topologies.lab.errors import LabError
 from topologies.lab.handle import FABRIC
 from topologies.lab.held import HeldLab
 from topologies.lab.network import GATEWAY_MAC
 
-COOKIE = 1 << 62 | 0x57A71C
-"""The controller takes rules with these top bits for learned ones, and so leaves them alone."""
+COOKIE = LEARNED_COOKIE | 0xA71C << SUBJECT_SHIFT
+"""The controller takes rules with a cookie of this form for learned ones, and so leaves them alone."""
 NETWORKS = ("10.1.128.0/17", "10.2.128.0/17")
 """Traffic between these takes the static rules."""
 NEXT_HOP, NEXT_HOP_MAC = "169.254.7.1", "0a:00:00:00:00:07"
