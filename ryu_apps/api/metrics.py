@@ -1,6 +1,7 @@
 """Prometheus metrics, read from the controller at each scrape."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import get_args
 
 from eventlet import tpool
@@ -18,14 +19,17 @@ from ryu_apps.runtime.loops import paced
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
+@dataclass(frozen=True)
+class _Snapshot(Collector):
+    families: list[Metric]
+
+    def collect(self) -> Iterable[Metric]:
+        return self.families
+
+
 def exposition(controller: Controller) -> bytes:
     families = [family for part in (_core, _fabric, _chains, _pins, _planner) for family in part(controller)]
-
-    class Snapshot(Collector):
-        def collect(self) -> Iterable[Metric]:
-            return families
-
-    return bytes(tpool.execute(generate_latest, Snapshot()))
+    return bytes(tpool.execute(generate_latest, _Snapshot(families)))
 
 
 def _gauge(

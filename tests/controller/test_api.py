@@ -1,8 +1,10 @@
 """The REST API's answers, with the model network behind it."""
 
+import gc
 import json
 
 import pytest
+from prometheus_client.core import Metric
 
 from ryu_apps.api.access import Tokens
 from ryu_apps.api.app import create_app
@@ -29,6 +31,18 @@ def client_of(rig):
     client = create_app(rig.controller, Tokens("full", "reader")).test_client()
     client.environ_base["HTTP_AUTHORIZATION"] = "Bearer full"
     return client
+
+
+def test_a_scrape_leaves_no_metrics_for_the_rare_full_sweep_of_garbage(api):
+    gc.collect()
+    gc.disable()
+    try:
+        scrapes = [api.get("/metrics").text for _ in range(10)]
+        left = sum(Metric in type(thing).__mro__ for thing in gc.get_objects())
+    finally:
+        gc.enable()
+    # The thread that formatted the last may not have let go of them yet.
+    assert left < 3 * scrapes[0].count("# TYPE")
 
 
 def test_a_chain_is_previewed_created_edited_and_deleted(api):
