@@ -58,6 +58,7 @@ def _start() -> Controller:
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
     collector = Collector(
         workload=lambda: controller.enforcer.rule_total,
+        is_starting=lambda: not controller.reconciler.is_discovered,
         is_quiet=lambda: controller.reconciler.is_quiet,
         is_urgent=lambda: controller.watch.has_just_changed,
     )

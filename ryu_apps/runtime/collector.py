@@ -12,6 +12,8 @@ from collections.abc import Callable
 GROWTH, MOST_GROWTH = 1.1, 1.5
 STEPS_TO_FILL = 6
 """New chains go on taking memory for a while, as their counters are read."""
+STEPS_TO_START = 100
+"""Of `sweep_young`. A controller that waits longer for its fabric must not pile up garbage."""
 YOUNG_OBJECTS, NEVER = 100_000, 2**30
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 """From glibc's malloc.h."""
@@ -28,14 +30,24 @@ def tune_memory() -> None:
 
 class Collector:
     def __init__(
-        self, workload: Callable[[], int], is_quiet: Callable[[], bool], is_urgent: Callable[[], bool]
+        self,
+        workload: Callable[[], int],
+        is_starting: Callable[[], bool],
+        is_quiet: Callable[[], bool],
+        is_urgent: Callable[[], bool],
     ) -> None:
+        self._is_starting, self._starting = is_starting, STEPS_TO_START
         self._workload, self._is_quiet, self._is_urgent = workload, is_quiet, is_urgent
         self._record, self._filling, self._blocks = -1, 0, 0
 
     def sweep_young(self) -> None:
         """Python counts only net growth, so readings that replace old ones would pile up for a long sweep."""
-        if not self._is_urgent():
+        self._starting = self._starting - 1 if self._starting and self._is_starting() else 0
+        if self._starting:
+            # Nearly all that is made now stays. This makes it old without looking at it.
+            gc.freeze()
+            gc.unfreeze()
+        elif not self._is_urgent():
             gc.collect(1)
 
     def sweep_all(self) -> None:
