@@ -3,7 +3,7 @@
 import itertools
 import random
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 GATEWAYS = ("client", "internet")
 
@@ -15,6 +15,8 @@ class Blueprint:
     switches: list[str]
     links: list[tuple[str, str]]
     servers: dict[str, str]
+    endpoints: dict[str, str] = field(default_factory=dict)
+    gateways: tuple[str, ...] = GATEWAYS
 
 
 def fat_tree(k: int) -> Blueprint:
@@ -60,6 +62,27 @@ def leaf_spine(k: int) -> Blueprint:
 SHAPES = {"fat-tree": fat_tree, "tree": tree, "leaf-spine": leaf_spine}
 
 
+def blueprint(shape: str, k: int, hosts: int = 0, border: bool = True) -> Blueprint:
+    """A shape with `hosts` endpoints on each rack, and with or without the border and the gateways."""
+    plain = SHAPES[shape](k)
+    racks = {rack: server[1:].rpartition("-")[0] for server, rack in plain.servers.items()}
+    whole = replace(
+        plain, endpoints={f"h{place}-{n}": rack for rack, place in racks.items() for n in range(hosts)}
+    )
+    if border:
+        return whole
+    switches = [switch for switch in plain.switches if switch != "border"]
+    return replace(
+        whole, switches=switches, links=[link for link in plain.links if "border" not in link], gateways=()
+    )
+
+
+def endpoint_addresses(plan: Blueprint) -> dict[str, list[str]]:
+    return {
+        name: [f"10.4.{n // 256}.{n % 256}", f"fd00:4::{n:x}"] for n, name in enumerate(plan.endpoints, 1)
+    }
+
+
 @dataclass(frozen=True)
 class Cabling:
     """A blueprint with a datapath id for each switch and a port for each end of a cable."""
@@ -67,12 +90,12 @@ class Cabling:
     blueprint: Blueprint
     dpids: dict[str, int]
     ports: dict[tuple[str, str], int]  # (switch, the switch or host at the other end)
-    hosts: dict[str, str]  # every server and gateway, with its switch
+    hosts: dict[str, str]  # every gateway, server and endpoint, with its switch
 
 
 def cable(blueprint: Blueprint, shuffle: int | None = None) -> Cabling:
     """Number the switches and ports in order, or at random from the seed `shuffle`."""
-    hosts = {**dict.fromkeys(GATEWAYS, blueprint.switches[0]), **blueprint.servers}
+    hosts = dict.fromkeys(blueprint.gateways, blueprint.switches[0]) | blueprint.servers | blueprint.endpoints
     neighbours = defaultdict(list)
     for upper, lower in blueprint.links:
         neighbours[upper].append(lower)

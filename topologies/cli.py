@@ -48,6 +48,10 @@ def lab_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--k", type=click.IntRange(2, 12), default=4, callback=_even, help="Ports a switch (4)."
         ),
+        click.option("--no-border", is_flag=True, help="Leave out the border switch and the gateways."),
+        click.option(
+            "--hosts", type=click.IntRange(0, 16), default=0, help="Endpoint hosts on each rack (0)."
+        ),
         click.option("--topology", type=click.Choice(list(SHAPES)), default="fat-tree"),
     ):
         command = option(command)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from topologies.blueprints import SHAPES, Cabling, cable
+from topologies.blueprints import Cabling, blueprint, cable, endpoint_addresses
 from topologies.lab import controller, network, site_file
 from topologies.lab.datapaths import choose_datapath
 from topologies.lab.errors import LabError, require_prerequisites, wait_for
@@ -27,6 +27,8 @@ class Options:
     port: int
     framework: str
     datapath: str
+    hosts: int
+    no_border: bool
 
 
 def run_lab(options: Options, body: Callable[[Lab, Any], int], interactive: bool = False) -> int:
@@ -58,18 +60,21 @@ def run_lab(options: Options, body: Callable[[Lab, Any], int], interactive: bool
 
 
 def _bring_up(lab: Lab, options: Options, listener: socket.socket) -> Any:
-    cabling = cable(SHAPES[options.topology](options.k), options.shuffle)
+    cabling = cable(
+        blueprint(options.topology, options.k, options.hosts, not options.no_border), options.shuffle
+    )
     # The lab's own mounts hide the machine's Open vSwitch; these would point past them.
     for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
         os.environ.pop(variable, None)
     network.start_open_vswitch(lab.directory)
     net = network.build(cabling, options.datapath)
-    network.prepare_datapath(options.datapath)
+    network.prepare_datapath(options.datapath, len(cabling.blueprint.endpoints))
     port = listener.getsockname()[1]
     pids = {FABRIC: 1, **{host.name: host.pid for host in net.hosts}}
     description = {
         "url": f"http://127.0.0.1:{port}",
         "hosts": pids,
+        "addresses": endpoint_addresses(cabling.blueprint),
         "pid_namespace": str(Path("/proc/self/ns/pid").readlink()),
         "framework": options.framework,
         "datapath": options.datapath,

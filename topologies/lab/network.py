@@ -10,7 +10,7 @@ from typing import Any
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
-from topologies.blueprints import GATEWAYS, Cabling
+from topologies.blueprints import GATEWAYS, Cabling, endpoint_addresses
 from topologies.lab.buffers import widen_port_buffers
 from topologies.lab.datapaths import OVSDB_TYPE
 from topologies.lab.errors import LabError, slowness
@@ -19,6 +19,8 @@ OPENFLOW_PORT = 6653
 GATEWAY_MAC = {"client": "0a:00:00:00:00:01", "internet": "0a:00:00:00:00:02"}
 
 CONNTRACK_ZONES = (21264, 21265)
+FIRST_ENDPOINT_ZONE = 21270
+VNF_PREFIXES = ("10.3.0.0/16", "fd00:3::/64", "10.2.0.100", "fd00:2::100")
 CONNTRACK_TIMEOUTS = {
     "tcp_syn_sent": 60,
     "tcp_syn_recv": 60,
@@ -53,7 +55,7 @@ def vswitchd_command(directory: Path) -> list[str]:
     return [*nice, "ovs-vswitchd", *DAEMON, f"--log-file={directory / 'ovs-vswitchd.log'}"]
 
 
-def prepare_datapath(datapath: str) -> None:
+def prepare_datapath(datapath: str, endpoints: int = 0) -> None:
     """Set up connection tracking as an operator would. Call inside the lab, once it has switches.
 
     Call it again after ovs-vswitchd restarts: only the timeouts are in the database.
@@ -63,7 +65,7 @@ def prepare_datapath(datapath: str) -> None:
         record = ("--id=@datapath", "create", "Datapath", "datapath_version=0")
         _run("ovs-vsctl", "--", *record, "--", "set", "Open_vSwitch", ".", f"datapaths:{kind}=@datapath")
     timeouts = [f"{state}={seconds}" for state, seconds in CONNTRACK_TIMEOUTS.items()]
-    for zone in CONNTRACK_ZONES:
+    for zone in (*CONNTRACK_ZONES, *range(FIRST_ENDPOINT_ZONE, FIRST_ENDPOINT_ZONE + endpoints)):
         _run("ovs-vsctl", "--may-exist", "add-zone-tp", kind, f"zone={zone}", *timeouts)
     if datapath == "kernel":
         _run("sysctl", "-qw", "net.netfilter.nf_conntrack_tcp_be_liberal=1")
@@ -87,13 +89,20 @@ def build(cabling: Cabling, datapath: str) -> Any:
         net.addLink(upper, lower, cabling.ports[upper, lower], cabling.ports[lower, upper])
     for name, rack in cabling.hosts.items():
         host = net.addHost(name, ip=None)
-        _configure(host, ["sysctl -qew net.ipv6.conf.default.addr_gen_mode=1"])
+        if name not in cabling.blueprint.endpoints:
+            _configure(host, ["sysctl -qew net.ipv6.conf.default.addr_gen_mode=1"])
         net.addLink(name, rack, 0, cabling.ports[rack, name], addr1=GATEWAY_MAC.get(name, net.randMac()))
         # The userspace datapath does not finish offloaded checksums, so TCP would hang.
         offloads = [f"ethtool -K {name}-eth0 tx off tso off gso off"] if datapath == "user" else []
         _configure(host, [*offloads, "ip link set lo up"])
-    for side, name in enumerate(GATEWAYS, 1):
+    for side, name in enumerate(cabling.blueprint.gateways, 1):
         _configure(net[name], _gateway_commands(name, near=side, far=3 - side))
+        if cabling.blueprint.endpoints:
+            _configure(
+                net[name], [f"ip route add {to} dev {name}-eth0" for to in ("10.4.0.0/16", "fd00:4::/64")]
+            )
+    for name, (ipv4, ipv6) in endpoint_addresses(cabling.blueprint).items():
+        _configure(net[name], _endpoint_commands(name, ipv4, ipv6))
     net.built = True  # build() would give every host an address
     net.start()
     return net
@@ -122,6 +131,17 @@ def _gateway_commands(name: str, near: int, far: int) -> list[str]:
         f"ip -6 route add fd00:{far}::1 {link}",
         f"ip -6 route add default via fd00:{far}::1 {link} src fd00:{near}::1",
         f"ip neighbor add fd00:{far}::1 lladdr {peer} {link}",
+    ]
+
+
+def _endpoint_commands(name: str, ipv4: str, ipv6: str) -> list[str]:
+    link = f"dev {name}-eth0"
+    return [
+        f"ip address add {ipv4}/16 {link}",
+        f"ip address add {ipv6}/64 {link} nodad",
+        *(f"ip route add {prefix} {link}" for prefix in VNF_PREFIXES),
+        *(f"ip route add 10.{side}.0.0/16 via 10.{side}.0.1 {link} onlink" for side in (1, 2)),
+        *(f"ip route add fd00:{side}::/64 via fd00:{side}::1 {link} onlink" for side in (1, 2)),
     ]
 
 

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from topologies.blueprints import Cabling
+from topologies.blueprints import Cabling, endpoint_addresses
 from topologies.lab.errors import slowness
-from topologies.lab.network import GATEWAY_MAC, OPENFLOW_PORT
+from topologies.lab.network import GATEWAY_MAC, OPENFLOW_PORT, VNF_PREFIXES
 
 VNFS = ("firewall", "monitor", "ids", "nat", "balancer", "queue")
 VNF_RATE = 1000
@@ -25,11 +25,19 @@ def describe(cabling: Cabling, pids: Mapping[str, int], api_port: int) -> dict[s
 
     # Roomy switches: the servers fill up first at every size.
     capacity = VNF_RATE * len(cabling.blueprint.servers)
-    return {
-        "gateways": {
+    edge: dict[str, Any] = {}
+    if cabling.blueprint.gateways:
+        edge["gateways"] = {
             side: {**attachment(host), "mac": GATEWAY_MAC[host]}
             for side, host in (("inside", "client"), ("outside", "internet"))
-        },
+        }
+    if addresses := endpoint_addresses(cabling.blueprint):
+        edge["endpoints"] = [
+            {"name": name, **attachment(name), "prefixes": prefixes} for name, prefixes in addresses.items()
+        ]
+        edge["vnf_prefixes"] = list(VNF_PREFIXES)
+    return {
+        **edge,
         "switch_rates": {
             "border": 4 * capacity,
             "core": 4 * capacity,
