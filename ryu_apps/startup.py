@@ -12,7 +12,7 @@ import eventlet
 from eventlet import tpool
 
 import stringer_engine
-from ryu_apps import listeners
+from ryu_apps import listeners, stock_apps
 from ryu_apps.api.access import load_tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.config.site_file import Site, beside, read_site, site_path
@@ -39,6 +39,8 @@ def start_or_exit() -> Controller:
 def _start() -> Controller:
     hangups: list[None] = []
     signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
+    stock_apps.refuse_clashes()
+    framework.speak_only_own_version()
     tune_memory()
     path = site_path()
     site = read_site(path)
@@ -46,6 +48,7 @@ def _start() -> Controller:
     switch_tls = listeners.tls_context(site.openflow.tls, path, "openflow.tls")
     from_flags = framework.take_over_listening(tls=bool(switch_tls))
     switch_address = site.openflow.listen or from_flags
+    stock_apps.part_web_ports(site.api.listen)
     api_socket = listeners.listen(site.api.listen, "api.listen")
     switch_socket = listeners.listen(switch_address, "openflow.listen")
     directory = _state_directory(site, path)

@@ -6,7 +6,7 @@ import eventlet
 
 from ryu_apps.config.wiring import Port, dpid_text
 from ryu_apps.dataplane.connection import SwitchError
-from ryu_apps.openflow import decoding
+from ryu_apps.openflow import decoding, framework
 from ryu_apps.openflow.framework import App, events, handler, ofproto, on, on_receipt
 from ryu_apps.openflow.session import Session, is_alive
 from ryu_apps.runtime.journal import log
@@ -24,7 +24,7 @@ REPLIES = [
 
 
 class Stringer(App):  # type: ignore[misc]
-    OFP_VERSIONS = (ofproto.OFP_VERSION,)
+    """It has no OFP_VERSIONS, since Ryu would answer a clash with a traceback before `stock_apps` could."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -33,6 +33,8 @@ class Stringer(App):  # type: ignore[misc]
 
     def start(self) -> Any:
         decoding.parse_lazily()
+        framework.withhold({*REPLIES, events.EventOFPErrorMsg, events.EventOFPPacketIn}, decoding.is_own)
+        framework.stop_writing_lldp_rule()
         on_receipt([events.EventOFPPortStatus], self._port_changed)
         on_receipt([events.EventOFPPacketIn], self._packet_in)
         on_receipt([events.EventOFPErrorMsg], self._error)
@@ -44,12 +46,12 @@ class Stringer(App):  # type: ignore[misc]
     def _state_changed(self, event: Any) -> None:
         datapath = event.datapath
         # A switch that restarts may call again before its old connection is seen to be dead.
-        for session in [s for s in self._sessions.values() if s.dpid == datapath.id]:
-            if session.datapath is datapath or event.state == handler.MAIN_DISPATCHER:
-                self._drop(session)
+        for known in [known for known in self._sessions if known.id == datapath.id]:
+            if known is datapath or event.state == handler.MAIN_DISPATCHER:
+                self._drop(known)
         if event.state == handler.MAIN_DISPATCHER:
-            self._sessions[datapath] = Session(datapath)
-            eventlet.spawn_n(self._serve, self._sessions[datapath])
+            self._sessions[datapath] = Session(framework.OwnDatapath(datapath))
+            eventlet.spawn_n(self._serve, datapath, self._sessions[datapath])
 
     def _port_changed(self, status: Any) -> None:
         if status.datapath in self._sessions:
@@ -66,21 +68,18 @@ class Stringer(App):  # type: ignore[misc]
 
     def _error(self, message: Any) -> None:
         self._controller.openflow_errors += 1
-        if session := self._sessions.get(message.datapath):
+        if decoding.is_own(message) and (session := self._sessions.get(message.datapath)):
             session.refuse(message)
 
-    def _serve(self, session: Session) -> None:
-        controller = self._controller
-        log.info(
-            "Switch %s connected from %s port %d", dpid_text(session.dpid), *session.datapath.address[:2]
-        )
+    def _serve(self, datapath: Any, session: Session) -> None:
+        log.info("Switch %s connected from %s port %d", dpid_text(session.dpid), *datapath.address[:2])
         try:
-            controller.connected(session)
+            self._controller.connected(session)
         except SwitchError as error:
             log.warning("%s", error)
-            self._drop(session)
+            self._drop(datapath)
 
-    def _drop(self, session: Session) -> None:
-        session.hang_up()
-        self._sessions.pop(session.datapath, None)
-        self._controller.disconnected(session)
+    def _drop(self, datapath: Any) -> None:
+        if session := self._sessions.pop(datapath, None):
+            session.hang_up()
+            self._controller.disconnected(session)

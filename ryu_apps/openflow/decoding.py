@@ -1,22 +1,25 @@
 """The little that Stringer needs of the two messages that come in bulk: flow statistics and packets.
 
 The framework parses every match and instruction of these, which for a large fabric takes minutes. After
-`parse_lazily` it does so only if someone, such as another application, asks for them.
+`parse_lazily` it does so only for those that another application may want.
 """
 
 import struct
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
-from ryu_apps.openflow.framework import ofproto, parser
+from ryu_apps.openflow.framework import is_own_xid, ofproto, parser
+from ryu_apps.steering.addresses import tag
+from ryu_apps.steering.transit import PLAIN_SOURCE
 
 _FLOW = struct.Struct("!HBxIIH10xQQQ")
 _MULTIPART = struct.Struct("!HH")
 _FIELD = struct.Struct("!II")
-_MATCH_START = ofproto.OFP_PACKET_IN_SIZE - ofproto.OFP_MATCH_SIZE
+_MATCH_START: int = ofproto.OFP_PACKET_IN_SIZE - ofproto.OFP_MATCH_SIZE
 _PARSE_MULTIPART = parser.OFPMultipartReply.parser
 _PARSE_PACKET_IN = parser.OFPPacketIn.parser
+_TAGGED = tag(0, 0, 0).to_bytes(6, "big")[:2]
+_PROBE_SOURCES = (PLAIN_SOURCE.to_bytes(6, "big"), _TAGGED)
 
 
 class Flow(NamedTuple):
@@ -48,42 +51,39 @@ def packet(message: Any) -> tuple[int, bytes]:
     buffer = message.buf
     _, length = _MULTIPART.unpack_from(buffer, _MATCH_START)
     header, port = _FIELD.unpack_from(buffer, _MATCH_START + 4) if length >= 12 else (0, 0)
-    port = port if header == ofproto.OXM_OF_IN_PORT else message.match.get("in_port", 0)
-    return port, bytes(buffer[_MATCH_START + length + -length % 8 + 2 :])
+    if header != ofproto.OXM_OF_IN_PORT:
+        port = parser.OFPMatch.parser(buffer, _MATCH_START).get("in_port", 0)
+    return port, bytes(buffer[_frame_start(buffer) :])
+
+
+def is_own(message: Any) -> bool:
+    """Whether it is one of Stringer's probes, or answers one of its requests."""
+    return _is_probe(message.buf) if message.msg_type == ofproto.OFPT_PACKET_IN else is_own_xid(message.xid)
 
 
 def parse_lazily() -> None:
-    _defer(parser.OFPFlowStatsReply, _PARSE_MULTIPART, "body")
-    _defer(
-        parser.OFPPacketIn,
-        _PARSE_PACKET_IN,
-        "buffer_id",
-        "total_len",
-        "reason",
-        "table_id",
-        "cookie",
-        "match",
-        "data",
-    )
     parser._MSG_PARSERS[ofproto.OFPT_MULTIPART_REPLY] = _multipart
-    parser._MSG_PARSERS[ofproto.OFPT_PACKET_IN] = lambda *header: _bare(parser.OFPPacketIn, *header)
+    parser._MSG_PARSERS[ofproto.OFPT_PACKET_IN] = _packet_in
 
 
-def _defer(kind: Any, parse: Any, *names: str) -> None:
-    for name in names:
+def _frame_start(buffer: bytes) -> int:
+    length: int = _MULTIPART.unpack_from(buffer, _MATCH_START)[1]
+    return _MATCH_START + length + -length % 8 + 2
 
-        def parsed(message: Any, name: str = name) -> Any:
-            header = message.version, message.msg_type, message.msg_len, message.xid
-            return getattr(parse(message.datapath, *header, message.buf), name)
 
-        attribute = cached_property(parsed)
-        attribute.__set_name__(kind, name)
-        setattr(kind, name, attribute)
+def _is_probe(buffer: bytes) -> bool:
+    start = _frame_start(buffer)
+    return buffer.startswith(_PROBE_SOURCES, start + 6) or buffer.startswith(_TAGGED, start)
+
+
+def _packet_in(*header: Any) -> Any:
+    return _bare(parser.OFPPacketIn, *header) if _is_probe(header[-1]) else _PARSE_PACKET_IN(*header)
 
 
 def _multipart(*header: Any) -> Any:
-    kind, flags = _MULTIPART.unpack_from(header[-1], ofproto.OFP_HEADER_SIZE)
-    if kind != ofproto.OFPMP_FLOW:
+    *_, xid, buffer = header
+    kind, flags = _MULTIPART.unpack_from(buffer, ofproto.OFP_HEADER_SIZE)
+    if kind != ofproto.OFPMP_FLOW or not is_own_xid(xid):
         return _PARSE_MULTIPART(*header)
     message = _bare(parser.OFPFlowStatsReply, *header)
     message.type, message.flags = kind, flags

@@ -6,11 +6,12 @@ import importlib.util
 import os
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 Handler = TypeVar("Handler")
 HANDSHAKE_SECONDS = 8
+_OWN_XIDS, _XID_COUNTER = 0x53 << 24, (1 << 24) - 1
 
 
 def _choose() -> str:
@@ -43,6 +44,16 @@ _exceptions = _module("exception")
 del parser.NXAction._subtypes[parser.NXActionController2._subtype]
 
 
+def _action_bytes(action: Any, name: str) -> bytes:
+    if name != "data":
+        raise AttributeError(name)
+    return bytes(action.serialize_body())
+
+
+# ofctl_rest shows an action that it has no words for by its `data`, which the parsed ones lack.
+parser.NXAction.__getattr__ = _action_bytes
+
+
 def on(event: Any, states: Any = handler.MAIN_DISPATCHER) -> Callable[[Handler], Handler]:
     """Declare a method of the application as the handler of an event."""
     decorator: Callable[[Handler], Handler] = handler.set_ev_cls(event, states)
@@ -57,6 +68,69 @@ def on_receipt(events: Any, call: Callable[[Any], None]) -> None:
     handle = handler.set_ev_handler(events, handler.MAIN_DISPATCHER)(lambda event: call(event.msg))
     for event in events:
         _app_manager.lookup_service_brick("ofp_event").register_handler(event, handle)
+
+
+class OwnDatapath:
+    """A switch's connection, with xids that tell Stringer's requests from other applications'."""
+
+    def __init__(self, datapath: Any) -> None:
+        self._datapath = datapath
+        self.ofproto, self.ofproto_parser, self.xid = ofproto, parser, _OWN_XIDS
+
+    def set_xid(self, message: Any) -> int:
+        self.xid = _OWN_XIDS | (self.xid + 1) & _XID_COUNTER
+        message.set_xid(self.xid)
+        return self.xid
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._datapath, name)
+
+
+def is_own_xid(xid: int) -> bool:
+    return xid & ~_XID_COUNTER == _OWN_XIDS
+
+
+def withhold(kinds: Collection[Any], is_own: Callable[[Any], bool]) -> None:
+    """Keep Stringer's own messages of these kinds from the other applications, which did not ask for them."""
+    source = _app_manager.lookup_service_brick("ofp_event")
+    publish = source.send_event_to_observers
+
+    def publish_unless_own(event: Any, state: Any = None) -> None:
+        if source.observers.get(kind := type(event)) and not (kind in kinds and is_own(event.msg)):
+            publish(event, state)
+
+    source.send_event_to_observers = publish_unless_own
+
+
+def applications() -> list[Any]:
+    """The class of each application that has been loaded, and then of each service that they asked for."""
+    manager = _app_manager.AppManager.get_instance()
+    return [*manager.applications_cls.values(), *manager.contexts_cls.values()]
+
+
+def speak_only_own_version() -> None:
+    _module("ofproto.ofproto_protocol").set_app_supported_versions([ofproto.OFP_VERSION])
+
+
+def stop_writing_lldp_rule() -> None:
+    """With --observe-links the framework would hide Stringer's rules for LLDP, which serve it as well."""
+    if switches := _app_manager.lookup_service_brick("switches"):
+        switches.install_flow = False
+
+
+def web_address() -> tuple[str, int] | None:
+    """Where the framework will serve the REST routes of other applications, if they have any."""
+    if any(kind.__name__ == "WSGIApplication" for kind in applications()):
+        return _controller.CONF.wsapi_host, _controller.CONF.wsapi_port
+    return None
+
+
+def move_web_port(port: int) -> bool:
+    """False if the user has chosen one."""
+    if _controller.CONF.get_location("wsapi_port").location.is_user_controlled:
+        return False
+    _controller.CONF.set_override("wsapi_port", port)
+    return True
 
 
 def take_over_listening(tls: bool) -> tuple[str, int]:
@@ -88,6 +162,7 @@ def serve_switch(connection: Any, peer: Any) -> None:
     The framework's own function waits for ever for the handshake, and logs a traceback for any fault.
     """
     hub, datapath = _module("lib.hub"), _controller.Datapath(_Greedy(connection), peer)
+    datapath.xid = _OWN_XIDS + _XID_COUNTER  # the others count on from where Stringer's end
     unfinished = (handler.HANDSHAKE_DISPATCHER, handler.CONFIG_DISPATCHER)
     fault = "it ended during the OpenFlow handshake"
 
