@@ -1,16 +1,21 @@
-"""The fabrics that the lab can build, as plain data."""
+"""The shipped topologies as plain data, for the stand-ins and models that run no Mininet."""
 
-import itertools
 import random
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Any
 
-GATEWAYS = ("client", "internet")
+from topologies.shapes import GATEWAY_MAC, SERVERS, endpoint_address, topos
+
+GATEWAYS = tuple(GATEWAY_MAC)
 
 
 @dataclass(frozen=True)
 class Blueprint:
-    """Switches, the links between them, and each server's switch. The first switch holds the gateways."""
+    """Switches, the links between them, and each host's switch. The first switch holds the gateways."""
 
     switches: list[str]
     links: list[tuple[str, str]]
@@ -19,68 +24,21 @@ class Blueprint:
     gateways: tuple[str, ...] = GATEWAYS
 
 
-def fat_tree(k: int) -> Blueprint:
-    """k pods of k/2 aggregation and k/2 rack switches under (k/2)² cores, and a border above the cores."""
-    half = range(k // 2)
-    cores = {(i, j): f"core{i * len(half) + j}" for i in half for j in half}
-    aggs = {(pod, i): f"agg{pod}-{i}" for pod in range(k) for i in half}
-    racks = {(pod, i): f"tor{pod}-{i}" for pod in range(k) for i in half}
-    return Blueprint(
-        switches=["border", *cores.values(), *aggs.values(), *racks.values()],
-        links=[
-            *(("border", core) for core in cores.values()),
-            *((cores[i, j], agg) for (_, i), agg in aggs.items() for j in half),
-            *((agg, racks[pod, j]) for (pod, _), agg in aggs.items() for j in half),
-        ],
-        servers={f"s{pod}-{i}-{j}": rack for (pod, i), rack in racks.items() for j in half},
-    )
-
-
-def tree(k: int) -> Blueprint:
-    """The paper's aggregated form of the same fat-tree: one core, and one aggregation switch a pod."""
-    servers = fat_tree(k).servers
-    aggs = [f"agg{pod}" for pod in range(k)]
-    racks = {f"tor{pod}-{i}": aggs[pod] for pod in range(k) for i in range(k // 2)}
-    return Blueprint(
-        switches=["core", *aggs, *racks],
-        links=[*(("core", agg) for agg in aggs), *((agg, rack) for rack, agg in racks.items())],
-        servers=servers,
-    )
-
-
-def leaf_spine(k: int) -> Blueprint:
-    """k leaves of k/2 servers, each wired to all of k/2 spines, and a border above the spines."""
-    spines = [f"spine{i}" for i in range(k // 2)]
-    leaves = [f"leaf{i}" for i in range(k)]
-    return Blueprint(
-        switches=["border", *spines, *leaves],
-        links=[*(("border", spine) for spine in spines), *itertools.product(spines, leaves)],
-        servers={f"s{i}-{j}": leaf for i, leaf in enumerate(leaves) for j in range(k // 2)},
-    )
-
-
-SHAPES = {"fat-tree": fat_tree, "tree": tree, "leaf-spine": leaf_spine}
-
-
 def blueprint(shape: str, k: int, hosts: int = 0, border: bool = True) -> Blueprint:
     """A shape with `hosts` endpoints on each rack, and with or without the border and the gateways."""
-    plain = SHAPES[shape](k)
-    racks = {rack: server[1:].rpartition("-")[0] for server, rack in plain.servers.items()}
-    whole = replace(
-        plain, endpoints={f"h{place}-{n}": rack for rack, place in racks.items() for n in range(hosts)}
-    )
-    if border:
-        return whole
-    switches = [switch for switch in plain.switches if switch != "border"]
-    return replace(
-        whole, switches=switches, links=[link for link in plain.links if "border" not in link], gateways=()
-    )
+    topo = topos[shape](k, hosts, border)
+    racks = {host: topo.ports[host][0][0] for host in topo.hosts() if host not in GATEWAYS}
+    servers = {host: rack for host, rack in racks.items() if fnmatchcase(host, SERVERS)}
+    endpoints = {host: rack for host, rack in racks.items() if host not in servers}
+    return Blueprint(topo.top_down, topo.trunks, servers, endpoints, GATEWAYS if border else ())
+
+
+SHAPES = {shape: partial(blueprint, shape) for shape in topos}
+fat_tree, tree = SHAPES["fat-tree"], SHAPES["tree"]
 
 
 def endpoint_addresses(plan: Blueprint) -> dict[str, list[str]]:
-    return {
-        name: [f"10.4.{n // 256}.{n % 256}", f"fd00:4::{n:x}"] for n, name in enumerate(plan.endpoints, 1)
-    }
+    return {name: list(endpoint_address(number)) for number, name in enumerate(plan.endpoints, 1)}
 
 
 @dataclass(frozen=True)
@@ -94,7 +52,7 @@ class Cabling:
 
 
 def cable(blueprint: Blueprint, shuffle: int | None = None) -> Cabling:
-    """Number the switches and ports in order, or at random from the seed `shuffle`."""
+    """Number the switches and ports as the lab does: in order, or at random from the seed `shuffle`."""
     hosts = dict.fromkeys(blueprint.gateways, blueprint.switches[0]) | blueprint.servers | blueprint.endpoints
     neighbours = defaultdict(list)
     for upper, lower in blueprint.links:
@@ -104,9 +62,15 @@ def cable(blueprint: Blueprint, shuffle: int | None = None) -> Cabling:
         neighbours[switch].append(host)
     dpids = list(range(1, len(blueprint.switches) + 1))
     if shuffle is not None:
-        chance = random.Random(shuffle)
-        dpids = chance.sample(range(1, 2**62), len(dpids))
-        for others in neighbours.values():
-            chance.shuffle(others)
+        dpids = shuffle_numbers(shuffle, len(dpids), neighbours.values())
     ports = {(s, other): n for s, others in neighbours.items() for n, other in enumerate(others, 1)}
     return Cabling(blueprint, dict(zip(blueprint.switches, dpids, strict=True)), ports, hosts)
+
+
+def shuffle_numbers(seed: int, switches: int, ports: Iterable[list[Any]]) -> list[int]:
+    """Random datapath ids for so many switches. Each list of ports is shuffled in place."""
+    chance = random.Random(seed)
+    dpids = chance.sample(range(1, 2**62), switches)
+    for of_one_switch in ports:
+        chance.shuffle(of_one_switch)
+    return dpids

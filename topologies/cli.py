@@ -8,11 +8,13 @@ import subprocess
 import sys
 import sysconfig
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from topologies.blueprints import SHAPES
 from topologies.lab import controller
 from topologies.lab.errors import LabError, require_root
 from topologies.lab.handle import FABRIC, Lab
@@ -27,46 +29,104 @@ def _even(_context: click.Context, _parameter: click.Parameter, k: int) -> int:
     return k
 
 
+def _rates(_context: click.Context, _parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:
+    try:
+        return {vnf: float(rate) for vnf, rate in (setting.split("=") for setting in given)}
+    except ValueError:
+        raise click.BadParameter("write VNF=PACKETS_PER_SECOND, such as firewall=500") from None
+
+
+LAB_OPTIONS = (
+    click.option("--topology", type=click.Choice(["fat-tree", "tree", "leaf-spine"]), default="fat-tree"),
+    click.option("--k", type=click.IntRange(2, 12), default=4, callback=_even, help="Ports a switch (4)."),
+    click.option(
+        "--hosts", type=click.IntRange(0, 16), help="Endpoints on each rack (0, or 1 for the sample chains)."
+    ),
+    click.option("--no-border", is_flag=True, help="Leave out the border switch and the gateways."),
+    click.option("--custom", metavar="FILE", multiple=True, help="A file of your own topologies, as for mn."),
+    click.option("--topo", metavar="NAME[,ARGS]", help="One of those, or of Mininet's own, as for mn."),
+    click.option("--servers", metavar="PATTERN", help="The hosts of --topo that run VNFs, such as 'srv*'."),
+    click.option(
+        "--unmatched",
+        type=click.Choice(["drop", "pass"]),
+        help="For traffic of no chain (drop, or pass with --topo).",
+    ),
+    click.option(
+        "--catalog",
+        metavar="FOLDER",
+        type=click.Path(path_type=Path),
+        help="VNFs to add to the shipped ones.",
+    ),
+    click.option(
+        "--rate", "rates", metavar="VNF=RATE", multiple=True, callback=_rates, help="Packets a second (1000)."
+    ),
+    click.option("--shuffle", type=int, metavar="SEED", help="Randomise datapath ids and port numbers."),
+    click.option(
+        "--port", type=click.IntRange(0, 65535), default=0, help="The API's port; by default a free one."
+    ),
+    click.option(
+        "--framework",
+        type=click.Choice(["auto", "os-ken"]),
+        default="auto",
+        help="auto is ryu-manager if Ryu is installed, else os-ken.",
+    ),
+    click.option(
+        "--datapath",
+        type=click.Choice(["auto", "user", "kernel"]),
+        default="auto",
+        help="Open vSwitch's datapath. auto is the kernel's where it is available.",
+    ),
+)
+
+
 def lab_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in (
-        click.option(
-            "--datapath",
-            type=click.Choice(["auto", "user", "kernel"]),
-            default="auto",
-            help="Open vSwitch's datapath. auto is the kernel's where it is available.",
-        ),
-        click.option(
-            "--framework",
-            type=click.Choice(["auto", "os-ken"]),
-            default="auto",
-            help="auto is ryu-manager if Ryu is installed, else os-ken.",
-        ),
-        click.option(
-            "--port", type=click.IntRange(0, 65535), default=0, help="The API's port; by default a free one."
-        ),
-        click.option("--shuffle", type=int, metavar="SEED", help="Randomise datapath ids and port numbers."),
-        click.option(
-            "--k", type=click.IntRange(2, 12), default=4, callback=_even, help="Ports a switch (4)."
-        ),
-        click.option("--no-border", is_flag=True, help="Leave out the border switch and the gateways."),
-        click.option(
-            "--hosts", type=click.IntRange(0, 16), default=0, help="Endpoint hosts on each rack (0)."
-        ),
-        click.option("--topology", type=click.Choice(list(SHAPES)), default="fat-tree"),
-    ):
+    for option in reversed(LAB_OPTIONS):
         command = option(command)
     return command
 
 
+def _is_custom(options: dict[str, Any]) -> bool:
+    return bool(options["custom"] or options["topo"])
+
+
 def _launch(options: dict[str, Any], body: Callable[[Lab, Any], int], interactive: bool = False) -> None:
     from topologies.lab.lifecycle import Options, run_lab
+    from topologies.lab.site_file import Settings
 
-    sys.exit(run_lab(Options(**options), body, interactive))
+    make_topo, servers = _custom_topology(options) if _is_custom(options) else _shipped_topology(options)
+    unmatched = options["unmatched"] or ("pass" if _is_custom(options) else "drop")
+    settings = Settings(servers, options["catalog"], options["rates"], unmatched)
+    rest = {name: options[name] for name in ("shuffle", "port", "framework", "datapath")}
+    sys.exit(run_lab(Options(make_topo, settings, **rest), body, interactive))
 
 
-def _require_room_for_samples(options: dict[str, Any]) -> None:
+def _shipped_topology(options: dict[str, Any]) -> tuple[Callable[[], Any], str]:
+    from topologies.shapes import SERVERS, topos
+
+    if options["servers"]:
+        raise LabError("--servers goes with --topo; the shipped topologies have their own servers")
+    if options["no_border"] and not options["hosts"]:
+        raise LabError("--no-border leaves no endpoint: add --hosts 1")
+    shape = topos[options["topology"]]
+    return partial(shape, options["k"], options["hosts"] or 0, not options["no_border"]), SERVERS
+
+
+def _custom_topology(options: dict[str, Any]) -> tuple[Callable[[], Any], str]:
+    from topologies.lab.custom import load_topo
+
+    for name in ("topology", "k", "hosts", "no_border"):
+        if click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            raise LabError(f"--{name.replace('_', '-')} is for the shipped topologies: use --topo NAME,ARGS")
+    if not options["servers"]:
+        raise LabError("say which hosts run VNFs with --servers PATTERN, such as --servers 'h[12]'")
+    return partial(load_topo, options["custom"], options["topo"]), options["servers"]
+
+
+def _make_room_for_samples(options: dict[str, Any]) -> None:
     if options["k"] < 4:
         raise click.BadParameter("the sample chains need more servers: use 4 or more", param_hint="--k")
+    if options["hosts"] is None:
+        options["hosts"] = 0
 
 
 @click.group()
@@ -80,8 +140,9 @@ def demo(**options: Any) -> None:
     """Steer traffic through several chains and compare the planned load with the measured one."""
     from topologies.demo import run_demo
 
-    _require_room_for_samples(options)
-    click.echo(f"Building a k={options['k']} {options['topology']}...", err=True)
+    _make_room_for_samples(options)
+    shipped = f"a k={options['k']} {options['topology']}"
+    click.echo(f"Building {'your topology' if _is_custom(options) else shipped}...", err=True)
     _launch(options, lambda lab, _net: run_demo(lab))
 
 
@@ -95,7 +156,7 @@ def up(samples: bool, **options: Any) -> None:
     from topologies.demo import start_samples
 
     if samples:
-        _require_room_for_samples(options)
+        _make_room_for_samples(options)
 
     def prompt(lab: Lab, net: Any) -> int:
         running = start_samples(lab, seconds=24 * 3600) if samples else {}
@@ -131,7 +192,7 @@ def run(command: tuple[str, ...], **options: Any) -> None:
 @click.argument("host")
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 def execute(host: str, command: tuple[str, ...]) -> None:
-    """Run COMMAND on HOST: client, internet, a server, or fabric for the switches' namespace."""
+    """Run COMMAND on HOST, which is any of the topology's, or fabric for the switches' namespace."""
     require_root()
     lab = Lab.find()
     os.execvpe("nsenter", lab.on(host, *command), {**os.environ, **lab.environment()})

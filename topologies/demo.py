@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rich import box
@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Table
 
 from topologies.flows import Traffic
+from topologies.lab.errors import LabError
 from topologies.lab.handle import Lab
 
 LEAST_SECONDS, MOST_SECONDS = 8, 30
@@ -26,30 +27,58 @@ class Sample:
     port: int
     flows: int
     to: str = "10.2.0.1"
+    sender: str = "client"
+    receiver: str = "internet"
+    source: str | None = None
+    """The sender's address. Without one, the chain runs between the gateways."""
 
     @property
     def request(self) -> dict[str, Any]:
         ports = dict.fromkeys(("destination_port_range_min", "destination_port_range_max"), self.port)
+        ends = {"source_ip_prefix": self.source, "destination_ip_prefix": self.to} if self.source else {}
         return {
             "name": self.name,
             "vnfs": self.vnfs,
             "rate": self.rate,
-            "match": {"protocol": self.protocol, **ports},
+            "match": {"protocol": self.protocol, **ports, **ends},
         }
 
 
-SAMPLES = (
+GATEWAY_SAMPLES = (
     Sample("web", ("balancer", "nat", "firewall"), 300, "tcp", 80, flows=200, to="10.2.0.100"),
     Sample("video", ("monitor", "ids"), 900, "udp", 5004, flows=1000),
     Sample("dns", ("firewall", "monitor"), 200, "udp", 53, flows=100),
 )
+HOST_SAMPLE = Sample("backup", ("firewall",), 200, "udp", 2049, flows=100)
+
+
+def samples(lab: Lab) -> list[Sample]:
+    """Those that the lab has the endpoints for. One runs from its first host to its last."""
+    gateways = lab.description["gateways"]
+    shipped = "10.1.0.1" in gateways.get("client", ()) and "10.2.0.1" in gateways.get("internet", ())
+    chosen = list(GATEWAY_SAMPLES) if shipped else []
+    hosts = [
+        (name, addresses[0])
+        for name, addresses in lab.description["addresses"].items()
+        if name in lab.description["hosts"] and addresses and "." in addresses[0]
+    ]
+    if len(hosts) > 1:
+        (sender, source), *_, (receiver, to) = hosts
+        chosen.append(replace(HOST_SAMPLE, sender=sender, source=source, receiver=receiver, to=to))
+    if not chosen:
+        raise LabError("the sample traffic needs two hosts that have IPv4 addresses and are not servers")
+    return chosen
 
 
 def start_samples(lab: Lab, seconds: float) -> dict[str, Traffic]:
     """Submit the sample chains and send each its declared rate, which counts both directions."""
-    lab.call("POST", "/v1/chains", [sample.request for sample in SAMPLES])
-    running = {"": Traffic(lab, "internet", "serve", port=[s.port for s in SAMPLES], seconds=seconds + 30)}
-    for sample in SAMPLES:
+    chosen = samples(lab)
+    lab.call("POST", "/v1/chains", [sample.request for sample in chosen])
+    running = {}
+    for host in {sample.receiver for sample in chosen}:
+        ports = [sample.port for sample in chosen if sample.receiver == host]
+        running[f"server on {host}"] = Traffic(lab, host, "serve", port=ports, seconds=seconds + 30)
+    for sample in chosen:
         rate = sample.rate / 2 if sample.protocol == "udp" else sample.rate
         options = {
             "to": sample.to,
@@ -60,7 +89,7 @@ def start_samples(lab: Lab, seconds: float) -> dict[str, Traffic]:
             # The same flows each time, so that the same number of them hash to each path.
             "first_port": 10_000 + sample.port,
         }
-        running[sample.name] = Traffic(lab, "client", sample.protocol, **options)
+        running[sample.name] = Traffic(lab, sample.sender, sample.protocol, **options)
     return running
 
 
@@ -77,14 +106,15 @@ def run_demo(lab: Lab) -> int:
     # Flows stay pinned to their first paths, so a plan that changed under them could not be compared.
     lab.call("PUT", "/v1/policy", {"optimize": False})
     running = start_samples(lab, seconds=60)
-    console.print(f"Sending TCP and UDP through {len(SAMPLES)} chains until the load is steady...")
+    names = [sample.name for sample in samples(lab)]
+    console.print(f"Sending traffic through {', '.join(names)} until the load is steady...")
     nodes, chains = _steady_nodes(lab), lab.call("GET", "/v1/chains")
     reports = {name: traffic.stop() for name, traffic in reversed(running.items())}
 
     table, disagreeing = compare_nodes(nodes)
     console.print(table)
     console.print(_chain_table(chains, reports))
-    disagreeing += [sample.name for sample in SAMPLES if _delivered(reports[sample.name]) < 0.99]
+    disagreeing += [name for name in names if _delivered(reports[name]) < 0.99]
     if disagreeing:
         console.print(f"Plan and measurement disagree at: {', '.join(disagreeing)}", style="bold red")
         return 1

@@ -14,10 +14,10 @@ from functools import partial
 from lab_benchmark.static_route import static_route
 from lab_benchmark.tcp_load import HELD_SERVERS, PORT, Clients, Load, tcp_load
 from topologies.blueprints import cable, fat_tree
+from topologies.lab.conntrack import GATEWAY_ZONES
 from topologies.lab.errors import LabError
 from topologies.lab.handle import FABRIC
 from topologies.lab.held import HeldLab, held_lab, request
-from topologies.lab.network import CONNTRACK_ZONES
 from topologies.lab.site_file import VNF_RATE
 
 K, HELD = 4, 100_000
@@ -97,7 +97,7 @@ def _upcalls(lab: HeldLab) -> int:
 
 
 def _held_at_border(lab: HeldLab) -> int:
-    dump = f"ovs-dpctl dump-conntrack zone={CONNTRACK_ZONES[0]}"
+    dump = f"ovs-dpctl dump-conntrack zone={GATEWAY_ZONES[0]}"
     return int(
         lab.run(FABRIC, "sh", "-c", f"{dump} | grep -F dst={HELD_SERVERS} | grep -F ESTABLISHED | wc -l")
     )

@@ -12,7 +12,7 @@ from topologies.blueprints import GATEWAYS, Cabling
 from topologies.lab.errors import LabError
 from topologies.lab.handle import FABRIC
 from topologies.lab.held import HeldLab
-from topologies.lab.network import GATEWAY_MAC
+from topologies.shapes import GATEWAY_MAC
 
 COOKIE = LEARNED_COOKIE | 0xA71C << SUBJECT_SHIFT
 """The controller takes rules with a cookie of this form for learned ones, and so leaves them alone."""

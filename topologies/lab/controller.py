@@ -12,9 +12,9 @@ from topologies.lab.errors import LabError, wait_for
 from topologies.lab.handle import Lab
 
 
-def start(lab: Lab) -> None:
+def start(lab: Lab) -> subprocess.Popen[bytes]:
     """Start the controller, under `ryu-manager` where Ryu is installed, and wait until its API answers."""
-    if _running(lab):
+    if running(lab):
         raise LabError("the controller is already running")
     scripts = Path(sysconfig.get_path("scripts"))
     command = [sys.executable, "-m", "ryu_apps.launcher"]
@@ -43,6 +43,7 @@ def start(lab: Lab) -> None:
             return False
 
     wait_for(answers, "the controller's API", 300)  # Its first start compiles the planner.
+    return process
 
 
 def last_words(lab: Lab) -> str:
@@ -55,14 +56,14 @@ def wait_until_ready(lab: Lab) -> None:
 
 def kill(lab: Lab) -> None:
     """End the controller as a crash would, leaving its state, the switches' rules and the VNFs."""
-    pid = _running(lab)
+    pid = running(lab)
     if not pid:
         raise LabError("the controller is not running")
     os.kill(pid, signal.SIGKILL)
-    wait_for(lambda: not _running(lab), "the controller to end")
+    wait_for(lambda: not running(lab), "the controller to end")
 
 
-def _running(lab: Lab) -> int | None:
+def running(lab: Lab) -> int | None:
     try:
         pid = int((lab.directory / "controller.pid").read_text())
         state = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]

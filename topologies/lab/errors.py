@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +25,26 @@ PACKAGE_OF = {
 
 class LabError(Exception):
     """The lab cannot do what was asked."""
+
+
+class Refusal(LabError):
+    """The controller refused a request. `status` is HTTP's, and `detail` gives the cause."""
+
+    def __init__(self, request: str, status: int, detail: str) -> None:
+        super().__init__(f"{request}: {detail} ({status})")
+        self.status, self.detail = status, detail
+
+
+def warn(message: str) -> None:
+    print(f"stringer-lab: warning: {message}", file=sys.stderr)
+
+
+def run(*command: str) -> str:
+    """The output of a command. Raises LabError if it fails."""
+    done = subprocess.run(command, input="", capture_output=True, text=True, start_new_session=True)
+    if done.returncode:
+        raise LabError(f"{' '.join(command)[:200]} failed: {' '.join(done.stderr.split())}")
+    return done.stdout
 
 
 def require_root() -> None:

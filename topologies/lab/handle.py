@@ -1,16 +1,20 @@
 """Find a running lab and reach into it, from inside its namespaces or from another terminal."""
 
+import contextlib
 import fcntl
 import json
 import os
+import shutil
+import tempfile
 import urllib.error
 import urllib.request
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from topologies.lab.errors import LabError, slowness
+from topologies.lab.errors import LabError, Refusal, slowness
 
 LABS = Path("/run/stringer-lab")
 FABRIC = "fabric"  # the host name that stands for the switches' and the controller's namespace
@@ -42,6 +46,10 @@ class Lab:
             return isinstance(error, BlockingIOError)
         return False
 
+    def record_first_process(self, pid: int) -> None:
+        """The one through which another terminal enters the lab's namespaces."""
+        (self.directory / "init.pid").write_text(str(pid))
+
     @cached_property
     def description(self) -> dict[str, Any]:
         try:
@@ -52,6 +60,10 @@ class Lab:
     @property
     def site_file(self) -> Path:
         return self.directory / "site.json"
+
+    @property
+    def catalogs(self) -> Path:
+        return self.directory / "catalogs"
 
     @property
     def log(self) -> Path:
@@ -91,7 +103,7 @@ class Lab:
         return ["nsenter", f"--target={init}", "--pid", "--mount", here, "--", *enter]
 
     def call(self, method: str, route: str, body: object = None) -> Any:
-        """Call the controller's API. Raises LabError if it refuses, OSError if it does not answer."""
+        """Call the controller's API. Raises Refusal if it refuses, OSError if it does not answer."""
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
         data = None if body is None else json.dumps(body).encode()
         request = urllib.request.Request(self.url + route, data, headers, method=method)
@@ -102,4 +114,22 @@ class Lab:
                 return json.loads(reply.read() or "null")
         except urllib.error.HTTPError as error:
             problem = json.load(error)
-            raise LabError(f"{method} {route}: {problem.get('detail', problem)}") from error
+            raise Refusal(f"{method} {route}", error.code, str(problem.get("detail", problem))) from None
+
+
+@contextlib.contextmanager
+def new_lab() -> Iterator[Lab]:
+    """An empty folder, which counts as a running lab's until the block ends."""
+    LABS.mkdir(mode=0o700, exist_ok=True)
+    for other in map(Lab, LABS.glob("lab-*")):
+        # What a lab whose owner was killed leaves behind. A janitor removes its own folder.
+        abandoned = (other.directory / "lab.json").exists() and not other.is_running()
+        if abandoned and not (other.directory / "instances").exists():
+            shutil.rmtree(other.directory, ignore_errors=True)
+    lab = Lab(Path(tempfile.mkdtemp(dir=LABS, prefix="lab-")))
+    try:
+        with (lab.directory / "init.pid").open("wb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield lab
+    finally:
+        shutil.rmtree(lab.directory, ignore_errors=True)

@@ -6,17 +6,11 @@ import time
 from http.client import HTTPConnection
 from typing import Any
 
-from topologies.lab.errors import LabError
+from topologies.lab.errors import Refusal as Refusal
 
 KEEP_SECONDS = 5
 """The controller drops a client that is silent for twice as long."""
 PATIENCE = 900
-
-
-class Refusal(LabError):
-    def __init__(self, request: str, status: int, detail: object) -> None:
-        super().__init__(f"{request} was answered with {status}: {detail}")
-        self.status = status
 
 
 class Client:
@@ -45,7 +39,7 @@ class Client:
             json.loads(data) if data and "json" in response.getheader("Content-Type", "") else data.decode()
         )
         if response.status >= 400:
-            raise Refusal(f"{method} {route}", response.status, reply)
+            raise Refusal(f"{method} {route}", response.status, str(reply))
         return reply
 
     def hang_up(self) -> None:
