@@ -8,17 +8,11 @@ from ryu_apps.api.schemas import (
     ChainView,
     Difference,
     Figures,
-    Packet,
-    PathShare,
     PathView,
     Placement,
     RuleCount,
-    Trace,
 )
-from ryu_apps.chains.classifier import PORT_PROTOCOLS, Classifier
-from ryu_apps.chains.request import Match
 from ryu_apps.chains.service import Instance, Service, ServicePath
-from ryu_apps.chains.state import State
 from ryu_apps.control.controller import Controller
 from ryu_apps.control.demand import exceeds
 from ryu_apps.control.health import Verdict
@@ -72,7 +66,7 @@ def _chain_view(
     figures = figures if verdict.state == "active" else None
     dropped = verdict.state == "down" and not service.request.fail_open
     return ChainView.model_construct(
-        **dict(service.request),
+        **service.asked,
         state=verdict.state,
         reason=verdict.reason,
         paths=[_path(path) for path in service.active],
@@ -110,45 +104,6 @@ def difference(outcome: Outcome) -> Difference:
         after=Figures.model_validate(plan_of(outcome.after), from_attributes=True),
         rules=RuleCount(**outcome.rules._asdict()),
     )
-
-
-def trace(packet: Packet, controller: Controller) -> Trace:
-    """The chain that a new connection with this header would take, from inside or else as a reply."""
-    state, pass_unmatched = controller.reconciler.state, controller.site.unmatched == "pass"
-    header = Match.model_construct(
-        ethertype="IPv4" if packet.source.version == 4 else "IPv6",
-        protocol=packet.protocol,
-        source_ip_prefix=str(packet.source),
-        destination_ip_prefix=str(packet.destination),
-    ).classifier
-    has_ports = header.protocol[0] in PORT_PROTOCOLS.values()
-    source, destination = (packet.source_port, packet.destination_port) if has_ports else (0, 0)
-    header = header._replace(source_port=(source, source), destination_port=(destination, destination))
-    for reverse in (False, True):
-        service = _most_specific(state, header.mirrored() if reverse else header)
-        if service and (service.request.symmetric or not reverse):
-            order = -1 if reverse else 1
-            open_paths = controller.health().open_paths(service)
-            total = sum(path.share for path in open_paths) if len(open_paths) < len(service.active) else 1
-            return Trace(
-                verdict="steered" if open_paths else "passed" if service.request.fail_open else "dropped",
-                chain=service.request.name,
-                direction="reverse" if reverse else "forward",
-                vnfs=list(service.request.vnfs[::order]),
-                paths=[
-                    PathShare(servers=list(p.servers[::order]), share=p.share / total) for p in open_paths
-                ],
-            )
-    return Trace(
-        verdict="passed" if pass_unmatched else "dropped", chain=None, direction=None, vnfs=[], paths=[]
-    )
-
-
-def _most_specific(state: State, header: Classifier) -> Service | None:
-    matching = (
-        service for service in state.services.values() if service.request.match.classifier.contains(header)
-    )
-    return min(matching, key=lambda service: service.height, default=None)
 
 
 def _path(path: ServicePath) -> PathView:

@@ -7,6 +7,8 @@ from typing import Any
 from ryu_apps.api.chain_views import plan_of
 from ryu_apps.api.schemas import (
     End,
+    EndpointView,
+    FreePort,
     GatewayView,
     LinkView,
     NodeView,
@@ -16,7 +18,8 @@ from ryu_apps.api.schemas import (
     Topology,
 )
 from ryu_apps.chains.service import Instance
-from ryu_apps.config.wiring import Port, dpid_text
+from ryu_apps.config.attachments import GATEWAYS, INSIDE
+from ryu_apps.config.wiring import Port, dpid_text, mac_text
 from ryu_apps.control.controller import Controller
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.instances.lifecycle import Status
@@ -39,6 +42,7 @@ def topology(controller: Controller) -> Topology:
         for dpid, layer in paced(fabric.layer.items())
     ]
     miscabled = {*layering.miscabled, *survey.misplaced}
+    endpoints = list(_endpoints(controller))
     return Topology(
         ready=controller.reconciler.is_discovered,
         switches=sorted(switches, key=lambda switch: (switch.depth is None, switch.depth, switch.name)),
@@ -52,16 +56,38 @@ def topology(controller: Controller) -> Topology:
         ],
         servers=list(servers(controller)),
         gateways=[
-            GatewayView(
-                **_end(fabric, gateway.at),
-                side="inside" if side == "inside" else "outside",
-                state="up" if gateway.at in survey.live_ports else "down",
-            )
-            for side, gateway in fabric.site.gateways or ()
+            GatewayView(**end.model_dump(), side="inside" if end.name == INSIDE else "outside")
+            for end in endpoints
+            if end.name in GATEWAYS
         ],
+        endpoints=endpoints,
+        free_ports=list(_free_ports(controller)),
         faults=list(fabric.faults()),
-        vnfs=list(fabric.site.vnfs),
+        vnfs=list(fabric.site.vnf),
     )
+
+
+def _endpoints(controller: Controller) -> Iterator[EndpointView]:
+    fabric, macs = controller.watch.fabric, controller.watch.neighbours.macs
+    for name, endpoint in paced(fabric.site.endpoint.items()):
+        yield EndpointView(
+            **_end(fabric, endpoint.at),
+            name=name,
+            prefixes=list(endpoint.prefixes),
+            mac=mac_text(macs[name]) if name in macs else None,
+            zone=controller.enforcer.addressing.zone(name),
+            state="down" if fabric.fault_of(name) else "up",
+        )
+
+
+def _free_ports(controller: Controller) -> Iterator[FreePort]:
+    watch, fabric = controller.watch, controller.watch.fabric
+    linked = (port for link in (*fabric.survey.links, *fabric.survey.misplaced) for port in link)
+    for port in paced(sorted(fabric.survey.live_ports.difference(fabric.site.edge_ports, linked))):
+        if watch.discovery.neighbour(port) is None:
+            heard = watch.neighbours.strangers.get(port)
+            mac, addresses = (mac_text(heard.mac), list(heard.addresses)) if heard else (None, [])
+            yield FreePort(**_end(fabric, port), mac=mac, addresses=addresses)
 
 
 def servers(controller: Controller) -> Iterator[ServerView]:
@@ -73,7 +99,7 @@ def servers(controller: Controller) -> Iterator[ServerView]:
     failed = quarantine.servers
     troubles = {instance.server: cause for instance, cause in instances.unstopped.items()}
     troubles |= {i.server: f"its driver is overdue with {i.vnf}" for i in instances.overdue}
-    for server in paced(fabric.site.servers):
+    for server in paced(fabric.site.server.values()):
         name = server.name
         condition: ServerState = "up"
         if name not in fabric.reachable_servers:
@@ -88,6 +114,8 @@ def servers(controller: Controller) -> Iterator[ServerView]:
             **_end(fabric, server.at),
             name=name,
             type=server.type,
+            appliance=name in fabric.site.appliance,
+            zone=controller.enforcer.addressing.zones.get(name) if name in fabric.site.appliance else None,
             state=condition,
             reason=quarantine.about_server(name) or troubles.get(name),
             vnfs=hosted[name, True],
@@ -115,7 +143,9 @@ def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
             members = fabric.working.get(group, [])
             planned = load.get(fabric.node[group], 0) / len(members) if dpid in members else 0
         else:
-            planned = 2 * sum(s.chain.rate for s in controller.reconciler.state.services.values() if s.active)
+            here = {endpoint.name for endpoint in fabric.site.endpoints_on.get(dpid, ())}
+            chains = (s for s in controller.reconciler.state.services.values() if s.active and s.is_planned)
+            planned = sum(s.chain.rate * len(here.intersection(s.active[0].ends)) for s in chains)
         measured = controller.telemetry.into_switch(dpid, sizes.get(dpid))
         yield _loaded(
             planned,
@@ -135,17 +165,18 @@ def _server_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
         for path in service.paths:
             for step in (step for step in path.steps if site.hosts(*step)):
                 loads[step.server][step] += service.chain.rate * path.share if path.phase == "active" else 0
-    for server in paced(site.servers):
+    for server in paced(site.server.values()):
         load = loads[server.name]
         planned = sum(load.values())
         # Several VNFs share the processor, so the server's rate is that of their planned mix.
         weights = load if planned else dict.fromkeys(load, 1.0)
-        work = sum(
-            weight / rate for i, weight in weights.items() if (rate := site.vnf[i.vnf].rate_on(server.type))
-        )
+        work = sum(weight / rate for i, weight in weights.items() if (rate := site.rate_of(*i)))
         capacity = sum(weights.values()) / work if work else None
         vnfs = sorted(instance.vnf for instance in load if load[instance])
-        measured = controller.telemetry.out_of(server.at, sizes.get(server.name))
+        rates = [
+            controller.telemetry.out_of(port, sizes.get(server.name)) for port in site.ports_of(server.name)
+        ]
+        measured = None if None in rates else sum(filter(None, rates))
         yield _loaded(
             planned, measured, capacity, name=server.name, kind="server", node=server.name, vnfs=vnfs
         )

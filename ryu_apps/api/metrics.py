@@ -75,7 +75,9 @@ def _fabric(controller: Controller) -> Iterator[Metric]:
     yield _single("cabling_faults", "Faults found in the cabling.", len(topology.faults))
     yield _single("pins", "Connections that are held to their paths.", controller.pins.total)
     yield _single(
-        "pin_table_full", "Whether the border has no room for a new connection.", controller.pins.table_full
+        "pin_table_full",
+        "Whether an edge switch has no room for a new connection.",
+        controller.pins.table_full,
     )
     switches = [([s.name, s.layer], s) for s in topology.switches]
     yield _gauge(
@@ -101,6 +103,8 @@ def _fabric(controller: Controller) -> Iterator[Metric]:
         ["server"],
         (([s.name], s.state == "up") for s in topology.servers),
     )
+    endpoints = (([end.name], end.state == "up") for end in topology.endpoints)
+    yield _gauge("endpoint_up", "Whether the endpoint is in reach.", ["endpoint"], endpoints)
     for source in ("planned", "measured"):
         rows = (([node.name, node.kind], getattr(node, f"{source}_utilization")) for node in nodes)
         yield _gauge(
@@ -125,7 +129,7 @@ def _chains(controller: Controller) -> Iterator[Metric]:
         ("latency", "predicted_latency_seconds", "Mean latency by the queueing model."),
         ("loss", "predicted_loss_ratio", "Loss by the queueing model."),
         ("planned_rate", "planned_packets_per_second", "The rate that the plan allows for."),
-        ("measured_rate", "measured_packets_per_second", "The rate offered at the border."),
+        ("measured_rate", "measured_packets_per_second", "The rate offered by its endpoints."),
         ("over_rate", "over_rate", "Whether it exceeds its declared rate."),
     ):
         yield _gauge(f"chain_{name}", text, ["chain"], (([c.name], getattr(c, field)) for c in chains))

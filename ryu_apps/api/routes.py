@@ -8,8 +8,9 @@ from eventlet import tpool
 from pydantic import BaseModel
 
 from ryu_apps.api import fabric_views, schemas
-from ryu_apps.api.chain_views import chain_views, difference, plan_of, trace
+from ryu_apps.api.chain_views import chain_views, difference, plan_of
 from ryu_apps.api.schemas import ChainList, ChainView, Difference, NoQuery, Preview
+from ryu_apps.api.tracing import trace
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.config.policy import Policy
 from ryu_apps.control import operations
@@ -123,7 +124,7 @@ def trace_packet(call: Call) -> tuple[int, Any]:
 
 @route("GET", "/v1/topology", schemas.Topology)
 def get_topology(call: Call) -> tuple[int, Any]:
-    """The discovered switches and links, the servers, and any cabling faults."""
+    """The discovered switches and links, the servers, the endpoints, and any cabling faults."""
     return 200, fabric_views.topology(call.controller)
 
 
@@ -136,7 +137,7 @@ def forget_failed(call: Call) -> tuple[int, Any]:
 
 @route("POST", "/v1/reload", None, (204,))
 def reload_site(call: Call) -> tuple[int, Any]:
-    """Read the site file again, to add or remove servers or VNF types while running."""
+    """Read the site file again, to add or remove servers, endpoints or VNF types while running."""
     call.controller.reload()
     return 204, None
 

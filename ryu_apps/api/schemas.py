@@ -15,7 +15,7 @@ from ryu_apps.control import reconciler
 from ryu_apps.control.health import ChainState
 from ryu_apps.fabric.topology import Layer
 from ryu_apps.runtime.journal import Kind
-from stringer_engine.reading import StrictModel
+from stringer_engine.reading import Name, StrictModel
 
 ServerState = Literal["up", "down", "failed", "draining", "drained"]
 
@@ -38,6 +38,7 @@ class Packet(StrictModel):
     destination: IPvAnyAddress
     source_port: PortNumber = 0
     destination_port: PortNumber = 0
+    ingress: Name | None = Field(default=None, description="By default the endpoint that has the source.")
 
     @model_validator(mode="after")
     def _one_family(self) -> Packet:
@@ -139,7 +140,7 @@ class SwitchView(BaseModel):
     dpid: str
     name: str
     layer: Layer
-    depth: int | None = Field(description="Links from the border switch.")
+    depth: int | None = Field(description="Links from the border, or else from the cores.")
     node: str | None = Field(description="The node of the plan's tree that it is part of.")
     state: Literal["up", "down"]
     rules: int | None
@@ -165,11 +166,28 @@ class ServerView(End):
     vnfs: list[str]
     draining_vnfs: list[str]
     starting_vnfs: list[str]
+    appliance: bool
+    zone: int | None = Field(description="The conntrack zone of an appliance that routes.")
 
 
 class GatewayView(End):
     side: Literal["inside", "outside"]
     state: Literal["up", "down"]
+
+
+class EndpointView(End):
+    name: str
+    prefixes: list[str] = Field(description="A gateway has none, and owns what no other endpoint does.")
+    mac: str | None = Field(description="Null until it has been heard.")
+    zone: int = Field(description="Its conntrack zone.")
+    state: Literal["up", "down"]
+
+
+class FreePort(End):
+    """It is up, and has no link and no place in the site file. The rest is what has been heard there."""
+
+    mac: str | None
+    addresses: list[str]
 
 
 class Topology(BaseModel):
@@ -178,6 +196,8 @@ class Topology(BaseModel):
     links: list[LinkView]
     servers: list[ServerView]
     gateways: list[GatewayView]
+    endpoints: list[EndpointView] = Field(description="The gateways too.")
+    free_ports: list[FreePort]
     faults: list[str]
     vnfs: list[str] = Field(description="The VNF types that chains may use.")
 
@@ -223,6 +243,8 @@ class Trace(BaseModel):
     chain: str | None
     direction: Literal["forward", "reverse"] | None
     vnfs: list[str] = Field(description="In the order in which this packet meets them.")
+    ingress: str | None = Field(description="The endpoint that this packet comes from.")
+    egress: str | None = Field(description="The one that it goes to.")
     paths: list[PathShare]
 
 

@@ -87,11 +87,15 @@ def within_budget(state: State) -> State:
     )
 
 
-def abandoned(state: State, in_border: Collection[int]) -> set[Instance]:
-    """The instances that a border with paths has none through: the state is older than its rules."""
-    if not any(number in PATH_IDS for number in in_border):
+def abandoned(state: State, in_switch: Collection[int], endpoints: Collection[str]) -> set[Instance]:
+    """The instances that the switch of these endpoints has no path through, and no other switch needs.
+
+    If it has paths at all, the state is then older than its rules.
+    """
+    if not any(number in PATH_IDS for number in in_switch):
         return set()
-    kept = (path for service in state.services.values() for path in service.paths if path.id in in_border)
+    paths = (path for service in state.services.values() for path in service.paths)
+    kept = (path for path in paths if path.id in in_switch or path.ends[0] not in endpoints)
     return set(state.instances).difference(*(path.steps for path in kept))
 
 
@@ -152,6 +156,7 @@ def _retire(paths: Iterable[ServicePath], now: float) -> tuple[ServicePath, ...]
 def _reroute(
     service: Service, routing: tuple[Path, ...], issue: Callable[[], int], now: float
 ) -> tuple[ServicePath, ...]:
+    assert service.scope, "a stranded chain gets no route"
     shares: dict[tuple[Instance, ...], float] = defaultdict(float)
     for path in routing:
         shares[tuple(map(Instance, path.servers, service.request.vnfs))] += path.share
@@ -165,9 +170,10 @@ def _reroute(
     for steps, share in shares.items():
         if old := reusable.get(steps):
             del others[old.id]
-            active.append(ServicePath(old.id, steps, old.symmetric, share, issued=old.issued))
+            active.append(ServicePath(old.id, steps, old.symmetric, share, issued=old.issued, ends=old.ends))
         else:
-            active.append(ServicePath(issue(), steps, service.request.symmetric, share, issued=now))
+            symmetric, ends = service.request.symmetric, service.scope.ends
+            active.append(ServicePath(issue(), steps, symmetric, share, issued=now, ends=ends))
     return (*active, *_retire(others.values(), now))
 
 

@@ -6,10 +6,21 @@ import ipaddress
 from functools import cached_property
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
-from stringer_engine.reading import WHOLE, ChainSpec, StrictModel, lower_case, unknown
+from ryu_apps.config.prefixes import Prefix
+from stringer_engine import Chain
+from stringer_engine.reading import (
+    WHOLE,
+    ChainSpec,
+    Name,
+    Rate,
+    StepsOrNone,
+    StrictModel,
+    lower_case,
+    unknown,
+)
 
 PROTOCOLS = {**PORT_PROTOCOLS, "icmp": 1, "icmpv6": 58}
 
@@ -27,22 +38,10 @@ def _protocol(value: object) -> str | int:
     raise ValueError(unknown("protocol", value, PROTOCOLS) + " (or give a number from 0 to 255)")
 
 
-def _prefix(value: object) -> str:
-    text = str(value).strip()[:64]
-    try:
-        interface = ipaddress.ip_interface(text if "%" not in text else "")
-    except ValueError:
-        raise ValueError(f"{text!r} is not an IP address or prefix such as 10.1.0.0/16") from None
-    if interface.ip != interface.network.network_address:
-        raise ValueError(f"{text!r} has host bits set: write {interface.network} or {interface.ip}")
-    return str(interface.network)
-
-
 Protocol = Annotated[
     Literal["tcp", "udp", "sctp", "icmp", "icmpv6"] | Annotated[int, Field(ge=0, le=255)],
     BeforeValidator(_protocol),
 ]
-Prefix = Annotated[str, Field(examples=["10.1.0.0/16"]), BeforeValidator(_prefix)]
 PortNumber = Annotated[int, Field(ge=0, le=65535), WHOLE]
 
 
@@ -120,7 +119,15 @@ class ChainRequest(ChainSpec):
         }
     )
 
+    vnfs: StepsOrNone = Field(description="The VNF types that its traffic visits, in order. [] exempts it.")
+    rate: Rate | None = Field(default=None, validate_default=True, description="Optional if vnfs is [].")  # type: ignore[assignment]
     match: Match
+    ingress: Name | None = Field(
+        default=None, description="By default the endpoint whose prefixes hold the source, else inside."
+    )
+    egress: Name | None = Field(
+        default=None, description="By default the endpoint whose prefixes hold the destination, else outside."
+    )
     symmetric: bool = Field(
         default=True, description="Replies retrace the same instances, and the rate covers both directions."
     )
@@ -132,3 +139,14 @@ class ChainRequest(ChainSpec):
         default=False,
         description="While the chain has no working path, pass its traffic instead of dropping it.",
     )
+
+    @field_validator("rate")
+    @classmethod
+    def _rate_to_plan_for(cls, rate: float | str | None, info: ValidationInfo) -> float | str | None:
+        if rate is None and info.data.get("vnfs") != ():
+            raise ValueError("is required")
+        return rate
+
+    def to_chain(self, packet_size: int) -> Chain:
+        """Without its ends, since what the planner calls them depends on the fabric."""
+        return Chain(self.name, (), 0.0) if self.rate is None else super().to_chain(packet_size)

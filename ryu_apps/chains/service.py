@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from ryu_apps.chains.classifier import PORT_PROTOCOLS
 from ryu_apps.chains.request import ChainRequest
+from ryu_apps.chains.scope import Ends, Scope
+from ryu_apps.config.attachments import GATEWAYS
 from stringer_engine import Chain, Path
 
 Phase = Literal["active", "draining", "replying", "closed"]
@@ -17,6 +19,8 @@ that are already on it."""
 NONCES = 1 << 10
 PATH_IDS = range(0x8000, 0xFF00)
 """Ids below these would look like a probe's tag. The top bit tells a connection's mark from an empty one."""
+DIRECT = (Path((), 1.0),)
+"""The routing of an exempt chain."""
 
 
 class Instance(NamedTuple):
@@ -41,6 +45,7 @@ class ServicePath:
     """After a change that the operator has made, it stays only if a plan chooses it again."""
     limit_from: float | None = None
     """When the drain limit began to run."""
+    ends: Ends = GATEWAYS
 
     @property
     def mark(self) -> int:
@@ -63,6 +68,8 @@ class Service:
     request: ChainRequest
     declared: Chain
     number: int
+    scope: Scope | None
+    """None if the site file, edited while the controller was down, leaves it nothing to carry."""
     within: frozenset[str] = frozenset()
     """The chains whose classifiers are strictly broader."""
     height: int = 0
@@ -80,6 +87,17 @@ class Service:
     @cached_property
     def chain(self) -> Chain:
         return self.declared if self.demand is None else replace(self.declared, rate=self.demand)
+
+    @property
+    def asked(self) -> dict[str, Any]:
+        """The request's fields, with the endpoints that it has left out."""
+        ends = {"ingress": self.scope.ends[0], "egress": self.scope.ends[1]} if self.scope else {}
+        return dict(self.request) | ends
+
+    @property
+    def is_planned(self) -> bool:
+        """An exempt chain has no VNF, and so nothing to place."""
+        return bool(self.scope and self.request.vnfs)
 
     @cached_property
     def active(self) -> tuple[ServicePath, ...]:
@@ -108,7 +126,8 @@ class Service:
 
     def rules_out(self, path: ServicePath) -> bool:
         """Whether the operator has asked for something that this path is not."""
-        return path.unwanted or (path.vnfs, path.symmetric) != (self.request.vnfs, self.request.symmetric)
+        asked = self.request.vnfs, self.request.symmetric, self.scope and self.scope.ends
+        return path.unwanted or (path.vnfs, path.symmetric, path.ends) != asked
 
     def keeps_clients(self, path: ServicePath) -> bool:
         """Whether a client that has used the path may open more connections on it."""

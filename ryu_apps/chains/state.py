@@ -8,12 +8,14 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 from ryu_apps.chains.classifier import ClassifierIndex
 from ryu_apps.chains.service import PATH_IDS, Instance, Service
 from ryu_apps.config.policy import Policy
 
 REMEMBERED_EDITS = 8
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,11 @@ class Index:
     nested: Set[str] = field(default_factory=set)
     """Those whose classifier lies inside another's, or has one inside it."""
     classifiers: ClassifierIndex = field(default_factory=ClassifierIndex)
+    ends: Mapping[tuple[int, str], int] = field(default_factory=dict)
+    """How many chains have the endpoint as their ingress (0) and as their egress (1)."""
+    exempt: Set[str] = field(default_factory=set)
+    stranded: Set[str] = field(default_factory=set)
+    """Those without a scope."""
 
     def patched(self, old: Collection[Service], new: Collection[Service]) -> Index:
         names = {service.request.name for service in old}
@@ -42,7 +49,10 @@ class Index:
         if ids_then != ids_now:
             path_ids = set(path_ids)
             path_ids.symmetric_difference_update(ids_then ^ ids_now)
-        then, now = ({s.number: (s.request.name, s.request.match.classifier) for s in x} for x in (old, new))
+        then, now = (
+            {s.number: (s.request.name, s.scope.classifier) for s in x if s.scope} for x in (old, new)
+        )
+        ends = ([frozenset(enumerate(s.scope.ends)) for s in x if s.scope] for x in (old, new))
         return Index(
             _counted(self.uses, [s.instances for s in old], [s.instances for s in new]),
             _counted(self.active_uses, [s.active_instances for s in old], [s.active_instances for s in new]),
@@ -51,22 +61,25 @@ class Index:
             patch(self.waiting, (s for s in new if not s.active)),
             patch(self.nested, (s for s in new if s.within or s.height)),
             self.classifiers if then == now else self.classifiers.patched(then, now),
+            _counted(self.ends, *ends),
+            patch(self.exempt, (s for s in new if not s.request.vnfs)),
+            patch(self.stranded, (s for s in new if not s.scope)),
         )
 
 
 def _counted(
-    counts: Mapping[Instance, int], less: list[frozenset[Instance]], more: list[frozenset[Instance]]
-) -> Mapping[Instance, int]:
+    counts: Mapping[Key, int], less: list[frozenset[Key]], more: list[frozenset[Key]]
+) -> Mapping[Key, int]:
     if less == more:
         return counts
     patched = dict(counts)
     for step, groups in ((1, more), (-1, less)):
         for group in groups:
-            for instance in group:
-                if count := patched.get(instance, 0) + step:
-                    patched[instance] = count
+            for key in group:
+                if count := patched.get(key, 0) + step:
+                    patched[key] = count
                 else:
-                    del patched[instance]
+                    del patched[key]
     return patched
 
 

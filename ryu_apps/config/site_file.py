@@ -4,17 +4,29 @@ from __future__ import annotations
 
 import ipaddress
 import os
-import re
 import string
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
+from ryu_apps.config.attachments import (
+    GATEWAYS,
+    Appliance,
+    Dpid,
+    Gateways,
+    Label,
+    Prefixes,
+    SiteEndpoint,
+    SiteServer,
+    Word,
+)
 from ryu_apps.config.policy import Policy
-from ryu_apps.config.wiring import Port
+from ryu_apps.config.prefixes import MULTICAST, VNFS, Owners, holds
+from ryu_apps.config.wiring import Port, dpid_text
 from stringer_engine import Vnf
 from stringer_engine.reading import (
     WHOLE,
@@ -34,25 +46,10 @@ from stringer_engine.reading import (
 
 DEFAULT_FILE = Path("/etc/stringer/site.yaml")
 PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer")
+MOST_VNFS, MOST_ENDPOINTS, MOST_APPLIANCES, MOST_ON_A_SWITCH = 255, 2048, 255, 1000
 
 
-def _dpid(value: object) -> int:
-    text = str(value).strip().lower()
-    if isinstance(value, str | int) and not isinstance(value, bool):
-        if re.fullmatch(r"[0-9a-f]{16}|0x[0-9a-f]{1,16}|([0-9a-f]{2}:){7}[0-9a-f]{2}|0*[0-9]", text):
-            return int(text.replace(":", ""), 16)
-        if text.isascii() and text.isdigit() and len(text) < 16:
-            raise ValueError(f"{text} could be decimal or hex: write 0x{text}, or {int(text):#x} if decimal")
-    raise ValueError(f"{text[:40]!r} is not a datapath id: write 16 hex digits, as ovs-ofctl show prints it")
-
-
-def _mac(value: object) -> int:
-    if not re.fullmatch(r"[0-9a-f][02468ace]([:-][0-9a-f]{2}){5}", text := str(value).strip().lower()):
-        raise ValueError(f"{text[:40]!r} is not a unicast MAC address such as 0a:00:00:00:00:01")
-    return int(re.sub("[:-]", "", text), 16)
-
-
-def _endpoint(value: object) -> tuple[str, int]:
+def _socket(value: object) -> tuple[str, int]:
     host, _, port = str(value).rpartition(":")
     try:
         if 0 < int(port) < 65536:
@@ -62,52 +59,7 @@ def _endpoint(value: object) -> tuple[str, int]:
     raise ValueError(f"{str(value)[:60]!r} is not an address and port such as 127.0.0.1:8080")
 
 
-def _label(name: str) -> str:
-    """A driver such as ssh hands its arguments to a shell at the far end."""
-    if not re.fullmatch(r"\w[\w.+-]*", name):
-        raise ValueError(f"{name!r} may hold only letters, digits and . _ + -")
-    return name
-
-
-def _word(value: object) -> object:
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
-
-
-Dpid = Annotated[int, BeforeValidator(_dpid)]
-Endpoint = Annotated[tuple[str, int], BeforeValidator(_endpoint)]
-Label = Annotated[Name, AfterValidator(_label)]
-Word = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$"), BeforeValidator(_word)]
-
-
-class Attachment(StrictModel):
-    switch: Dpid
-    port: Annotated[int, Field(ge=1, le=32767), WHOLE]
-
-    @cached_property
-    def at(self) -> Port:
-        return Port(self.switch, self.port)
-
-
-class Gateway(Attachment):
-    """A router at the edge of the fabric."""
-
-    mac: Annotated[int, BeforeValidator(_mac)]
-
-
-class Gateways(StrictModel):
-    """A chain's traffic comes from `inside` and goes to `outside`; replies go the other way."""
-
-    inside: Gateway
-    outside: Gateway
-
-
-class SiteServer(Attachment):
-    name: Label
-    type: Name | None = None
-    slots: Annotated[int, Field(ge=1, le=255), WHOLE] = 1
-    buffer: Buffer | None = None
-    link_rate: Rate | None = None
-    variables: dict[Word, Word] = Field(default_factory=dict, max_length=64)
+Socket = Annotated[tuple[str, int], BeforeValidator(_socket)]
 
 
 class SiteSwitch(StrictModel):
@@ -149,24 +101,27 @@ class OpenFlowTls(ApiTls):
 
 
 class ApiSettings(StrictModel):
-    listen: Endpoint = ("127.0.0.1", 8080)
+    listen: Socket = ("127.0.0.1", 8080)
     tls: ApiTls | None = None
 
 
 class OpenFlowSettings(StrictModel):
-    listen: Endpoint | None = None
+    listen: Socket | None = None
     tls: OpenFlowTls | None = None
 
 
 class Site(StrictModel):
-    """Without gateways and servers, the controller only discovers switches and links."""
+    """Without endpoints and servers, the controller only discovers switches and links."""
 
     gateways: Gateways | None = None
+    endpoints: tuple[SiteEndpoint, ...] = Field(default=(), max_length=MOST_ENDPOINTS)
+    vnf_prefixes: Prefixes = ()
+    appliances: tuple[Appliance, ...] = Field(default=(), max_length=MOST_APPLIANCES)
     servers: tuple[SiteServer, ...] = Field(default=(), max_length=20_000)
     switches: tuple[SiteSwitch, ...] = Field(default=(), max_length=20_000)
     switch_rates: SwitchRates | None = None
     link_rate: Rate | None = None
-    vnfs: dict[Label, VnfSpec] = Field(default_factory=dict, max_length=255)
+    vnfs: dict[Label, VnfSpec] = Field(default_factory=dict, max_length=MOST_VNFS)
     driver: DriverSettings | None = None
     buffer: Buffer = 100
     packet_size: PacketSize = 1000
@@ -180,42 +135,111 @@ class Site(StrictModel):
     state_directory: Word | None = None
 
     @cached_property
-    def border(self) -> int | None:
-        return self.gateways.inside.switch if self.gateways else None
-
-    @cached_property
     def largest_packet(self) -> int:
         """On the wire. Whatever a switch counts as one packet and is larger was several."""
         return max(self.mtu, self.packet_size)
 
     @cached_property
+    def endpoint(self) -> dict[str, SiteEndpoint]:
+        """The gateways too."""
+        gateways = (SiteEndpoint.model_construct(name=name, **dict(g)) for name, g in self.gateways or ())
+        return {endpoint.name: endpoint for endpoint in (*gateways, *self.endpoints)}
+
+    @cached_property
+    def endpoint_at(self) -> dict[Port, SiteEndpoint]:
+        return {endpoint.at: endpoint for endpoint in self.endpoint.values()}
+
+    @cached_property
+    def endpoints_on(self) -> dict[int, list[SiteEndpoint]]:
+        """Its keys are the edge switches."""
+        edges: dict[int, list[SiteEndpoint]] = {}
+        for endpoint in self.endpoint.values():
+            edges.setdefault(endpoint.switch, []).append(endpoint)
+        return edges
+
+    @cached_property
+    def sole_edge(self) -> int | None:
+        """The switch without which no chain can carry anything, if all endpoints are on one."""
+        return next(iter(self.endpoints_on)) if len(self.endpoints_on) == 1 else None
+
+    @cached_property
+    def gateway_switch(self) -> int | None:
+        """The switch that has both gateways, if one has."""
+        inside, outside = (end.switch if (end := self.endpoint.get(name)) else None for name in GATEWAYS)
+        return inside if inside == outside else None
+
+    @cached_property
+    def default_owners(self) -> list[str]:
+        """The endpoints that have the addresses which no prefix holds."""
+        return [name for name in GATEWAYS if name in self.endpoint and not self.endpoint[name].prefixes]
+
+    @cached_property
+    def owners(self) -> Owners:
+        claims = [(network, end.name) for end in self.endpoints for network in end.networks]
+        return Owners([*claims, *((ipaddress.ip_network(prefix), VNFS) for prefix in self.vnf_prefixes)])
+
+    @cached_property
+    def appliance(self) -> dict[str, Appliance]:
+        return {appliance.name: appliance for appliance in self.appliances}
+
+    @cached_property
     def server(self) -> dict[str, SiteServer]:
-        return {server.name: server for server in self.servers}
+        """The appliances too."""
+        return {server.name: server for server in (*self.servers, *(a.as_server for a in self.appliances))}
 
     @cached_property
     def server_at(self) -> dict[Port, str]:
-        return {server.at: server.name for server in self.servers}
+        return {port: name for name in self.server for port in self.ports_of(name)}
 
     @cached_property
     def servers_on(self) -> dict[int, list[str]]:
         racks: dict[int, list[str]] = {}
-        for server in self.servers:
+        for server in self.server.values():
             racks.setdefault(server.switch, []).append(server.name)
         return racks
 
     @cached_property
     def vnf(self) -> dict[str, Vnf]:
-        return {name: spec.to_vnf(name, self.packet_size) for name, spec in self.vnfs.items()}
+        """Every VNF, with its rates by `type_of`."""
+        vnfs = {name: spec.to_vnf(name, self.packet_size) for name, spec in self.vnfs.items()}
+        if not self.appliances:
+            return vnfs
+        types = {self.type_of(server.name): server.type for server in self.servers}
+        rates = {
+            name: {str(kind): rate for kind, given in types.items() if (rate := vnf.rate_on(given))}
+            for name, vnf in vnfs.items()
+        }
+        for appliance in self.appliances:
+            rate = packets_per_second(appliance.rate, self.packet_size)
+            rates.setdefault(appliance.vnf, {})[str(self.type_of(appliance.name))] = rate
+        # A problem file needs some rate for each VNF, if only for a type that no server has.
+        return {name: Vnf(name, by_type or {"no server": 1.0}) for name, by_type in rates.items()}
 
     @cached_property
     def edge_ports(self) -> dict[Port, str]:
         """What is on each port that leads out of the fabric."""
-        gateways = {gateway.at: f"the {side} gateway" for side, gateway in self.gateways or ()}
-        return gateways | {server.at: f"server {server.name}" for server in self.servers}
+        return {port: endpoint.title for port, endpoint in self.endpoint_at.items()} | {
+            port: f"{'appliance' if name in self.appliance else 'server'} {name}"
+            for port, name in self.server_at.items()
+        }
+
+    def ports_of(self, server: str) -> tuple[Port, ...]:
+        if appliance := self.appliance.get(server):
+            return tuple(dict.fromkeys(side.at for side in appliance.sides))
+        return (self.server[server].at,)
+
+    def type_of(self, server: str) -> str | None:
+        """As the planner knows it. A rate for every server must not hold for an appliance."""
+        if server in self.appliance:
+            return f"appliance {self.appliances.index(self.appliance[server]) + 1}"
+        return self.server[server].type or ("any server" if self.appliances else None)
+
+    def rate_of(self, server: str, vnf: str) -> float:
+        return self.vnf[vnf].rate_on(self.type_of(server))
 
     def hosts(self, server: str, vnf: str) -> bool:
         """Whether it has both names."""
-        return server in self.server and vnf in self.vnfs
+        return server in self.server and vnf in self.vnf
 
     def packets(self, rate: float | str | None) -> float | None:
         return None if rate is None else packets_per_second(rate, self.packet_size)
@@ -234,7 +258,7 @@ def read_site(path: Path | None) -> Site:
 
 def parse_site(document: object, source: str = "") -> Site:
     site = validate(Site, document, source)
-    if faults := [*_missing_parts(site), *_clashes(site), *_unknown_placeholders(site)]:
+    if faults := [*_missing_parts(site), *_clashes(site), *_excesses(site), *_unknown_placeholders(site)]:
         raise InputError(faults, source)
     return site
 
@@ -245,16 +269,16 @@ def beside(site_file: Path | None, name: str) -> Path:
 
 
 def _missing_parts(site: Site) -> Iterator[Fault]:
-    for part in ("gateways", "switch_rates", "vnfs", "driver"):
-        if site.servers and not getattr(site, part):
-            yield Fault(part, "is required when there are servers")
-    if site.gateways and site.gateways.inside.switch != site.gateways.outside.switch:
-        yield Fault("gateways.outside.switch", "must be the same switch as the inside gateway's")
+    for part in ("switch_rates", "vnfs", "driver") if site.servers else ("switch_rates",):
+        if site.server and not getattr(site, part):
+            yield Fault(part, "is required when there are servers or appliances")
+    if site.server and len(site.endpoint) < 2:
+        yield Fault("gateways", "is required when there are servers, unless there are two endpoints")
     types = [kind for spec in site.vnfs.values() if isinstance(spec.rate, dict) for kind in spec.rate]
     for index, server in enumerate(site.servers):
         if types and server.type not in (None, *types):
             yield Fault(f"servers[{index}].type", unknown("type", server.type, types))
-        elif site.vnfs and not any(vnf.rate_on(server.type) for vnf in site.vnf.values()):
+        elif site.vnfs and not any(site.rate_of(server.name, vnf) for vnf in site.vnfs):
             yield Fault(f"servers[{index}].type", "is required, since every VNF's rate is by server type")
 
 
@@ -262,12 +286,39 @@ def _clashes(site: Site) -> Iterator[Fault]:
     claims: list[tuple[str, object]] = [(f"gateways.{side}.port", g.at) for side, g in site.gateways or ()]
     for index, server in enumerate(site.servers):
         claims += [(f"servers[{index}].name", server.name), (f"servers[{index}].port", server.at)]
+    for index, endpoint in enumerate(site.endpoints):
+        field = f"endpoints[{index}]"
+        claims += [(f"{field}.name", endpoint.name), (f"{field}.port", endpoint.at)]
+        claims += [(f"{field}.prefixes[{n}]", network) for n, network in enumerate(endpoint.networks)]
+        if site.gateways and endpoint.name in GATEWAYS:
+            yield Fault(f"{field}.name", f"is already taken by gateways.{endpoint.name}")
+    claims += [(f"vnf_prefixes[{n}]", ipaddress.ip_network(p)) for n, p in enumerate(site.vnf_prefixes)]
+    for index, appliance in enumerate(site.appliances):
+        field, outside = f"appliances[{index}]", appliance.outside
+        claims += [(f"{field}.name", appliance.name), (f"{field}.inside.port", appliance.inside.at)]
+        claims.append((f"{field}.outside.port", outside and outside.at))
+        if appliance.name in GATEWAYS:
+            yield Fault(f"{field}.name", "is kept for a gateway")
     for index, switch in enumerate(site.switches):
         claims += [(f"switches[{index}].dpid", switch.dpid), (f"switches[{index}].name", switch.name)]
     first: dict[object, str] = {}
     for field, value in claims:
         if value is not None and first.setdefault(value, field) != field:
             yield Fault(field, f"is already taken by {first[value]}")
+
+
+def _excesses(site: Site) -> Iterator[Fault]:
+    for index, endpoint in enumerate(site.endpoints):
+        for n, network in enumerate(endpoint.networks):
+            if holds(MULTICAST[network.version], network):
+                yield Fault(f"endpoints[{index}].prefixes[{n}]", "is multicast, which no endpoint can own")
+    if len(site.vnf) > MOST_VNFS:
+        yield Fault("appliances", f"bring the VNF types above the limit of {MOST_VNFS}")
+    for switch, ports in Counter(port.switch for port in site.edge_ports).items():
+        if ports > MOST_ON_A_SWITCH:
+            yield Fault(
+                "", f"it names more than {MOST_ON_A_SWITCH:,} ports of the switch {dpid_text(switch)}"
+            )
 
 
 def _unknown_placeholders(site: Site) -> Iterator[Fault]:

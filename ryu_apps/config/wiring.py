@@ -22,6 +22,10 @@ def dpid_text(dpid: int) -> str:
     return f"{dpid:016x}"
 
 
+def mac_text(address: int) -> str:
+    return address.to_bytes(6, "big").hex(":")
+
+
 @dataclass(frozen=True)
 class Survey:
     labels: Mapping[int, str] = field(default_factory=dict)
@@ -32,4 +36,4 @@ class Survey:
     live_ports: frozenset[Port] = frozenset()
     connected: frozenset[int] = frozenset()
     misplaced: frozenset[Link] = frozenset()
-    """Cables from a switch to a port where the site file has a server or a gateway."""
+    """Cables from a switch to a port where the site file has a server or an endpoint."""

@@ -20,6 +20,7 @@ from ryu_apps.control.pipeline import Hurry, Outcome, Pipeline
 from ryu_apps.control.reconciler import Reconciler
 from ryu_apps.dataplane.connection import Connection, SwitchError
 from ryu_apps.dataplane.switches import Dataplane
+from ryu_apps.fabric.neighbours import Neighbours
 from ryu_apps.instances.driver import Action, run_driver
 from ryu_apps.instances.lifecycle import Instances, Status
 from ryu_apps.monitoring.pins import Pins
@@ -63,7 +64,10 @@ class Controller:
         self.instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
         self.instances.adopt([i for i in memory.launched if site.hosts(*i)], Status.RETIRED)
         self._links = LinkProber(self.dataplane.switches, self.telemetry)
-        self.watch = Watch(site, memory.survey, self.dataplane.switches, self._links, self.journal, news.set)
+        neighbours = Neighbours(site, memory.bindings, self.journal, clock, news.set)
+        self.watch = Watch(
+            site, memory.survey, neighbours, self.dataplane.switches, self._links, self.journal, news.set
+        )
         self.enforcer = Enforcer(self.watch, self.dataplane, self.instances, addressing, state)
         self.poller = Poller(
             self.watch,
@@ -113,10 +117,12 @@ class Controller:
         """Raises SwitchError if the switch cannot be read."""
         self.poller.report_foreign(switch.dpid, switch.remove_foreign_rules())
         installed = self.dataplane.attach(switch)
-        if switch.dpid == self.site.border and self.instances.having(Status.ASSUMED):
-            self.instances.doubt(
-                paths.abandoned(self.reconciler.state, set(map(subject_of, installed.cookies)))
+        if switch.dpid in self.site.endpoints_on and self.instances.having(Status.ASSUMED):
+            held, ends = (
+                set(map(subject_of, installed.cookies)),
+                {e.name for e in self.site.endpoints_on[switch.dpid]},
             )
+            self.instances.doubt(paths.abandoned(self.reconciler.state, held, ends))
         notes = installed.launches
         servers, vnfs = self.site.server_at, self.enforcer.addressing.vnf_names
         named = (Instance(servers.get(Port(switch.dpid, port), ""), vnfs.get(vnf, "")) for port, vnf in notes)
@@ -137,13 +143,17 @@ class Controller:
     def packet_in(self, port: Port, frame: bytes) -> None:
         if sender := self._links.received(port, frame):
             self.watch.heard(sender, port)
-        else:
-            self.poller.vnfs.received(port, frame, self.site, self.enforcer.addressing)
+        elif not self.poller.vnfs.received(port, frame, self.site, self.enforcer.addressing):
+            self.poller.endpoints.received(port, frame, self.site)
 
     def reload(self) -> None:
         """The policy may need the file's new servers, so it comes second."""
         site = read_site(self.site_file)
+        before = self.reconciler.state
         self.reconciler.perform(partial(reloading.use_site, site))
+        if self.reconciler.state.changed_since(before):
+            with contextlib.suppress(Refused):  # the chains then wait, and say why
+                self.reconciler.submit(operations.retry_waiting)
         if site.policy != self._policy_of_file:
             try:
                 self.reconciler.submit(operations.amend_policy(site.policy))
@@ -170,9 +180,9 @@ class Controller:
         for first in range(0, len(due), RETIRED_AT_ONCE):
             self.reconciler.perform(partial(retire, due[first : first + RETIRED_AT_ONCE]))
 
-    def count_connections(self, border: Connection) -> None:
+    def count_connections(self) -> None:
         """Read the paths' counters, and hold the chains to their limits."""
-        self.poller.read_paths(border, lambda: self.reconciler.state, self.clock)
+        self.poller.read_paths(lambda: self.reconciler.state, self.clock)
         self._readings.set()
         if self.pins.may_limit(self.reconciler.state, self.site.pins):
             self.reconciler.perform(
@@ -182,9 +192,10 @@ class Controller:
             )
 
     def drive(self, action: Action, instance: Instance) -> None:
-        if self.site.hosts(*instance):
+        if self.site.hosts(*instance) and instance.server not in self.site.appliance:
             address = self.enforcer.addressing.of_instance(self.site.server[instance.server].at, instance.vnf)
-            run_driver(self.site, action, instance, address)
+            for warning in run_driver(self.site, action, instance, address):
+                self.journal.note("failure", f"{instance.vnf} on {instance.server}: {warning}")
 
     def probe(self, instance: Instance) -> None:
         with contextlib.suppress(SwitchError):
@@ -199,9 +210,8 @@ class Controller:
             self.disconnected(switch)
 
     def _count_when_due(self) -> None:
-        border = self.dataplane.switches.get(self.site.border) if self.site.border is not None else None
-        if border and self.reconciler.is_discovered and self.poller.paths_are_due():
-            self.count_connections(border)
+        if self.reconciler.is_discovered and self.poller.paths_are_due():
+            self.count_connections()
 
     def _follow_load(self) -> None:
         if self._readings.wait(60):

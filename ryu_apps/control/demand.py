@@ -22,7 +22,11 @@ RETRY_SECONDS = 60.0
 
 
 def exceeds(service: Service, measured: float | None) -> bool:
-    return measured is not None and measured > TOLERANCE * service.declared.rate
+    return (
+        measured is not None
+        and service.request.rate is not None
+        and measured > TOLERANCE * service.declared.rate
+    )
 
 
 def demand_for(service: Service, measured: float | None, state: State) -> float | None:

@@ -1,6 +1,6 @@
 """Keeps the switches' rules in line with a state, on the fabric and the instances as they are now."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from ryu_apps.chains import paths
@@ -23,6 +23,7 @@ class Inputs(NamedTuple):
     fabric: Fabric
     held: frozenset[Instance]
     lost: frozenset[Instance]
+    macs: Mapping[str, int]
     inherited: bool
     unrecorded: frozenset[Instance]
 
@@ -51,6 +52,8 @@ class Enforcer:
         """The instances that the confirmed rules send no new connection to."""
         self.given_up: frozenset[Instance] = frozenset()
         """Those of them that they send no old one to either."""
+        self.macs: Mapping[str, int] = {}
+        """The endpoints' addresses in the confirmed rules."""
         self._written: Inputs | None = None
         self._steered: tuple[object, State] = (None, state)
         self._prepared: State | None = None
@@ -63,7 +66,8 @@ class Enforcer:
             self.state,
             fabric,
             *self._missing(self.state),
-            self._dataplane.has_old_pins(fabric.site.border),
+            self._watch.neighbours.macs,
+            self._dataplane.has_old_pins(fabric.site.gateway_switch),
             self.unrecorded,
         )
 
@@ -93,13 +97,14 @@ class Enforcer:
         self.state = state
         while True:
             if not self._watch.discovered:
-                raise NotReady("the border switch has lost its connection")
+                raise NotReady("no switch with an endpoint is connected")
             if self._watch.fabric is not (self._written and self._written.fabric):
                 self._instances.note_reach(self._watch.fabric.reachable_servers)
             inputs, self._written = self.inputs, None
             if self._converge(inputs, hurried, needed):
                 break
         self._written, self.avoided, self.given_up = inputs, inputs.held | inputs.lost, inputs.lost
+        self.macs = inputs.macs
         if not any(dpid in inputs.fabric.graph for dpid in self._dataplane.behind):
             self.routed = inputs.fabric
 
@@ -135,7 +140,7 @@ class Enforcer:
         book, fabric = self._current_book(), inputs.fabric
         try:
             touched = book.update(
-                fabric, self._without_missing(inputs.state), inputs.inherited, inputs.unrecorded
+                fabric, self._without_missing(inputs.state), inputs.macs, inputs.inherited, inputs.unrecorded
             )
         except BaseException:
             self._new_book()
@@ -144,7 +149,7 @@ class Enforcer:
         return self._dataplane.converge(
             book.desired,
             fabric.survey.connected,
-            border=fabric.site.border,
+            vital=fabric.site.sole_edge,
             needed=needed,
             hurried=lambda: self.is_losing_traffic or hurried(),
             outdated=lambda: self.inputs != inputs,

@@ -30,8 +30,10 @@ class Health:
     def of(self, service: Service) -> Verdict:
         if not service.active:
             return Verdict("waiting", service.waiting)
-        if self._of_all and (self._of_all.state == "down" or not self._watch.discovered):
+        if self._of_all and not self._is_known:
             return self._of_all
+        if cut_off := self._cut_off(service):
+            return Verdict("down", cut_off)
         ahead = self._enforcer.state.services.get(service.request.name)
         if not ahead or not ahead.active:
             return Verdict("degraded", "a change that takes its paths away is being written")
@@ -51,17 +53,29 @@ class Health:
         for instance in sorted(service.active_instances):
             if self._instances.status(instance) is Status.ASSUMED:
                 return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")
+        for end in service.active[0].ends:
+            if end not in self._enforcer.macs:
+                return Verdict("degraded", f"{end} has yet to be heard, so its MAC address is not known")
         return self._of_all or Verdict("active")
 
     def open_paths(self, service: Service) -> list[ServicePath]:
         """Those that a new connection may take, as far as is known."""
-        if self._of_all and self._of_all.state == "down":
+        if (self._of_all and self._of_all.state == "down") or (self._is_known and self._cut_off(service)):
             return []
         return [
             path
             for path in service.active
             if not (self._watch.discovered and any(map(self._fault, path.steps)))
         ]
+
+    @property
+    def _is_known(self) -> bool:
+        return self._watch.discovered and self._enforcer.routed is not None
+
+    def _cut_off(self, service: Service) -> str | None:
+        return next(
+            filter(None, map(self._watch.fabric.fault_of, service.scope.ends if service.scope else ())), None
+        )
 
     def _keeps_connections(self, instance: Instance) -> bool:
         return instance in self._instances.held or instance not in self._enforcer.given_up
@@ -84,13 +98,10 @@ class Health:
         watch, dataplane, routed = self._watch, self._dataplane, self._enforcer.routed
         fabric = watch.fabric
         if not watch.discovered or not routed:
-            towards_border = fabric.ports_facing_border()
+            towards_border = fabric.ports_facing_sole_edge()
             if towards_border and fabric.survey.live_ports.isdisjoint(towards_border):
                 return Verdict("down", "every link of the border switch is down")
             return Verdict("degraded", "nothing is known until the fabric has been discovered")
-        for side, gateway in fabric.site.gateways or ():
-            if gateway.at not in fabric.survey.live_ports:
-                return Verdict("down", f"the {side} gateway's link is down")
         if routed is not fabric and not routed.survey.live_links <= fabric.survey.live_links:
             return Verdict("degraded", "the routes round a failure have yet to be confirmed")
         for dpid in dataplane.behind:

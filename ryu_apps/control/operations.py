@@ -5,7 +5,7 @@ from collections import ChainMap
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from ryu_apps.chains.edits import unknown_names, with_chains
+from ryu_apps.chains.edits import faults_of, is_as_asked, with_chains
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.chains.state import State
 from ryu_apps.config.policy import Policy
@@ -15,6 +15,7 @@ from ryu_apps.planning.changes import Change, Edit
 from ryu_apps.runtime.errors import Conflict, NotFound
 from ryu_apps.runtime.journal import listed
 from ryu_apps.steering.chains import classifier_rules
+from ryu_apps.steering.tables import DIRECTIONS
 from stringer_engine import Layout, Objective, Plan, Problem
 from stringer_engine.reading import Fault, InputError, unknown
 
@@ -35,9 +36,9 @@ def put_chains(
                 faults.append(Fault(f"{prefix}name", f"{request.name} is in the list twice"))
             elif request.name in services and not replacing:
                 raise Conflict(f"there is already a chain called {request.name}", f"{prefix}name")
-            elif request.name not in services or services[request.name].request != request:
+            elif request.name not in services or not is_as_asked(services[request.name], request):
                 changed.append(request)
-                faults += [Fault(prefix + f.field, f.message) for f in unknown_names(request, site, known)]
+                faults += [Fault(prefix + f.field, f.message) for f in faults_of(request, site, known)]
             if len(faults) >= 100:
                 break
         if faults:
@@ -51,7 +52,7 @@ def put_chains(
             why=" and ".join(
                 f"{verb} {listed(n)}" for verb, n in (("Deployed", names), ("Deleted", removed)) if n
             ),
-            wanted=with_chains(state, changed, removed, site.packet_size),
+            wanted=with_chains(state, changed, removed, site),
             planner=planners.preempting if preempt else planners.incremental,
             admit=set(names) - waiting,
             retry_waiting=bool(waiting),
@@ -66,11 +67,14 @@ def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site:
     """The exact count comes after planning. This one spares making millions of rules only to count them."""
     classifiers = ((r.match.classifier, state.services.get(r.name)) for r in requests)
     rules = sum(
-        classifier_rules(new) for new, old in classifiers if not old or old.request.match.classifier != new
+        classifier_rules(new, direction)
+        for new, old in classifiers
+        if not old or old.request.match.classifier != new
+        for direction in DIRECTIONS
     )
-    if rules > site.rule_limit:
+    if rules > site.rule_limit * len(site.endpoints_on):
         raise Conflict(
-            f"these matches alone take {rules:,} rules at the border, and the site's rule_limit is "
+            f"these matches alone take {rules:,} rules, and the site's rule_limit is "
             f"{site.rule_limit:,}; a port range that ends at 0 or 65535, or on a power of two, takes fewer",
             "match",
         )
@@ -79,7 +83,7 @@ def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site:
 def delete_chain(name: str) -> Edit:
     def edit(state: State, site: Site) -> Change:
         require(name, "chain", state.services)
-        return Change(f"Deleted {name}", with_chains(state, [], [name], site.packet_size), local=True)
+        return Change(f"Deleted {name}", with_chains(state, [], [name], site), local=True)
 
     return edit
 
@@ -120,6 +124,10 @@ def set_drained(server: str, drained: bool) -> Edit:
         )
 
     return edit
+
+
+def retry_waiting(state: State, _site: Site) -> Change:
+    return Change("Re-planned", state, retry_waiting=True)
 
 
 def require(name: str, kind: str, names: Collection[str]) -> None:

@@ -190,7 +190,9 @@ class Pipeline:
         """Stop the instances that neither the state nor a change under way needs, and tell the store."""
         instances, enforcer, fabric = self.instances, self.enforcer, self.watch.fabric
         instances.keep_only(self.state.instances.union(claimed), fabric.reachable_servers)
-        self.keeper.save(launched=instances.launched, survey=fabric.survey)
+        self.keeper.save(
+            launched=instances.launched, survey=fabric.survey, bindings=self.watch.neighbours.bindings
+        )
         enforcer.unrecorded = (enforcer.unrecorded & instances.launched) - self.keeper.stored.launched
 
     def flush(self, hurry: Hurry) -> None:
@@ -256,12 +258,7 @@ class Pipeline:
         return paths.without_paths_through(state, lost, keep_active=True)
 
     def _realise(self, state: State, hurry: Hurry, store_hurry: Hurry | None) -> None:
-        site, known = self.watch.fabric.site, self.state.index.path_ids
-        changed = (state.services.get(name) for name in state.changed_since(self.state))
-        new_paths = (
-            path for service in changed if service for path in service.active if path.id not in known
-        )
-        racks = {site.server[server].switch for path in new_paths for server in path.servers}
+        racks = self._needed_by(state)
         postponed = Postponed(lambda: racks.isdisjoint(self.unwritable))
         if not postponed.until():
             raise postponed
@@ -281,6 +278,19 @@ class Pipeline:
                 raise postponed from None
             raise
         self.state = state
+
+    def _needed_by(self, state: State) -> set[int]:
+        """The racks of the new paths, and the edge switches in reach at which a chain changes."""
+        fabric, old, known = self.watch.fabric, self.state.services, self.state.index.path_ids
+        site, needed, ends = fabric.site, set(), set[str]()
+        for name in state.changed_since(self.state):
+            before, after = old.get(name), state.services.get(name)
+            new_paths = [path for path in after.active if path.id not in known] if after else []
+            needed |= {site.server[server].switch for path in new_paths for server in path.servers}
+            if new_paths or not (before and after) or before.request is not after.request:
+                ends.update(*(service.scope.ends for service in (before, after) if service and service.scope))
+        edges = {site.endpoint[end].switch for end in ends if end in site.endpoint} - {site.sole_edge}
+        return needed | (edges & fabric.graph.keys())
 
     def _roll_back(self, error: Exception, hurry: Hurry) -> None:
         self.keeper.save(state=self.state)

@@ -19,7 +19,7 @@ HELD_DOWN_TICK = 0.01
 
 class Phase(str, Enum):
     DISCOVERING = "discovering"
-    """The border or part of the fabric has yet to appear. Nothing is planned and no steering rule touched."""
+    """The fabric, or part of it, has yet to appear. Nothing is planned and no steering rule touched."""
     STEADY = "steady"
     """The plan reflects the equipment."""
     REPAIRING = "repairing"
@@ -124,8 +124,8 @@ class Reconciler:
         watch = self._pipeline.watch
         if not self._leading:
             return "the controller has been stopped"
-        if not watch.fabric.site.gateways:
-            return "the site file names no gateways"
+        if not watch.fabric.site.endpoint:
+            return "the site file names no gateways or endpoints"
         return None if watch.discovered else "the fabric has not been discovered yet"
 
     def _ask(self, request: Request) -> Any:

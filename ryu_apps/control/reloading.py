@@ -1,14 +1,15 @@
-"""Taking in an edited site file: new servers, VNF types, rates or driver."""
+"""Taking in an edited site file: new servers, endpoints, VNF types, rates or driver."""
 
 from dataclasses import replace
 
+from ryu_apps.chains.edits import beyond_routing_appliances, rescoped
 from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import Site
 from ryu_apps.control.pipeline import Hurry, Pipeline
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.runtime.journal import listed
 
-NEEDS_RESTART = ("api", "openflow", "state_directory", "gateways", "packet_size")
+NEEDS_RESTART = ("api", "openflow", "state_directory", "packet_size")
 
 
 def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
@@ -16,7 +17,7 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     for part in NEEDS_RESTART:
         if getattr(site, part) != getattr(old, part):
             raise Conflict(f"a change to {part} takes a restart of the controller", part)
-    for vnf in old.vnfs.keys() - site.vnfs.keys():
+    for vnf in old.vnf.keys() - site.vnf.keys():
         if users := [name for name, s in state.services.items() if vnf in s.request.vnfs]:
             raise Conflict(f"the VNF {vnf} is used by {listed(users)}", "vnfs")
     moved = {
@@ -26,6 +27,16 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     }
     for server, vnf in sorted(moved & state.instances):
         raise Conflict(f"{vnf} on {server} is in use: drain the server first", "servers")
+    if site.endpoints_on.keys().isdisjoint(pipeline.watch.fabric.survey.connected):
+        raise Conflict("none of its endpoints is on a switch that is connected", "endpoints")
+    wanted = within(state, site)
+    for name in sorted(wanted.index.stranded - state.index.stranded):
+        raise Conflict(
+            f"change or delete the chain {name} first: {wanted.services[name].waiting}", "endpoints"
+        )
+    for name, service in state.services.items() if site.appliances != old.appliances else ():
+        for fault in beyond_routing_appliances(service.request, site):
+            raise Conflict(f"change the chain {name} first: {fault.field} {fault.message}", "appliances")
 
     addressing = pipeline.enforcer.addressing.covering(site)
     pipeline.keeper.save(addressing=addressing)
@@ -39,12 +50,13 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     pipeline.enforcer.unrecorded -= moved
     pipeline.watch.use(site)
     instances.pardon()
-    pipeline.journal.note("fabric", f"Reloaded the site file: {len(site.servers)} servers")
+    pipeline.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
+    pipeline.adjust(wanted, hurry)
     pipeline.reroute(hurry)
-    pipeline.adjust(within(state, site), hurry)
 
 
 def within(state: State, site: Site) -> State:
-    """A server that leaves the site file does not come back drained."""
+    """The state as it stands in that site. A server that leaves the site file does not come back drained."""
     drained = state.drained.intersection(site.server)
-    return state if drained == state.drained else replace(state, drained=drained)
+    state = state if drained == state.drained else replace(state, drained=drained)
+    return rescoped(state, site) if site.endpoint else state

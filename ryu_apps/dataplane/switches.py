@@ -17,7 +17,7 @@ from ryu_apps.steering.writes import Batch, Installed, ordered_writes
 PATIENCE_SECONDS, PATIENCE_STEPS = 0.4, 4
 """For a switch's answer, while other work waits. Counted in steps, so that a stall does not use it up."""
 MOST_METERS_READ = 256
-"""Only a border that polices has more, and such a meter takes its rule with it if it is deleted."""
+"""Only an edge switch that polices has more, and such a meter takes its rule with it if it is deleted."""
 
 
 class Lagging(Exception):
@@ -109,24 +109,22 @@ class Dataplane:
         desired: Desired,
         among: Collection[int],
         *,
-        border: int | None,
+        vital: int | None,
         needed: Collection[int],
         hurried: Callable[[], bool],
         outdated: Callable[[], bool],
     ) -> bool:
         """Write the difference to these switches. False if it stopped early, because `desired` was outdated.
 
-        A switch that refuses is passed over, and while `hurried` so is a slow one, unless it is the border
-        or `needed`.
+        A switch that refuses is passed over, and while `hurried` so is a slow one, unless it is `vital` or
+        `needed`.
         """
         records = {dpid: self._records[dpid] for dpid in self.writable(among)}
 
         def run(calls: dict[int, Callable[[], None]], needed_now: Collection[int]) -> None:
-            slow, failed = self._side_by_side(
-                {records[d]: call for d, call in calls.items()}, border, hurried
-            )
+            slow, failed = self._side_by_side({records[d]: call for d, call in calls.items()}, vital, hurried)
             for dpid, error in failed.items():
-                if dpid == border or dpid in needed or not isinstance(error, SwitchError):
+                if dpid == vital or dpid in needed or not isinstance(error, SwitchError):
                     raise error
                 records.pop(dpid).refusal = error
             for dpid in slow:
@@ -184,7 +182,7 @@ class Dataplane:
         self._behind.add(record.connection.dpid)
 
     def _side_by_side(
-        self, calls: dict[Record, Callable[[], None]], border: int | None, hurried: Callable[[], bool]
+        self, calls: dict[Record, Callable[[], None]], vital: int | None, hurried: Callable[[], bool]
     ) -> tuple[set[int], dict[int, Exception]]:
         """Returns the switches that were left behind, and the errors of the others."""
         busy, errors, done = set(calls), {}, Event()
@@ -212,7 +210,7 @@ class Dataplane:
             before = len(busy)
             done.wait(PATIENCE_SECONDS / PATIENCE_STEPS)
             steps = steps + 1 if len(busy) == before else 0
-            if steps >= PATIENCE_STEPS and hurried() and all(r.connection.dpid != border for r in busy):
+            if steps >= PATIENCE_STEPS and hurried() and all(r.connection.dpid != vital for r in busy):
                 self.lagging.update(
                     r.connection.dpid for r in busy if r is self._records.get(r.connection.dpid)
                 )

@@ -77,7 +77,7 @@ class Discovery:
         return self._heard_at.keys().isdisjoint(self._ports.get(switch, ()))
 
     def may_probe(self, port: Port) -> bool:
-        """No probe leaves the fabric, so no server or gateway ever has one to replay."""
+        """No probe leaves the fabric, so no server or endpoint ever has one to replay."""
         return self._is_live(port) and port not in self._edge_ports
 
     def ports_to_probe(self, switch: int) -> list[Port]:
@@ -103,7 +103,7 @@ class Discovery:
         """An authentic probe arrived. True if that is news."""
         if not (self._is_live(sender) and self._is_live(receiver)):
             return False
-        # A copy that comes in from a server or gateway says nothing against a link that works.
+        # A copy that comes in from a server or endpoint says nothing against a link that works.
         if receiver in self._edge_ports and self.has_link(sender):
             return False
         self._unanswered[sender.switch].pop(sender, None)

@@ -23,27 +23,41 @@ class Fabric(Topology):
 
     @cached_property
     def graph(self) -> dict[int, dict[int, int]]:
-        """As `cables`, for the links that work and the switches that the border can reach."""
-        border = self.site.border
-        if border is None or border not in self.survey.connected:
-            return {}
+        """As `cables`, for the links that work. Of a fabric in pieces, the one that serves the most."""
         live = dict(self.cables)
         for link in self.link_set - self.survey.live_links:
             for switch, number in link:
                 live[switch] = {port: other for port, other in live[switch].items() if port != number}
-        graph: dict[int, dict[int, int]] = {}
-        frontier = {border}
-        while frontier:
-            graph.update((switch, live.get(switch, {})) for switch in frontier)
-            frontier = set().union(*(graph[switch].values() for switch in frontier)).difference(graph)
-        return graph
+        site, pieces = self.site, list[dict[int, dict[int, int]]]()
+        for edge in site.endpoints_on:
+            is_usable = edge in self.survey.connected and edge in self.layering.depth
+            if is_usable and not any(edge in piece for piece in pieces):
+                pieces.append(piece := dict[int, dict[int, int]]())
+                frontier = {edge}
+                while frontier:
+                    piece.update((switch, live.get(switch, {})) for switch in frontier)
+                    frontier = set().union(*(piece[switch].values() for switch in frontier)).difference(piece)
+        if len(pieces) == 1:
+            return pieces[0]
+        return max(
+            pieces, key=lambda piece: sum(port.switch in piece for port in site.edge_ports), default={}
+        )
 
     @cached_property
     def reachable_servers(self) -> frozenset[str]:
         graph, live = self.graph, self.survey.live_ports
-        return frozenset(
-            name for port, name in self.site.server_at.items() if port.switch in graph and port in live
-        )
+        cut = {
+            name for port, name in self.site.server_at.items() if port.switch not in graph or port not in live
+        }
+        return frozenset(self.site.server.keys() - cut)
+
+    def fault_of(self, name: str) -> str | None:
+        """Why an endpoint can neither send nor receive."""
+        if not (endpoint := self.site.endpoint.get(name)):
+            return f"{name} has left the site file"
+        if endpoint.switch not in self.graph:
+            return f"{endpoint.title} cannot be reached"
+        return None if endpoint.at in self.survey.live_ports else f"{endpoint.title}'s link is down"
 
     @cached_property
     def working(self) -> dict[Group, list[int]]:
@@ -52,7 +66,7 @@ class Fabric(Topology):
 
         def passes_traffic(switch: int) -> bool:
             depths = {depth[other] - depth[switch] for other in self.graph[switch].values()}
-            return (-1 in depths or switch == self.site.border) and (1 in depths or switch in self.racks)
+            return (-1 in depths or not depth[switch]) and (1 in depths or switch in self.access_switches)
 
         reachable = {group: [switch for switch in group if switch in self.graph] for group in self.groups}
         return {
@@ -85,13 +99,13 @@ class Fabric(Topology):
     def tree_servers(self) -> tuple[Server, ...]:
         return tuple(server for server in self.planned_servers if server.name in self.reachable_servers)
 
-    def ports_facing_border(self) -> list[Port]:
+    def ports_facing_sole_edge(self) -> list[Port]:
         """Of the switches that are connected."""
         ends = (ends for link in self.survey.links for ends in (link, link[::-1]))
         return [
             near
             for near, far in ends
-            if far.switch == self.site.border and near.switch in self.survey.connected
+            if far.switch == self.site.sole_edge and near.switch in self.survey.connected
         ]
 
     def faults(self) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import Literal
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Link, Port, Survey, dpid_text
 from ryu_apps.fabric.layers import Group, Layering, find_layers
-from stringer_engine import Server
+from stringer_engine import Endpoint, Server
 
 Layer = Literal["border", "core", "aggregation", "rack", "spare"]
 
@@ -21,13 +21,18 @@ class Topology:
 
     @cached_property
     def racks(self) -> frozenset[int]:
-        return frozenset(server.switch for server in self.site.servers)
+        return frozenset(self.site.servers_on)
+
+    @cached_property
+    def access_switches(self) -> frozenset[int]:
+        """Those with a server or an endpoint."""
+        return self.racks.union(self.site.endpoints_on)
 
     @cached_property
     def layering(self) -> Layering:
-        if self.site.border is None:
+        if not (edges := frozenset(self.site.endpoints_on)):
             return Layering({}, {}, {}, (), frozenset())
-        return find_layers(self.survey.links, self.site.border, self.racks)
+        return find_layers(self.survey.links, self.racks, edges, self.site.gateway_switch)
 
     @cached_property
     def links(self) -> list[Link]:
@@ -45,7 +50,8 @@ class Topology:
         tree = dict(self.layering.parent)
         top = next(iter(tree), frozenset())
         children = [group for group, parent in tree.items() if parent == top]
-        if len(children) == 1 and len(children[0]) > 1 and top.isdisjoint(self.racks):
+        feeds_cores = len(children) == 1 and len(children[0]) > 1
+        if feeds_cores and self.layering.border in top and top.isdisjoint(self.racks):
             del tree[top]
             tree[children[0]] = None
         return tree
@@ -56,13 +62,15 @@ class Topology:
 
     @cached_property
     def layer(self) -> dict[int, Layer]:
-        layers: dict[int, Layer] = dict.fromkeys([*self.survey.labels, *self.racks], "spare")
-        if self.site.border is not None:
-            layers[self.site.border] = "border"
-        parents = set(self.groups.values())
+        layers: dict[int, Layer] = dict.fromkeys([*self.survey.labels, *self.access_switches], "spare")
+        if self.layering.border is not None:
+            layers[self.layering.border] = "border"
+        parents, depth = set(self.groups.values()), self.layering.depth
+        lowest = max(depth.values(), default=0)
         for group, parent in self.groups.items():
             kind: Layer = "core" if parent is None else "aggregation" if group in parents else "rack"
-            layers |= dict.fromkeys(group, kind)
+            is_second_border = kind == "rack" and depth[min(group)] < lowest and group.isdisjoint(self.racks)
+            layers |= dict.fromkeys(group, "border" if is_second_border else kind)
         return layers
 
     @cached_property
@@ -70,7 +78,7 @@ class Topology:
         """A switch's name in the site file, else the one it gave if that is plain and unique, else its id."""
         given = {switch.dpid: switch.name for switch in self.site.switches if switch.name}
         labels = {switch: label for switch, label in self.survey.labels.items() if switch not in given}
-        uses = Counter([*labels.values(), *given.values(), *self.site.server])
+        uses = Counter([*labels.values(), *given.values(), *self.site.server, *self._listed_endpoints])
         plain = {
             s: label for s, label in labels.items() if uses[label] == 1 and re.fullmatch(r"\w[\w.-]*", label)
         }
@@ -79,7 +87,7 @@ class Topology:
     @cached_property
     def node(self) -> dict[Group, str]:
         """Each group's name in the tree."""
-        taken = {*self.name.values(), *self.site.server}
+        taken = {*self.name.values(), *self.site.server, *self.site.endpoint}
         names = {group: self.name[min(group)] for group in self.groups if len(group) == 1}
         pods = (f"pod{number}" for number in range(len(self.groups)))
         for group in sorted(self.groups.keys() - names.keys(), key=lambda g: sorted(self.name[s] for s in g)):
@@ -118,19 +126,33 @@ class Topology:
 
     @cached_property
     def planned_servers(self) -> tuple[Server, ...]:
-        """Those that the border has had a way to."""
+        """Those that there has been a way to."""
         return tuple(
             Server(
                 s.name,
                 self.node[self.group_of[s.switch]],
-                s.type,
+                self.site.type_of(s.name),
                 s.buffer,
                 s.slots,
                 self.site.packets(s.link_rate),
             )
-            for s in self.site.servers
+            for s in self.site.server.values()
             if s.switch in self.group_of
         )
+
+    @cached_property
+    def planned_endpoints(self) -> tuple[Endpoint, ...]:
+        """To the planner, any other is the outside: one on the border, or on a switch yet to be found."""
+        taken = {*self.node.values(), *self.site.server}  # only a gateway can share a name
+        return tuple(
+            Endpoint(name, self.node[self.group_of[end.switch]])
+            for name, end in self.site.endpoint.items()
+            if end.switch in self.group_of and end.switch != self.layering.border and name not in taken
+        )
+
+    @property
+    def _listed_endpoints(self) -> list[str]:
+        return [endpoint.name for endpoint in self.site.endpoints]
 
     def describe(self, link: Link) -> str:
         def end(port: Port) -> str:

@@ -12,18 +12,19 @@ from eventlet.green import subprocess
 
 from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import Site
-from ryu_apps.steering.addresses import mac_text
+from ryu_apps.config.wiring import mac_text
 
 Action = Literal["start", "stop"]
 LEAST_ROOM = 1 << 20
+WARNING = "stringer-vnf: warning: "
 
 
 class DriverError(Exception):
     """The command could not be run, failed, or took too long."""
 
 
-def run_driver(site: Site, action: Action, instance: Instance, address: int) -> None:
-    """Each word of the command is filled in on its own and no shell sees it, so a name stays one argument."""
+def run_driver(site: Site, action: Action, instance: Instance, address: int) -> list[str]:
+    """Returns its warnings. Each word is filled in apart and no shell sees it, so a name stays one word."""
     if site.driver is None:
         raise DriverError("the site file has no driver")
     server = site.server[instance.server]
@@ -33,13 +34,15 @@ def run_driver(site: Site, action: Action, instance: Instance, address: int) -> 
         "server": server.name,
         "vnf": instance.vnf,
         "address": mac_text(address),
-        "rate": f"{site.vnf[instance.vnf].rate_on(server.type):.12g}",
+        "rate": f"{site.rate_of(*instance):.12g}",
         "buffer": server.buffer or site.buffer,
     }
     command = [word.format_map(values) for word in site.driver.command]
     try:
         with _scratch_file() as output:
             _run(command, site.driver.timeout, output)
+            said = _last_words(output, 2000).splitlines()
+            return [line.removeprefix(WARNING) for line in said if line.startswith(WARNING)][-3:]
     except OSError as error:
         raise DriverError(f"cannot run {command[0]}: {error.strerror}") from error
 
@@ -68,6 +71,10 @@ def _run(command: list[str], seconds: float, output: IO[bytes]) -> None:
         process.wait()
         raise DriverError(f"the driver took more than {seconds:g} s")
     if status:
-        output.seek(max(output.seek(0, os.SEEK_END) - 400, 0))
-        said = output.read().decode(errors="replace").strip().rpartition("\n")[2]
+        said = _last_words(output, 400).rpartition("\n")[2]
         raise DriverError(f"the driver exited with status {status}" + (f": {said}" if said else ""))
+
+
+def _last_words(output: IO[bytes], most: int) -> str:
+    output.seek(max(output.seek(0, os.SEEK_END) - most, 0))
+    return output.read().decode(errors="replace").strip()

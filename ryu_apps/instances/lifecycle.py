@@ -17,7 +17,7 @@ from ryu_apps.runtime.journal import Journal
 
 MISSED_PROBES = 6
 PROBES_AT_START, START_PROBE_GAP = 250, 0.02
-PROBES_ON_RETURN = 25
+PROBES_ON_RETURN, DATAGRAMS_FIRST = 25, 10
 ABSENCE_SECONDS = 10.0
 """For this long, an instance that is out of reach or silent keeps its connections."""
 RETRY_SECONDS = 30.0
@@ -35,6 +35,15 @@ class Status(Enum):
     """Out of reach or silent, until it returns a probe or is given up."""
     RETIRED = auto()
     """It has failed or is not needed. It may still be running, and is to be stopped."""
+
+
+class Echo(Enum):
+    """What an instance has made of its probes."""
+
+    FORWARDED = auto()
+    ARP_ONLY = auto()
+    """It drops the datagram, as a default-deny firewall does."""
+    UNTAGGED = auto()
 
 
 class Servers(Protocol):
@@ -57,6 +66,7 @@ class Instances:
         self.quarantine = Quarantine(journal, clock)
         self.driver_failures = 0
         self.unanswered: Counter[Instance] = Counter()
+        self.echoes: dict[Instance, Echo] = {}
         self.unstopped: dict[Instance, str] = {}
         """Why each retired instance that may still run could not be stopped."""
         self._on: dict[str, dict[Instance, Status]] = defaultdict(dict)
@@ -157,7 +167,25 @@ class Instances:
                 self._next_stop[instance] = math.inf
                 eventlet.spawn_n(self._stop, instance)
 
-    def heard(self, instance: Instance) -> None:
+    def needs_arp(self, instance: Instance) -> bool:
+        """ARP shows less than the datagram, so it is only for an instance that has never returned that."""
+        echo = self.echoes.get(instance)
+        patience = DATAGRAMS_FIRST if self.status(instance) is Status.STARTING else 1
+        return echo is Echo.ARP_ONLY or (not echo and self.unanswered[instance] > patience)
+
+    def heard(self, instance: Instance, echo: Echo | None = None) -> None:
+        """Without `echo`, it has returned other traffic."""
+        known = self.echoes.get(instance)
+        if not self.status(instance) or (echo is Echo.ARP_ONLY and known not in (None, echo)):
+            return
+        if echo is Echo.ARP_ONLY and not known:
+            self._journal.note(
+                "plan", f"{instance.vnf} on {instance.server} drops the probe, so it is checked by ARP alone"
+            )
+        if echo:
+            self.echoes[instance] = echo
+        if echo is Echo.UNTAGGED:
+            return
         self.unanswered.pop(instance, None)
         if self.status(instance) in (Status.ASSUMED, Status.ABSENT):
             self._enter(instance, Status.UP)
@@ -167,7 +195,7 @@ class Instances:
         self.unanswered.update(instances)
         for instance in sorted(self.running.intersection(instances)):
             if self.unanswered[instance] > MISSED_PROBES:
-                self.quarantine.went_silent(instance)
+                self.quarantine.went_silent(instance, self._symptom(instance))
                 self._enter(instance, Status.ABSENT)
 
     def note_reach(self, reachable: Collection[str]) -> None:
@@ -202,6 +230,8 @@ class Instances:
         if status:
             self._in[status].add(instance)
             self._on[instance.server][instance] = status
+        if status in (None, Status.RETIRED):
+            self.echoes.pop(instance, None)
         if status is Status.ABSENT:
             self._held[instance] = self._clock()
         elif status is not Status.STARTING:
@@ -248,9 +278,14 @@ class Instances:
         with self._timed(instance):
             began = self._clock()
             self._servers.drive("start", instance)
+            self.echoes.pop(instance, None)
             if not self._answers(instance, PROBES_AT_START):
-                raise DriverError("it returned no probe")
+                raise DriverError(self._symptom(instance) or "it is silent: it returned no probe")
             self._note_duration(instance, self._clock() - began)
+
+    def _symptom(self, instance: Instance) -> str | None:
+        lost_tag = self.echoes.get(instance) is Echo.UNTAGGED
+        return "it lost the tag: its probes come back with other addresses" if lost_tag else None
 
     def _note_duration(self, instance: Instance, seconds: float) -> None:
         recent = self._durations[instance.vnf]
@@ -268,8 +303,8 @@ class Instances:
         return max(SLOWDOWN * usual, LEAST_PATIENCE)
 
     def _answers(self, instance: Instance, probes: int) -> bool:
-        self.unanswered[instance] = 1
-        for _ in range(probes):
+        for sent in range(1, probes + 1):
+            self.unanswered[instance] = sent
             self._servers.probe(instance)
             if instance in self.unanswered:
                 eventlet.sleep(START_PROBE_GAP)

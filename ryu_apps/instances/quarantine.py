@@ -61,8 +61,10 @@ class Quarantine:
     def about_vnfs(self) -> dict[str, str]:
         return {scope.vnf: entry.reason for scope, entry in reversed(self._entries.items()) if scope.vnf}
 
-    def went_silent(self, instance: Instance) -> None:
-        reason = f"{instance.vnf} on {instance.server} stopped forwarding"
+    def went_silent(self, instance: Instance, symptom: str | None) -> None:
+        reason = f"{instance.vnf} on {instance.server} stopped forwarding" + (
+            f" ({symptom})" if symptom else ""
+        )
         wait = self._enter(Scope(instance.server, None), reason, FIRST_WAIT)
         self._journal.note("failure", f"{reason}; the server is left out of plans for {wait:g} s")
 

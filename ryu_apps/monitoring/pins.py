@@ -5,13 +5,13 @@ doubt, a path is kept rather than closed, and a chain is left open rather than l
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ryu_apps.chains.service import Service, ServicePath
 from ryu_apps.chains.state import State
-from ryu_apps.config.site_file import PinSettings
+from ryu_apps.config.site_file import PinSettings, Site
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.tables import Counter
@@ -24,10 +24,28 @@ LAST_ACK_SECONDS = 3.0
 REOPEN_AT = 0.9
 LOST_CANARIES = 4
 CAUTION_SECONDS = 600.0
-"""After the border's table has been full, the chains together get half of what it held for this long."""
+"""After a switch's table has been full, the chains together get half of what it held for this long."""
 SAMPLES = 30
 
 Counters = Mapping[Counter, Reading]
+
+
+def merged(readings: Iterable[Mapping[int, Counters]]) -> Mapping[int, Counters]:
+    """By path, what the switches at its two ends have counted."""
+    paths: dict[int, Counters] = {}
+    for reading in readings:
+        for path, counters in reading.items():
+            paths[path] = _added(paths[path], counters) if path in paths else counters
+    return paths
+
+
+def _added(one: Counters, other: Counters) -> Counters:
+    both = {
+        name: Reading(a.packets + b.packets, a.bytes + b.bytes, min(a.age, b.age))
+        for name, a in one.items()
+        if (b := other.get(name))
+    }
+    return {**one, **other, **both}
 
 
 class Moment(NamedTuple):
@@ -85,6 +103,7 @@ class Usage:
 
     heard: float
     """When it was last seen to have carried a packet, or else first seen at all."""
+    counted_since: float
     counts: dict[Counter, int] = field(default_factory=dict)
     established: Growth = field(default_factory=Growth)
     half_open: Growth = field(default_factory=Growth)
@@ -115,49 +134,84 @@ class Usage:
         return counts[Counter.OPENED] == counts[Counter.ENDING] == counts[Counter.CLOSED]
 
 
+@dataclass
+class Tracker:
+    """Of one edge switch's connection tracking."""
+
+    read_at: float = -math.inf
+    counting_since: float = math.inf
+    canaries: int = -1
+    lost_canaries: int = 0
+
+    @property
+    def is_full(self) -> bool:
+        return self.lost_canaries >= LOST_CANARIES
+
+    def note(self, canaries: Reading, asked: float) -> bool:
+        """True if the switch has been refilled, and counts from nothing."""
+        refilled = canaries.packets < self.canaries or asked - canaries.age > self.read_at
+        self.lost_canaries = self.lost_canaries + 1 if canaries.packets == self.canaries else 0
+        self.read_at, self.counting_since, self.canaries = asked, asked - canaries.age, canaries.packets
+        return refilled
+
+
 class Pins:
     def __init__(self, journal: Journal, clock: Callable[[], float]) -> None:
         self._journal, self._clock = journal, clock
         self._usage: dict[int, Usage] = {}
         """By the path's mark."""
         self._read_at = -math.inf
-        self._counting_since = math.inf
-        self._canaries, self._lost_canaries = -1, 0
+        self._trackers: dict[int, Tracker] = {}
         self._caution = (-math.inf, math.inf)
         self.of_chain: dict[str, int] = {}
         self.total: int | None = None
 
     @property
     def table_full(self) -> bool:
-        return self._lost_canaries >= LOST_CANARIES
+        return any(tracker.is_full for tracker in self._trackers.values())
 
     def note(
-        self, counters: Mapping[int, Counters], state: State, settings: PinSettings, asked: float
+        self,
+        readings: Mapping[int, Mapping[int, Counters]],
+        state: State,
+        site: Site,
+        asked: float,
+        name_of: Callable[[int], str],
     ) -> None:
-        """Take in counters requested at the time `asked`. A canary must be sent between two calls."""
-        if NO_PATH not in counters:
+        """Take in each switch's counters, requested at `asked`. Send it a canary between two calls."""
+        readings = {switch: counters for switch, counters in readings.items() if NO_PATH in counters}
+        if not readings:
             return
-        canaries = counters[NO_PATH][Counter.FLOWS]
-        now, known = self._clock(), self._usage
-        if canaries.packets < self._canaries or asked - canaries.age > self._read_at:
-            known = {}  # the switch has been refilled, and counts from nothing
-        usages, of_chain, read = {}, {}, Moment(asked, now)
+        now = self._clock()
+        trackers = self._trackers = {s: self._trackers.get(s) or Tracker() for s in site.endpoints_on}
+        were_full = {switch for switch, tracker in trackers.items() if tracker.is_full}
+        refilled = {
+            s for s, found in readings.items() if trackers[s].note(found[NO_PATH][Counter.FLOWS], asked)
+        }
+        edge_of = {name: end.switch for name, end in site.endpoint.items() if end.switch in readings}
+        usages, of_chain, read, counters = {}, {}, Moment(asked, now), merged(readings.values())
         for name, service in paced(state.services.items()):
             pins = 0.0
             for path in service.paths:
-                if Counter.FORWARD in counters.get(path.id, ()):
-                    usages[path.mark] = usage = known.get(path.mark) or Usage(now)
-                    usage.note(counters[path.id], read, settings)
+                edges = [edge_of[end] for end in path.ends if end in edge_of]
+                if len(edges) == 2 and Counter.FORWARD in counters.get(path.id, ()):
+                    known = self._usage.get(path.mark) if refilled.isdisjoint(edges) else None
+                    usages[path.mark] = usage = known or Usage(
+                        now, max(trackers[e].counting_since for e in edges)
+                    )
+                    usage.note(counters[path.id], read, site.pins)
                     pins += usage.pins
             of_chain[name] = round(pins)
-        self._usage, self._read_at, self._counting_since = usages, asked, asked - canaries.age
+        self._usage, self._read_at = usages, asked
         self.of_chain, self.total = of_chain, sum(of_chain.values())
-        self._note_canaries(canaries.packets, now)
+        for switch, tracker in trackers.items():
+            if tracker.is_full != (switch in were_full):
+                self._report_room(name_of(switch), tracker.is_full)
 
     def may_have_tcp(self, path: ServicePath, service: Service) -> bool:
         """False only if the last reading showed no open connection on the path."""
         usage = self._usage.get(path.mark)
-        if not usage or path.issued < self._counting_since or self._read_at < path.since + COUNTER_LAG:
+        if not usage or path.issued < usage.counted_since or self._read_at < path.since + COUNTER_LAG:
             return service.carries_tcp(path)
         return service.carries_tcp(path) and not usage.all_closed(path)
 
@@ -166,7 +220,7 @@ class Pins:
         if not (usage := self._usage.get(path.mark)) or self._read_at < path.since + COUNTER_LAG:
             return False
         # Connections from before the counters began are in the table, but in no count.
-        all_counted = path.issued >= self._counting_since
+        all_counted = path.issued >= usage.counted_since
         if all_counted and not any(usage.counts.values()):
             return True
         if not usage.all_closed(path) or (not all_counted and service.carries_tcp(path)):
@@ -209,16 +263,13 @@ class Pins:
         until, cautious = self._caution
         return min(settings.reply_limit, cautious if self._clock() < until else math.inf)
 
-    def _note_canaries(self, recorded: int, now: float) -> None:
-        was_full = self.table_full
-        self._lost_canaries = self._lost_canaries + 1 if recorded == self._canaries else 0
-        self._canaries = recorded
-        if self.table_full and not was_full:
-            self._caution = (now + CAUTION_SECONDS, (self.total or math.inf) / 2)
-            self._journal.note(
-                "failure",
-                f"The border's connection tracking table is full, with {self.total:,} pins in it: "
-                "new ones may fail until it is made larger",
-            )
-        elif was_full and not self.table_full:
-            self._journal.note("load", "The border's connection tracking table has room again")
+    def _report_room(self, switch: str, is_full: bool) -> None:
+        if not is_full:
+            self._journal.note("load", f"At {switch}, the connection tracking table has room again")
+            return
+        self._caution = (self._clock() + CAUTION_SECONDS, (self.total or math.inf) / 2)
+        self._journal.note(
+            "failure",
+            f"At {switch}, the connection tracking table is full, with {self.total:,} pins in use: "
+            "new ones may fail until it is made larger",
+        )

@@ -1,20 +1,23 @@
 """What the controller keeps asking each switch. Those of a large fabric are asked less often."""
 
+import contextlib
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
+
+import eventlet
 
 from ryu_apps.chains.service import Instance
 from ryu_apps.chains.state import State
 from ryu_apps.config.wiring import dpid_text
-from ryu_apps.dataplane.connection import Connection
+from ryu_apps.dataplane.connection import Connection, SwitchError
 from ryu_apps.dataplane.switches import Dataplane
 from ryu_apps.instances.lifecycle import Instances
-from ryu_apps.monitoring.pins import Pins
-from ryu_apps.monitoring.probing import VnfProber
+from ryu_apps.monitoring.pins import Counters, Pins, merged
+from ryu_apps.monitoring.probing import NeighbourProber, VnfProber
 from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
 from ryu_apps.openflow.probes import canary
@@ -26,6 +29,8 @@ BEAT_SECONDS = 0.5
 AUDIT_BEATS = 6
 # The most that is done in a second, over all switches.
 LINKS_PROBED, VNFS_PROBED, PORTS_READ, SWITCHES_AUDITED, COUNTERS_READ = 150, 300, 3500, 50, 2000
+COUNTERS_A_SWITCH = 10
+"""What asking one more switch costs, in counters."""
 
 
 class Periods(NamedTuple):
@@ -64,6 +69,7 @@ class Poller:
         self._watch, self._dataplane, self._instances = watch, dataplane, instances
         self._telemetry, self._pins, self._journal, self._addressing = telemetry, pins, journal, addressing
         self.vnfs = VnfProber(instances, telemetry)
+        self.endpoints = NeighbourProber(dataplane.switches, watch.neighbours, telemetry)
         self.foreign_rules = self.restorations = 0
         self._canaries = itertools.count()
         self._paths_due = 0.0
@@ -75,19 +81,20 @@ class Poller:
             len(survey.links), len(self._instances.running), len(survey.live_ports), len(survey.connected)
         )
         # The offset spreads the switches over each period.
-        turn, is_border = number + switch.dpid, switch.dpid == watch.fabric.site.border
+        turn, site = number + switch.dpid, watch.fabric.site
         every_port = number == 0 or turn % periods.links == 0
         if every_port or turn % 2 == 0 or not watch.discovered:
             watch.probe(switch, every_port)
-        if switch.dpid in watch.fabric.site.servers_on:
+        if switch.dpid in site.servers_on:
             self.check_instances(switch, routine=turn % periods.vnfs == 0)
         # Until the rules are right, the processor has more urgent work.
-        is_unverified = watch.fabric.site.gateways and self._dataplane.is_unverified(switch.dpid)
+        is_unverified = site.endpoint and self._dataplane.is_unverified(switch.dpid)
         if is_unverified or watch.has_just_changed:
             return
+        self.endpoints.ask(switch, site.endpoints_on.get(switch.dpid, ()), routine=turn % 2 == 0)
         if turn % periods.ports == 0:
-            self._telemetry.poll_ports(switch, watch.fabric.site.largest_packet)
-        if turn % (AUDIT_BEATS if is_border else periods.audits) == 0:
+            self._telemetry.poll_ports(switch, site.largest_packet)
+        if turn % (AUDIT_BEATS if switch.dpid == site.sole_edge else periods.audits) == 0:
             self.audit(switch)
 
     def audit(self, switch: Connection) -> None:
@@ -106,15 +113,24 @@ class Poller:
     def paths_are_due(self) -> bool:
         return time.monotonic() >= self._paths_due and not self._watch.has_just_changed
 
-    def read_paths(self, border: Connection, state: Callable[[], State], clock: Callable[[], float]) -> None:
-        """Take in the paths' counters, and open a connection that the border counts if it has room."""
-        site, asked = self._watch.fabric.site, clock()
-        counters = border.path_counters()
-        self._paths_due = time.monotonic() + sum(map(len, counters.values())) / COUNTERS_READ
+    def read_paths(self, state: Callable[[], State], clock: Callable[[], float]) -> None:
+        """Take in the paths' counters, and open a connection that each edge switch counts if it has room."""
+        site, asked, dataplane = self._watch.fabric.site, clock(), self._dataplane
+        readings: dict[int, Mapping[int, Counters]] = {}
+
+        def read(switch: Connection) -> None:
+            with contextlib.suppress(SwitchError):
+                readings[switch.dpid] = switch.path_counters()
+                switch.emit([(FIRST_TABLE, canary(next(self._canaries)))])
+
+        edges = (dataplane.switches.get(dpid) for dpid in site.endpoints_on if dpid not in dataplane.lagging)
+        list(eventlet.GreenPool().imap(read, filter(None, edges)))
+        counters = merged(readings.values())
+        work = sum(map(len, counters.values())) + COUNTERS_A_SWITCH * len(readings)
+        self._paths_due = time.monotonic() + work / COUNTERS_READ
         current = state()
         self._telemetry.note_paths(counters, current.services, site.largest_packet)
-        self._pins.note(counters, current, site.pins, asked)
-        border.emit([(FIRST_TABLE, canary(next(self._canaries)))])
+        self._pins.note(readings, current, site, asked, self._name)
 
     def probe(self, instance: Instance) -> None:
         site = self._watch.fabric.site

@@ -1,18 +1,23 @@
-"""The probes by which links, VNFs and unconnected switches are known to work."""
+"""The probes by which links, VNFs, endpoints and unconnected switches are known to work."""
 
 import contextlib
+import ipaddress
 import time
 from collections.abc import Iterable, Mapping
 
 import eventlet
 
 from ryu_apps.chains.service import Instance
+from ryu_apps.config.attachments import SiteEndpoint
+from ryu_apps.config.prefixes import VNFS
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
 from ryu_apps.dataplane.connection import Connection, SwitchError
-from ryu_apps.instances.lifecycle import Instances, Status
+from ryu_apps.fabric.neighbours import Neighbours
+from ryu_apps.instances.lifecycle import Echo, Instances, Status
 from ryu_apps.monitoring.telemetry import Telemetry
-from ryu_apps.openflow.probes import LinkProbes, probed_vnf, vnf_probe
+from ryu_apps.openflow import neighbour_frames
+from ryu_apps.openflow.probes import LinkProbes, arp_probe, is_arp, is_untagged_probe, probed_vnf, vnf_probe
 from ryu_apps.steering.addresses import Addressing
 
 ECHO_ROUNDS, ECHO_SECONDS = 4, 0.02
@@ -68,10 +73,15 @@ class VnfProber:
         self._forwarded: dict[Instance, int] = {}
 
     def send(self, rack: Connection, instances: list[Instance], site: Site, addressing: Addressing) -> None:
-        ports = [site.server[instance.server].at for instance in instances]
-        frames = [
-            (p, vnf_probe(addressing.of_instance(p, i.vnf))) for p, i in zip(ports, instances, strict=True)
-        ]
+        frames = []
+        for instance in instances:
+            port, vnf = site.server[instance.server].at, addressing.vnfs[instance.vnf]
+            to, own_address = addressing.of_instance(port, instance.vnf), None
+            if (appliance := site.appliance.get(instance.server)) and appliance.mode == "router":
+                to, own_address = appliance.inside.mac or to, appliance.inside.address
+            frames.append((port, vnf_probe(vnf, to)))
+            if self._instances.needs_arp(instance):
+                frames.append((port, arp_probe(vnf, to, own_address)))
         _emit(rack, frames, self._telemetry, confirm=True)
 
     def due(self, servers: Iterable[str], routine: bool) -> list[Instance]:
@@ -92,13 +102,69 @@ class VnfProber:
         for instance in instances:
             before = self._forwarded.pop(instance, None)
             if self._instances.unanswered[instance] >= DOUBTFUL_AFTER:
-                port, vnf = site.server[instance.server].port, addressing.vnfs[instance.vnf]
-                self._forwarded[instance] = rack.count_forwarded(port, vnf)
+                ports, vnf = site.ports_of(instance.server), addressing.vnfs[instance.vnf]
+                self._forwarded[instance] = sum(rack.count_forwarded(port.number, vnf) for port in ports)
                 if before is not None and self._forwarded[instance] > before:
                     self._instances.heard(instance)
 
-    def received(self, port: Port, frame: bytes, site: Site, addressing: Addressing) -> None:
-        if (server := site.server_at.get(port)) and (number := probed_vnf(frame)):
-            self._telemetry.probes_received[port.switch][port.number] += 1
+    def received(self, port: Port, frame: bytes, site: Site, addressing: Addressing) -> bool:
+        """False if the frame is no probe."""
+        if not (server := site.server_at.get(port)):
+            return False
+        if number := probed_vnf(frame):
             if vnf := addressing.vnf_names.get(number):
-                self._instances.heard(Instance(server, vnf))
+                self._instances.heard(
+                    Instance(server, vnf), Echo.ARP_ONLY if is_arp(frame) else Echo.FORWARDED
+                )
+        elif is_untagged_probe(frame):
+            # Nothing says whose it is, unless just one instance there is overdue.
+            overdue = [i for i in self._instances.on(server) if self._instances.unanswered[i] > 1]
+            if len(overdue) == 1:
+                self._instances.heard(overdue[0], Echo.UNTAGGED)
+        else:
+            return False
+        self._telemetry.probes_received[port.switch][port.number] += 1
+        return True
+
+
+class NeighbourProber:
+    """Listens to endpoints and asks for them, and answers for the addresses that the fabric stands in for."""
+
+    def __init__(
+        self, switches: Mapping[int, Connection], neighbours: Neighbours, telemetry: Telemetry
+    ) -> None:
+        self._switches, self._neighbours, self._telemetry = switches, neighbours, telemetry
+
+    def ask(self, switch: Connection, endpoints: Iterable[SiteEndpoint], routine: bool) -> None:
+        frames = []
+        for endpoint in endpoints:
+            self._neighbours.settle(endpoint.name)
+            addresses = self._neighbours.questions(endpoint, routine)
+            frames += [(endpoint.at, neighbour_frames.question(address)) for address in addresses]
+        if frames:
+            _emit(switch, frames, self._telemetry, confirm=False)
+
+    def received(self, port: Port, frame: bytes, site: Site) -> None:
+        if not (heard := neighbour_frames.read(frame)):
+            return
+        stands_in = False
+        if endpoint := site.endpoint_at.get(port):
+            owner = _holder(heard.claimed, site)
+            # Until its rules are written, the switch reports such frames without having screened them.
+            if owner in (None, endpoint.name):
+                self._neighbours.heard(endpoint, heard.mac, heard.claimed)
+            stands_in = _holder(heard.solicited, site) == VNFS
+        elif appliance := site.appliance.get(site.server_at.get(port, "")):
+            stands_in = appliance.mode == "router" and heard.solicited is not None
+        elif port not in site.edge_ports:
+            self._neighbours.heard_stranger(port, heard.mac, heard.claimed)
+        if stands_in and (switch := self._switches.get(port.switch)):
+            eventlet.spawn_n(self._answer, switch, port, neighbour_frames.advertisement(heard))
+
+    def _answer(self, switch: Connection, port: Port, frame: bytes) -> None:
+        with contextlib.suppress(SwitchError):
+            _emit(switch, [(port, frame)], self._telemetry, confirm=False)
+
+
+def _holder(address: str | None, site: Site) -> str | None:
+    return site.owners.holder(ipaddress.ip_network(address)) if address else None

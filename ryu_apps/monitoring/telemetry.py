@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
-from ryu_apps.chains.service import Service
+from ryu_apps.chains.service import Service, ServicePath
 from ryu_apps.config.wiring import Port
 from ryu_apps.dataplane.connection import Connection
 from ryu_apps.fabric.fabric import Fabric
@@ -178,7 +178,7 @@ class Telemetry:
             paths = services[name].paths
             for path in paths:
                 share = path.share / sum(other.share for other in paths)
-                for node in _nodes_on(path.servers, fabric):
+                for node in _nodes_on(path, fabric):
                     packets[node] += share * (load.wire.value or 0)
                     sizes[node] += share * (load.bytes.value or 0)
                     if name in offloaded:
@@ -186,11 +186,12 @@ class Telemetry:
         return {node: sizes[node] / packets[node] for node in crossed if packets[node]}
 
 
-def _nodes_on(servers: Iterable[str], fabric: Fabric) -> set[int | str]:
-    nodes: set[int | str] = set()
-    for server in filter(fabric.site.server.__contains__, servers):
-        nodes.add(server)
-        group = fabric.group_of.get(fabric.site.server[server].switch)
+def _nodes_on(path: ServicePath, fabric: Fabric) -> set[int | str]:
+    site = fabric.site
+    servers = [site.server[name] for name in path.servers if name in site.server]
+    nodes: set[int | str] = {server.name for server in servers}
+    for attached in (*servers, *filter(None, map(site.endpoint.get, path.ends))):
+        group = fabric.group_of.get(attached.switch)
         while group:
             nodes.update(group)
             group = fabric.layering.parent.get(group)

@@ -11,6 +11,7 @@ from ryu_apps.config.wiring import Port, Survey
 from ryu_apps.dataplane.connection import Connection
 from ryu_apps.fabric.discovery import GRACE_SECONDS, Discovery
 from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.fabric.neighbours import Neighbours
 from ryu_apps.monitoring.probing import LinkProber
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import Signal
@@ -26,21 +27,23 @@ class Watch:
         self,
         site: Site,
         remembered: Survey,
+        neighbours: Neighbours,
         switches: Mapping[int, Connection],
         prober: LinkProber,
         journal: Journal,
         on_change: Callable[[], None],
     ) -> None:
         self._switches, self._prober, self._journal, self._on_change = switches, prober, journal, on_change
+        self.neighbours = neighbours
         self.discovery = Discovery(remembered, site.edge_ports)
         self.fabric = Fabric(site, replace(remembered, live_links=frozenset()))
         self.discovered = False
-        """The border is connected, and no more of the fabric is expected."""
+        """A switch with an endpoint is connected, and no more of the fabric is expected."""
         self.reconnecting: set[int] = set()
         """Switches that still forward, and are expected to call again."""
         self.last_change = self._urgent_until = 0.0
         self._news = Signal()
-        self._border_since: float | None = None
+        self._edge_since: float | None = None
 
     @property
     def has_just_changed(self) -> bool:
@@ -50,20 +53,24 @@ class Watch:
     def use(self, site: Site) -> None:
         self.discovery.use_edge_ports(site.edge_ports)
         self.fabric = Fabric(site, self.discovery.survey())
+        self.neighbours.use(site)
 
     def connected(self, dpid: int, label: str, live_ports: list[int]) -> None:
         now = time.monotonic()
         self.discovery.connect(dpid, label, live_ports, now)
-        if dpid == self.fabric.site.border:
-            self._border_since = now
+        if dpid == self.fabric.site.sole_edge or (
+            dpid in self.fabric.site.endpoints_on and self._edge_since is None
+        ):
+            self._edge_since = now
         self._news.set()
 
     def disconnected(self, dpid: int) -> None:
-        if dpid == self.fabric.site.border:
+        edges = self.fabric.site.endpoints_on
+        if dpid in edges and edges.keys().isdisjoint(self._switches):
             if self.discovered:
                 self.discovery.expect_return_of(dpid)
-            # Without the border nothing is reachable, and a plan for that would tear everything down.
-            self.discovered, self._border_since = False, None
+            # Without an endpoint nothing is reachable, and a plan for that would tear everything down.
+            self.discovered, self._edge_since = False, None
             self.discovery.disconnect(dpid)
             self._news.set()
             self._on_change()
@@ -112,9 +119,9 @@ class Watch:
         now, old, was_discovered = time.monotonic(), self.fabric, self.discovered
         if (self.discovery.settle(now) or news) and (survey := self.discovery.survey()) != old.survey:
             self.fabric = old.with_survey(survey)
-        if not was_discovered and self._border_since is not None:
-            self.discovered = self.discovery.is_complete(now, now - self._border_since, old.racks)
-            if self.discovered and not self.discovery.is_back(old.racks):
+        if not was_discovered and self._edge_since is not None:
+            self.discovered = self.discovery.is_complete(now, now - self._edge_since, old.access_switches)
+            if self.discovered and not self.discovery.is_back(old.access_switches):
                 self._journal.note("failure", "Part of the fabric did not return; planning without it")
         if self.discovered and (self.fabric is not old or not was_discovered):
             self.last_change = now

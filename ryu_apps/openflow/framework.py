@@ -39,6 +39,9 @@ events = _module("controller.ofp_event")
 ofproto = _module("ofproto.ofproto_v1_3")
 parser = _module("ofproto.ofproto_v1_3_parser")
 lldp, packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("lldp", "packet", "ipv4", "udp"))
+arp, ethernet, ipv6, icmpv6 = (
+    _module(f"lib.packet.{name}") for name in ("arp", "ethernet", "ipv6", "icmpv6")
+)
 _exceptions = _module("exception")
 # Their parser for this action fails on a meter, and drops the connection. Without it the action stays bytes.
 del parser.NXAction._subtypes[parser.NXActionController2._subtype]

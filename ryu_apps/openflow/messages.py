@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import Any
 
+from ryu_apps.config.wiring import mac_text
 from ryu_apps.openflow.framework import ofproto, parser
 from ryu_apps.steering import rules, tables
-from ryu_apps.steering.addresses import mac_text
 from ryu_apps.steering.rules import Meter, Rule
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Batch
@@ -149,8 +149,10 @@ def _unnamed(name: str, value: Any) -> tuple[str, str]:
 def _value(field: str, value: int) -> int | str:
     if field in ("eth_src", "eth_dst"):
         return mac_text(value)
-    if field.startswith("ipv"):
-        return str(ipaddress.IPv4Address(value) if field[3] == "4" else ipaddress.IPv6Address(value))
+    if field.startswith(("ipv4", "arp_spa", "arp_tpa")):
+        return str(ipaddress.IPv4Address(value))
+    if field.startswith("ipv6"):
+        return str(ipaddress.IPv6Address(value))
     return value
 
 
@@ -178,7 +180,8 @@ def _action(action: rules.Action) -> Any:
             return parser.NXActionMultipath(HASH_FIELDS[source], 0, MODULO_N, 2**bits - 1, 0, place, target)
         case rules.Track(zone, commit, resume):
             flags, table = 0 if commit is None else COMMIT, Table.TRACKED if resume else NO_TABLE
-            return parser.NXActionCT(flags, "", zone, table, 0, [_action(write) for write in commit or ()])
+            place_of = (zone, 15) if isinstance(zone, str) else ("", zone)  # a register's low 16 bits
+            return parser.NXActionCT(flags, *place_of, table, 0, [_action(write) for write in commit or ()])
         case rules.Singly(scratch):
             body = struct.pack("!HHI6x", 0xFFFF, 0, _header(scratch))
             return parser.NXActionUnknown(ACTION_CHECK_LENGTH, body)

@@ -5,13 +5,17 @@ import hmac
 import secrets
 import struct
 from functools import lru_cache
+from ipaddress import IPv4Address
 
 from ryu_apps.config.wiring import Port
 from ryu_apps.openflow.framework import ipv4, lldp, packet, udp
+from ryu_apps.openflow.neighbour_frames import arp_request
 from ryu_apps.steering.addresses import PROBE_TAGS, tag
-from ryu_apps.steering.transit import ECHO_SOURCE, LLDP, PLAIN_SOURCE
+from ryu_apps.steering.rules import ARP
+from ryu_apps.steering.transit import ECHO_SOURCE, LLDP, PLAIN_SOURCE, PROBE_PORT, PROBE_SOURCE, PROBE_TARGET
 
 LIFETIME = 30
+_PROBE_TEXT = b"stringer vnf probe"
 _LLDP_HEADER, _ECHO_HEADER = (
     bytes.fromhex(f"0180c200000e {source:012x} {LLDP:04x}") for source in (PLAIN_SOURCE, ECHO_SOURCE)
 )
@@ -73,12 +77,13 @@ class LinkProbes:
         return hashlib.blake2b(claim, key=self._key, digest_size=_SEAL_BYTES).digest()
 
 
-def _datagram(source_port: int = 9) -> bytes:
-    """UDP to the discard port, between two addresses reserved for documentation."""
+def _datagram(source_port: int = PROBE_PORT) -> bytes:
     datagram = packet.Packet()
-    datagram.add_protocol(ipv4.ipv4(proto=17, src="192.0.2.1", dst="192.0.2.2", ttl=64))
-    datagram.add_protocol(udp.udp(source_port, 9))
-    datagram.add_protocol(b"stringer vnf probe")
+    datagram.add_protocol(
+        ipv4.ipv4(proto=17, src=str(IPv4Address(PROBE_SOURCE)), dst=str(IPv4Address(PROBE_TARGET)), ttl=64)
+    )
+    datagram.add_protocol(udp.udp(source_port, PROBE_PORT))
+    datagram.add_protocol(_PROBE_TEXT)
     datagram.serialize()
     return b"\x08\x00" + bytes(datagram.data)
 
@@ -86,9 +91,16 @@ def _datagram(source_port: int = 9) -> bytes:
 _DATAGRAM = _datagram()
 
 
-def vnf_probe(address: int) -> bytes:
-    """A packet that the instance at `address` handles as it would any other."""
-    return address.to_bytes(6, "big") + tag(address & 0xFF, 0, 0).to_bytes(6, "big") + _DATAGRAM
+def vnf_probe(vnf: int, to: int) -> bytes:
+    """A packet that the instance at the MAC address `to` handles as it would any other."""
+    return to.to_bytes(6, "big") + tag(vnf, 0, 0).to_bytes(6, "big") + _DATAGRAM
+
+
+@lru_cache(maxsize=1024)
+def arp_probe(vnf: int, to: int, own_address: int | None) -> bytes:
+    """A firewall that drops the other probe still passes this, or answers it if it has the address."""
+    sender, target = (PROBE_SOURCE, PROBE_TARGET) if own_address is None else (0, own_address)
+    return arp_request(str(IPv4Address(target)), tag(vnf, 0, 0), to, str(IPv4Address(sender)))
 
 
 def canary(number: int) -> bytes:
@@ -97,6 +109,15 @@ def canary(number: int) -> bytes:
 
 
 def probed_vnf(frame: bytes) -> int | None:
-    """The number of the VNF that returned this frame, if it is a probe."""
-    source = int.from_bytes(frame[6:12], "big")
-    return source >> 16 & 0xFF if source & PROBE_TAGS[1] == PROBE_TAGS[0] else None
+    """The number of the VNF that returned or answered this frame, if it is a probe."""
+    ends = (frame[6:12], frame[:6]) if is_arp(frame) else (frame[6:12],)
+    addresses = (int.from_bytes(end, "big") for end in ends)
+    return next((a >> 16 & 0xFF for a in addresses if a & PROBE_TAGS[1] == PROBE_TAGS[0]), None)
+
+
+def is_arp(frame: bytes) -> bool:
+    return int.from_bytes(frame[12:14], "big") == ARP
+
+
+def is_untagged_probe(frame: bytes) -> bool:
+    return _PROBE_TEXT in frame

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ryu_apps.chains.service import Instance, Service
 from ryu_apps.chains.state import State
 from ryu_apps.fabric.fabric import Fabric
-from stringer_engine import Layout, Path, Problem, Vnf
+from stringer_engine import Chain, Layout, Path, Problem, Vnf
 
 Routing = Mapping[str, tuple[Path, ...]]
 
@@ -16,7 +16,13 @@ def equipment_of(fabric: Fabric, barred: Collection[Instance]) -> Problem:
     """The problem without its chains."""
     site = fabric.site
     problem = Problem(
-        fabric.tree_switches, fabric.tree_servers, tuple(site.vnf.values()), (), site.buffer, site.packet_size
+        fabric.tree_switches,
+        fabric.tree_servers,
+        tuple(site.vnf.values()),
+        (),
+        site.buffer,
+        site.packet_size,
+        endpoints=fabric.planned_endpoints,
     )
     return narrowed(problem, lambda instance: instance not in barred) if barred else problem
 
@@ -31,9 +37,21 @@ def without_servers(problem: Problem, names: Collection[str]) -> Problem:
 
 def problem_of(state: State, equipment: Problem) -> Problem:
     vnfs = {vnf.name for vnf in equipment.vnfs}
-    return replace(
-        equipment, chains=tuple(s.chain for s in state.services.values() if vnfs.issuperset(s.chain.vnfs))
-    )
+    planned = (s for s in state.services.values() if s.is_planned and vnfs.issuperset(s.chain.vnfs))
+    return replace(equipment, chains=chains_of(planned, equipment))
+
+
+def chains_of(services: Iterable[Service], equipment: Problem) -> tuple[Chain, ...]:
+    """With their ends, where those are part of the tree."""
+    in_tree = {endpoint.name for endpoint in equipment.endpoints}
+
+    def chain(service: Service) -> Chain:
+        if not service.scope or in_tree.isdisjoint(service.scope.ends):
+            return service.chain
+        ingress, egress = (end if end in in_tree else None for end in service.scope.ends)
+        return replace(service.chain, ingress=ingress, egress=egress)
+
+    return tuple(map(chain, services))
 
 
 def narrowed(problem: Problem, allows: Callable[[Instance], bool]) -> Problem:

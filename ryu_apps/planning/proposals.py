@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from ryu_apps.chains.service import Instance
+from ryu_apps.chains.service import DIRECT, Instance
 from ryu_apps.chains.state import State
 from ryu_apps.planning import equipment as views
 from ryu_apps.planning.changes import Change, Proposal, Situation, WouldEvict
@@ -82,7 +82,11 @@ def assess(state: State, equipment: Problem, running: Collection[Instance]) -> I
     serving = views.allowed(equipment, state.active_instances.intersection(running))
     slots, used = {s.name: s.slots for s in equipment.servers}, Counter(i.server for i in serving)
     serving = frozenset(instance for instance in serving if used[instance.server] <= slots[instance.server])
-    working = {name: views.working_part(service, serving)[1] for name, service in state.services.items()}
+    working = {
+        name: views.working_part(service, serving)[1]
+        for name, service in state.services.items()
+        if service.is_planned
+    }
     routing = {name: paths for name, paths in working.items() if paths}
     problem = views.problem_of(state, equipment)
     return Incumbent(problem, _evaluated(state, problem, routing, {}))
@@ -112,9 +116,13 @@ def _amended(change: Change, situation: Situation) -> Proposal | None:
     names = wanted.changed_since(situation.state)
     removed = [name for name in names if name not in wanted.services]
     kept = {name: wanted.services[name] for name in names if name in wanted.services}
-    put = [s.chain for name, s in kept.items() if name not in old or s.chain != old[name].chain]
-    if any(chain.name in situation.state.index.waiting for chain in put):
+    edited = [
+        s for n, s in kept.items() if n not in old or (s.chain, s.scope) != (old[n].chain, old[n].scope)
+    ]
+    if any(service.request.name in situation.state.index.waiting for service in edited):
         return None
+    put = views.chains_of((service for service in edited if service.is_planned), situation.equipment)
+    exempt = {name: DIRECT for name, service in kept.items() if service.scope and not service.is_planned}
     incumbent = None
     if (
         deployment
@@ -122,16 +130,17 @@ def _amended(change: Change, situation: Situation) -> Proposal | None:
         and not (deployment.provisional or situation.broken)
     ):
         incumbent = deployment.incumbent
-        incumbent = incumbent.amend(put, removed, wanted.policy.objective) if put or removed else incumbent
+        gone = [*removed, *(name for name in exempt if name in old and old[name].is_planned)]
+        incumbent = incumbent.amend(put, gone, wanted.policy.objective) if put or gone else incumbent
     if incumbent:
         plans = {name: incumbent.chain(name) for name, s in kept.items() if not s.waiting}
-        routes = {name: plan.paths for name, plan in plans.items() if plan}
+        routes = {name: plan.paths for name, plan in plans.items() if plan} | exempt
         steps = (
             zip(p.servers, kept[name].chain.vnfs, strict=True) for name, own in routes.items() for p in own
         )
         instances = frozenset(Instance(*step) for path in steps for step in path)
         return Proposal(change, situation.basis, routes, incumbent, situation.equipment, instances)
-    if _edited(change, situation).difference(removed) or put:
+    if _edited(change, situation).difference(removed) or edited:
         return None
     # A deletion needs no room, and may be what frees the room that a repair lacks.
     incumbent = assess(wanted, situation.equipment, situation.running)
@@ -154,7 +163,11 @@ def _planned(
     if wanted.drained != situation.state.drained:
         equipment = views.without_servers(situation.available, wanted.drained)
     problem = views.problem_of(wanted, equipment)
-    routing = {name: service.routing for name, service in wanted.services.items() if service.active}
+    routing = {
+        name: service.routing
+        for name, service in wanted.services.items()
+        if service.active and service.is_planned
+    }
     # A request should not fail on account of a chain that was already waiting.
     chains = {
         c.name: c
@@ -201,7 +214,7 @@ def _planned(
         plan = replace(plan, rejected=rejected)
 
     routes: dict[str, tuple[Path, ...] | str] = {
-        name: plan.layout.paths.get(name) or plan.rejected[name].reason
+        name: plan.layout.paths.get(name) or (plan.rejected[name].reason if name in plan.rejected else DIRECT)
         for name in wanted.services
         if name not in fixed
     }
@@ -241,7 +254,7 @@ def _rejections(state: State, routing: Routing, reasons: Mapping[str, Rejection]
     return {
         name: reasons.get(name) or Rejection(service.waiting or "none of its paths works", "vnfs")
         for name, service in state.services.items()
-        if name not in routing
+        if name not in routing and (service.is_planned or not service.scope)
     }
 
 
@@ -252,7 +265,7 @@ def _explained(
     vnfs = change.wanted.services[name].request.vnfs
     if failure := next(filter(None, map(situation.failed_starts.get, vnfs)), None):
         return replace(why, reason=f"{why.reason} ({failure})")
-    missing = len(situation.site.servers) - len(equipment.servers)
+    missing = len(situation.site.server) - len(equipment.servers)
     return (
         replace(why, reason=f"{why.reason} (servers down, failed or drained: {missing})") if missing else why
     )

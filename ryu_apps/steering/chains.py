@@ -1,4 +1,4 @@
-"""One chain's rules: at the border, and at the racks of its instances."""
+"""One chain's rules: at the switches of its endpoints, and at the racks of its instances."""
 
 import itertools
 import math
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PORT, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
+from ryu_apps.chains.scope import Scope
 from ryu_apps.chains.service import Service
 from ryu_apps.config.site_file import Site
 from ryu_apps.steering.addresses import Addressing
@@ -26,18 +27,20 @@ from ryu_apps.steering.rules import (
     masked_blocks,
 )
 from ryu_apps.steering.tables import (
+    ANSWERING,
     BUCKET,
     BUCKET_BITS,
     CHAIN,
     CLIENT_PORT,
     DIRECTION,
-    DIRECTIONS,
+    ENDPOINT,
     FORGET,
     FORWARD,
     KNOWN,
     MARK,
     PATH_BITS,
     PATH_MASK,
+    PEER,
     PROTOCOL,
     REVERSE,
     SERVER_PORT,
@@ -57,53 +60,51 @@ TCP_HEADERS = 40
 class Claim(NamedTuple):
     """All that a chain's rules in CLASSIFY depend on. They may be thousands, so no repair changes them."""
 
-    classifier: Classifier
+    scope: Scope
     symmetric: bool
     number: int
     height: int
 
 
-def claim_of(service: Service) -> Claim:
-    return Claim(service.request.match.classifier, service.request.symmetric, service.number, service.height)
+def claim_of(service: Service, site: Site) -> Claim | None:
+    if not service.scope or not site.endpoint.keys() >= set(service.scope.ends):
+        return None
+    return Claim(service.scope, service.request.symmetric, service.number, service.height)
 
 
-def claim_rules(claim: Claim, site: Site) -> Iterator[Placed]:
+def claim_rules(claim: Claim, site: Site, addressing: Addressing) -> Iterator[Placed]:
     """A one-way chain claims its replies too. A broader chain that took them would pin the connection."""
-    if site.border is None:
-        return
-    actions: tuple[Action, ...] = (Set(CHAIN, claim.number),)
-    goto: Table | None = Table.CHOOSE
-    for direction in DIRECTIONS:
+    scope, priority = claim.scope, MOST_SPECIFIC - claim.height
+    for direction in scope.directions:
+        near, far = scope.ends[direction], addressing.zone(scope.ends[1 - direction])
+        between: Match = {ENDPOINT: addressing.zone(near), PEER: far if scope.owner_beyond(direction) else 0}
+        actions: tuple[Action, ...] = (Set(PEER, far), Set(CHAIN, claim.number))
+        goto: Table | None = Table.CHOOSE
         if direction == REVERSE and not claim.symmetric:
-            # Connection tracking must see them, or it takes the other direction for invalid.
-            actions, goto = ((flag(STATUS, FORGET),), Table.NOTE) if site.unmatched == "pass" else ((), None)
-        for match in _matches(claim.classifier, direction):
-            yield (
-                site.border,
-                Rule(Stage.SWITCHOVER, Table.CLASSIFY, MOST_SPECIFIC - claim.height, match, actions, goto),
-            )
+            passing = (Set(PEER, far), flag(STATUS, ANSWERING))
+            actions, goto = (passing, Table.PASS) if site.unmatched == "pass" else ((), None)
+        for match in header_matches(scope.classifier, direction):
+            rule = Rule(Stage.SWITCHOVER, Table.CLASSIFY, priority, between | match, actions, goto)
+            yield site.endpoint[near].switch, rule
 
 
 def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
-    """All but those of its claim."""
-    if site.border is None:
-        return
-    for item in (*_choose(service, site), *(_police(service, site.largest_packet) if police else ())):
-        yield site.border, item
+    """All but those of its claim. It must have one."""
+    assert service.scope
+    policed = police and service.request.rate is not None
+    items = (*_choose(service, site), *(_police(service, site.largest_packet) if policed else ()))
+    yield from itertools.product({site.endpoint[end].switch for end in service.scope.ends}, items)
     for path in service.paths:
-        yield from path_rules(path, service, site, site.border, addressing)
+        if site.endpoint.keys() >= set(path.ends):
+            yield from path_rules(path, service, site, addressing)
 
 
-def classifier_rules(classifier: Classifier) -> int:
+def classifier_rules(classifier: Classifier, direction: int) -> int:
     """How many rules it takes, counted without making them."""
-    return sum(
-        math.prod(map(len, ranges.values()))
-        for direction in DIRECTIONS
-        for _, ranges in _forms(classifier, direction)
-    )
+    return sum(math.prod(map(len, ranges.values())) for _, ranges in _forms(classifier, direction))
 
 
-def _matches(classifier: Classifier, direction: int) -> Iterator[Match]:
+def header_matches(classifier: Classifier, direction: int) -> Iterator[Match]:
     for form, ranges in _forms(classifier, direction):
         for blocks in itertools.product(*ranges.values()):
             yield form | {field: block for field, block in zip(ranges, blocks, strict=True) if block[1]}
@@ -148,7 +149,7 @@ def _choose(service: Service, site: Site) -> Iterator[Rule]:
         keep = (Resubmit(Table.KEEP_CLIENT),)
     if not service.active:
         if service.request.fail_open:
-            yield Rule(Stage.SWITCHOVER, Table.CHOOSE, 100, own, goto=Table.OUT)
+            yield Rule(Stage.SWITCHOVER, Table.CHOOSE, 100, own, goto=Table.PASS)
         return
     full = (flag(STATUS, FORGET),) if service.full else ()
     hashing = BY_CLIENT if by_client else by_connection(len(service.active))

@@ -1,8 +1,9 @@
 """How an edge switch keeps each connection on its path.
 
-A packet that leaves the fabric writes its path into the connection's `ct_mark`, in the zone of the gateway
-that it goes to, where the answers find it. The inside zone also has the path that was chosen for the
-connection, in `ct_label`. That goes first, so a connection returns to it after a detour.
+A packet that leaves the fabric writes its path into the connection's `ct_mark`, in the zone of the endpoint
+that it goes to, where the answers find it. The ingress's zone also has the path that was chosen for the
+connection, in `ct_label`. That goes first, so a connection returns to it after a detour. Which end of that
+path a packet comes from gives its direction.
 
 No rule here reads a field that differs from one connection to the next, other than the few values of the
 mark. That is why the datapath's cache needs no new entry for a new connection.
@@ -28,13 +29,16 @@ from ryu_apps.steering.rules import (
 )
 from ryu_apps.steering.tables import (
     ADOPTED,
+    CLIENT_PORT,
     DIRECTION,
     DIRECTIONS,
+    ENDPOINT,
     FORGET,
     FORWARD,
     HELD,
     KNOWN,
     MARK,
+    MIXER,
     ONE_WAY,
     PATH_BITS,
     PROTOCOL,
@@ -59,51 +63,51 @@ from ryu_apps.steering.tracking import (
     REPLY,
     RST,
     SPENT,
+    STAGE_MASK,
     SYN,
     TCP,
     TRACKED,
     VALID,
     WHOLE,
-    ZONE,
     aside,
     ip_rules,
     tcp_flags,
 )
 
 OPENING = tcp_flags(SYN, absent=ACK)
+SWAP_PORTS = (Copy(CLIENT_PORT, MIXER, 16), Copy(SERVER_PORT, CLIENT_PORT, 16), Copy(MIXER, SERVER_PORT, 16))
 _TO_MARK = Copy(MARK, "ct_mark", 32)
-_LOOK_UP_MARK = (Copy("ct_mark", MARK, 32), Resubmit(Table.PATHS))
+_NO_LABEL = Set("ct_label", 0, 64)
+"""That of an earlier connection on the same ports would go before the new mark."""
 _UNKNOWN = (Set(MARK, 0), Set(STATUS, 0))
 
 
 def connection_rules() -> Iterator[Rule]:
     yield from (*_recall(), *_follow(), *_key(), *_commit(), *_leave())
     police = (Resubmit(Table.POLICE_PACKETS), Resubmit(Table.POLICE_BYTES))
-    enter = (Copy(DIRECTION, SELECTOR, 32), Resubmit(Table.COUNT), *police)
+    # Should COUNT lack the path, the address that the endpoint wrote must lead nowhere.
+    enter = (Set("eth_dst", 0), Copy(DIRECTION, SELECTOR, 32), Resubmit(Table.COUNT), *police)
     yield Rule(Stage.FRAME, Table.ENTER, 0, {}, enter, Table.ROUTE)
     yield Rule(Stage.FRAME, Table.INHERIT, 0, {}, goto=Table.CLASSIFY)
 
 
 def _recall() -> Iterator[Rule]:
-    """Find the path of a packet that a gateway has sent. A mark whose path has gone counts for nothing."""
-    for direction in DIRECTIONS:
-        arrived: Match = {"eth_dst": ARRIVED | direction, "ct_zone": ZONE[direction]}
-        tracked: Match = {**arrived, "ct_state": (TRACKED, TRACKED)}
-        note_direction = Set(DIRECTION, direction)
-        by_label = (Copy("ct_label", MARK, 32), Resubmit(Table.PATHS))
-        look_up = (note_direction, *(by_label if direction == FORWARD else _LOOK_UP_MARK))
-        yield from ip_rules(Table.TRACKED, 100, {**tracked, "ip_frag": WHOLE}, *look_up, goto=Table.RECALL)
-        # A fragment may come with another packet's registers.
-        afresh: tuple[Action, ...] = (*NUDGE_WAITING, *look_up)
-        yield from ip_rules(Table.TRACKED, 100, {**tracked, "ip_frag": FRAGMENT}, *afresh, goto=Table.RECALL)
-        # A SYN is a new connection, whatever used its ports before, unless both ends open at once.
-        opening: Match = {**arrived, **OPENING, "ct_state": (TRACKED, TRACKED | REPLY)}
-        yield from ip_rules(Table.TRACKED, 200, opening, note_direction, goto=Table.KEY)
+    """Find the path of a packet that an endpoint has sent. A mark whose path has gone counts for nothing."""
+    arrived: Match = {"eth_src": (ARRIVED, STAGE_MASK), "ct_state": (TRACKED, TRACKED)}
+    look_up = (Copy("ct_label", MARK, 32), Resubmit(Table.PATHS))
+    yield from ip_rules(Table.TRACKED, 100, {**arrived, "ip_frag": WHOLE}, *look_up, goto=Table.RECALL)
+    # A fragment may come with another packet's registers.
+    afresh: tuple[Action, ...] = (*NUDGE_WAITING, Copy("eth_src", ENDPOINT, 16), *look_up)
+    yield from ip_rules(Table.TRACKED, 100, {**arrived, "ip_frag": FRAGMENT}, *afresh, goto=Table.RECALL)
+    # A SYN is a new connection, whatever used its ports before, unless both ends open at once.
+    opening: Match = {**arrived, **OPENING, "ct_state": (TRACKED, TRACKED | REPLY)}
+    yield from ip_rules(Table.TRACKED, 200, opening, goto=Table.ORIENT)
 
     yield Rule(Stage.FRAME, Table.RECALL, 200, {STATUS: (KNOWN, KNOWN)}, goto=Table.FOLLOW)
-    by_mark = (flag(STATUS, ADOPTED), *_LOOK_UP_MARK)
-    yield Rule(Stage.FRAME, Table.RECALL, 100, {STATUS: 0, DIRECTION: FORWARD}, by_mark, Table.RECALL)
-    yield Rule(Stage.FRAME, Table.RECALL, 0, {}, _UNKNOWN, Table.KEY)
+    by_mark = (flag(STATUS, ADOPTED), Copy("ct_mark", MARK, 32), Resubmit(Table.PATHS))
+    yield Rule(Stage.FRAME, Table.RECALL, 100, {STATUS: 0}, by_mark, Table.RECALL)
+    yield Rule(Stage.FRAME, Table.RECALL, 0, {}, _UNKNOWN, Table.ORIENT)
+    yield Rule(Stage.FRAME, Table.ORIENT, 0, {}, (Resubmit(Table.DESTINATION),), Table.CLASSIFY)
 
 
 def _follow() -> Iterator[Rule]:
@@ -113,7 +117,7 @@ def _follow() -> Iterator[Rule]:
         return Rule(Stage.FRAME, Table.FOLLOW, priority, match, actions, goto)
 
     yield rule(600, {"ct_state": (RELATED, RELATED)}, goto=Table.ENTER)
-    yield rule(500, {STATUS: (ONE_WAY, ONE_WAY), DIRECTION: REVERSE}, *_UNKNOWN, goto=Table.KEY)
+    yield rule(500, {STATUS: (ONE_WAY, ONE_WAY), DIRECTION: REVERSE}, *_UNKNOWN, goto=Table.ORIENT)
     # The userspace datapath of Open vSwitch 3.1 has one entry for all SCTP between two hosts. Only a reply
     # that matches no chain, as one to a NAT's address, can go by it.
     sctp = PORT_PROTOCOLS["sctp"]
@@ -126,20 +130,20 @@ def _follow() -> Iterator[Rule]:
     yield from ip_rules(Table.FOLLOW, 410, {**held, **TCP}, flag(STATUS, HELD, 0), goto=Table.FOLLOW)
     yield rule(400, held, Set(MARK, 0), Set(STATUS, FORGET), goto=Table.KEY)
     yield rule(300, {STATUS: (RECHECK, RECHECK), DIRECTION: FORWARD}, Set(STATUS, KNOWN), goto=Table.KEY)
-    yield rule(200, {STATUS: (ADOPTED, ADOPTED)}, goto=Table.COMMIT)
+    yield rule(200, {STATUS: (ADOPTED, ADOPTED), DIRECTION: FORWARD}, goto=Table.COMMIT)
     yield rule(100, {DIRECTION: FORWARD}, Resubmit(Table.TALLY), goto=Table.ENTER)
     yield rule(0, {}, goto=Table.ENTER)
 
 
 def _key() -> Iterator[Rule]:
     """Put in registers what classifiers need, where a fragment can have it too."""
-    protocol = Copy("ip_proto", PROTOCOL, 8)
-    yield from ip_rules(Table.KEY, 100, {}, protocol, goto=Table.INHERIT)
+    always = (Copy("ip_proto", PROTOCOL, 8), Resubmit(Table.DESTINATION))
+    yield from ip_rules(Table.KEY, 100, {}, *always, goto=Table.INHERIT)
     for name, number in PORT_PROTOCOLS.items():
         for direction, end in ((FORWARD, "dst"), (REVERSE, "src")):
             match: Match = {"ip_proto": number, DIRECTION: direction}
             port = Copy(f"{name}_{end}", SERVER_PORT, 16)
-            yield from ip_rules(Table.KEY, 200, match, protocol, port, goto=Table.INHERIT)
+            yield from ip_rules(Table.KEY, 200, match, *always, port, goto=Table.INHERIT)
 
 
 def _commit() -> Iterator[Rule]:
@@ -164,30 +168,28 @@ def _commit() -> Iterator[Rule]:
             kinds.append((410, again, OPEN, (close, *count(Counter.SYNS), *count(Counter.OPENED))))
         for priority, match, progress, counting in kinds:
             label = (Copy(MARK, "ct_label", 32), Set("ct_label", progress >> PROGRESS, 32, PROGRESS))
-            writes = (_TO_MARK, *(label if direction == FORWARD else ()))
-            commit = aside(Track(ZONE[direction], writes, resume=False), SPENT)
+            reverse = (_NO_LABEL,) if match is OPENING else ()
+            writes = (_TO_MARK, *(label if direction == FORWARD else reverse))
+            commit = aside(Track(ENDPOINT, writes, resume=False), SPENT)
             match = {**match, DIRECTION: direction}
             yield from ip_rules(Table.COMMIT, priority, match, commit, *counting, goto=Table.ENTER)
 
 
 def _leave() -> Iterator[Rule]:
-    """Note the path in the far gateway's zone, with the addresses and ports that the VNFs have left."""
+    """Note the path in the far endpoint's zone, with the addresses and ports that the VNFs have left."""
     for direction in DIRECTIONS:
         leave = (Set(DIRECTION, direction), Copy("eth_src", MARK, WAY_BITS, WAY_OFFSET, PATH_BITS))
         yield Rule(Stage.FRAME, Table.LEAVE, 100, {"eth_src": tags(direction)}, leave, Table.NOTE)
 
-        zone, going = ZONE[1 - direction], {DIRECTION: direction}
-        commit = Track(zone, (_TO_MARK,), resume=False)
+        tally = (Singly(), aside(Track(ENDPOINT), LEFT, Set(MARK, 0))) if direction == REVERSE else ()
         kinds: list[tuple[int, Match, tuple[Action, ...]]] = [
-            (200, {STATUS: (FORGET, FORGET)}, (aside(Track(zone, resume=False)),)),
-            (0, {}, (aside(commit),)),
+            (200, {STATUS: (FORGET, FORGET)}, (aside(Track(ENDPOINT, resume=False)),)),
+            (100, OPENING, (*tally, aside(Track(ENDPOINT, (_TO_MARK, _NO_LABEL), resume=False)))),
+            (0, {}, (aside(Track(ENDPOINT, (_TO_MARK,), resume=False)),)),
         ]
-        if direction == REVERSE:
-            # The label of an earlier connection on these ports would go before the new mark.
-            reopen = Track(zone, (_TO_MARK, Set("ct_label", 0, 64)), resume=False)
-            tally = (Singly(), aside(Track(zone), LEFT, Set(MARK, 0)))
-            kinds.append((100, OPENING, (*tally, aside(reopen))))
-            kinds += [(300 + flags, tcp_flags(flags), tally) for flags in (FIN, RST, SYN | ACK)]
+        kinds += [(300 + flags, tcp_flags(flags), tally) for flags in (FIN, RST, SYN | ACK) if tally]
         for priority, match, actions in kinds:
-            yield from ip_rules(Table.NOTE, priority, {**match, **going}, *actions, goto=Table.OUT)
-    yield Rule(Stage.FRAME, Table.TRACKED, 100, {"eth_dst": LEFT}, goto=Table.TALLY)
+            yield from ip_rules(
+                Table.NOTE, priority, {**match, DIRECTION: direction}, *actions, goto=Table.OUT
+            )
+    yield Rule(Stage.FRAME, Table.TRACKED, 100, {"eth_src": LEFT}, goto=Table.TALLY)

@@ -1,7 +1,7 @@
 """Every rule that each switch must hold, kept up to date at the cost of what changes."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
@@ -15,8 +15,11 @@ from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import routes
 from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.border import border_rules
+from ryu_apps.steering.appliances import appliance_rules
 from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules, classifier_rules
+from ryu_apps.steering.edges import edge_rules
+from ryu_apps.steering.endpoints import endpoint_rules, mac_rules
+from ryu_apps.steering.roles import role_rules, roles_of
 from ryu_apps.steering.rules import Meter, Placed, Rule
 from ryu_apps.steering.spreading import way_bits
 from ryu_apps.steering.transit import discovery_rules, launch_rules, link_rules, server_rules
@@ -40,14 +43,20 @@ class ClaimRules:
 
     claim: Claim
     site: Site = field(compare=False)
+    addressing: Addressing = field(compare=False)
+
+    def counts(self) -> Iterator[tuple[int, int]]:
+        scope = self.claim.scope
+        for direction, total in zip(scope.directions, self._totals, strict=True):
+            yield self.site.endpoint[scope.ends[direction]].switch, total
 
     @cached_property
-    def total(self) -> int:
-        return classifier_rules(self.claim.classifier)
+    def _totals(self) -> tuple[int, ...]:
+        return tuple(classifier_rules(self.claim.scope.classifier, d) for d in self.claim.scope.directions)
 
     @cached_property
     def placed(self) -> Sequence[Placed]:
-        return tuple(claim_rules(self.claim, self.site))
+        return tuple(claim_rules(self.claim, self.site, self.addressing))
 
 
 class ChainRules(NamedTuple):
@@ -57,8 +66,8 @@ class ChainRules(NamedTuple):
 
     def counts(self) -> Counter[int]:
         counts = Counter(switch for switch, item in self.others if isinstance(item, Rule))
-        if self.claiming and self.claiming.site.border is not None:
-            counts[self.claiming.site.border] += self.claiming.total
+        for switch, total in self.claiming.counts() if self.claiming else ():
+            counts[switch] += total
         return counts
 
     def apart_from(self, other: "ChainRules") -> Sequence[Placed]:
@@ -100,16 +109,23 @@ class RuleBook:
         self._choices: dict[tuple[int, routes.NextHops], list[Rule]] = {}
 
     def update(
-        self, fabric: Fabric, state: State, inherited: bool = False, unrecorded: Collection[Instance] = ()
+        self,
+        fabric: Fabric,
+        state: State,
+        macs: Mapping[str, int],
+        inherited: bool,
+        unrecorded: Collection[Instance],
     ) -> Touched:
-        """`unrecorded` are instances that the store may not know of; see `border_rules` for `inherited`."""
+        """`unrecorded` are instances that the store may not know of; see `edge_rules` for `inherited`."""
         site, addressing = self.site, self.addressing
         self._part("discovery", fabric.survey.labels, lambda: discovery_rules(fabric.survey.labels))
         self._part("links", fabric.links, lambda: link_rules(fabric))
         self._part("servers", None, lambda: server_rules(site, addressing))
-        self._part(
-            "border", (way_bits(fabric), inherited), lambda: border_rules(fabric, addressing, inherited)
-        )
+        self._part("appliances", None, lambda: appliance_rules(site, addressing))
+        self._part("edges", (way_bits(fabric), inherited), lambda: edge_rules(fabric, addressing, inherited))
+        self._part("endpoints", None, lambda: endpoint_rules(site, addressing))
+        self._part("macs", macs, lambda: mac_rules(site, addressing, macs))
+        self._part("roles", roles := roles_of(state), lambda: role_rules(roles, site, addressing))
         self._part("launches", set(unrecorded), lambda: launch_rules(unrecorded, site, addressing))
         if fabric.graph is not self._routed:
             self._reroute(fabric)
@@ -133,8 +149,10 @@ class RuleBook:
     def rules_of(self, service: Service, police: bool) -> ChainRules:
         made = self._made.get(service)
         if not made or made.police != police:
+            if not (claim := claim_of(service, self.site)):
+                return NO_RULES
             held = (made or self._chains.get(service.request.name, NO_RULES)).claiming
-            claiming = ClaimRules(claim_of(service), self.site)
+            claiming = ClaimRules(claim, self.site, self.addressing)
             others = tuple(chain_rules(service, self.site, self.addressing, police))
             made = self._made[service] = ChainRules(held if held == claiming else claiming, police, others)
         return made
@@ -149,6 +167,9 @@ class RuleBook:
         for _, old, new in self._changes(state):
             growth.subtract(old.counts())
             growth.update(new.counts())
+        if (held := self._parts.get("roles", (None, ())))[0] != (roles := roles_of(state)):
+            growth.subtract(switch for switch, _ in held[1])
+            growth.update(switch for switch, _ in role_rules(roles, self.site, self.addressing))
         return growth
 
     def _changes(self, state: State) -> Iterator[tuple[str, ChainRules, ChainRules]]:
@@ -168,7 +189,7 @@ class RuleBook:
     def _reroute(self, fabric: Fabric) -> None:
         """Only the switches from which some destination now lies another way get new rules."""
         nearer, bits, width = routes.towards(fabric, self._targets), way_bits(fabric), len(self._targets)
-        border = fabric.site.border
+        border = fabric.layering.border
         first = 1 << self._targets.index(border) if border in self._targets else 0
         reach = max(chain.from_iterable(nearer.values()), default=0).bit_length()
         to_border = sum(first << offset for offset in range(0, reach, width or 1))

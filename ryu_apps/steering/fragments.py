@@ -14,17 +14,28 @@ The two meet in LABEL only if they come with the same registers.
 from collections.abc import Iterator
 
 from ryu_apps.chains.classifier import PORT_PROTOCOLS
-from ryu_apps.steering.rules import Action, Copy, Match, Rule, Set, Track, flag
-from ryu_apps.steering.tables import CLIENT_PORT, DIRECTION, DIRECTIONS, PROTOCOL, SERVER_PORT, Table
+from ryu_apps.steering.rules import Action, Copy, Match, Resubmit, Rule, Set, Track, flag
+from ryu_apps.steering.tables import (
+    CLIENT_PORT,
+    DIRECTION,
+    DIRECTIONS,
+    ENDPOINT,
+    PEER,
+    PROTOCOL,
+    SERVER_PORT,
+    Table,
+)
 from ryu_apps.steering.tracking import (
     AGAIN,
-    ARRIVED,
     FIRST,
     FRAGMENT,
+    KEYING,
+    KEYING_DIRECTION,
     LABEL,
     LATER,
     NUDGE,
     SPENT,
+    STAGE_MASK,
     TRACKED,
     aside,
     ip_rules,
@@ -32,16 +43,23 @@ from ryu_apps.steering.tracking import (
 
 LABELLED = 0x100
 """A fragment without it goes no further: with no ports it might pass for another chain's."""
-_WIPE = tuple(Set(f"reg{number}", 0) for number in range(12))
+_WIPE = tuple(Set(name, 0) for name in (*(f"reg{number}" for number in range(12)), ENDPOINT, PEER))
 NUDGE_WAITING: tuple[Action, ...] = (*_WIPE, aside(Track(NUDGE), SPENT))
 """Open vSwitch 3.1 hands on 32 fragments at a time, and the rest at the next `ct` action. This is one."""
 
 
 def fragment_rules() -> Iterator[Rule]:
-    yield from ip_rules(Table.KEY, 300, {"ip_frag": FIRST}, *_WIPE, Track(AGAIN))
-    yield from ip_rules(Table.KEY, 300, {"ip_frag": LATER}, *_WIPE, aside(Track(LABEL)), Track(AGAIN))
     for direction in DIRECTIONS:
-        arrived: Match = {"eth_dst": ARRIVED | direction, "ct_state": (TRACKED, TRACKED)}
+        stage = KEYING | direction << KEYING_DIRECTION
+        leave: tuple[Action, ...] = (Set("eth_src", stage), Copy(ENDPOINT, "eth_src", 16), *_WIPE)
+        for kind, waiting in ((FIRST, ()), (LATER, (aside(Track(LABEL)),))):
+            yield from ip_rules(
+                Table.KEY, 300, {"ip_frag": kind, DIRECTION: direction}, *leave, *waiting, Track(AGAIN)
+            )
+        arrived: Match = {
+            "eth_src": (stage, STAGE_MASK | 1 << KEYING_DIRECTION),
+            "ct_state": (TRACKED, TRACKED),
+        }
         first: Match = {**arrived, "ct_zone": AGAIN, "ip_frag": FIRST}
         protocol = (Copy("ip_proto", "ct_label", 8), flag("ct_label", LABELLED))
         yield from ip_rules(Table.TRACKED, 100, first, Track(LABEL, protocol))
@@ -57,8 +75,10 @@ def fragment_rules() -> Iterator[Rule]:
             {**arrived, "ct_zone": LABEL, "ct_label": (LABELLED, LABELLED), "ip_frag": FRAGMENT},
             *NUDGE_WAITING,
             Set(DIRECTION, direction),
+            Copy("eth_src", ENDPOINT, 16),
             Copy("ct_label", PROTOCOL, 8),
             Copy("ct_mark", CLIENT_PORT, 16),
             Copy("ct_mark", SERVER_PORT, 16, source_offset=16),
+            Resubmit(Table.DESTINATION),
             goto=Table.INHERIT,
         )

@@ -22,15 +22,17 @@ from ryu_apps.steering.tables import (
     CLIENT_PORT,
     DIRECTION,
     DIRECTIONS,
+    ENDPOINT,
     MARK,
     MIXER,
+    PEER,
     PRECISION,
     PROTOCOL,
     SELECTOR,
     SERVER_PORT,
     Table,
 )
-from ryu_apps.steering.tracking import FRAGMENT, HASHED, WHOLE, ZONE, ip_rules
+from ryu_apps.steering.tracking import FRAGMENT, HASHED, WHOLE, ip_rules
 
 LEAST_PRECISION, WHOLE_PORT = 6, 16
 GOLDEN = 39
@@ -102,12 +104,10 @@ def _hash(way_bits: int) -> Iterator[Rule]:
 
 def _pause() -> Iterator[Rule]:
     """A second lookup ends one cached decision and begins another, which knows only the registers."""
-    wipe = [Set(field, 0) for field in ("eth_src", MARK, PROTOCOL, CLIENT_PORT, SERVER_PORT, MIXER)]
-    for direction in DIRECTIONS:
-        match: Match = {DIRECTION: direction, "ip_frag": WHOLE}
-        yield from ip_rules(Table.PAUSE, 100, match, *wipe, Set("eth_dst", HASHED), Track(ZONE[direction]))
+    wipe = [Set(field, 0) for field in ("eth_dst", MARK, PROTOCOL, CLIENT_PORT, SERVER_PORT, MIXER, PEER)]
+    yield from ip_rules(Table.PAUSE, 100, {"ip_frag": WHOLE}, *wipe, Set("eth_src", HASHED), Track(ENDPOINT))
     yield from ip_rules(Table.PAUSE, 100, {"ip_frag": FRAGMENT}, goto=Table.MIX)
-    yield from ip_rules(Table.TRACKED, 100, {"eth_dst": HASHED, "ip_frag": WHOLE}, goto=Table.MIX)
+    yield from ip_rules(Table.TRACKED, 100, {"eth_src": HASHED, "ip_frag": WHOLE}, goto=Table.MIX)
 
 
 def _mix(way_bits: int) -> Iterator[Rule]:

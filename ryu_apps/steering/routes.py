@@ -1,4 +1,4 @@
-"""Every shortest way to each rack and to the border, over the links that work.
+"""Every shortest way to each switch with a server or an endpoint, over the links that work.
 
 A set of destinations is an integer: the bit `hops * len(targets) + n` stands for the nth target, that many
 hops away. One operation on such integers treats all destinations at once.
@@ -65,7 +65,7 @@ def next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> d
         if destinations & ~covered:
             classes[destinations & ~covered] = ports
         covered |= destinations
-    is_leaf = switch in fabric.racks and switch != fabric.site.border
+    is_leaf = switch in fabric.access_switches and switch != fabric.layering.border
 
     def is_detour(ports: list[int]) -> bool:
         if is_leaf:

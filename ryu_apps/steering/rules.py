@@ -8,6 +8,7 @@ from enum import IntEnum
 from operator import attrgetter
 from typing import Any, ClassVar, Literal
 
+from ryu_apps.config.prefixes import Network
 from ryu_apps.steering.tables import UNREAD, Table
 
 
@@ -20,7 +21,7 @@ class Stage(IntEnum):
     SWITCHOVER = 3
 
 
-ETHERTYPE = {4: 0x0800, 6: 0x86DD}
+ETHERTYPE, ARP = {4: 0x0800, 6: 0x86DD}, 0x0806
 IN_PORT, FIRST_TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
 
 # The top two bits of a cookie tell Stringer's rules, and those that they learn, from anyone else's.
@@ -98,7 +99,8 @@ class Hash(_Action):
 class Track(_Action):
     """Look the packet up in connection tracking. A fragment waits there for the rest of its datagram."""
 
-    zone: int
+    zone: int | str
+    """A number, or the register that holds it."""
     commit: tuple[Set | Copy, ...] | None = None
     """Record the connection, and make these writes to its mark and label."""
     resume: bool = True
@@ -212,6 +214,10 @@ Placed = tuple[int, Rule | Meter]
 
 def flag(field: str, bit: int, value: int = 1) -> Set:
     return Set(field, value, bits=1, offset=bit.bit_length() - 1)
+
+
+def prefix_match(field: str, network: Network) -> Match:
+    return {field: (int(network.network_address), int(network.netmask))} if network.prefixlen else {}
 
 
 def masked_blocks(low: int, high: int, bits: int) -> list[tuple[int, int]]:

@@ -16,7 +16,7 @@ PATH_ID_BITS = 4
 
 
 def way_bits(fabric: Fabric) -> int:
-    """Each value of the way is an entry in the border's cache, so a small fabric uses few."""
+    """Each value of the way is an entry in an edge switch's cache, so a small fabric uses few."""
     widest = max(map(len, fabric.groups), default=1)
     return min((widest - 1).bit_length() + SPARE_BITS, WAY_BITS)
 

@@ -11,13 +11,18 @@ from typing import Any, Literal
 
 MARK, DIRECTION, STATUS, CHAIN, BUCKET = "reg0", "reg1", "reg2", "reg3", "reg4"
 PROTOCOL, CLIENT_PORT, SERVER_PORT = "reg5", "reg6", "reg7"
-"""The client is the inside end of a connection, whichever end opened it."""
+"""The client is the ingress's end of a connection, whichever end opened it."""
 MIXER, SELECTOR, PRECISION, CLIENT, UNREAD = "reg8", "reg9", "reg10", "reg11", "reg12"
+ENDPOINT, PEER = "reg13", "reg14"
+"""The zones of the endpoint that a packet comes from or leaves to at this switch, and of its other end."""
+NOBODY = 1
+"""As a PEER, the owner of the VNFs' addresses. With 0, no endpoint lists the address."""
 
 OLD_PINS = 6
 """The table in which release 0.1.0 learned its pins."""
 
-Where = Literal["all", "racks", "border"]
+Where = Literal["all", "racks", "edges", "edges, racks"]
+"""Racks have servers, and edges have endpoints."""
 _IP = ("eth_type", "ip_proto", "ip_frag")
 
 
@@ -50,36 +55,77 @@ class Table(IntEnum):
     PORTS = _table(
         0,
         "all",
-        "Admits by port. Reports or reflects probes, and passes ARP and neighbour discovery.",
-        matches=["in_port", "vlan_vid", "eth_src", *_IP, "nw_ttl", "icmpv6_type", "tcp_flags_nxm"],
-        leads_to=["STEP", "ROUTE", "TRACKED"],
+        "Admits by port. Reports or reflects probes, and answers a routing appliance's ARP.",
+        matches=[
+            "in_port",
+            "vlan_vid",
+            "eth_src",
+            "eth_type",
+            "ip_proto",
+            "ipv4_src",
+            "ipv4_dst",
+            "udp_dst",
+            "icmpv6_type",
+            "arp_op",
+            "arp_spa",
+            "arp_tpa",
+        ],
+        leads_to=["STEP", "ROUTE", "SOURCE", "SCREEN", "TRACKED", "RELAY"],
     )
     STEP = _table(
         1,
         "racks",
-        "Writes the next step's number and address. Turns a VNF's own answer round.",
-        matches=["in_port", "eth_src", "eth_dst"],
+        "Writes the next step's number and address. Turns a VNF's own answer round. Reports odd probes.",
+        matches=["in_port", "eth_src", "eth_dst", "eth_type", "ip_proto", "ipv4_dst", "udp_dst", "arp_op"],
         leads_to=["STEP", "ROUTE"],
     )
     EXIT = _table(
         2,
-        "border",
-        "Puts the mark of a packet's path in a register, as it leaves the fabric.",
+        "edges",
+        "Puts the mark of a packet's path and its endpoints in registers, as it leaves the fabric.",
         matches=["eth_src"],
-        leads_to=["LEAVE"],
+        leads_to=["HASH", "KEEP_CLIENT", "LEAVE"],
     )
     ROUTE = _table(
         12,
         "all",
-        "Sends to a server, or towards the destination's switch.",
-        matches=["in_port", "eth_dst"],
-        leads_to=["EXIT", "SPREAD"],
+        "Sends to a server or an endpoint, or towards the destination's switch.",
+        matches=["in_port", "eth_src", "eth_dst", "eth_type"],
+        leads_to=["EXIT", "SPREAD", "TRACKED", "LEAVE"],
     )
     SPREAD = _table(
         14,
         "all",
         "Picks one of the equal links by the way, or the next that is up.",
         matches=["eth_src", SELECTOR],
+    )
+    SOURCE = _table(
+        15,
+        "edges",
+        "Finds the owner of the address that a packet comes from or lays claim to.",
+        matches=[
+            "eth_type",
+            "ip_proto",
+            "ipv4_src",
+            "ipv6_src",
+            "icmpv6_type",
+            "ipv6_nd_target",
+            "arp_op",
+            "arp_spa",
+        ],
+    )
+    SCREEN = _table(
+        16,
+        "edges",
+        "Drops what an endpoint sends from another's address.",
+        matches=[ENDPOINT, PEER],
+        leads_to=["SENDER", "ADMIT"],
+    )
+    SENDER = _table(
+        17,
+        "edges",
+        "Shows the controller what may tell an endpoint's MAC address.",
+        matches=["in_port", "eth_src", "eth_type", "ip_proto", "nw_ttl", "icmpv6_type"],
     )
     LAUNCHED = _table(
         18,
@@ -89,57 +135,68 @@ class Table(IntEnum):
     )
     CANARY = _table(
         19,
-        "border",
+        "edges",
         "Counts the controller's own connection, if it found room.",
         matches=["eth_type", "ip_proto", "ct_mark"],
         leads_to=["COUNT"],
     )
     TRACKED = _table(
         20,
-        "border",
+        "edges, racks",
         "Takes every packet on after conntrack, by its zone and stage.",
-        matches=["eth_dst", *_IP, "tcp_flags_nxm", "ct_state", "ct_zone", "ct_label"],
-        leads_to=["CANARY", "TRACKED", "PATHS", "RECALL", "KEY", "INHERIT", "MIX", "TALLY"],
+        matches=["eth_src", *_IP, "tcp_flags_nxm", "ct_state", "ct_zone", "ct_label"],
+        leads_to=[
+            "CANARY",
+            "TRACKED",
+            "PATHS",
+            "RECALL",
+            "INHERIT",
+            "MIX",
+            "TALLY",
+            "ORIENT",
+            "DESTINATION",
+            "ROUTER",
+        ],
     )
     PATHS = _table(
         21,
-        "border",
-        "Gives the chain and status of a path that is open.",
-        matches=[MARK],
+        "edges",
+        "Gives the chain and status of a path that is open, and the packet's direction on it.",
+        matches=[MARK, ENDPOINT],
         leads_to=["HASH", "CLIENTS"],
     )
     RECALL = _table(
         22,
-        "border",
+        "edges",
         "Tries the mark if the label names no open path.",
-        matches=[DIRECTION, STATUS],
-        leads_to=["PATHS", "RECALL", "FOLLOW", "KEY"],
+        matches=[STATUS],
+        leads_to=["PATHS", "RECALL", "FOLLOW", "ORIENT"],
     )
     FOLLOW = _table(
         23,
-        "border",
+        "edges",
         "Keeps a connection on its path, or has it classified again.",
         matches=[*_IP, "ct_state", "ct_tp_dst", DIRECTION, STATUS],
-        leads_to=["FOLLOW", "KEY", "COMMIT", "TALLY", "ENTER"],
+        leads_to=["FOLLOW", "KEY", "COMMIT", "TALLY", "ENTER", "ORIENT"],
     )
     KEY = _table(
         24,
-        "border",
+        "edges",
         "Puts the protocol and the server's port in registers, for fragments too.",
         matches=[*_IP, DIRECTION],
-        leads_to=["TRACKED", "INHERIT"],
+        leads_to=["TRACKED", "INHERIT", "DESTINATION"],
     )
     INHERIT = _table(
         25,
-        "border",
+        "edges",
         "Consults release 0.1.0's pins, while there are any.",
         matches=[*_IP, "tcp_flags_nxm", DIRECTION, STATUS],
         leads_to=[OLD_PINS, "PATHS", "INHERIT", "CLASSIFY", "PORT_BITS", "COMMIT"],
     )
     CLASSIFY = _table(
         26,
-        "border",
-        "Sets the chain. The more specific has the higher priority.",
+        "edges",
+        "Sets the chain. The more specific has the higher priority. A miss may be tried again in reverse.",
         matches=[
             *_IP,
             "ipv4_src",
@@ -157,102 +214,185 @@ class Table(IntEnum):
             PROTOCOL,
             CLIENT_PORT,
             SERVER_PORT,
+            ENDPOINT,
+            PEER,
         ],
-        leads_to=["CHOOSE", "ENTER", "NOTE", "OUT"],
+        leads_to=["KEY", "INHERIT", "CHOOSE", "ENTER", "PASS"],
     )
     CHOOSE = _table(
         27,
-        "border",
+        "edges",
         "Starts the chain's choice of path, by connection or by client.",
         matches=[MARK, STATUS, CHAIN],
-        leads_to=["HASH", "PAUSE", "CLIENTS", "SPLIT", "TALLY", "ENTER", "OUT"],
+        leads_to=["HASH", "PAUSE", "CLIENTS", "SPLIT", "TALLY", "ENTER", "PASS"],
     )
     HASH = _table(
         28,
-        "border",
+        "edges",
         "Hashes the addresses and the server's port, or the client alone, into a bucket.",
         matches=["eth_type", DIRECTION, SELECTOR],
     )
     PAUSE = _table(
         29,
-        "border",
+        "edges",
         "Ends one cached decision and begins another.",
-        matches=["eth_type", "ip_frag", DIRECTION],
+        matches=["eth_type", "ip_frag"],
         leads_to=["TRACKED", "MIX"],
     )
     MIX = _table(
         30,
-        "border",
+        "edges",
         "Mixes the client's port into the bucket, and takes the way from it.",
         matches=[PRECISION],
         leads_to=["PORT_BITS", "SCRAMBLE", "FLIP", "SPLIT"],
     )
     PORT_BITS = _table(
         31,
-        "border",
+        "edges",
         "Reads no more of the client's port than is needed.",
         matches=[*_IP, DIRECTION, PRECISION],
     )
-    SCRAMBLE = _table(32, "border", "Takes neighbouring ports far apart.", matches=[CLIENT_PORT])
-    FLIP = _table(33, "border", "Flips one bit of the bucket.", matches=[BUCKET, MIXER, SELECTOR])
+    SCRAMBLE = _table(32, "edges", "Takes neighbouring ports far apart.", matches=[CLIENT_PORT])
+    FLIP = _table(33, "edges", "Flips one bit of the bucket.", matches=[BUCKET, MIXER, SELECTOR])
     CLIENTS = _table(
         34,
-        "border",
+        "edges",
         "Gives the path of each client with affinity. The switch learns these rules itself.",
         matches=[CHAIN, CLIENT],
     )
     SPLIT = _table(
         35,
-        "border",
+        "edges",
         "Picks a path. 64 to 4,096 buckets are shared out as planned.",
         matches=[MARK, CHAIN, BUCKET],
         leads_to=["KEEP_CLIENT", "COMMIT"],
     )
-    KEEP_CLIENT = _table(36, "border", "Learns a client's rule in CLIENTS.", matches=[STATUS, CHAIN])
+    KEEP_CLIENT = _table(36, "edges", "Learns a client's rule in CLIENTS.", matches=[STATUS, CHAIN])
     COMMIT = _table(
         37,
-        "border",
+        "edges",
         "Pins the connection, and counts it.",
         matches=[*_IP, "tcp_flags_nxm", "ct_state", "ct_label", DIRECTION, STATUS],
         leads_to=["ENTER", "COUNT"],
     )
     TALLY = _table(
         38,
-        "border",
+        "edges",
         "Notices when a TCP connection opens and closes.",
         matches=[*_IP, "tcp_flags_nxm", "ct_state", "ct_label", DIRECTION],
         leads_to=["COUNT"],
     )
     ENTER = _table(
         39,
-        "border",
+        "edges",
         "Has the packet counted, tagged and policed, and sends it into the fabric.",
         leads_to=["ROUTE", "COUNT", "POLICE_PACKETS", "POLICE_BYTES"],
     )
     COUNT = _table(
         40,
-        "border",
+        "edges",
         "Counts a path's packets and connections, and writes the first tag and address.",
         matches=[MARK, SELECTOR],
     )
     LEAVE = _table(
         41,
-        "border",
+        "edges",
         "Reads the direction and the way from the tag.",
         matches=["eth_src"],
-        leads_to=["NOTE"],
+        leads_to=["NOTE", "DELIVER"],
     )
     NOTE = _table(
         42,
-        "border",
-        "Pins the connection as the far gateway sees it.",
+        "edges",
+        "Pins the connection as the far endpoint sees it.",
         matches=[*_IP, "tcp_flags_nxm", DIRECTION, STATUS],
         leads_to=["TRACKED", "OUT"],
     )
-    OUT = _table(43, "border", "Writes the gateways' addresses, and sends.", matches=[DIRECTION])
+    OUT = _table(43, "edges", "Replaces the tag by the sender's number.", leads_to=["DELIVER"])
+    ADMIT = _table(
+        44,
+        "edges",
+        "Sends IP to conntrack, and relays ARP and neighbour discovery.",
+        matches=[*_IP, "nw_ttl", "icmpv6_type", "tcp_flags_nxm"],
+        leads_to=["TRACKED", "RELAY"],
+    )
+    ORIENT = _table(
+        45,
+        "edges",
+        "Gives the direction in which a new connection is classified first.",
+        matches=[ENDPOINT],
+        leads_to=["KEY", "CLASSIFY", "DESTINATION"],
+    )
+    DESTINATION = _table(
+        46,
+        "edges",
+        "Finds the owner of the address that a packet goes to or asks for. Answers ARP for the VNFs.",
+        matches=[
+            "eth_type",
+            "ip_proto",
+            "ipv4_dst",
+            "ipv6_dst",
+            "icmpv6_type",
+            "ipv6_nd_target",
+            "arp_op",
+            "arp_tpa",
+        ],
+    )
+    RELAY = _table(
+        47,
+        "edges",
+        "Passes ARP, neighbour discovery and VLAN frames on, with their source address.",
+        matches=["vlan_vid", "eth_src"],
+        leads_to=["DESTINATION", "BYPASS", "ADDRESSEE", "SEND"],
+    )
+    PASS = _table(
+        48,
+        "edges",
+        "Writes the sender's number in an IP packet that no VNF is to see.",
+        matches=["eth_type"],
+        leads_to=["BYPASS"],
+    )
+    BYPASS = _table(
+        49,
+        "edges",
+        "Tries the MAC address if no prefix has named an endpoint.",
+        matches=[PEER],
+        leads_to=["ADDRESSEE", "SEND"],
+    )
+    ADDRESSEE = _table(
+        50, "edges", "Finds the endpoint that has the destination MAC address.", matches=["eth_dst"]
+    )
+    SEND = _table(
+        51,
+        "edges",
+        "Addresses a frame to that endpoint's port, or else to the gateways'.",
+        matches=["eth_src", ENDPOINT, PEER],
+        leads_to=["ROUTE", "SEND"],
+    )
+    DELIVER = _table(
+        52,
+        "edges",
+        "Writes the endpoint's MAC address, and sends.",
+        matches=[ENDPOINT],
+        leads_to=["SIGN", "GROUP"],
+    )
+    SIGN = _table(53, "edges", "Writes the sender's MAC address.", matches=["eth_src"])
+    GROUP = _table(
+        54,
+        "edges",
+        "Writes the destination MAC address of multicast, broadcast and ARP.",
+        matches=["eth_type", "ipv4_dst", "ipv6_dst", "arp_op"],
+    )
+    ROUTER = _table(
+        55,
+        "racks",
+        "Keeps the tag of what goes to a routing appliance, and writes it on what comes back.",
+        matches=["eth_src", "eth_dst", "eth_type", "ct_state", "ct_zone", "ct_mark"],
+        leads_to=["STEP"],
+    )
     # `ovs-save` keeps no meters, and restores table by table until a rule names one. So these come last.
-    POLICE_PACKETS = _table(44, "border", "Meters a chain's packets.", matches=[CHAIN])
-    POLICE_BYTES = _table(45, "border", "Meters a chain's bytes.", matches=[CHAIN])
+    POLICE_PACKETS = _table(60, "edges", "Meters a chain's packets.", matches=[CHAIN])
+    POLICE_BYTES = _table(61, "edges", "Meters a chain's bytes.", matches=[CHAIN])
 
 
 class Counter(IntEnum):
@@ -278,5 +418,7 @@ PATH_MASK = (1 << PATH_BITS) - 1
 BUCKET_BITS = 12
 
 # The bits of STATUS. PATHS writes the first four.
-KNOWN, ONE_WAY, RECHECK, HELD, ADOPTED, FORGET, CONSULTED, VISITING = (1 << bit for bit in range(8))
+KNOWN, ONE_WAY, RECHECK, HELD, ADOPTED, FORGET, CONSULTED, VISITING, ANSWERING = (
+    1 << bit for bit in range(9)
+)
 PATH_STATUS_BITS = 4

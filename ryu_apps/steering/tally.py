@@ -25,6 +25,7 @@ from ryu_apps.steering.rules import (
 from ryu_apps.steering.tables import (
     DIRECTION,
     DIRECTIONS,
+    ENDPOINT,
     FORWARD,
     ID_BITS,
     MARK,
@@ -34,7 +35,7 @@ from ryu_apps.steering.tables import (
     Counter,
     Table,
 )
-from ryu_apps.steering.tracking import ACK, CANARY, FIN, RST, SYN, VALID, ZONE, aside, ip_rules, tcp_flags
+from ryu_apps.steering.tracking import ACK, CANARY, FIN, RST, SYN, VALID, aside, ip_rules, tcp_flags
 
 PROGRESS = 32
 """Where these bits begin in the label."""
@@ -84,13 +85,13 @@ def _progress() -> Iterator[Rule]:
     def event(match: Match, before: int, change: Set | None, *counters: Counter) -> list[Rule]:
         """`before` is what all the bits must be."""
         match = {**match, "ct_state": VALID, "ct_label": (before, ALL_PROGRESS)}
-        record = [aside(Track(ZONE[0], (change,), resume=False))] if change else []
+        record = [aside(Track(ENDPOINT, (change,), resume=False))] if change else []
         return ip_rules(Table.TALLY, 100, match, *record, *count_by_label(*counters))
 
     over = Set("ct_label", sum(FINISHED) >> PROGRESS, 3, PROGRESS)
     answer = {**tcp_flags(SYN | ACK, absent=FIN | RST), DIRECTION: REVERSE}
     yield from event(answer, 0, flag("ct_label", OPEN), Counter.OPENED)
-    # A SYN from outside clears the label, and its answer counts anew. None may come, so it closes nothing.
+    # A SYN from the egress clears the label, and its answer counts anew. None may come, so it closes nothing.
     again = {**tcp_flags(SYN, absent=ACK | FIN | RST), DIRECTION: REVERSE}
     yield from event(again, OPEN, None, Counter.ENDING)
     abort = tcp_flags(RST | ACK)

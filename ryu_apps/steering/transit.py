@@ -1,15 +1,18 @@
 """The rules that follow from the cabling and the site file: who may send what."""
 
 import itertools
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import Site
+from ryu_apps.config.wiring import Port
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.steering.addresses import DIRECTION_OFFSET, PORT_MASK, PROBE_TAGS, Addressing, tags
+from ryu_apps.steering.neighbours import ARP_REPLY, ICMPV6
 from ryu_apps.steering.rules import (
+    ARP,
+    ETHERTYPE,
     IN_PORT,
     Copy,
     Match,
@@ -28,13 +31,38 @@ ECHO_SOURCE, PLAIN_SOURCE = 0x02_0100_0000_00, 0x02_0000_0000_00
 """Of an LLDP probe that the next switch is to send back, and of any other."""
 STRANGERS_LLDP = Meter(id=1, rate=200, burst=200)
 PROBE_RATE = 200
+STRANGERS, ODD_PROBES = Meter(id=1022, rate=20, burst=100), Meter(id=1023, rate=1000, burst=1000)
+"""The meters between the first and these are for the ports of servers and endpoints."""
+PROBE_SOURCE, PROBE_TARGET, PROBE_PORT = 0xC0000201, 0xC0000202, 9
+"""192.0.2.1 and 192.0.2.2, which are reserved for documentation, and the discard port."""
+PROBE_DATAGRAM: Match = {
+    "eth_type": ETHERTYPE[4],
+    "ip_proto": 17,
+    "ipv4_dst": PROBE_TARGET,
+    "udp_dst": PROBE_PORT,
+}
 
 
 def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:
-    """LLDP from any port reaches the controller, but no faster than it can shrug off."""
-    rule = Rule(Stage.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, (Report(STRANGERS_LLDP.id),))
-    for switch in switches:
-        yield from ((switch, STRANGERS_LLDP), (switch, rule))
+    """LLDP from any port reaches the controller, but no faster than it can shrug off.
+
+    So does what names the machines on the ports that nothing else admits.
+    """
+    items: list[Rule | Meter] = [
+        STRANGERS_LLDP,
+        STRANGERS,
+        Rule(Stage.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, (Report(STRANGERS_LLDP.id),)),
+    ]
+    for match in ({"eth_type": ARP}, ICMPV6):
+        items.append(Rule(Stage.FRAME, Table.PORTS, 1, {**match, "vlan_vid": 0}, (Report(STRANGERS.id),)))
+    return itertools.product(switches, items)
+
+
+def port_meter(site: Site, port: Port) -> int:
+    """The meter of what a server or an endpoint sends to the controller."""
+    servers = (site.server[name].at for name in site.servers_on.get(port.switch, ()))
+    ports = [*servers, *(endpoint.at for endpoint in site.endpoints_on.get(port.switch, ()))]
+    return STRANGERS_LLDP.id + 1 + ports.index(port)
 
 
 def link_rules(fabric: Fabric) -> Iterator[Placed]:
@@ -45,21 +73,32 @@ def link_rules(fabric: Fabric) -> Iterator[Placed]:
 
 def server_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
     """Deliver to each server, and take back only its probes and the steps that it hosts."""
-    seen: Counter[int] = Counter()
-    for server in site.servers:
-        seen[server.switch] += 1
-        meter = Meter(STRANGERS_LLDP.id + seen[server.switch], PROBE_RATE, PROBE_RATE)
-        from_server: Match = {"in_port": server.port}
-        to_server: Match = {"eth_dst": (addressing.of_port(server.at), PORT_MASK)}
-        for item in (
-            meter,
-            Rule(Stage.FRAME, Table.PORTS, 150, {**from_server, "eth_src": PROBE_TAGS}, (Report(meter.id),)),
-            Rule(Stage.FRAME, Table.PORTS, 100, from_server, goto=Table.STEP),
-            Rule(Stage.FRAME, Table.ROUTE, 200, to_server, (Output(server.port),)),
-            Rule(Stage.FRAME, Table.ROUTE, 300, {**to_server, **from_server}, (Output(IN_PORT),)),
-        ):
-            yield server.switch, item
-    yield from itertools.product(seen, _turn_back())
+    for name, server in site.server.items():
+        meter = Meter(port_meter(site, server.at), PROBE_RATE, PROBE_RATE)
+        items: list[Rule | Meter] = [meter]
+        for port in site.ports_of(name):
+            returned: Match = {"in_port": port.number}
+            items.append(
+                Rule(Stage.FRAME, Table.PORTS, 150, {**returned, "eth_src": PROBE_TAGS}, (Report(meter.id),))
+            )
+            items.append(Rule(Stage.FRAME, Table.PORTS, 100, returned, goto=Table.STEP))
+        if name not in site.appliance:
+            items += delivery_rules({"eth_dst": (addressing.of_port(server.at), PORT_MASK)}, server.port)
+        yield from ((server.switch, item) for item in items)
+    # An answer to the probe by ARP, and the other probe without its tag.
+    odd = ({**ARP_REPLY, "eth_dst": PROBE_TAGS}, 20), (PROBE_DATAGRAM, 1)
+    reports = (
+        Rule(Stage.FRAME, Table.STEP, priority, {**match}, (Report(ODD_PROBES.id),))
+        for match, priority in odd
+    )
+    yield from itertools.product(site.servers_on, (ODD_PROBES, *reports, *_turn_back()))
+
+
+def delivery_rules(match: Match, port: int) -> tuple[Rule, ...]:
+    return (
+        Rule(Stage.FRAME, Table.ROUTE, 200, match, (Output(port),)),
+        Rule(Stage.FRAME, Table.ROUTE, 300, {**match, "in_port": port}, (Output(IN_PORT),)),
+    )
 
 
 def _turn_back() -> Iterator[Rule]:

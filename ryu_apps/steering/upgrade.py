@@ -6,7 +6,7 @@ it finds there. A pin that is no longer used expires by itself, and these rules 
 
 from collections.abc import Iterator
 
-from ryu_apps.steering.connections import OPENING
+from ryu_apps.steering.connections import OPENING, SWAP_PORTS
 from ryu_apps.steering.hashing import WHOLE_PORT
 from ryu_apps.steering.rules import Action, Copy, Hash, Match, Resubmit, Rule, Set, Stage, flag
 from ryu_apps.steering.tables import (
@@ -16,10 +16,8 @@ from ryu_apps.steering.tables import (
     DIRECTIONS,
     KNOWN,
     MARK,
-    MIXER,
     PATH_BITS,
     PRECISION,
-    SERVER_PORT,
     STATUS,
     WAY_BITS,
     Table,
@@ -32,10 +30,10 @@ reg6 and reg7. It loads reg0 with the path's id, which for that release's paths 
 
 
 def inheritance_rules() -> Iterator[Rule]:
-    swap = (Copy(CLIENT_PORT, MIXER, 16), Copy(SERVER_PORT, CLIENT_PORT, 16), Copy(MIXER, SERVER_PORT, 16))
     yield from ip_rules(Table.INHERIT, 300, OPENING, goto=Table.CLASSIFY)
     for direction in DIRECTIONS:
-        consult: tuple[Action, ...] = (*swap, Resubmit(PINS), *swap) if direction else (Resubmit(PINS),)
+        swap = SWAP_PORTS if direction else ()
+        consult: tuple[Action, ...] = (*swap, Resubmit(PINS), *swap)
         ports = (Set(PRECISION, WHOLE_PORT), Resubmit(Table.PORT_BITS))
         actions = (*ports, *consult, Resubmit(Table.PATHS), flag(STATUS, CONSULTED))
         yield Rule(Stage.FRAME, Table.INHERIT, 200, {STATUS: 0, DIRECTION: direction}, actions, Table.INHERIT)

@@ -12,6 +12,7 @@ from ryu_apps.steering.tables import Table
 
 LARGEST_BATCH = 2000
 """More are written in several rounds, between which a reroute can come."""
+REPORTING_TABLES = frozenset((Table.PORTS, Table.STEP, Table.SENDER))
 
 
 @dataclass
@@ -55,8 +56,8 @@ def ordered_writes(
 ) -> list[dict[int, Batch]]:
     """Rounds of writes by switch. Every switch confirms a round before the next begins.
 
-    Make before break: new rules go in from the far end of a path back to its start, the border changes over
-    in one atomic step, and old rules come out in the opposite order. Without `prune`, nothing is removed.
+    Make before break: new rules go in from the far end of a path back to its start, each edge changes over
+    in one atomic step, and old rules come out in the opposite order. Without `prune`, none does.
     `scope` has the only cookies and meters that can differ in a switch, where those are known.
     """
     rounds: dict[tuple[int, int], dict[int, Batch]] = defaultdict(lambda: defaultdict(Batch))
@@ -114,5 +115,5 @@ def _unmetered(held: Installed, wanted: Tables) -> list[int]:
     """Rules that have outlived the meter in their action. It binds only when they are written again."""
     if not (missing := {(Report(meter),) for meter in wanted.meters.keys() - held.meters.keys()}):
         return []
-    ports = (rule for rule in wanted.rules.values() if rule.table == Table.PORTS)
-    return [rule.cookie for rule in ports if rule.actions in missing and rule.cookie in held.cookies]
+    reporting = (rule for rule in wanted.rules.values() if rule.table in REPORTING_TABLES)
+    return [rule.cookie for rule in reporting if rule.actions[-1:] in missing and rule.cookie in held.cookies]

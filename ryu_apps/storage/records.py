@@ -1,15 +1,20 @@
 """What the controller remembers, as JSON records. Changing their form needs a new schema version."""
 
 import json
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from ryu_apps.chains.classifier import Classifier
 from ryu_apps.chains.request import ChainRequest
+from ryu_apps.chains.scope import Scope
 from ryu_apps.chains.service import PATH_IDS, Instance, Service, ServicePath
 from ryu_apps.chains.state import State
+from ryu_apps.config.attachments import GATEWAYS
 from ryu_apps.config.policy import Policy
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Link, Port, Survey
+from ryu_apps.fabric.neighbours import Binding
 from ryu_apps.runtime.clock import Reading
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.addresses import Addressing
@@ -26,6 +31,7 @@ class Memory:
     launched: frozenset[Instance]
     """Every instance that may be running. It is stored before each start, so a crash orphans nothing."""
     clock: Reading | None = None
+    bindings: Mapping[str, Binding] = field(default_factory=dict)
 
 
 def recall(store: Store, site: Site) -> Memory:
@@ -41,7 +47,7 @@ def recall(store: Store, site: Site) -> Memory:
                 drained=frozenset(records.get("drained", ())),
                 next_path=records.get("next_path", PATH_IDS.start),
             ).updated({service.request.name: service for service in services}),
-            Addressing(dict(numbers.get("switches", ())), numbers.get("vnfs", {})),
+            Addressing(dict(numbers.get("switches", ())), numbers.get("vnfs", {}), numbers.get("zones", {})),
             Survey(
                 labels=dict(survey.get("labels", ())),
                 links=tuple(map(_link, survey.get("links", ()))),
@@ -49,6 +55,10 @@ def recall(store: Store, site: Site) -> Memory:
             ),
             frozenset(Instance(*instance) for instance in records.get("launched", ())),
             Reading(**records["clock"]) if "clock" in records else None,
+            {
+                name: Binding(mac, tuple(addresses), *rest)
+                for name, mac, addresses, *rest in records.get("bindings", ())
+            },
         )
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise StoreError(f"the stored state is damaged ({error!r:.200}): restore it from a backup") from error
@@ -69,7 +79,9 @@ def changes(old: Memory, new: Memory) -> dict[str, str | None]:
         records["next_path"] = json.dumps(state.next_path)
     if new.addressing != old.addressing:
         numbers = new.addressing
-        records["addressing"] = json.dumps({"switches": list(numbers.switches.items()), "vnfs": numbers.vnfs})
+        records["addressing"] = json.dumps(
+            {"switches": list(numbers.switches.items()), "vnfs": numbers.vnfs, "zones": numbers.zones}
+        )
     if new.survey is not old.survey:
         survey = new.survey
         live = [link for link in survey.links if link in survey.live_links]
@@ -78,6 +90,8 @@ def changes(old: Memory, new: Memory) -> dict[str, str | None]:
         )
     if new.launched != old.launched:
         records["launched"] = json.dumps(sorted(new.launched))
+    if new.bindings != old.bindings:
+        records["bindings"] = json.dumps([(name, *binding) for name, binding in new.bindings.items()])
     if new.clock:
         records["clock"] = json.dumps(new.clock._asdict())
     return records
@@ -87,6 +101,7 @@ def _record(service: Service) -> dict[str, Any]:
     return {
         "request": service.request.model_dump(mode="json", exclude_defaults=True),
         "number": service.number,
+        "scope": service.scope,
         "within": sorted(service.within),
         "height": service.height,
         "paths": [asdict(path) for path in service.paths],
@@ -102,6 +117,7 @@ def _service(record: dict[str, Any], site: Site) -> Service:
         request=request,
         declared=request.to_chain(site.packet_size),
         number=record["number"],
+        scope=_scope(record["scope"]) if "scope" in record else Scope(request.match.classifier),
         within=frozenset(record["within"]),
         height=record["height"],
         paths=tuple(map(_path, record["paths"])),
@@ -111,9 +127,17 @@ def _service(record: dict[str, Any], site: Site) -> Service:
     )
 
 
+def _scope(record: list[Any] | None) -> Scope | None:
+    if record is None:
+        return None
+    classifier, (ingress, egress), *rest = record
+    return Scope(Classifier(*((low, high) for low, high in classifier)), (ingress, egress), *rest)
+
+
 def _path(record: dict[str, Any]) -> ServicePath:
     record.pop("highest_share", None)  # in version 1
     record["steps"] = tuple(Instance(*step) for step in record["steps"])
+    record["ends"] = tuple(record.get("ends", GATEWAYS))
     return ServicePath(**record)
 
 

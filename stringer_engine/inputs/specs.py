@@ -26,6 +26,13 @@ def _split_names(value: object) -> object:
     return [word for part in parts for word in part.split() or [""]] if value.strip() else []
 
 
+def _split_unless_blank(value: object) -> object:
+    """Only a list says that there are to be none. Blank text is more likely a slip."""
+    if (names := _split_names(value)) == [] and isinstance(value, str):
+        raise ValueError("must not be empty; [] means none")
+    return names
+
+
 def _split_chain_names(value: object) -> object:
     """A chain's name may hold spaces, so only commas and semicolons separate them."""
     return [part for part in re.split("[,;]", value) if part.strip()] if isinstance(value, str) else value
@@ -47,6 +54,9 @@ Buffer = Annotated[int, Field(ge=1, le=limits.MAX_BUFFER), WHOLE]
 PacketSize = Annotated[int, Field(ge=1, le=limits.MAX_PACKET_SIZE), WHOLE]
 Steps = Annotated[
     tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_names)
+]
+StepsOrNone = Annotated[
+    tuple[Name, ...], Field(max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_unless_blank)
 ]
 
 

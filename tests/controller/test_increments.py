@@ -10,13 +10,15 @@ import pytest
 from ryu_apps.chains.edits import with_chains
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.chains.state import State
+from ryu_apps.config.site_file import parse_site
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.steering.addresses import SWITCH_MASK
 from ryu_apps.steering.rules import Set
 from ryu_apps.steering.tables import SELECTOR, Table
 from tests.controller.model.network import datagram
-from tests.controller.model.rig import Rig
+from tests.controller.model.rig import Rig, site_document
 from tests.controller.test_pipeline import udp
+from topologies.blueprints import cable, tree
 
 
 def next_hops(rig, name):
@@ -109,6 +111,7 @@ def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_more_specific_of_two_chains_always_has_the_lower_height(seed):
     chance, state, accepted = random.Random(seed), State(), 0
+    site = parse_site(site_document(cable(tree(2))))
     for _ in range(300):
         put = []
         for name in chance.sample("abcdefghijkl", chance.randint(0, 3)):
@@ -119,7 +122,7 @@ def test_the_more_specific_of_two_chains_always_has_the_lower_height(seed):
         others = sorted(state.services.keys() - {request.name for request in put})
         try:
             state = with_chains(
-                state, put, chance.sample(others, min(len(others), chance.randrange(2))), 1000
+                state, put, chance.sample(others, min(len(others), chance.randrange(2))), site
             )
         except Conflict:
             continue

@@ -22,7 +22,11 @@ def edited(tmp_path):
 
 def test_the_example_reads_as_written():
     site = read_site(EXAMPLE)
-    assert (site.border, site.gateways.outside.mac, site.server["nfv3"].at) == (1, 0x0A0000000002, (0x12, 1))
+    assert (site.gateway_switch, site.gateways.outside.mac, site.server["nfv3"].at) == (
+        1,
+        0x0A0000000002,
+        (0x12, 1),
+    )
     assert site.packets(site.link_rate) == 1_250_000
     assert [site.vnf["ids"].rate_on(kind) or 0 for kind in ("small", "large")] == [0, 100_000]
 
@@ -65,7 +69,6 @@ def test_yaml_makes_nothing_else_of_a_name_or_a_mac_address(edited):
             "ff:ff:ff:ff:ff:ff",
             "gateways.inside.mac: 'ff:ff:ff:ff:ff:ff' is not a unicast",
         ),
-        ('"0000000000000001", port: 2', '"0000000000000002", port: 2', "must be the same switch"),
         ("@{host}", "@{hots}", "driver.command[2]: for server nfv1"),
         ("@{host}", "@{host.__class__}", "a placeholder is a plain name"),
         ("@{host}", "@{host", "unpaired brace"),

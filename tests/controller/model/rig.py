@@ -298,7 +298,7 @@ class Rig:
         controller = self.controller
         controller.keeper.flush()
         self.settle()
-        controller.count_connections(controller.dataplane.switches[self.border.dpid])
+        controller.count_connections()
         controller.retire_paths()
         self.settle()
 

@@ -103,11 +103,11 @@ class Switch:
                         offset,
                     )
                 case rules.Track(zone, commit, resume):
-                    tracked = self._track(packet, zone, commit, apply)
+                    tracked = self._track(packet, packet.get(zone, zone), commit, apply)
                     if resume:
                         run(Table.TRACKED, tracked)
                     packet.update(UNTRACKED)
-                case rules.Singly():
+                case rules.Singly() | rules.Report():
                     pass
                 case rules.Clone(actions):
                     copy = dict(packet)
