@@ -61,7 +61,7 @@ class Quarantine:
     def about_vnfs(self) -> dict[str, str]:
         return {scope.vnf: entry.reason for scope, entry in reversed(self._entries.items()) if scope.vnf}
 
-    def went_silent(self, instance: Instance, symptom: str | None) -> None:
+    def went_silent(self, instance: Instance, symptom: str | None = None) -> None:
         reason = f"{instance.vnf} on {instance.server} stopped forwarding" + (
             f" ({symptom})" if symptom else ""
         )

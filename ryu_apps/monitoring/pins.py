@@ -103,7 +103,7 @@ class Usage:
 
     heard: float
     """When it was last seen to have carried a packet, or else first seen at all."""
-    counted_since: float
+    counted_since: float = math.inf
     counts: dict[Counter, int] = field(default_factory=dict)
     established: Growth = field(default_factory=Growth)
     half_open: Growth = field(default_factory=Growth)
@@ -196,9 +196,8 @@ class Pins:
                 edges = [edge_of[end] for end in path.ends if end in edge_of]
                 if len(edges) == 2 and Counter.FORWARD in counters.get(path.id, ()):
                     known = self._usage.get(path.mark) if refilled.isdisjoint(edges) else None
-                    usages[path.mark] = usage = known or Usage(
-                        now, max(trackers[e].counting_since for e in edges)
-                    )
+                    usages[path.mark] = usage = known or Usage(now)
+                    usage.counted_since = max(trackers[edge].counting_since for edge in edges)
                     usage.note(counters[path.id], read, site.pins)
                     pins += usage.pins
             of_chain[name] = round(pins)

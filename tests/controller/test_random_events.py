@@ -349,7 +349,8 @@ class Trial:
         opened = {rule.match[MARK][0] for rule in self.rig.border.tables[Table.PATHS].values()}
         assert opened == {path.mark for path in paths if path.phase != "closed"}
         fresh = RuleBook(self.rig.site, controller.enforcer.addressing)
-        fresh.update(controller.watch.fabric, steered, unrecorded=controller.enforcer.unrecorded)
+        macs = controller.watch.neighbours.macs
+        fresh.update(controller.watch.fabric, steered, macs, False, controller.enforcer.unrecorded)
         for name, (cookies, meters) in self.network.contents().items():
             if name not in self.network.down:
                 wanted = fresh.desired[self.network.cabling.dpids[name]]

@@ -187,7 +187,8 @@ def test_no_data_reaches_the_controller_and_unmatched_traffic_goes_nowhere(lab):
     rules = [rule for held in tables(lab).values() for rule in held]
     to_controller = [rule for rule in rules if "controller" in rule.lower().partition("actions=")[2]]
     assert to_controller
-    assert all(re.search("dl_type=0x88cc|dl_src=06:53:00:00:00:00/", rule) for rule in to_controller)
+    probes_and_neighbours = "dl_type=0x88cc|dl_src=06:53:00:00:00:00/|nw_dst=192.0.2.2,|,arp[, ]|,icmp6[, ]"
+    assert [rule for rule in to_controller if not re.search(probes_and_neighbours, rule)] == []
     assert not [rule for rule in rules if re.search("FLOOD|NORMAL|ALL", rule)]
 
 

@@ -16,13 +16,15 @@ from topologies.traffic import SO_RCVBUFFORCE, STAMP
 
 EVERY_PROTOCOL = 3
 TCP, UDP, SCTP = 6, 17, 132
-SOL_PACKET, PACKET_STATISTICS = 263, 6
+SOL_PACKET, PACKET_STATISTICS, PACKET_AUXDATA = 263, 6, 8
 
 
 class Seen(NamedTuple):
     time: float
     host: str
     frame: bytes
+    vlan: int = 0
+    """The kernel takes the tag out of the frame."""
 
     @property
     def is_ipv4(self):
@@ -45,6 +47,7 @@ def raw_socket(lab, host, interface=None):
     with lab.inside(host):
         link = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
         link.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 27)
+        link.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
         stamp_arrivals(link)
         link.bind((interface or f"{host}-eth0", EVERY_PROTOCOL))
     return link
@@ -64,9 +67,9 @@ class Capture(contextlib.ExitStack):
             link.setblocking(False)
             with contextlib.suppress(BlockingIOError):
                 while True:
-                    frame, arrival, address, _ = receive(link)
+                    frame, arrival, address, ((*_, details),) = receive(link)
                     if address[2] != socket.PACKET_OUTGOING:
-                        self._seen.append(Seen(arrival, host, frame))
+                        self._seen.append(Seen(arrival, host, frame, struct.unpack_from("16xH", details)[0]))
             assert struct.unpack("II", link.getsockopt(SOL_PACKET, PACKET_STATISTICS, 8))[1] == 0
         return sorted(self._seen)
 
@@ -105,7 +108,7 @@ class Capture(contextlib.ExitStack):
 def datagram(source_mac, destination_mac, port, payload):
     """A frame that holds UDP from the client to the internet host."""
     udp = struct.pack("!HHHH", 40000, port, 8 + len(payload), 0)
-    return destination_mac + source_mac + _ipv4(UDP, "10.1.0.1", udp + payload)
+    return destination_mac + source_mac + ipv4(UDP, "10.1.0.1", udp + payload)
 
 
 def first_packet(protocol, source, port):
@@ -117,11 +120,11 @@ def first_packet(protocol, source, port):
     if protocol == TCP:
         ends = socket.inet_aton(source[0]) + socket.inet_aton("10.2.0.1")
         segment = segment[:16] + _checksum(ends + struct.pack("!HH", TCP, 20) + segment) + segment[18:]
-    return bytes.fromhex("0a0000000002 0a0000000001") + _ipv4(protocol, source[0], segment)
+    return bytes.fromhex("0a0000000002 0a0000000001") + ipv4(protocol, source[0], segment)
 
 
-def _ipv4(protocol, source, payload):
-    addresses = socket.inet_aton(source) + socket.inet_aton("10.2.0.1")
+def ipv4(protocol, source, payload, destination="10.2.0.1"):
+    addresses = socket.inet_aton(source) + socket.inet_aton(destination)
     header = struct.pack("!BBHIBBH8s", 0x45, 0, 20 + len(payload), 0, 64, protocol, 0, addresses)
     return b"\x08\x00" + header[:10] + _checksum(header) + header[12:] + payload
 
@@ -135,8 +138,8 @@ def pace(lab):
     return 0.1 if lab.datapath == "kernel" else 1
 
 
-def client_socket(lab, port=0, address="0.0.0.0", kind=socket.SOCK_DGRAM):
-    with lab.inside("client"):
+def client_socket(lab, port=0, address="0.0.0.0", kind=socket.SOCK_DGRAM, host="client"):
+    with lab.inside(host):
         flow = socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, kind)
     flow.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     flow.settimeout(30)
@@ -151,9 +154,9 @@ def listening(lab, port, host="internet"):
     return listener
 
 
-def connect(lab, listener, to="10.2.0.1", address=None, port=0):
+def connect(lab, listener, to="10.2.0.1", address=None, port=0, host="client"):
     """Both ends of a new TCP connection."""
-    client = client_socket(lab, port, address or ("::" if ":" in to else "0.0.0.0"), socket.SOCK_STREAM)
+    client = client_socket(lab, port, address or ("::" if ":" in to else "0.0.0.0"), socket.SOCK_STREAM, host)
     client.connect((to, listener.getsockname()[1]))
     server = listener.accept()[0]
     server.settimeout(30)
