@@ -180,7 +180,7 @@ def _action(action: rules.Action) -> Any:
             return parser.NXActionMultipath(HASH_FIELDS[source], 0, MODULO_N, 2**bits - 1, 0, place, target)
         case rules.Track(zone, commit, resume):
             flags, table = 0 if commit is None else COMMIT, Table.TRACKED if resume else NO_TABLE
-            place_of = (zone, 15) if isinstance(zone, str) else ("", zone)  # a register's low 16 bits
+            place_of = (zone, 15) if isinstance(zone, str) else ("", zone)  # bits 0 to 15
             return parser.NXActionCT(flags, *place_of, table, 0, [_action(write) for write in commit or ()])
         case rules.Singly(scratch):
             body = struct.pack("!HHI6x", 0xFFFF, 0, _header(scratch))

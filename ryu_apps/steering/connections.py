@@ -94,14 +94,15 @@ def connection_rules() -> Iterator[Rule]:
 def _recall() -> Iterator[Rule]:
     """Find the path of a packet that an endpoint has sent. A mark whose path has gone counts for nothing."""
     arrived: Match = {"eth_src": (ARRIVED, STAGE_MASK), "ct_state": (TRACKED, TRACKED)}
-    look_up = (Copy("ct_label", MARK, 32), Resubmit(Table.PATHS))
+    note_endpoint = Copy("eth_src", ENDPOINT, 16)
+    look_up = (note_endpoint, Copy("ct_label", MARK, 32), Resubmit(Table.PATHS))
     yield from ip_rules(Table.TRACKED, 100, {**arrived, "ip_frag": WHOLE}, *look_up, goto=Table.RECALL)
     # A fragment may come with another packet's registers.
-    afresh: tuple[Action, ...] = (*NUDGE_WAITING, Copy("eth_src", ENDPOINT, 16), *look_up)
+    afresh: tuple[Action, ...] = (*NUDGE_WAITING, *look_up)
     yield from ip_rules(Table.TRACKED, 100, {**arrived, "ip_frag": FRAGMENT}, *afresh, goto=Table.RECALL)
     # A SYN is a new connection, whatever used its ports before, unless both ends open at once.
     opening: Match = {**arrived, **OPENING, "ct_state": (TRACKED, TRACKED | REPLY)}
-    yield from ip_rules(Table.TRACKED, 200, opening, goto=Table.ORIENT)
+    yield from ip_rules(Table.TRACKED, 200, opening, note_endpoint, goto=Table.ORIENT)
 
     yield Rule(Stage.FRAME, Table.RECALL, 200, {STATUS: (KNOWN, KNOWN)}, goto=Table.FOLLOW)
     by_mark = (flag(STATUS, ADOPTED), Copy("ct_mark", MARK, 32), Resubmit(Table.PATHS))

@@ -39,7 +39,9 @@ def edge_rules(fabric: Fabric, addressing: Addressing, inherited: bool) -> Itera
 def _admit() -> Iterator[Rule]:
     for match in NEIGHBOUR_MESSAGES:
         yield Rule(Stage.FRAME, Table.ADMIT, 200, match, goto=Table.RELAY)
-    look_up: tuple[Action, ...] = (Set("eth_src", ARRIVED), Copy(ENDPOINT, "eth_src", 16), Track(ENDPOINT))
+    # Fragments meet again only if they resume with empty registers, so the address alone holds the zone.
+    arrived = (Set("eth_src", ARRIVED), Copy(ENDPOINT, "eth_src", 16), Set(ENDPOINT, 0))
+    look_up: tuple[Action, ...] = (*arrived, Track("eth_src"))
     yield from ip_rules(Table.ADMIT, 100, {}, *look_up)
     # This lookup is the one that counts a client's packets. A server's are counted as they leave.
     for priority, flags in enumerate(MILESTONES, 101):

@@ -100,7 +100,7 @@ class Track(_Action):
     """Look the packet up in connection tracking. A fragment waits there for the rest of its datagram."""
 
     zone: int | str
-    """A number, or the register that holds it."""
+    """A number, or the field whose low 16 bits hold it."""
     commit: tuple[Set | Copy, ...] | None = None
     """Record the connection, and make these writes to its mark and label."""
     resume: bool = True

@@ -9,6 +9,7 @@ from prometheus_client.core import Metric
 from ryu_apps.api.access import Tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.api.routes import ROUTES
+from ryu_apps.steering.tables import Table
 from tests.controller.model.rig import Rig
 from tests.controller.test_connections import Tcp
 from topologies.lab.held import request
@@ -64,7 +65,10 @@ def test_a_chain_is_previewed_created_edited_and_deleted(api):
     [
         ({"vnfs": ["nat", "firewal"]}, "vnfs[1]", "'firewall'"),
         ({"vnfs": ["nat"] * 1000}, "vnfs", "limit of 32"),
-        ({"vnfs": []}, "vnfs", ""),
+        ({"vnfs": " "}, "vnfs", "must not be empty"),
+        ({"rate": None}, "rate", "is required"),
+        ({"ingress": "insde"}, "ingress", "'inside'"),
+        ({"egress": "inside"}, "egress", "begin and end at inside"),
         ({"rate": -1}, "rate", ""),
         ({"rate": float("nan")}, "rate", ""),
         ({"rate": float("inf")}, "rate", ""),
@@ -194,7 +198,10 @@ def test_a_dry_run_counts_the_rules_and_the_limit_holds_for_chains_that_come_one
     everywhere = sum(len(switch.rules) for switch in rig.network.switches.values())
     taken = sum(api.post("/v1/chains", json=wide(number)).json["rules"] for number in (0, 1))
     assert counted == {"before": before, "after": len(rig.border.rules), "limit": 8000}
-    assert everywhere + taken == sum(len(switch.rules) for switch in rig.network.switches.values())
+    orienting = len(rig.border.tables[Table.ORIENT]) - 1  # one for each gateway, whatever its chains
+    assert everywhere + taken + orienting == sum(
+        len(switch.rules) for switch in rig.network.switches.values()
+    )
     written = rig.controller.dataplane.rules_written
     for query in ("?dry_run=true", ""):
         reply = api.post(f"/v1/chains{query}", json=wide(2))

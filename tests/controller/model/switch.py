@@ -103,7 +103,7 @@ class Switch:
                         offset,
                     )
                 case rules.Track(zone, commit, resume):
-                    tracked = self._track(packet, packet.get(zone, zone), commit, apply)
+                    tracked = self._track(packet, packet.get(zone, zone) & 0xFFFF, commit, apply)
                     if resume:
                         run(Table.TRACKED, tracked)
                     packet.update(UNTRACKED)
