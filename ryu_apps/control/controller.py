@@ -192,10 +192,13 @@ class Controller:
             )
 
     def drive(self, action: Action, instance: Instance) -> None:
-        if self.site.hosts(*instance) and instance.server not in self.site.appliance:
+        if self.site.hosts(*instance) and not self.is_appliance(instance.server):
             address = self.enforcer.addressing.of_instance(self.site.server[instance.server].at, instance.vnf)
             for warning in run_driver(self.site, action, instance, address):
                 self.journal.note("failure", f"{instance.vnf} on {instance.server}: {warning}")
+
+    def is_appliance(self, server: str) -> bool:
+        return server in self.site.appliance
 
     def probe(self, instance: Instance) -> None:
         with contextlib.suppress(SwitchError):

@@ -52,6 +52,9 @@ class Servers(Protocol):
     def drive(self, action: Action, instance: Instance) -> None:
         """Raises DriverError."""
 
+    def is_appliance(self, server: str) -> bool:
+        """Whether driving it does nothing."""
+
     def probe(self, instance: Instance) -> None:
         """Send it a packet. If that comes back, `Instances.heard` is called."""
 
@@ -66,7 +69,7 @@ class Instances:
         self.quarantine = Quarantine(journal, clock)
         self.driver_failures = 0
         self.unanswered: Counter[Instance] = Counter()
-        self.echoes: dict[Instance, Echo] = {}
+        self._echoes: dict[Instance, Echo] = {}
         self.unstopped: dict[Instance, str] = {}
         """Why each retired instance that may still run could not be stopped."""
         self._on: dict[str, dict[Instance, Status]] = defaultdict(dict)
@@ -141,6 +144,8 @@ class Instances:
     def pardon(self, server: str | None = None) -> None:
         """End the quarantine of a server, or of all, and try failed stops there again."""
         self.quarantine.lift(server)
+        if server is None:
+            self._echoes = {i: echo for i, echo in self._echoes.items() if i in self.running}
         waiting = [i for i, due in self._next_stop.items() if due < math.inf and server in (None, i.server)]
         self._next_stop.update(dict.fromkeys(waiting, 0))
 
@@ -169,13 +174,13 @@ class Instances:
 
     def needs_arp(self, instance: Instance) -> bool:
         """ARP shows less than the datagram, so it is only for an instance that has never returned that."""
-        echo = self.echoes.get(instance)
+        echo = self._echoes.get(instance)
         patience = DATAGRAMS_FIRST if self.status(instance) is Status.STARTING else 1
         return echo is Echo.ARP_ONLY or (not echo and self.unanswered[instance] > patience)
 
     def heard(self, instance: Instance, echo: Echo | None = None) -> None:
         """Without `echo`, it has returned other traffic."""
-        known = self.echoes.get(instance)
+        known = self._echoes.get(instance)
         if not self.status(instance) or (echo is Echo.ARP_ONLY and known not in (None, echo)):
             return
         if echo is Echo.ARP_ONLY and not known:
@@ -183,7 +188,7 @@ class Instances:
                 "plan", f"{instance.vnf} on {instance.server} drops the probe, so it is checked by ARP alone"
             )
         if echo:
-            self.echoes[instance] = echo
+            self._echoes[instance] = echo
         if echo is Echo.UNTAGGED:
             return
         self.unanswered.pop(instance, None)
@@ -231,7 +236,7 @@ class Instances:
             self._in[status].add(instance)
             self._on[instance.server][instance] = status
         if status in (None, Status.RETIRED):
-            self.echoes.pop(instance, None)
+            self._forget_echo(instance)
         if status is Status.ABSENT:
             self._held[instance] = self._clock()
         elif status is not Status.STARTING:
@@ -278,13 +283,20 @@ class Instances:
         with self._timed(instance):
             began = self._clock()
             self._servers.drive("start", instance)
-            self.echoes.pop(instance, None)
+            self._forget_echo(instance)
             if not self._answers(instance, PROBES_AT_START):
                 raise DriverError(self._symptom(instance) or "it is silent: it returned no probe")
             self._note_duration(instance, self._clock() - began)
 
+    def _forget_echo(self, instance: Instance) -> None:
+        """A start changes nothing in an appliance. One that has ceased to forward may still answer ARP."""
+        if self._echoes.get(instance) is not Echo.FORWARDED or not self._servers.is_appliance(
+            instance.server
+        ):
+            self._echoes.pop(instance, None)
+
     def _symptom(self, instance: Instance) -> str | None:
-        lost_tag = self.echoes.get(instance) is Echo.UNTAGGED
+        lost_tag = self._echoes.get(instance) is Echo.UNTAGGED
         return "it lost the tag: its probes come back with other addresses" if lost_tag else None
 
     def _note_duration(self, instance: Instance, seconds: float) -> None:

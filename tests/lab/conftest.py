@@ -67,3 +67,21 @@ def new_lab():
             return lab
 
         yield make
+
+
+@pytest.fixture(scope="module")
+def shared_lab_with_hosts():
+    with quiet_lab("--hosts=2", "--shuffle=5") as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab_with_hosts(shared_lab_with_hosts):
+    """As `lab`, with two hosts on each rack. The test may edit the site file."""
+    lab, site = shared_lab_with_hosts, shared_lab_with_hosts.site_file.read_text()
+    with watching_log(lab):
+        yield lab
+        lab.call("PUT", "/v1/chains?prune=true", [])
+        if lab.site_file.read_text() != site:
+            lab.site_file.write_text(site)
+            lab.call("POST", "/v1/reload")

@@ -7,7 +7,6 @@ from collections import defaultdict
 
 import pytest
 
-from tests.lab.conftest import quiet_lab, watching_log
 from tests.lab.wire import UDP, Capture, carries, client_socket, connect, ipv4, listening, raw_socket
 from topologies.flows import Traffic
 from topologies.lab.errors import LabError, wait_for
@@ -19,22 +18,9 @@ A, BESIDE_A, B, C = "h0-0-0", "h0-0-1", "h3-1-0", "h2-0-0"
 BROADCAST = b"\xff" * 6
 
 
-@pytest.fixture(scope="module")
-def lab_with_hosts():
-    with quiet_lab("--hosts=2", "--shuffle=5") as lab:
-        yield lab
-
-
 @pytest.fixture
 def lab(lab_with_hosts):
-    lab, site = lab_with_hosts, lab_with_hosts.site_file.read_text()
-    with watching_log(lab):
-        wait_for(lambda: all(end["mac"] for end in lab.get("topology")["endpoints"]), "every host's address")
-        yield lab
-        lab.call("PUT", "/v1/chains?prune=true", [])
-        if lab.site_file.read_text() != site:
-            lab.site_file.write_text(site)
-            lab.call("POST", "/v1/reload")
+    return lab_with_hosts
 
 
 def address(lab, host, version=4):
