@@ -5,7 +5,7 @@ from stringer_engine.inputs.documents import parse_document, read_document
 from stringer_engine.inputs.errors import Fault, InputError, unknown
 from stringer_engine.inputs.quantities import packets_per_second
 from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel, validate
-from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, StepsOrNone, VnfSpec, lower_case
+from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, RequestSpec, VnfSpec, lower_case
 
 __all__ = [
     "WHOLE",
@@ -16,7 +16,7 @@ __all__ = [
     "Name",
     "PacketSize",
     "Rate",
-    "StepsOrNone",
+    "RequestSpec",
     "StrictModel",
     "VnfSpec",
     "lower_case",

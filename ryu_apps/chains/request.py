@@ -6,17 +6,13 @@ import ipaddress
 from functools import cached_property
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
 from ryu_apps.config.prefixes import Prefix
-from stringer_engine import Chain
 from stringer_engine.reading import (
     WHOLE,
-    ChainSpec,
-    Name,
-    Rate,
-    StepsOrNone,
+    RequestSpec,
     StrictModel,
     lower_case,
     unknown,
@@ -110,7 +106,7 @@ class Match(StrictModel):
         return low or 0, 65535 if high is None else high
 
 
-class ChainRequest(ChainSpec):
+class ChainRequest(RequestSpec):
     """This traffic, through these VNFs, at this rate."""
 
     model_config = ConfigDict(
@@ -119,15 +115,7 @@ class ChainRequest(ChainSpec):
         }
     )
 
-    vnfs: StepsOrNone = Field(description="The VNF types that its traffic visits, in order. [] exempts it.")
-    rate: Rate | None = Field(default=None, validate_default=True, description="Optional if vnfs is [].")  # type: ignore[assignment]
     match: Match
-    ingress: Name | None = Field(
-        default=None, description="By default the endpoint whose prefixes hold the source, else inside."
-    )
-    egress: Name | None = Field(
-        default=None, description="By default the endpoint whose prefixes hold the destination, else outside."
-    )
     symmetric: bool = Field(
         default=True, description="Replies retrace the same instances, and the rate covers both directions."
     )
@@ -139,14 +127,3 @@ class ChainRequest(ChainSpec):
         default=False,
         description="While the chain has no working path, pass its traffic instead of dropping it.",
     )
-
-    @field_validator("rate")
-    @classmethod
-    def _rate_to_plan_for(cls, rate: float | str | None, info: ValidationInfo) -> float | str | None:
-        if rate is None and info.data.get("vnfs") != ():
-            raise ValueError("is required")
-        return rate
-
-    def to_chain(self, packet_size: int) -> Chain:
-        """Without its ends, since what the planner calls them depends on the fabric."""
-        return Chain(self.name, (), 0.0) if self.rate is None else super().to_chain(packet_size)

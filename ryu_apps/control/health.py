@@ -54,6 +54,8 @@ class Health:
             if self._instances.status(instance) is Status.ASSUMED:
                 return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")
         for end in service.active[0].ends:
+            if self._enforcer.routed and self._enforcer.routed.fault_of(end):
+                return Verdict("degraded", f"the routes to {end} have yet to be confirmed")
             if end not in self._enforcer.macs:
                 return Verdict("degraded", f"{end} has yet to be heard, so its MAC address is not known")
         return self._of_all or Verdict("active")

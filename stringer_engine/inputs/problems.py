@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain as concatenate
 from itertools import islice
@@ -18,8 +18,8 @@ from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.schema import Name, StrictModel, validate
 from stringer_engine.inputs.specs import (
     Buffer,
-    ChainSpec,
     PacketSize,
+    RequestSpec,
     ServerSpec,
     SwitchSpec,
     VnfSpec,
@@ -29,6 +29,8 @@ from stringer_engine.inputs.text import FilePath
 from stringer_engine.model.problem import Chain, Endpoint, Problem
 
 _MOST_FAULTS = 20
+_OUTSIDE = (None, "inside", "outside")
+"""A controller's gateways are the outside, unless the problem has them as endpoints."""
 
 
 class _Classifier(StrictModel):
@@ -42,18 +44,17 @@ class _Classifier(StrictModel):
     destination_port_range_max: Any = None
 
 
-class _OfflineChain(ChainSpec):
+class _OfflineChain(RequestSpec):
     """Takes and ignores the controller's fields, so that one list of chains serves both."""
 
-    ingress: Name | None = None
-    egress: Name | None = None
     match: _Classifier | None = None
     symmetric: bool = True
     affinity: Annotated[Literal["connection", "client"], BeforeValidator(lower_case)] = "connection"
     fail_open: bool = False
 
-    def to_chain(self, packet_size: int) -> Chain:
-        return replace(super().to_chain(packet_size), ingress=self.ingress, egress=self.egress)
+    def between(self, endpoints: Collection[str], packet_size: int) -> Chain:
+        ingress, egress = (end if end in endpoints else None for end in (self.ingress, self.egress))
+        return replace(self.to_chain(packet_size), ingress=ingress, egress=egress)
 
 
 class _EndpointSpec(StrictModel):
@@ -84,15 +85,16 @@ def parse_problem(document: object, source: str = "", chains_path: FilePath | No
     spec = validate(_ProblemSpec, document, source)
     _refuse(concatenate(_tree_faults(spec), _server_faults(spec)), source)
     chains = {f"chains[{position}].": chain for position, chain in enumerate(spec.chains)}
+    _refuse((Fault(f"{where}vnfs", "must not be empty") for where, c in chains.items() if not c.vnfs), source)
     if chains_path is not None:
         chains, source = read_located_chains(chains_path, _OfflineChain), str(chains_path)
     _refuse(_chain_faults(spec, chains), source)
-    size = spec.packet_size
+    size, endpoints = spec.packet_size, {end.name for end in spec.endpoints}
     return Problem(
         switches=tuple(switch.to_switch(size) for switch in spec.switches),
         servers=tuple(server.to_server(size) for server in spec.servers),
         vnfs=tuple(vnf.to_vnf(name, size) for name, vnf in spec.vnfs.items()),
-        chains=tuple(chain.to_chain(size) for chain in chains.values()),
+        chains=tuple(chain.between(endpoints, size) for chain in chains.values() if chain.vnfs),
         buffer=spec.buffer,
         packet_size=size,
         links_in_peak=spec.links_in_peak,
@@ -165,7 +167,7 @@ def _chain_faults(spec: _ProblemSpec, chains: Mapping[str, _OfflineChain]) -> It
             if vnf not in spec.vnfs:
                 yield Fault(f"{where}vnfs", unknown("VNF", vnf, spec.vnfs))
         for field, end in (("ingress", chain.ingress), ("egress", chain.egress)):
-            if end is not None and end not in endpoints:
+            if end not in _OUTSIDE and end not in endpoints:
                 hint = "" if endpoints else "; the problem lists no endpoints"
                 yield Fault(where + field, unknown("endpoint", end, endpoints) + hint)
         for other in chain.apart_from:

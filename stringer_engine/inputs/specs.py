@@ -5,7 +5,16 @@ from __future__ import annotations
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, WithJsonSchema, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    WithJsonSchema,
+    field_validator,
+    model_validator,
+)
 
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.quantities import packets_per_second
@@ -54,9 +63,6 @@ Buffer = Annotated[int, Field(ge=1, le=limits.MAX_BUFFER), WHOLE]
 PacketSize = Annotated[int, Field(ge=1, le=limits.MAX_PACKET_SIZE), WHOLE]
 Steps = Annotated[
     tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_names)
-]
-StepsOrNone = Annotated[
-    tuple[Name, ...], Field(max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_unless_blank)
 ]
 
 
@@ -132,6 +138,32 @@ class ChainSpec(StrictModel):
             apart_by=self.apart_by,
             fixed_paths=tuple(path.to_path() for path in self.fixed_paths),
         )
+
+
+class RequestSpec(ChainSpec):
+    """A chain as a controller takes it: between two endpoints, and perhaps through no VNF."""
+
+    vnfs: Annotated[
+        tuple[Name, ...], Field(max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_unless_blank)
+    ] = Field(description="The VNF types that its traffic visits, in order. [] exempts it.")
+    rate: Rate | None = Field(default=None, validate_default=True, description="Optional if vnfs is [].")  # type: ignore[assignment]
+    ingress: Name | None = Field(
+        default=None, description="By default the endpoint whose prefixes hold the source, else inside."
+    )
+    egress: Name | None = Field(
+        default=None, description="By default the endpoint whose prefixes hold the destination, else outside."
+    )
+
+    @field_validator("rate")
+    @classmethod
+    def _rate_to_plan_for(cls, rate: float | str | None, info: ValidationInfo) -> float | str | None:
+        if rate is None and info.data.get("vnfs") != ():
+            raise ValueError("is required")
+        return rate
+
+    def to_chain(self, packet_size: int) -> Chain:
+        """Without its ends, since it takes the network to tell which of them are the outside."""
+        return Chain(self.name, (), 0.0) if self.rate is None else super().to_chain(packet_size)
 
 
 class SwitchSpec(StrictModel):

@@ -19,10 +19,10 @@ from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotReady
 from ryu_apps.steering.desired import RuleBook
 from ryu_apps.steering.tables import MARK, Table
 from tests.controller.model.network import Journey, datagram, reply_to
-from tests.controller.model.rig import Rig, putting
+from tests.controller.model.rig import Rig, putting, without_border
 from topologies.lab.held import request
 
-SEEDS = range(int(os.environ.get("STRINGER_SEEDS", 12)))
+SEEDS = range(int(os.environ.get("STRINGER_SEEDS", 14)))
 EVENTS = 60
 PORTS = {
     "a": (5000, 5000),
@@ -34,14 +34,24 @@ PORTS = {
 """The more specific come first."""
 AFFINITIES = ("connection", "connection", "client")
 PROBED = (5000, 5001, 5002, 5003, 4000, 7000)
-SHAPES = (("fat-tree", 4), ("leaf-spine", 4), ("tree", 4), ("leaf-spine", 6))
+SHAPES = (
+    ("fat-tree", 4),
+    ("leaf-spine", 4),
+    ("tree", 4),
+    ("leaf-spine", 6),
+    ("fat-tree", 4, ("tor0-0", "tor3-1")),
+    ("leaf-spine", 4, ("leaf1", "leaf2")),
+    ("leaf-spine", 4, ("leaf0", "leaf0")),
+)
+"""Those with two racks have no border, and the endpoints there."""
 VNF_RATE = 1000
 
 
 class Trial:
     def __init__(self, seed):
         self.chance = random.Random(seed)
-        self.rig = Rig(*SHAPES[seed % len(SHAPES)], shuffle=seed)
+        shape = SHAPES[seed % len(SHAPES)]
+        self.rig = Rig(**without_border(*shape, seed)) if shape[2:] else Rig(*shape, shuffle=seed)
         self.network = self.rig.network
         self.version = self.chance.choice((4, 6))
         self.empty = self.network.contents()
@@ -272,10 +282,10 @@ class Trial:
     def fail(self):
         blueprint, self.lossless = self.network.cabling.blueprint, False
         busy = sorted({instance.server for instance in self.rig.state.instances})
+        # Without a switch that has an endpoint, there is no fabric to speak of.
+        switches = [name for name in blueprint.switches if name != self.network.cabling.hosts["client"]]
         self.rig.set_down(
-            self.chance.choice(
-                self.chance.choice([blueprint.links, blueprint.switches[1:], busy or blueprint.links])
-            )
+            self.chance.choice(self.chance.choice([blueprint.links, switches, busy or blueprint.links]))
         )
 
     def mend(self):
@@ -286,7 +296,10 @@ class Trial:
     def check_at_rest(self, keeps_flows):
         reported = self.rig.reported
         self.tally.update(reported.values())
-        for port in PROBED:
+        if cut_off := not self.network.in_reach() >= {"client", "internet"}:
+            assert set(reported.values()) <= {"down", "waiting"}
+            self.established.clear()
+        for port in () if cut_off else PROBED:
             covering = (self.accepted.get(name) for name, (low, high) in PORTS.items() if low <= port <= high)
             chain, header = (
                 next(filter(None, covering), None),
@@ -317,7 +330,7 @@ class Trial:
     def are_paths_whole(self, name):
         """By the network's own account. A chain that once took other protocols may also hold TCP."""
         service, network = self.rig.services[name], self.network
-        reachable = network.reachable_servers()
+        reachable = network.in_reach()
         whole = all(
             s in reachable and vnf in network.running[s].values() for s, vnf in service.active_instances
         )

@@ -10,8 +10,9 @@ from ryu_apps.steering import tables
 from ryu_apps.steering.rules import Clone, Resubmit, Track
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.upgrade import inheritance_rules
-from tests.controller.model.rig import Rig
+from tests.controller.model.rig import Rig, site_document
 from tests.controller.test_connections import Tcp, pass_time
+from topologies.blueprints import SHAPES, cable
 from topologies.lab.held import request
 
 MANUAL = Path(__file__).parents[2] / "docs" / "flow-tables.md"
@@ -48,12 +49,35 @@ def network_with_every_feature():
     )
     assert {"active", "draining", "replying"} <= {p.phase for s in rig.services.values() for p in s.paths}
     yield rig
+    yield with_hosts_and_appliances()
 
     for server in rig.site.servers:
         rig.network.down.add(server.name)
     rig.notice()
     assert not rig.services["open"].active
     yield rig
+
+
+def with_hosts_and_appliances():
+    cabling = cable(SHAPES["leaf-spine"](4, hosts=1))
+    document = site_document(cabling)
+    rack = document["endpoints"].pop(2)["switch"]
+    border = document["gateways"]["inside"]["switch"]
+    document["endpoints"].append(
+        {"name": "wan", "switch": border, "port": 50, "prefixes": ["10.9.0.1", "fd09::1"]}
+    )
+    side = {"switch": rack, "mac": "0a:00:00:00:00:09", "address": "192.168.0.1"}
+    appliances = [
+        {"name": mode, "vnf": "box", "rate": 100, "mode": mode, "inside": {**side, "port": port}}
+        for port, mode in enumerate(("bridge", "router"), 50)
+    ]
+    document["endpoints"][0]["mac"] = "0a:00:00:00:00:08"
+    rig = Rig(cabling=cabling, **document, appliances=appliances, unmatched="pass")
+    rig.put(
+        request("there", "ids", 10, "udp", 53, ingress="h0-0", egress="wan", affinity="client"),
+        request("back", "", 10, "udp", 53, ingress="wan", egress="h0-0"),
+    )
+    return rig
 
 
 def reached_by(actions):
@@ -69,16 +93,16 @@ def reached_by(actions):
 @pytest.fixture(scope="module")
 def used():
     """For each table: the kinds of switch that hold it, the fields matched, and the tables led to."""
-    placed = [("border", rule) for rule in inheritance_rules()]
+    placed = [({"edges"}, rule) for rule in inheritance_rules()]
     for rig in network_with_every_feature():
-        racks = {server.switch for server in rig.site.servers}
+        roles = {"racks": rig.site.servers_on, "edges": rig.site.endpoints_on}
         for switch in rig.network.switches.values():
-            kind = "border" if switch is rig.border else "racks" if switch.dpid in racks else "others"
+            kind = {role for role, switches in roles.items() if switch.dpid in switches} or {"others"}
             placed += [(kind, rule) for rule in switch.rules]
     found = defaultdict(lambda: (set(), set(), set()))
     for kind, rule in placed:
         kinds, fields, successors = found[rule.table]
-        kinds.add(kind)
+        kinds.update(kind if len(kind) == 1 else ())
         fields.update(rule.match)
         successors.update(reached_by(rule.actions), () if rule.goto is None else [rule.goto])
     return found
@@ -86,7 +110,7 @@ def used():
 
 @pytest.mark.parametrize("table", Table, ids=lambda table: table.name)
 def test_a_table_has_the_rules_that_it_declares_and_no_others(used, table):
-    kinds = {"border", "racks", "others"} if table.where == "all" else {table.where}
+    kinds = {"edges", "racks", "others"} if table.where == "all" else set(table.where.split(", "))
     for found, declared in zip(used[table], (kinds, set(table.matches), set(table.successors)), strict=True):
         assert found <= declared if table in NOT_GENERATED else found == declared
 

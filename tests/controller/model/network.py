@@ -7,7 +7,6 @@ import networkx
 
 from ryu_apps.config.wiring import Port, Survey, link_between
 from tests.controller.model.switch import Switch
-from topologies.blueprints import GATEWAYS
 
 MOST_HOPS = 12
 """Between two hosts. The longest way round a failure in a k=4 fat-tree has 7."""
@@ -49,8 +48,9 @@ class Journey:
     visits: list = field(default_factory=list)
     """The server and VNF of each."""
     switches: list = field(default_factory=list)
+    receiver: str | None = None
     arrived: dict | None = None
-    """The header as the far gateway got it."""
+    """The header as the far endpoint got it."""
 
     @property
     def vnfs(self):
@@ -75,9 +75,12 @@ class Network:
     def port(self, switch, towards):
         return Port(self.cabling.dpids[switch], self.cabling.ports[switch, towards])
 
-    def reachable_servers(self):
+    def in_reach(self):
+        """The hosts of the piece of the network that has the most, among those with an endpoint."""
         graph = networkx.Graph(ends for ends in self.cabling.ports if self.works(*ends))
-        return networkx.node_connected_component(graph, "client").intersection(self.cabling.blueprint.servers)
+        hosts, servers = self.cabling.hosts.keys(), self.cabling.blueprint.servers.keys()
+        pieces = (piece & hosts for piece in networkx.connected_components(graph))
+        return max((piece for piece in pieces if piece - servers), key=len, default=set())
 
     def survey(self):
         links = {
@@ -106,7 +109,7 @@ class Network:
     def travel(self, header, journey, sender="client"):
         """Yields after each link, so that the tables can change under a packet."""
         origin, here, hops = sender, self.cabling.hosts[sender], 0
-        while here not in GATEWAYS:
+        while here in self.switches or here in self.cabling.blueprint.servers:
             if here in self.switches:
                 hops += 1
                 assert hops <= MOST_HOPS, f"a loop: {journey}"
@@ -131,4 +134,4 @@ class Network:
                 sender, here, hops = here, sender, 0
             yield
         assert here != origin
-        journey.arrived = header
+        journey.receiver, journey.arrived = here, header

@@ -2,6 +2,8 @@
 
 import itertools
 import time
+from dataclasses import replace
+from unittest import mock
 
 import eventlet
 from eventlet.event import Event
@@ -20,7 +22,7 @@ from ryu_apps.steering.rules import CONTROLLER, FIRST_TABLE
 from ryu_apps.storage.store import StoreError
 from tests.controller.model.network import Network, datagram
 from tests.controller.model.switch import Switch
-from topologies.blueprints import SHAPES, cable
+from topologies.blueprints import GATEWAYS, SHAPES, cable
 from topologies.lab.site_file import describe
 
 RIGS = []
@@ -29,6 +31,20 @@ RIGS = []
 
 def site_document(cabling):
     return describe(cabling, dict.fromkeys(cabling.hosts, 1), api_port=8080)
+
+
+def without_border(shape, k, racks, shuffle=1):
+    """The client and the internet host are routers on these two racks, with the prefixes of `datagram`."""
+    plan = replace(SHAPES[shape](k, border=False), endpoints=dict(zip(GATEWAYS, racks, strict=True)))
+    cabling = cable(plan, shuffle)
+    prefixes = (["11.0.0.0/8", "::b00:0/104"], ["10.2.0.0/16", "::a02:0/112"])
+    endpoints = [
+        {**entry, "name": name, "prefixes": own, "mac": f"0a:00:00:00:00:0{number}"}
+        for number, (entry, name, own) in enumerate(
+            zip(site_document(cabling)["endpoints"], ("inside", "outside"), prefixes, strict=True), 1
+        )
+    ]
+    return {"cabling": cabling, "endpoints": endpoints, "vnf_prefixes": []}
 
 
 def until(condition, what):
@@ -178,9 +194,9 @@ class Connection:
 
 
 class Rig:
-    def __init__(self, shape="fat-tree", k=4, shuffle=1, clock=None, **site):
+    def __init__(self, shape="fat-tree", k=4, shuffle=1, clock=None, cabling=None, **site):
         self.new_clock = clock or (lambda: Clock(self))
-        self.network = Network(cable(SHAPES[shape](k), shuffle))
+        self.network = Network(cabling or cable(SHAPES[shape](k), shuffle))
         self.site = parse_site(site_document(self.network.cabling) | site)
         self.records, self.now, self.table_is_full = {}, 1000.0, False
         self.broken_vnfs, self.failing, self.hung, self.driven = set(), set(), {}, []
@@ -210,7 +226,7 @@ class Rig:
 
     @property
     def border(self):
-        return self.network.switches[self.network.cabling.blueprint.switches[0]]
+        return self.network.switches[self.network.cabling.hosts["client"]]
 
     def stop(self):
         if self.controller:
@@ -332,6 +348,12 @@ class Rig:
 
     def set_drained(self, server, drained=True):
         return self.ask(lambda: self.controller.set_drained(server, drained))
+
+    def reload(self, **keys):
+        site = parse_site(site_document(self.network.cabling) | keys)
+        with mock.patch("ryu_apps.control.controller.read_site", return_value=site):
+            self.ask(self.controller.reload)
+        self.site = site
 
     def set_policy(self, **fields):
         return self.submit(operations.amend_policy(Policy(**fields)))
