@@ -13,6 +13,7 @@ import click
 
 from ryu_apps.ctl import tables
 from ryu_apps.ctl.client import DEFAULT_URL, Client, Failure, named
+from ryu_apps.ctl.draft import draft_site
 
 Call = Callable[..., Any]
 dry_run_option = click.option("--dry-run", is_flag=True, help="Only predict; change nothing.")
@@ -78,7 +79,7 @@ def _declare_view(name: str, route: str, show: Callable[[Any], None], summary: s
 
 for _view in (
     ("chains", "/v1/chains", tables.chains, "List the chains, with state and predicted latency."),
-    ("topology", "/v1/topology", tables.topology, "Show the switches, links, servers and cabling faults."),
+    ("topology", "/v1/topology", tables.topology, "Show the switches, endpoints, servers and faults."),
     ("nodes", "/v1/nodes", tables.nodes, "Show each node's planned and measured utilization."),
     ("plan", "/v1/plan", tables.plan, "Show the plan in force."),
     ("frontier", "/v1/frontier", tables.frontier, "Show the plans that trade servers for latency."),
@@ -114,6 +115,17 @@ def metrics(client: Client) -> Any:
     return client.send("GET", "/metrics").text
 
 
+@command(lambda topology: click.echo(draft_site(topology)))
+def draft(client: Client) -> Any:
+    """Print a site file drafted from what the controller has discovered."""
+    topology = client.call("GET", "/v1/topology")
+    if "free_ports" not in topology:
+        raise Failure("this controller does not tell its free ports, so upgrade it to draft a site file")
+    if not topology["switches"]:
+        raise Failure("no switch has connected to the controller, so there is nothing to draft")
+    return topology
+
+
 @command(tables.chain)
 @click.argument("name")
 def show(client: Client, name: str) -> Any:
@@ -123,8 +135,12 @@ def show(client: Client, name: str) -> Any:
 
 @command(tables.chain)
 @click.argument("name")
-@click.option("--vnfs", required=True, help="In order, such as nat,firewall.")
-@click.option("--rate", required=True, help="Packets per second, or with a unit: '20 Mbit/s'.")
+@click.option("--vnfs", required=True, help="In order, such as nat,firewall; none lets the traffic pass.")
+@click.option("--rate", help="Packets per second, or with a unit: '20 Mbit/s'. Required if there are VNFs.")
+@click.option("--ingress", metavar="ENDPOINT", help="By default the one that has the source, else inside.")
+@click.option(
+    "--egress", metavar="ENDPOINT", help="By default the one that has the destination, else outside."
+)
 @click.option("--ethertype", metavar="IPv4|IPv6")
 @click.option("--protocol", help="tcp, udp, sctp, icmp or a number.")
 @click.option("--source", metavar="PREFIX")
@@ -140,6 +156,10 @@ def show(client: Client, name: str) -> Any:
 @dry_run_option
 def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: Any) -> Any:
     """Add one chain. For the other fields, or many chains, use apply."""
+    if _means_no_vnfs(client, fields["vnfs"]):
+        fields["vnfs"] = []
+    elif fields["rate"] is None:
+        raise Failure("a chain with VNFs needs a --rate", 2)
     match = {key: fields.pop(key) for key in ("ethertype", "protocol")}
     for side in ("source", "destination"):
         match[f"{side}_ip_prefix"] = fields.pop(side)
@@ -195,7 +215,8 @@ def _show_trace(reply: tables.Reply) -> None:
 @click.argument("protocol")
 @click.argument("source")
 @click.argument("destination")
-def trace(client: Client, protocol: str, **ends: str) -> Any:
+@click.option("--ingress", metavar="ENDPOINT", help="Where it enters; by default the source's endpoint.")
+def trace(client: Client, protocol: str, ingress: str | None, **ends: str) -> Any:
     """Show the chain and paths for a packet: trace tcp 10.1.0.1:40000 10.2.0.1:80
 
     An IPv6 address with a port goes in brackets.
@@ -206,7 +227,10 @@ def trace(client: Client, protocol: str, **ends: str) -> Any:
         query |= {side: with_port[1], f"{side}_port": with_port[2]} if with_port else {side: end.strip("[]")}
     if protocol.lower() in ("tcp", "udp", "sctp") and "destination_port" not in query:
         raise Failure(f"give the destination's port too, as in 10.2.0.1:80, to trace {protocol}", 2)
-    return client.call("GET", "/v1/trace", **query)
+    reply = client.call("GET", "/v1/trace", ingress=ingress, **query)
+    if ingress is not None and "ingress" not in reply:
+        raise Failure("this controller knows no endpoints, so leave --ingress out", 2)
+    return reply
 
 
 @command(tables.policy)
@@ -244,6 +268,13 @@ def reload(client: Client) -> Any:
 def forget_failed(client: Client) -> Any:
     """Forget the links and switches that are down for good."""
     return client.call("DELETE", "/v1/topology/failed")
+
+
+def _means_no_vnfs(client: Client, text: str) -> bool:
+    """A site may have a VNF that is called none."""
+    if (word := text.strip()).lower() == "none":
+        return word not in client.call("GET", "/v1/topology")["vnfs"]
+    return not word
 
 
 def _setting(text: str) -> object:

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 Reply = dict[str, Any]
+ENDS = {"enters from": "ingress", "is bound for": "egress"}
 
 
 def say(*things: object) -> None:
@@ -20,12 +21,15 @@ def say(*things: object) -> None:
 
 
 def chains(reply: list[Reply]) -> None:
+    has_ends = any("ingress" in chain for chain in reply)  # release 0.1.0 has no endpoints
     _table(
-        "Chain|VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss|Bottleneck|>Rules",
+        f"Chain|{'From|To|' * has_ends}VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss"
+        "|Bottleneck|>Rules",
         (
             [
                 chain["name"],
-                " > ".join(chain["vnfs"]),
+                *([chain["ingress"], chain["egress"]] if has_ends else []),
+                " > ".join(chain["vnfs"]) or "none",
                 chain["state"] + (", over its rate" if chain["over_rate"] else ""),
                 chain["priority"],
                 _count(chain["planned_rate"]),
@@ -50,10 +54,10 @@ def chain(reply: Reply) -> None:
     if reply.get("affinity") == "client":
         say("Each client stays on the same instances.")
     paths = (
-        [path["id"], path["phase"], _percent(path["share"]), " > ".join(path["servers"])]
+        [path["id"], path["phase"], _percent(path["share"]), _route(reply, path)]
         for path in reply["paths"] + reply["draining"]
     )
-    _table(">Path|Phase|>Share|Servers", paths, "It has no path.")
+    _table(">Path|Phase|>Share|Route", paths, "It has no path.")
 
 
 def difference(reply: Reply) -> None:
@@ -84,15 +88,19 @@ def difference(reply: Reply) -> None:
 
 
 def trace(reply: Reply, chain: Reply | None) -> None:
+    if ends := [f"{word} {reply[end]}" for word, end in ENDS.items() if reply.get(end)]:
+        say(f"The packet {' and '.join(ends)}.")
     if reply["chain"] is None:
         say(f"No chain matches; the packet is {reply['verdict']}.")
+    elif reply["verdict"] == "passed" and reply["paths"] and not reply["vnfs"]:
+        say(f"Chain {reply['chain']}, {reply['direction']}, has no VNF; the packet is passed.")
     elif reply["verdict"] != "steered":
         troubles = {"waiting": "is waiting for room", "down": "is down"}
         trouble = troubles.get(chain["state"] if chain else "", "has no working path")
         say(f"Chain {reply['chain']} matches but {trouble}; the packet is {reply['verdict']}.")
     else:
         say(f"Chain {reply['chain']}, {reply['direction']}: {' > '.join(reply['vnfs'])}")
-        _table(">Share|Servers", ([_percent(p["share"]), " > ".join(p["servers"])] for p in reply["paths"]))
+        _table(">Share|Route", ([_percent(path["share"]), _route(reply, path)] for path in reply["paths"]))
     if chain and chain["reason"]:
         say(_why(chain))
 
@@ -102,9 +110,24 @@ def topology(reply: Reply) -> None:
         [s["name"], s["dpid"], s["layer"], s["node"], s["state"], s["rules"]] for s in reply["switches"]
     )
     _table("Switch|Datapath id|Layer|Plans as|State|>Rules", switches, "No switch has connected.")
+    if endpoints := reply.get("endpoints"):
+        _table(
+            "Endpoint|Port|State|MAC|>Zone|Prefixes",
+            (
+                [
+                    e["name"],
+                    _end(e),
+                    e["state"],
+                    e["mac"],
+                    e["zone"],
+                    ", ".join(e["prefixes"]) or "all others",
+                ]
+                for e in endpoints
+            ),
+        )
     servers = (
         [
-            server["name"],
+            server["name"] + (" (appliance)" if server.get("appliance") else ""),
             _end(server),
             server["state"] + (f": {server['reason']}" if server["reason"] else ""),
             ", ".join(_instances(server)),
@@ -112,6 +135,8 @@ def topology(reply: Reply) -> None:
         for server in reply["servers"]
     )
     _table("Server|Port|State|Runs", servers, "The site file has no servers.")
+    if free := reply.get("free_ports"):
+        _table("Free port|MAC|Heard", ([_end(p), p["mac"], ", ".join(p["addresses"]) or None] for p in free))
     links = reply["links"]
     say(f"{sum(link['state'] == 'up' for link in links)} of {len(links)} links are up.")
     say(*(f"{_end(k['a'])} to {_end(k['b'])} is {k['state']}." for k in links if k["state"] != "up"))
@@ -190,6 +215,10 @@ def readiness(reply: Reply) -> None:
 
 def _why(chain: Reply) -> str:
     return f"{chain['name']} is {chain['state']}: {chain['reason']}"
+
+
+def _route(ends: Reply, path: Reply) -> str:
+    return " > ".join(filter(None, [ends.get("ingress"), *path["servers"], ends.get("egress")]))
 
 
 def _instances(server: Reply) -> list[str]:

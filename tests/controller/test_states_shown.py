@@ -3,6 +3,7 @@
 import json
 import mimetypes
 import os
+import shlex
 import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -83,6 +84,25 @@ def topology():
     }
 
 
+def add_endpoints(api):
+    """The other replies are those of release 0.1.0, which has none."""
+
+    def endpoint(name, switch, state, mac, zone, *prefixes):
+        return {**end(switch), "name": name, "state": state, "mac": mac, "zone": zone, "prefixes": prefixes}
+
+    fabric = api.replies["/v1/topology"]
+    fabric["free_ports"] = [{**end("r1"), "port": 7, "mac": None, "addresses": []}]
+    fabric["servers"][1]["appliance"] = True
+    fabric["endpoints"] = [
+        endpoint("inside", "b", "up", None, 21264),
+        endpoint("outside", "b", "up", None, 21265),
+        endpoint("web", "r1", "up", "0a:00:00:00:00:07", 21270, "10.0.0.7/32", "10.7.0.0/16"),
+        endpoint("db", "r2", "down", None, 21271, "10.0.0.8/32"),
+    ]
+    for chain in api.replies["/v1/chains"]:
+        chain |= {"ingress": "web" if chain["name"] == "fine" else "inside", "egress": "outside"}
+
+
 def difference(before, after, **changes):
     nothing = {
         part: [] for part in ("created", "updated", "deleted", "moved", "evicted", "started", "stopped")
@@ -93,7 +113,7 @@ def difference(before, after, **changes):
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.asked = self.path, self.rfile.read(int(self.headers.get("Content-Length", 0)))
         route = self.path.partition("?")[0]
         if route == "/" or route.startswith("/dashboard/"):
             file = PACKAGE / "dashboard" / (Path(route).name or "index.html")
@@ -138,7 +158,7 @@ def api():
 @pytest.fixture
 def ctl(api):
     def run(command, status=0):
-        done = CliRunner().invoke(main, ["--url", api.url, *command.split()], catch_exceptions=False)
+        done = CliRunner().invoke(main, ["--url", api.url, *shlex.split(command)], catch_exceptions=False)
         assert done.exit_code == status, done.output
         return "\n".join(" ".join(line.split()) for line in done.output.splitlines())
 
@@ -178,6 +198,53 @@ def test_the_topology_shows_instances_that_are_starting(ctl):
     assert "s1 r1:1 up nat, ids (starting)" in ctl("topology")
 
 
+def test_endpoints_and_appliances_are_shown(api, ctl):
+    add_endpoints(api)
+    assert "fine web outside nat active 0 100 - 1 2.00 ms 0.00% - 1,234" in ctl("chains").splitlines()
+    assert "1 active 100.0% web > s1 > outside" in ctl("show fine").splitlines()
+    assert {
+        "inside b:1 up - 21264 all others",
+        "web r1:1 up 0a:00:00:00:00:07 21270 10.0.0.7/32, 10.7.0.0/16",
+        "s2 (appliance) r2:1 down nat",
+        "r1:7 - -",
+    } <= set(ctl("topology").splitlines())
+
+
+def test_a_trace_gives_its_ends_and_tells_an_exemption_from_a_failure(api, ctl):
+    reply = {"verdict": "passed", "chain": "fine", "direction": "reverse", "vnfs": []}
+    api.replies["/v1/trace"] = reply = {**reply, "paths": [{"servers": [], "share": 1}]}
+    command = "trace icmp 10.1.0.1 10.0.0.7 --ingress outside"
+    assert "knows no endpoints" in ctl(command, status=2)
+    reply |= {"ingress": "outside", "egress": "web"}
+    assert ctl(command).splitlines() == [
+        "The packet enters from outside and is bound for web.",
+        "Chain fine, reverse, has no VNF; the packet is passed.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "sent"),
+    [
+        ("--vnfs nat --rate 5", {"vnfs": "nat", "rate": "5"}),
+        ("--vnfs '' --ingress web --egress db", {"vnfs": [], "ingress": "web", "egress": "db"}),
+        ("--vnfs none", {"vnfs": []}),
+    ],
+)
+def test_add_sends_only_what_was_given(api, ctl, options, sent):
+    ctl(f"add fine --replace {options}")
+    plain = {"name": "fine", "fail_open": False, "symmetric": True, "match": {}}
+    assert json.loads(api.asked[1]) == plain | sent
+
+
+def test_a_vnf_called_none_is_never_taken_for_an_exemption(api, ctl):
+    api.replies["/v1/topology"]["vnfs"].append("none")
+    assert ctl("add fine --vnfs none", status=2) == "stringerctl: a chain with VNFs needs a --rate"
+
+
+def test_a_draft_needs_a_controller_that_tells_its_free_ports(ctl):
+    assert "upgrade it" in ctl("draft", status=1)
+
+
 def test_a_change_says_how_many_rules_it_takes(api, ctl):
     apply = f"apply -f {PACKAGE / 'examples/chains.yaml'}"
     api.replies["/v1/chains"] = api.replies["/v1/servers/s1"] = difference(900, 1500, moved=["fine"])
@@ -208,13 +275,14 @@ def test_the_dashboard_shows_states_broken_paths_and_why_it_is_not_ready(api):
     if not any(map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
     api.replies["/readyz"], errors = (503, BLOCKED), []
+    add_endpoints(api)
     with open_page() as page:
         page.on("pageerror", errors.append)
         page.goto(f"{api.url}/#token=any")
         expect(page.get_by_role("alert").locator("li")).to_have_text(BLOCKED["reasons"], timeout=30_000)
         expect(page.locator("#status")).to_have_text("● Live")
         expect(page.locator("#summary")).to_contain_text("● 1 active, ◐ 1 degraded, ✕ 1 down, ○ 1 waiting")
-        expect(page.locator("#chains td:nth-child(3)")).to_have_text(
+        expect(page.locator("#chains td:nth-child(4)")).to_have_text(
             [
                 "● active",
                 "◐ degraded: s1 is silent ▲ over its rate",
@@ -226,9 +294,12 @@ def test_the_dashboard_shows_states_broken_paths_and_why_it_is_not_ready(api):
             ["100", "\N{EN DASH}", "\N{EN DASH}", "\N{EN DASH}", "1,234"]
         )
         expect(page.get_by_role("img", name="Server s1: up, runs nat, starting ids.")).to_be_visible()
-        for name, nodes in (("shaky", 6), ("cut", 4)):
+        for name, nodes in (("shaky", 8), ("cut", 6), ("fine", 6)):
             page.get_by_role("button", name=name, exact=True).click()
             expect(page.locator(".node.on-path")).to_have_count(nodes)
+        expect(page.get_by_role("img", name="Endpoint web: up")).to_contain_text("in")
+        expect(page.locator(".endpoint.node.broken")).to_have_text("db")
+        expect(page.get_by_role("img", name="Appliance s2: down")).to_be_visible()
         api.replies["/readyz"] = READY
         expect(page.locator("#not-ready")).to_be_hidden(timeout=30_000)
     assert errors == []
