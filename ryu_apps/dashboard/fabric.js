@@ -1,9 +1,9 @@
 // The drawing of the fabric.
 
-import { byId, count, fill, html, percent, say, svg } from "./elements.js";
+import { byId, count, fill, html, listed, percent, say, svg } from "./elements.js";
 import { arrange, linkShares } from "./layout.js";
 
-const HALF = 13, LEVELS = [0, 25, 50, 75, 90];
+const HALF = 13, PILL = 10, LEVELS = [0, 25, 50, 75, 90];
 const level = (ratio) => `level${LEVELS.filter((edge) => Math.round(ratio * 100) > edge).length}`;
 const canvas = byId("fabric");
 let current = null; // the one node that Tab reaches
@@ -13,25 +13,33 @@ export function drawFabric(topology, loads, chain) {
   const shares = linkShares(topology, chain);
   const load = new Map(loads.map((node) => [`${node.kind} ${node.name}`, node]));
   const crossed = new Set([...shares.keys()].flatMap((link) => [link.a.dpid, link.b.dpid]));
-  const servers = topology.servers.filter((server) => layout.serverAt.has(server.name));
+  const [servers, endpoints] = [topology.servers, topology.endpoints].map((all) => all.filter((part) => layout.attachedAt.has(part)));
+  const stops = [...servers.filter((server) => visits(server, chain).length), ...endpoints.filter((e) => role(e, chain))];
+  if (chain?.paths.length) for (const { dpid } of stops) crossed.add(dpid);
   const links = topology.links.filter((link) => layout.at.has(link.a.dpid) && layout.at.has(link.b.dpid));
   const nodes = [
     ...topology.switches.map((s) => switchNode(s, layout, load.get(`switch ${s.name}`), crossed.has(s.dpid))),
     ...servers.map((server) => serverNode(server, layout, load.get(`server ${server.name}`), chain)),
+    ...endpoints.map((endpoint) => endpointNode(endpoint, layout, chain)),
   ];
   (nodes.find((node) => node.dataset.key === current) ?? nodes[0])?.setAttribute("tabindex", 0);
+  // In a column these lie on each other, so those that carry the chain are drawn last.
+  const drops = [
+    ...servers.map((server) => [server, visits(server, chain).reduce((sum, visit) => sum + visit.share, 0)]),
+    ...endpoints.map((endpoint) => [endpoint, role(endpoint, chain) && chain.paths.length ? 1 : 0]),
+  ];
   canvas.classList.toggle("crowded", layout.stacked);
   canvas.setAttribute("width", layout.width);
   canvas.setAttribute("height", layout.height);
   fill(canvas, [
     svg("g", {}, [...layout.rows].map(([y, name]) => svg("text", { class: "layer", x: 0, y: y + 4 }, name))),
     svg("g", {}, links.map((link) => switchLink(link, layout, shares.get(link)))),
-    svg("g", {}, servers.map((server) => serverLink(server, layout, chain))),
-    svg("g", {}, topology.gateways.filter((g) => layout.at.has(g.dpid)).map((g) => gateway(g, layout, chain))),
+    svg("g", {}, drops.sort(([, one], [, other]) => one - other).map(([part, share]) => dropLink(part, layout, share))),
     svg("g", {}, nodes),
   ]);
   const faults = [
     ...links.filter((k) => k.state === "down").map((k) => `Link ${k.a.switch} to ${k.b.switch} is down.`),
+    ...topology.endpoints.filter((e) => e.state === "down").map((e) => `Endpoint ${e.name} is down.`),
     ...topology.faults.map((fault) => `Cabling: ${fault}.`),
   ];
   fill(byId("faults"), faults.slice(0, 12).map((fault) => html("li", {}, fault)));
@@ -50,22 +58,20 @@ function switchLink(link, layout, share) {
   return line({ x: a.x, y: a.y + rim }, { x: b.x, y: b.y - rim }, link.state !== "up", share);
 }
 
-function serverLink(server, layout, chain) {
-  const rack = layout.at.get(server.dpid), at = layout.serverAt.get(server.name);
-  const share = visits(server, chain).reduce((sum, visit) => sum + visit.share, 0);
-  if (!layout.stacked) return line(rack, at, server.state === "down", share);
-  const x = at.x - boxWidth(layout) / 2 - 3;
-  return line({ x, y: rack.y }, { x, y: at.y }, false, share);
+// From a switch to one of its servers or endpoints.
+function dropLink(part, layout, share) {
+  const from = layout.at.get(part.dpid), to = layout.attachedAt.get(part), broken = part.state === "down";
+  if (to.side) {
+    const [near, far] = [from.x + (to.side * boxWidth(layout)) / 2, to.x - (to.side * pillWidth(to, layout)) / 2];
+    return line({ x: near, y: from.y }, { x: far, y: to.y }, broken, share);
+  }
+  if (!layout.stacked) return line(from, to, broken, share);
+  const x = to.x - boxWidth(layout) / 2 - 3;
+  return line({ x, y: from.y }, { x, y: to.y }, false, share);
 }
 
-function gateway({ dpid, side, state }, layout, chain) {
-  const border = layout.at.get(dpid), sign = side === "inside" ? -1 : 1;
-  const end = { x: border.x + sign * 90, y: border.y };
-  return svg("g", {},
-    line(border, end, state !== "up", chain?.paths.length ? 1 : 0),
-    svg("text", { x: end.x + sign * 26, y: end.y + 4 }, side));
-}
-
+const role = ({ name }, chain) => (name === chain?.ingress ? "ingress" : name === chain?.egress ? "egress" : null);
+const pillWidth = ({ side }, layout) => (side ? 58 : layout.stacked ? boxWidth(layout) : Math.min(layout.pitch - 7, 72));
 const boxWidth = (layout) => Math.min(layout.pitch - 7, 54);
 const visits = (server, chain) =>
   (chain?.paths ?? []).flatMap((path) =>
@@ -100,11 +106,30 @@ function serverNode(server, layout, load, chain) {
     server.draining_vnfs.length && `draining ${server.draining_vnfs.join(" and ")}`].filter(Boolean).join(", ");
   // In a column there is no room for captions, so the VNF takes the place of the planned figure.
   const caption = layout.stacked && runs ? runs.slice(0, Math.floor(width / 6.5)) : null;
-  const at = layout.serverAt.get(server.name);
-  return node(`Server ${server.name}`, about, at, width, load, broken, steps.length, extras, caption);
+  const at = layout.attachedAt.get(server);
+  return node(`${server.appliance ? "Appliance" : "Server"} ${server.name}`, about, at, width, load, broken, steps.length, extras, caption);
 }
 
-function node(key, about, { x, y }, width, load, broken, onPath, extras, caption) {
+function endpointNode(endpoint, layout, chain) {
+  const at = layout.attachedAt.get(endpoint), width = pillWidth(at, layout), end = role(endpoint, chain);
+  const about = [endpoint.state, `port ${endpoint.port} of ${endpoint.switch}`, endpoint.mac ?? "MAC address not known",
+    `has ${listed(endpoint.prefixes) || "all other addresses"}`, end && `the ${end} of ${chain.name}`].filter(Boolean).join(", ");
+  const attributes = focusable(`Endpoint ${endpoint.name}`, `${about}.`, at, endpoint.state === "down", end);
+  return svg("g", { ...attributes, class: `${attributes.class} endpoint` },
+    svg("rect", { class: "frame", x: -width / 2, y: -PILL, width, height: 2 * PILL, rx: PILL }),
+    svg("text", { y: 4 }, fitted(endpoint.name, width + 4)),
+    end && svg("g", { class: "step", transform: `translate(${width / 2 - 8} ${-PILL - 2})` },
+      svg("rect", { x: -11, y: -6, width: 22, height: 12, rx: 6 }), svg("text", { y: 3.5 }, end === "ingress" ? "in" : "out")));
+}
+
+function focusable(key, about, { x, y }, broken, onPath) {
+  return {
+    class: `node${broken ? " broken" : ""}${onPath ? " on-path" : ""}`,
+    transform: `translate(${x} ${y})`, tabindex: -1, role: "img", "data-key": key, "aria-label": `${key}: ${about}`,
+  };
+}
+
+function node(key, about, at, width, load, broken, onPath, extras, caption) {
   const half = (top, ratio, kind, text) =>
     svg("g", { class: level(ratio ?? 0) },
       svg("rect", { x: -width / 2, y: top, width, height: HALF }),
@@ -113,11 +138,7 @@ function node(key, about, { x, y }, width, load, broken, onPath, extras, caption
     ? ` Planned ${count(load.planned_rate)} pkt/s (${percent(load.planned_utilization)}),` +
       ` measured ${count(load.measured_rate)} pkt/s (${percent(load.measured_utilization)}).`
     : "";
-  const attributes = {
-    class: `node${broken ? " broken" : ""}${onPath ? " on-path" : ""}`,
-    transform: `translate(${x} ${y})`, tabindex: -1, role: "img", "data-key": key, "aria-label": `${key}: ${about}.${figures}`,
-  };
-  return svg("g", attributes,
+  return svg("g", focusable(key, `${about}.${figures}`, at, broken, onPath),
     half(-HALF, load?.planned_utilization, "planned", caption),
     half(0, load?.measured_utilization, "measured"),
     svg("rect", { class: "frame", x: -width / 2, y: -HALF, width, height: 2 * HALF }),

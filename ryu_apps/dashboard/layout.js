@@ -1,9 +1,8 @@
 // Where each node of the fabric goes, and which links a chain's paths use.
 
-const MARGIN = 78, ROW = 76, STACKED_ROW = 30, NARROWEST = 38;
+const MARGIN = 78, ROW = 76, STACKED_ROW = 30, NARROWEST = 38, BESIDE = 104;
 
 const byName = (a, b) => a.name.localeCompare(b.name, "en", { numeric: true });
-const mean = (numbers) => numbers.reduce((sum, number) => sum + number, 0) / numbers.length;
 
 function grouped(items, key) {
   const groups = new Map();
@@ -20,7 +19,8 @@ function uplinks({ switches, links }, usable) {
 }
 
 // The switches in rows by depth, each group of equal switches centred over the groups below it.
-// Servers stand in a row under their rack if there is room, else in a column.
+// Servers and then endpoints stand in a row under their rack if there is room, else in a column.
+// The endpoints of a switch higher up stand beside it, and make its row taller.
 export function arrange(topology, available) {
   const up = uplinks(topology, (link) => link.state !== "miscabled");
   const switches = [...topology.switches].sort(byName);
@@ -29,33 +29,46 @@ export function arrange(topology, available) {
   const members = grouped(placed, (s) => groupOf.get(s.dpid));
   const above = (group) => groupOf.get(members.get(group).flatMap((s) => up.get(s.dpid) ?? [])[0]?.to);
   const below = grouped([...members.keys()], above);
-  const servers = grouped([...topology.servers].sort(byName), (server) => server.dpid);
+  const lowest = Math.max(-1, ...placed.map((s) => s.depth));
+  const raised = new Set(placed.filter((s) => s.depth < lowest).map((s) => s.dpid));
+  const endpoints = [...topology.endpoints].sort(byName);
+  const beside = grouped(endpoints.filter(({ dpid }) => raised.has(dpid)), ({ dpid }) => dpid);
+  const hanging = [...[...topology.servers].sort(byName), ...endpoints.filter(({ dpid }) => !raised.has(dpid))];
+  const under = grouped(hanging, ({ dpid }) => dpid);
 
-  const stacked = topology.servers.length * 64 > available - MARGIN;
-  const columns = (s) => (stacked ? 1 : (servers.get(s.dpid)?.length ?? 1));
+  const stacked = hanging.length * 64 > available - MARGIN;
+  const columns = (s) => (stacked ? 1 : (under.get(s.dpid)?.length ?? 1));
   const total = (items, measure) => items.reduce((sum, item) => sum + measure(item), 0);
-  const own = (group) => total(members.get(group), columns);
+  const room = (s) => (beside.has(s.dpid) ? Math.max(columns(s), stacked ? 8 : 5) : columns(s));
+  const own = (group) => total(members.get(group), room);
   const span = (group) => Math.max(own(group), total(below.get(group) ?? [], span));
   const roots = below.get(undefined) ?? [];
   const wide = Math.max(total(roots, span), total(spare, columns), 1);
   const pitch = Math.max((available - MARGIN) / wide, NARROWEST);
-  const bottom = Math.max(-1, ...placed.map((s) => s.depth)) + (spare.length ? 1 : 0);
+  const bottom = lowest + (spare.length ? 1 : 0);
+  const pairs = (row) => Math.max(1, ...placed.filter((s) => s.depth === row).map((s) => Math.ceil((beside.get(s.dpid)?.length ?? 0) / 2)));
+  const top = (row) => (row < 0 ? 32 : (row ? top(row - 1) + ROW : 32) + (pairs(row) - 1) * STACKED_ROW);
+  const levelOf = Array.from({ length: bottom + 1 }, (_, row) => top(row)), floor = top(bottom);
 
-  const at = new Map(), serverAt = new Map(), rows = new Map();
+  // `attachedAt` is by the server or endpoint itself, since a gateway may share its name with a server.
+  const at = new Map(), attachedAt = new Map(), rows = new Map();
   const place = (group, left, width, row) => {
-    const step = width / total(group, columns);
+    const step = width / total(group, room), y = levelOf[row];
     for (const s of group) {
-      const x = MARGIN + (left + (step * columns(s)) / 2) * pitch;
-      at.set(s.dpid, { x, y: 32 + row * ROW });
-      rows.set(32 + row * ROW, s.layer);
-      servers.get(s.dpid)?.forEach((server, index, { length }) => {
-        const y = 32 + bottom * ROW;
+      const x = MARGIN + (left + (step * room(s)) / 2) * pitch;
+      at.set(s.dpid, { x, y });
+      rows.set(y, s.layer);
+      under.get(s.dpid)?.forEach((part, index, { length }) => {
         const where = stacked
-          ? { x: x + 3, y: y + 42 + index * STACKED_ROW }
-          : { x: x + (index - (length - 1) / 2) * pitch, y: y + 62 };
-        serverAt.set(server.name, where);
+          ? { x: x + 3, y: floor + 42 + index * STACKED_ROW }
+          : { x: x + (index - (length - 1) / 2) * pitch, y: floor + 62 };
+        attachedAt.set(part, where);
       });
-      left += step * columns(s);
+      beside.get(s.dpid)?.forEach((endpoint, index) => {
+        const side = index % 2 ? 1 : -1, reach = Math.min(BESIDE, (step * room(s) * pitch) / 2 - 30);
+        attachedAt.set(endpoint, { x: x + side * reach, y: y - Math.floor(index / 2) * STACKED_ROW, side });
+      });
+      left += step * room(s);
     }
   };
   const placeAll = (groups, left) => {
@@ -67,10 +80,10 @@ export function arrange(topology, available) {
   };
   placeAll(roots, 0);
   place(spare, 0, wide, bottom);
-  const levels = [...serverAt.values()].map(({ y }) => y);
-  if (levels.length) rows.set(mean(levels), "servers");
-  const height = Math.max(32 + bottom * ROW, ...levels) + (stacked ? 20 : 48);
-  return { at, serverAt, rows, stacked, pitch, width: MARGIN + wide * pitch, height };
+  const levels = [...attachedAt.values()].filter(({ side }) => !side).map(({ y }) => y);
+  if (levels.length) rows.set(levels.reduce((a, b) => Math.min(a, b)), hanging.length > topology.servers.length ? "machines" : "servers");
+  const height = levels.reduce((a, b) => Math.max(a, b), floor) + (stacked ? 20 : 48);
+  return { at, attachedAt, rows, stacked, pitch, width: MARGIN + wide * pitch, height };
 }
 
 // The fraction of the chain's traffic on each link. Traffic climbs from both ends of a hop until they
@@ -80,7 +93,7 @@ export function linkShares(topology, chain) {
   const up = new Map(["down", "up"].flatMap((state) => [...uplinks(topology, (link) => link.state === state)]));
   const depth = new Map(topology.switches.map((s) => [s.dpid, s.depth]));
   const rack = new Map(topology.servers.map((server) => [server.name, server.dpid]));
-  const border = topology.gateways[0]?.dpid;
+  const switchOf = (name) => topology.endpoints.find((endpoint) => endpoint.name === name)?.dpid;
   const shares = new Map();
   const level = (front) => Math.max(...[...front.keys()].map((dpid) => depth.get(dpid) ?? 0));
   const climb = (front) => {
@@ -95,7 +108,7 @@ export function linkShares(topology, chain) {
     return next;
   };
   for (const path of chain?.paths ?? []) {
-    const stops = [border, ...path.servers.map((server) => rack.get(server)), border];
+    const stops = [switchOf(chain.ingress), ...path.servers.map((server) => rack.get(server)), switchOf(chain.egress)];
     stops.slice(1).forEach((stop, index) => {
       let [one, other] = [stop, stops[index]].map((dpid) => new Map([[dpid, path.share]]));
       while (one.size && other.size && ![...one.keys()].some((dpid) => other.has(dpid))) {

@@ -1,7 +1,7 @@
 // Polls the controller, and hands what it says to each part of the page.
 
 import { call, hasToken, readiness, setToken, takeTokenFromAddress } from "./api.js";
-import { STATES, drawChains, offerVnfs, setUpForm } from "./chains.js";
+import { STATES, drawChains, offerChoices, setUpForm } from "./chains.js";
 import { byId, count, fill, html, milliseconds, percent, say } from "./elements.js";
 import { drawFabric } from "./fabric.js";
 import { drawFrontier, setUpFrontier } from "./frontier.js";
@@ -55,8 +55,8 @@ function draw() {
   drawReadiness(controller);
   drawFabric(topology, nodes, chain);
   drawChains(chains, chain, actions);
-  offerVnfs(topology.vnfs);
-  const inputs = [placed.map((c) => [c.name, c.vnfs, c.planned_rate]), topology.servers.map((s) => s.state), summary["Links up"]];
+  offerChoices(topology);
+  const inputs = [placed.map((c) => [c.name, c.ingress, c.egress, c.vnfs, c.planned_rate]), topology.servers.map((s) => s.state), summary["Links up"]];
   drawFrontier(plan, JSON.stringify(inputs));
   fill(byId("events"), events.slice(0, 100).map(({ time, kind, message }) =>
     html("li", { class: kind === "failure" ? "bad" : "" },

@@ -35,7 +35,7 @@ def fill_form(page, **fields):
 
 def test_submit_a_chain_see_its_paths_apply_a_frontier_point_and_see_a_cut_link(lab, page):
     lab.call("PUT", "/v1/policy", {"time_limit": 2})
-    expect(page.locator("#fabric .node")).to_have_count(21 + 16)
+    expect(page.locator("#fabric .node")).to_have_count(21 + 16 + 2)
     fill_form(page, name="web", vnfs="nat > firewall", rate="1.2 kpps", ports="80-443")
     page.get_by_role("button", name="Preview").click()
     expect(page.locator("#outcome")).to_contain_text("web would fit")
@@ -67,6 +67,33 @@ def test_submit_a_chain_see_its_paths_apply_a_frontier_point_and_see_a_cut_link(
     assert page.errors == []
     assert all(url.startswith(lab.url) for url in page.requested)
     assert lab.token not in page.url
+
+
+@pytest.mark.slow
+def test_a_chain_between_hosts_is_drawn_from_its_ingress_to_its_egress(new_lab):
+    lab = new_lab("--k=2", "--hosts=2", "--no-border")
+    with open_page() as page:
+        page.goto(f"{lab.url}/#token={lab.token}")
+        expect(page.locator("#fabric .endpoint")).to_have_count(4)
+        on_path = page.locator(".node.on-path")
+
+        fill_form(page, name="across", vnfs="firewall", rate="10", ingress="h0-0-1", egress="h1-0-0")
+        page.get_by_role("button", name="Submit").click()
+        expect(page.locator("[data-key='row across'] .ends")).to_have_text("h0-0-1 → h1-0-0")
+        (server,) = lab.get("chains/across")["paths"][0]["servers"]
+        expect(page.locator("#paths")).to_have_text(f"100%: h0-0-1 → {server} → h1-0-0")
+        expect(on_path).to_have_count(5 + 1 + 2)
+        expect(page.locator("[data-key='Endpoint h1-0-0'] .step")).to_have_text("out")
+
+        fill_form(page, name="exempt", vnfs="none", rate="", egress="h0-0-0")
+        page.get_by_role("button", name="Submit").click()
+        expect(page.locator("#outcome")).to_contain_text("exempt is in force")
+        expect(on_path).to_have_count(3)
+        keys = on_path.evaluate_all("nodes => nodes.map(node => node.dataset.key)")
+        assert set(keys) == {"Switch tor0-0", "Endpoint h0-0-0", "Endpoint h0-0-1"}
+
+        lab.set_links(["h1-0-1-eth0"], "down", "h1-0-1")
+        expect(page.locator("#faults")).to_have_text("Endpoint h1-0-1 is down.")
 
 
 def test_it_works_by_keyboard_and_shows_names_as_plain_text(lab, page):
