@@ -92,7 +92,12 @@ def _reload(controller: Controller, hangups: list[None]) -> None:
         try:
             controller.reload()
         except NotReady:
-            hangups.append(None)
+            if controller.site.endpoint:
+                hangups.append(None)
+            else:
+                controller.journal.note(
+                    "failure", "A controller that began with no endpoints needs a restart"
+                )
         except (InputError, Refused) as error:
             controller.journal.note("failure", f"Reloading the site file failed: {error}")
 

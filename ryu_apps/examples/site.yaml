@@ -1,7 +1,8 @@
-# A site file for real switches and servers: here two racks of two servers. It names no link and no layer,
-# since the controller discovers those. Check it with `stringer-controller --check site.yaml`.
+# A site file for real switches and servers: here two racks, each with two servers and a host. It names no link
+# and no layer, since the controller discovers those. Check it with `stringer-controller --check site.yaml`.
 
-# The two routers between which the fabric sits, both on the border switch.
+# Optional: two routers, on any switches, which have every address that no endpoint below has.
+# A MAC address is optional too: it is learned, and followed if it changes.
 # A datapath id is written as `ovs-ofctl -O OpenFlow13 show BRIDGE` prints it.
 gateways:
   inside: {switch: "0000000000000001", port: 1, mac: "0a:00:00:00:00:01"}
@@ -42,6 +43,23 @@ servers:
     slots: 2            # may run two VNFs, which share its processor
     variables: {host: nfv4.example.net, interface: eth1, nat4: 203.0.113.4, nat6: "2001:db8::4"}
 
+# Hosts and other routers. Each may send only from its prefixes, so list a router's own address too.
+endpoints:
+  - {name: web, switch: "0000000000000011", port: 3, prefixes: [10.0.0.11]}
+  - {name: db, switch: "0000000000000012", port: 3, prefixes: [10.0.0.12]}
+
+# Addresses that VNFs own: here those that the servers' NATs use.
+vnf_prefixes: [203.0.113.0/29, "2001:db8::/125"]
+
+# VNFs that run without Stringer's doing.
+# appliances:
+#   - name: fw1
+#     vnf: firewall
+#     rate: 1 Mpps
+#     mode: bridge
+#     inside: {switch: "0000000000000012", port: 5}
+#     outside: {switch: "0000000000000012", port: 6}
+
 # Run on the controller, without a shell, to start and stop each instance.
 driver:
   timeout: 30
@@ -58,7 +76,7 @@ driver:
     - "--set=nat4={nat4}"
     - "--set=nat6={nat6}"
 
-unmatched: drop         # or pass: straight from one gateway to the other
+unmatched: drop         # or pass: straight to the endpoint that has the destination
 
 # The policy of a new controller. `stringerctl policy` changes it later.
 policy: {target_utilization: 0.7, time_limit: 10}
