@@ -27,6 +27,9 @@ def faults_of(request: ChainRequest, site: Site, chains: Collection[str]) -> Ite
     for position, vnf in enumerate(request.vnfs):
         if vnf not in site.vnf:
             yield Fault(f"vnfs[{position}]", unknown("VNF", vnf, site.vnf))
+    for limit in () if request.vnfs else ("max_latency", "max_hops", "apart_from"):
+        if getattr(request, limit):
+            yield Fault(limit, "cannot be kept, since nothing is planned for a chain without VNFs")
     yield from beyond_routing_appliances(request, site)
     for position, other in enumerate(request.apart_from):
         if other not in chains:

@@ -11,6 +11,7 @@ from stringer_engine.reading import WHOLE, StrictModel
 
 OBJECTIVES = ("max_servers", "beta", "target_utilization")
 Method = Literal["auto", "heuristic", "mip", "hierarchical", "round-robin", "random", "paper-mip"]
+PAPERS_METHODS = ("round-robin", "random", "paper-mip")
 
 
 class Policy(StrictModel):

@@ -10,7 +10,7 @@ from eventlet import tpool
 from eventlet.semaphore import Semaphore
 
 from ryu_apps.chains.state import State
-from ryu_apps.config.policy import Policy
+from ryu_apps.config.policy import PAPERS_METHODS, Policy
 from ryu_apps.config.site_file import Site
 from ryu_apps.control.reconciler import Phase, Reconciler
 from ryu_apps.planning.changes import Change, Deployment
@@ -100,11 +100,14 @@ class Optimizer:
 
     def _solve(self, start: Deployment, wanted: Callable[[], bool]) -> Plan:
         policy = start.state.policy
+        knows_no_endpoints = policy.method in PAPERS_METHODS and any(
+            c.ingress or c.egress for c in start.problem.chains
+        )
         job = partial(
             solve,
             start.problem,
             policy.objective,
-            method=policy.method,
+            method="auto" if knows_no_endpoints else policy.method,
             time_limit=policy.time_limit,
             current=start.plan.layout,
         )

@@ -15,7 +15,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The fabric is not discovered, so nothing is planned or repaired.
-          action: Check that the border switch is connected, with `stringerctl topology`.
+          action: Check that the endpoints' switches are connected, with `stringerctl topology`.
       - alert: StringerStoreNotWritable
         expr: stringer_store_writable == 0
         for: 1m
@@ -97,8 +97,8 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: The border's connection tracking has no room for new connections.
-          action: Look for a flood in stringer_chain_pins, or raise the border's conntrack limit.
+          summary: An edge switch's connection tracking has no room for new connections.
+          action: Look for a flood in stringer_chain_pins, or raise that switch's conntrack limit.
       - alert: StringerSwitchDown
         expr: stringer_switch_up == 0
         for: 2m

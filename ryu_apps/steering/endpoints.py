@@ -67,7 +67,11 @@ def mac_rules(site: Site, addressing: Addressing, macs: Mapping[str, int]) -> It
     everywhere = []
     for mac, name in holders.items():
         peer = addressing.zone(name)
-        everywhere.append(Rule(Stage.FRAME, Table.ADDRESSEE, 50, {"eth_dst": mac}, (Set(PEER, peer),)))
+        # Outside a VLAN the unlisted addresses are the gateways', whoever a host has been told has them.
+        where = TAGGED if site.default_owners and site.endpoint[name].prefixes else {}
+        everywhere.append(
+            Rule(Stage.FRAME, Table.ADDRESSEE, 50, {"eth_dst": mac, **where}, (Set(PEER, peer),))
+        )
         if any(network.version == 6 for network in site.endpoint[name].networks):
             everywhere += () if (local := _link_local(mac)) in site.owners.of else _owned(local, peer)
     for name, endpoint in site.endpoint.items():

@@ -360,7 +360,10 @@ class Table(IntEnum):
         leads_to=["ADDRESSEE", "SEND"],
     )
     ADDRESSEE = _table(
-        50, "edges", "Finds the endpoint that has the destination MAC address.", matches=["eth_dst"]
+        50,
+        "edges",
+        "Finds the endpoint that has the destination MAC address.",
+        matches=["vlan_vid", "eth_dst"],
     )
     SEND = _table(
         51,

@@ -146,7 +146,9 @@ class RequestSpec(ChainSpec):
     vnfs: Annotated[
         tuple[Name, ...], Field(max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_unless_blank)
     ] = Field(description="The VNF types that its traffic visits, in order. [] exempts it.")
-    rate: Rate | None = Field(default=None, validate_default=True, description="Optional if vnfs is [].")  # type: ignore[assignment]
+    rate: Rate | None = Field(
+        default_factory=lambda: ..., validate_default=True, description="Optional if vnfs is []."
+    )  # type: ignore[assignment]
     ingress: Name | None = Field(
         default=None, description="By default the endpoint whose prefixes hold the source, else inside."
     )
@@ -154,11 +156,14 @@ class RequestSpec(ChainSpec):
         default=None, description="By default the endpoint whose prefixes hold the destination, else outside."
     )
 
-    @field_validator("rate")
+    @field_validator("rate", mode="before")
     @classmethod
-    def _rate_to_plan_for(cls, rate: float | str | None, info: ValidationInfo) -> float | str | None:
-        if rate is None and info.data.get("vnfs") != ():
-            raise ValueError("is required")
+    def _rate_to_plan_for(cls, rate: object, info: ValidationInfo) -> object:
+        """An ellipsis stands for one that was left out."""
+        if info.data.get("vnfs") == ():
+            return None if rate is ... else rate
+        if rate is ... or rate is None:
+            raise ValueError("is required" if rate else "must be a number, not empty")
         return rate
 
     def to_chain(self, packet_size: int) -> Chain:

@@ -66,7 +66,7 @@ def test_a_chain_is_previewed_created_edited_and_deleted(api):
         ({"vnfs": ["nat", "firewal"]}, "vnfs[1]", "'firewall'"),
         ({"vnfs": ["nat"] * 1000}, "vnfs", "limit of 32"),
         ({"vnfs": " "}, "vnfs", "must not be empty"),
-        ({"rate": None}, "rate", "is required"),
+        ({"rate": None}, "rate", "not empty"),
         ({"ingress": "insde"}, "ingress", "'inside'"),
         ({"egress": "inside"}, "egress", "begin and end at inside"),
         ({"rate": -1}, "rate", ""),

@@ -60,7 +60,8 @@ def test_the_layers_are_the_same_wherever_the_endpoints_are(shape, k):
     routers = [
         {**gateway, "name": f"r{n}", "prefixes": [f"10.{n}.0.0/16"]} for n, gateway in enumerate(gateways, 1)
     ]
-    assert layers(bordered, gateways=None, endpoints=routers) == (tree, named)
+    if shape != "leaf-spine":  # where only the gateways tell a border from a leaf with hosts alone
+        assert layers(bordered, gateways=None, endpoints=routers) == (tree, named)
 
     named.pop("border", None)
     assert layers(borderless) == (tree, named)
@@ -148,6 +149,7 @@ def test_each_chain_takes_only_the_traffic_of_its_own_two_endpoints():
         (True, {"destination": "10.9.0.1", "egress": B}, "egress", "list it in vnf_prefixes"),
         (True, {"source": "10.3.0.1"}, "match.source_ip_prefix", "belongs to the VNFs"),
         (True, {"source": A, "destination": A}, "egress", f"begin and end at {A}"),
+        (True, {"vnfs": "", "max_latency": 1}, "max_latency", "nothing is planned"),
         (True, {"ingress": "h0-O"}, "ingress", "unknown endpoint"),
         (False, {"destination": B}, "ingress", "no source prefix and there is no inside gateway"),
         (
@@ -162,6 +164,13 @@ def test_a_chain_that_could_carry_nothing_is_refused_with_the_cause(border, fiel
     reply = client_of(with_hosts(border)[0]).post("/v1/chains", json=chain(**fields))
     assert (reply.status_code, reply.json["errors"][0]["field"]) == (422, field)
     assert cause in reply.json["detail"]
+
+
+def test_no_mac_address_leads_a_gateways_traffic_to_a_host():
+    rig, _ = with_hosts(unmatched="pass")
+    for destination, receiver in ((B, B), ("10.2.0.1", "internet")):
+        misled = packet(A, destination) | {"eth_dst": rig.site.endpoint[C].mac}
+        assert rig.network.send(misled, A).receiver == receiver
 
 
 def test_naming_an_endpoint_and_naming_its_address_are_the_same_match():
@@ -272,3 +281,16 @@ def test_a_connection_that_the_egress_opens_takes_its_clients_instances_after_a_
     for flow, connection in enumerate(first):
         opening = with_flags(reply_to(segment(flow, 80, "S") | {"tcp_src": 2000}), "S")
         assert apart.network.send(opening, "internet").visits == connection.visits
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [({"vnfs": ["box", "ids", "box"]}, "only once"), ({"symmetric": False}, "must be true for TCP")],
+)
+def test_a_chain_whose_tags_a_routing_appliance_would_lose_is_refused(fields, cause):
+    side = {"switch": "0x1", "port": 50, "mac": "0a:00:00:00:00:09", "address": "192.168.0.1"}
+    rig = Rig(
+        "leaf-spine", appliances=[{"name": "r", "vnf": "box", "rate": 9, "mode": "router", "inside": side}]
+    )
+    reply = client_of(rig).post("/v1/chains", json=request("c", "box", 1, "tcp", 80) | fields)
+    assert reply.status_code == 422 and cause in reply.json["detail"]

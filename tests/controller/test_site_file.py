@@ -4,8 +4,10 @@ from pathlib import Path
 import pytest
 
 import ryu_apps
-from ryu_apps.config.site_file import read_site
+from ryu_apps.config.site_file import parse_site, read_site
 from stringer_engine.inputs.errors import InputError
+from tests.controller.model.rig import site_document
+from topologies.blueprints import SHAPES, cable
 
 EXAMPLE = Path(ryu_apps.__file__).with_name("examples") / "site.yaml"
 
@@ -80,3 +82,42 @@ def test_yaml_makes_nothing_else_of_a_name_or_a_mac_address(edited):
 def test_a_fault_is_named_with_its_file_and_field(edited, old, new, message):
     with pytest.raises(InputError, match=r"(?s)site\.yaml.*" + re.escape(message)):
         edited(old, new)
+
+
+HOST = {"name": "h1", "switch": "0x11", "port": 40, "prefixes": ["10.0.0.1"]}
+BOX = {"name": "box", "vnf": "dpi", "rate": 10, "mode": "bridge", "inside": {"switch": "0x11", "port": 41}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"endpoints": [HOST | {"prefixes": []}]}, "endpoints[0]: h1 needs prefixes"),
+        ({"endpoints": [HOST | {"prefixes": ["10.0.0.1/8"]}]}, "write 10.0.0.0/8 or 10.0.0.1"),
+        ({"endpoints": [HOST | {"prefixes": ["224.0.0.5"]}]}, "endpoints[0].prefixes[0]: is multicast"),
+        ({"endpoints": [HOST, HOST | {"name": "h2", "port": 42}]}, "taken by endpoints[0].prefixes[0]"),
+        ({"endpoints": [HOST], "vnf_prefixes": ["10.0.0.1"]}, "vnf_prefixes[0]: is already taken"),
+        (
+            {"endpoints": [HOST | {"name": "inside"}]},
+            "endpoints[0].name: is already taken by gateways.inside",
+        ),
+        ({"endpoints": [HOST | {"name": "s0-0"}]}, "endpoints[0].name: is already taken by servers[0].name"),
+        ({"endpoints": [HOST], "gateways": None}, "unless there are two endpoints"),
+        ({"endpoints": [HOST | {"port": 41}], "appliances": [BOX]}, "taken by endpoints[0].port"),
+        ({"appliances": [BOX | {"mode": "router"}]}, "needs a mac and an address"),
+        ({"appliances": [BOX | {"outside": {"switch": "0x12", "port": 1}}]}, "on one switch"),
+        ({"appliances": [BOX | {"outside": BOX["inside"]}]}, "appliances[0].outside.port: is already taken"),
+    ],
+)
+def test_a_fault_in_an_endpoint_or_an_appliance_is_named(keys, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        parse_site(site_document(cable(SHAPES["leaf-spine"](2))) | keys)
+
+
+def test_an_appliance_runs_only_its_own_vnf_and_a_server_only_the_listed_ones():
+    appliances = [BOX, BOX | {"name": "fw", "vnf": "firewall", "inside": {"switch": "0x11", "port": 42}}]
+    site = parse_site(site_document(cable(SHAPES["leaf-spine"](2))) | {"appliances": appliances})
+    rates = {
+        host: [site.rate_of(host, vnf) for vnf in ("dpi", "firewall", "ids")]
+        for host in ("box", "fw", "s0-0")
+    }
+    assert rates == {"box": [10, 0, 0], "fw": [0, 10, 0], "s0-0": [0, 1000, 1000]}

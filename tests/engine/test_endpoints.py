@@ -148,6 +148,16 @@ def test_a_problem_file_keeps_its_endpoints():
     assert "ingress" not in ChainSpec.model_fields
 
 
+def test_a_controllers_list_may_name_its_gateways_and_exempt_traffic(tmp_path):
+    listed = tmp_path / "chains.yaml"
+    listed.write_text(
+        "- {name: x, vnfs: [a], rate: 1, ingress: outside, egress: h1}\n- {name: y, vnfs: []}\n"
+    )
+    assert [(c.name, c.ingress, c.egress) for c in parse_problem(DOCUMENT, "", listed).chains] == [
+        ("x", None, "h1")
+    ]
+
+
 def test_a_table_has_columns_for_the_ends(tmp_path):
     table = tmp_path / "chains.csv"
     table.write_text("Name,VNFs,Rate,Ingress,Egress\nx,a,1,h1,h2\ny,a,1,,h1\n")
