@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -18,7 +18,7 @@ from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.appliances import appliance_rules
 from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules, classifier_rules
 from ryu_apps.steering.edges import edge_rules
-from ryu_apps.steering.endpoints import endpoint_rules, mac_rules
+from ryu_apps.steering.endpoints import endpoint_rules, mac_holders, mac_rules
 from ryu_apps.steering.roles import role_rules, roles_of
 from ryu_apps.steering.rules import Meter, Placed, Rule
 from ryu_apps.steering.spreading import way_bits
@@ -104,6 +104,7 @@ class RuleBook:
         self._targets = sorted({port.switch for port in site.edge_ports})
         self._addresses = [addressing.of_switch(target) for target in self._targets]
         self._routed: object = None
+        self._macs: object = None
         self._towards: dict[int, tuple[object, routes.Towards]] = {}
         self._hops: dict[int, tuple[tuple[int, int], dict[routes.NextHops, int]]] = {}
         self._choices: dict[tuple[int, routes.NextHops], list[Rule]] = {}
@@ -124,7 +125,8 @@ class RuleBook:
         self._part("appliances", None, lambda: appliance_rules(site, addressing))
         self._part("edges", (way_bits(fabric), inherited), lambda: edge_rules(fabric, addressing, inherited))
         self._part("endpoints", None, lambda: endpoint_rules(site, addressing))
-        self._part("macs", macs, lambda: mac_rules(site, addressing, macs))
+        if macs is not self._macs:
+            self._readdress(macs)
         self._part("roles", roles := roles_of(state), lambda: role_rules(roles, site, addressing))
         self._part("launches", set(unrecorded), lambda: launch_rules(unrecorded, site, addressing))
         if fabric.graph is not self._routed:
@@ -185,6 +187,15 @@ class RuleBook:
             self._take_out(old[1] if old else ())
             self._parts[name] = basis, tuple(paced(make()))
             self._put_in(self._parts[name][1])
+
+    def _readdress(self, macs: Mapping[str, int]) -> None:
+        holders = mac_holders(self.site, macs)
+        for name, endpoint in paced(self.site.endpoint.items()):
+            basis = macs.get(name), name in holders
+            self._part(
+                f"mac of {name}", basis, partial(mac_rules, endpoint, *basis, self.site, self.addressing)
+            )
+        self._macs = macs
 
     def _reroute(self, fabric: Fabric) -> None:
         """Only the switches from which some destination now lies another way get new rules."""

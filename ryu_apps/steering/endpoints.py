@@ -14,6 +14,8 @@ from ryu_apps.steering.neighbours import (
     ANSWER_ARP,
     ARP_REQUEST,
     BROADCAST,
+    ICMP,
+    ICMPV6,
     NEIGHBOUR_MESSAGES,
     SOLICITATION,
 )
@@ -41,12 +43,16 @@ from ryu_apps.steering.transit import port_meter
 REPORT_RATE = 20
 BY_HEADER, BY_TARGET, UNSPECIFIED = 100, 300, 500
 """Priorities, to which a prefix's length is added."""
+ICMP_ERRORS: tuple[Match, ...] = (
+    *({**ICMP, "icmpv4_type": kind} for kind in (3, 11, 12)),
+    *({**ICMPV6, "icmpv6_type": kind} for kind in (1, 2, 3, 4)),
+)
 
 
 def endpoint_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
     """Those that no MAC address has a part in."""
     everywhere = [
-        *_unspecified(site),
+        *_unlisted(site),
         Rule(Stage.FRAME, Table.ADDRESSEE, 100, {"eth_dst": FABRIC_MAC}, (Set(PEER, NOBODY),)),
     ]
     for network, owner in site.owners.of.items():
@@ -58,38 +64,44 @@ def endpoint_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
     yield from itertools.product(site.endpoints_on, everywhere)
 
 
-def mac_rules(site: Site, addressing: Addressing, macs: Mapping[str, int]) -> Iterator[Placed]:
-    """`macs` go oldest first. Of two endpoints that use one address, it leads to the gateway or the older."""
-    holders = {mac: name for name, mac in reversed(list(macs.items())) if name in site.endpoint}
-    holders |= {macs[name]: name for name in site.default_owners if name in macs}
-    if len(shared := [macs.get(name) for name in site.default_owners]) > len(set(shared)):
-        holders.pop(shared[0] or 0, None)
-    everywhere = []
-    for mac, name in holders.items():
-        peer = addressing.zone(name)
+def mac_holders(site: Site, macs: Mapping[str, int]) -> set[str]:
+    """The endpoints to which their MAC address leads: of two that use one, the gateway or the older."""
+    holders = {mac: name for name, mac in reversed(list(macs.items()))}
+    gateways = {macs[name]: name for name in site.default_owners if name in macs}
+    if len(gateways) < sum(name in macs for name in site.default_owners):
+        return {name for mac, name in holders.items() if mac not in gateways}
+    return set((holders | gateways).values())
+
+
+def mac_rules(
+    endpoint: SiteEndpoint, mac: int | None, is_holder: bool, site: Site, addressing: Addressing
+) -> Iterator[Placed]:
+    zone = addressing.zone(endpoint.name)
+    sent: Match = {"eth_src": (PASSED | zone << PATH_OFFSET, 0xFFFF_FFFF_0000)}
+    everywhere = [Rule(Stage.FRAME, Table.SIGN, 100, sent, (Set("eth_src", mac or FABRIC_MAC),))]
+    if mac and is_holder:
         # Outside a VLAN the unlisted addresses are the gateways', whoever a host has been told has them.
-        where = TAGGED if site.default_owners and site.endpoint[name].prefixes else {}
+        where = TAGGED if site.default_owners and endpoint.prefixes else {}
         everywhere.append(
-            Rule(Stage.FRAME, Table.ADDRESSEE, 50, {"eth_dst": mac, **where}, (Set(PEER, peer),))
+            Rule(Stage.FRAME, Table.ADDRESSEE, 50, {"eth_dst": mac, **where}, (Set(PEER, zone),))
         )
-        if any(network.version == 6 for network in site.endpoint[name].networks):
-            everywhere += () if (local := _link_local(mac)) in site.owners.of else _owned(local, peer)
-    for name, endpoint in site.endpoint.items():
-        zone, known = addressing.zone(name), macs.get(name)
-        sent: Match = {"eth_src": (PASSED | zone << PATH_OFFSET, 0xFFFF_FFFF_0000)}
-        everywhere.append(Rule(Stage.FRAME, Table.SIGN, 100, sent, (Set("eth_src", known or FABRIC_MAC),)))
-        deliver = (
-            Resubmit(Table.SIGN),
-            Set("eth_dst", known or BROADCAST),
-            Resubmit(Table.GROUP),
-            Output(endpoint.port),
-        )
-        for rule in (
-            Rule(Stage.FRAME, Table.DELIVER, 100, {ENDPOINT: zone}, deliver),
-            *_watch(endpoint, known, site),
+        if (
+            any(n.version == 6 for n in endpoint.networks)
+            and (local := _link_local(mac)) not in site.owners.of
         ):
-            yield endpoint.switch, rule
+            everywhere += _owned(local, zone)
     yield from itertools.product(site.endpoints_on, everywhere)
+    deliver = (
+        Resubmit(Table.SIGN),
+        Set("eth_dst", mac or BROADCAST),
+        Resubmit(Table.GROUP),
+        Output(endpoint.port),
+    )
+    for rule in (
+        Rule(Stage.FRAME, Table.DELIVER, 100, {ENDPOINT: zone}, deliver),
+        *_watch(endpoint, mac, site),
+    ):
+        yield endpoint.switch, rule
 
 
 def _own(endpoint: SiteEndpoint, site: Site, addressing: Addressing) -> Iterator[Rule | Meter]:
@@ -177,13 +189,16 @@ def _owned(network: Network, peer: int) -> Iterator[Rule]:
         yield rule(Table.DESTINATION, BY_HEADER, {"eth_type": ARP}, "arp_tpa", owner)
 
 
-def _unspecified(site: Site) -> Iterator[Rule]:
+def _unlisted(site: Site) -> Iterator[Rule]:
     """Anyone may ask whether an address is free, and an advertisement is judged by its target alone."""
     if site.owners.of:
         asking: tuple[Match, ...] = ({**ARP_REQUEST, "arp_spa": 0}, {**SOLICITATION, "ipv6_src": 0})
         for match in asking:
             yield Rule(Stage.FRAME, Table.SOURCE, UNSPECIFIED, match, (Copy(ENDPOINT, PEER, 16),))
         yield Rule(Stage.FRAME, Table.SOURCE, BY_TARGET, ADVERTISEMENT)
+        # A router beyond an endpoint reports errors from an address of its own.
+        for error in ICMP_ERRORS:
+            yield Rule(Stage.FRAME, Table.SCREEN, 50, {**error, PEER: 0}, goto=Table.ADMIT)
 
 
 def _link_local(mac: int) -> Network:

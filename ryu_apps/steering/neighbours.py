@@ -5,6 +5,7 @@ from ryu_apps.steering.rules import ARP, ETHERTYPE, IN_PORT, Action, Copy, Match
 from ryu_apps.steering.tables import MIXER
 
 BROADCAST = 0xFFFF_FFFF_FFFF
+ICMP: Match = {"eth_type": ETHERTYPE[4], "ip_proto": 1}
 ICMPV6: Match = {"eth_type": ETHERTYPE[6], "ip_proto": 58}
 ARP_REQUEST: Match = {"eth_type": ARP, "arp_op": 1}
 ARP_REPLY: Match = {"eth_type": ARP, "arp_op": 2}

@@ -118,7 +118,7 @@ class Table(IntEnum):
         16,
         "edges",
         "Drops what an endpoint sends from another's address.",
-        matches=[ENDPOINT, PEER],
+        matches=["eth_type", "ip_proto", "icmpv4_type", "icmpv6_type", ENDPOINT, PEER],
         leads_to=["SENDER", "ADMIT"],
     )
     SENDER = _table(

@@ -7,7 +7,17 @@ from collections import defaultdict
 
 import pytest
 
-from tests.lab.wire import UDP, Capture, carries, client_socket, connect, ipv4, listening, raw_socket
+from tests.lab.wire import (
+    UDP,
+    Capture,
+    carries,
+    checksum,
+    client_socket,
+    connect,
+    ipv4,
+    listening,
+    raw_socket,
+)
 from topologies.flows import Traffic
 from topologies.lab.errors import LabError, wait_for
 from topologies.lab.faults import cut_link, dead_server
@@ -155,6 +165,19 @@ def test_a_connection_between_hosts_gets_nat_fragments_errors_and_refusals(lab, 
                 flow.connect((to, 7001))
                 flow.send(b"anyone?")
                 flow.recv(1)
+
+
+def test_an_error_from_a_router_beyond_an_endpoint_follows_its_connection(lab):
+    deploy(lab, request("c", "firewall nat", 10, "udp", 5000, ingress=A, egress=B))
+    with Capture(lab, [B]) as capture, client_socket(lab, host=A) as flow, raw_socket(lab, B) as link:
+        with client_socket(lab, 5000, host=B):
+            flow.connect((address(lab, B), 5000))
+            flow.send(b"too far")
+            quoted = capture.wait_for(b"too far")[0].frame[14:42]
+        error = b"\3\x0d" + checksum(b"\3\x0d" + quoted) + bytes(4) + quoted
+        link.send(mac(lab, A) + mac(lab, B) + ipv4(1, "198.51.100.1", error, socket.inet_ntoa(quoted[12:16])))
+        with pytest.raises(OSError, match="No route to host"):
+            flow.recv(1)
 
 
 def test_two_hosts_each_open_connections_through_their_own_chain(lab):

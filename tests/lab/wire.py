@@ -119,17 +119,17 @@ def first_packet(protocol, source, port):
     segment = struct.pack("!HH", source[1], port) + rest
     if protocol == TCP:
         ends = socket.inet_aton(source[0]) + socket.inet_aton("10.2.0.1")
-        segment = segment[:16] + _checksum(ends + struct.pack("!HH", TCP, 20) + segment) + segment[18:]
+        segment = segment[:16] + checksum(ends + struct.pack("!HH", TCP, 20) + segment) + segment[18:]
     return bytes.fromhex("0a0000000002 0a0000000001") + ipv4(protocol, source[0], segment)
 
 
 def ipv4(protocol, source, payload, destination="10.2.0.1"):
     addresses = socket.inet_aton(source) + socket.inet_aton(destination)
     header = struct.pack("!BBHIBBH8s", 0x45, 0, 20 + len(payload), 0, 64, protocol, 0, addresses)
-    return b"\x08\x00" + header[:10] + _checksum(header) + header[12:] + payload
+    return b"\x08\x00" + header[:10] + checksum(header) + header[12:] + payload
 
 
-def _checksum(data):
+def checksum(data):
     return struct.pack("!H", -sum(struct.unpack(f"!{len(data) // 2}H", data)) % 0xFFFF)
 
 
