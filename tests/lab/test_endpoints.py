@@ -276,7 +276,7 @@ def test_no_host_takes_anothers_address_or_forges_a_tag(lab):
         assert [(seen.host, seen.frame[:6]) for seen in capture.wait_for(b"tagged")] == [(B, victim)]
         assert pings(lab, A, b)
         assert arrivals(capture, b"forged") == []
-    assert pings(lab, C, a)
+    wait_for(lambda: pings(lab, C, a, "-W0.3"), "the forger to be given its own MAC address again")
 
 
 def test_a_replaced_host_or_router_is_followed_and_remembered(lab):
