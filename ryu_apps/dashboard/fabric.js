@@ -118,8 +118,8 @@ function endpointNode(endpoint, layout, chain) {
   return svg("g", { ...attributes, class: `${attributes.class} endpoint` },
     svg("rect", { class: "frame", x: -width / 2, y: -PILL, width, height: 2 * PILL, rx: PILL }),
     svg("text", { y: 4 }, fitted(endpoint.name, width + 4)),
-    end && svg("g", { class: "step", transform: `translate(${width / 2 - 8} ${-PILL - 2})` },
-      svg("rect", { x: -11, y: -6, width: 22, height: 12, rx: 6 }), svg("text", { y: 3.5 }, end === "ingress" ? "in" : "out")));
+    end && svg("g", { class: "step", transform: `translate(${width / 2 - 10} ${-PILL - 2})` },
+      svg("rect", { x: -13, y: -6, width: 26, height: 12, rx: 6 }), svg("text", { y: 3.5 }, end === "ingress" ? "in" : "out")));
 }
 
 function focusable(key, about, { x, y }, broken, onPath) {

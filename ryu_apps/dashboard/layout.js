@@ -1,6 +1,6 @@
 // Where each node of the fabric goes, and which links a chain's paths use.
 
-const MARGIN = 78, ROW = 76, STACKED_ROW = 30, NARROWEST = 38, BESIDE = 104;
+const MARGIN = 78, ROW = 76, STACKED_ROW = 30, NARROWEST = 38, NAMED = 52, BESIDE = 104;
 
 const byName = (a, b) => a.name.localeCompare(b.name, "en", { numeric: true });
 
@@ -34,9 +34,9 @@ export function arrange(topology, available) {
   const endpoints = [...topology.endpoints].sort(byName);
   const beside = grouped(endpoints.filter(({ dpid }) => raised.has(dpid)), ({ dpid }) => dpid);
   const hanging = [...[...topology.servers].sort(byName), ...endpoints.filter(({ dpid }) => !raised.has(dpid))];
-  const under = grouped(hanging, ({ dpid }) => dpid);
+  const under = grouped(hanging, ({ dpid }) => dpid), hasHosts = hanging.length > topology.servers.length;
 
-  const stacked = hanging.length * 64 > available - MARGIN;
+  const stacked = hanging.length * NAMED > available - MARGIN;
   const columns = (s) => (stacked ? 1 : (under.get(s.dpid)?.length ?? 1));
   const total = (items, measure) => items.reduce((sum, item) => sum + measure(item), 0);
   const room = (s) => (beside.has(s.dpid) ? Math.max(columns(s), stacked ? 8 : 5) : columns(s));
@@ -44,7 +44,7 @@ export function arrange(topology, available) {
   const span = (group) => Math.max(own(group), total(below.get(group) ?? [], span));
   const roots = below.get(undefined) ?? [];
   const wide = Math.max(total(roots, span), total(spare, columns), 1);
-  const pitch = Math.max((available - MARGIN) / wide, NARROWEST);
+  const pitch = Math.max((available - MARGIN) / wide, hasHosts ? NAMED : NARROWEST);
   const bottom = lowest + (spare.length ? 1 : 0);
   const pairs = (row) => Math.max(1, ...placed.filter((s) => s.depth === row).map((s) => Math.ceil((beside.get(s.dpid)?.length ?? 0) / 2)));
   const top = (row) => (row < 0 ? 32 : (row ? top(row - 1) + ROW : 32) + (pairs(row) - 1) * STACKED_ROW);
@@ -81,7 +81,7 @@ export function arrange(topology, available) {
   placeAll(roots, 0);
   place(spare, 0, wide, bottom);
   const levels = [...attachedAt.values()].filter(({ side }) => !side).map(({ y }) => y);
-  if (levels.length) rows.set(levels.reduce((a, b) => Math.min(a, b)), hanging.length > topology.servers.length ? "machines" : "servers");
+  if (levels.length) rows.set(levels.reduce((a, b) => Math.min(a, b)), hasHosts ? "machines" : "servers");
   const height = levels.reduce((a, b) => Math.max(a, b), floor) + (stacked ? 20 : 48);
   return { at, attachedAt, rows, stacked, pitch, width: MARGIN + wide * pitch, height };
 }
