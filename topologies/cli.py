@@ -97,6 +97,8 @@ def _launch(options: dict[str, Any], body: Callable[[Lab, Any], int], interactiv
     unmatched = options["unmatched"] or ("pass" if _is_custom(options) else "drop")
     settings = Settings(servers, options["catalog"], options["rates"], unmatched)
     rest = {name: options[name] for name in ("shuffle", "port", "framework", "datapath")}
+    # Under sudo, PATH lacks the environment that holds stringerctl and stringer-lab.
+    os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")
     sys.exit(run_lab(Options(make_topo, settings, **rest), body, interactive))
 
 
@@ -126,7 +128,7 @@ def _make_room_for_samples(options: dict[str, Any]) -> None:
     if options["k"] < 4:
         raise click.BadParameter("the sample chains need more servers: use 4 or more", param_hint="--k")
     if options["hosts"] is None:
-        options["hosts"] = 0
+        options["hosts"] = 1
 
 
 @click.group()
@@ -162,6 +164,7 @@ def up(samples: bool, **options: Any) -> None:
         running = start_samples(lab, seconds=24 * 3600) if samples else {}
         click.echo(f"Dashboard: {lab.url}/#token={lab.token}")
         click.echo(f"For stringerctl: export STRINGER_URL={lab.url} STRINGER_TOKEN={lab.token}")
+        CLI.identchars += "-"  # or a command could not begin with a host such as h0-0-0
         CLI(net)
         for traffic in reversed(running.values()):
             traffic.stop()
@@ -177,8 +180,6 @@ def run(command: tuple[str, ...], **options: Any) -> None:
     """Run COMMAND with the lab up and STRINGER_URL and STRINGER_TOKEN set; exit with its status."""
 
     def call(_lab: Lab, _net: Any) -> int:
-        # Under sudo, PATH lacks the environment that holds stringerctl and stringer-lab.
-        os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")
         try:
             return exit_status(subprocess.call(command))
         except OSError as error:

@@ -112,8 +112,7 @@ def run_demo(lab: Lab) -> int:
     reports = {name: traffic.stop() for name, traffic in reversed(running.items())}
 
     table, disagreeing = compare_nodes(nodes)
-    console.print(table)
-    console.print(_chain_table(chains, reports))
+    console.print("", table, "", _chain_table(chains, reports), "")
     disagreeing += [name for name in names if _delivered(reports[name]) < 0.99]
     if disagreeing:
         console.print(f"Plan and measurement disagree at: {', '.join(disagreeing)}", style="bold red")
@@ -162,11 +161,12 @@ def compare_nodes(nodes: list[dict[str, Any]]) -> tuple[Table, list[str]]:
 
 
 def _chain_table(chains: list[dict[str, Any]], reports: dict[str, dict[str, Any]]) -> Table:
-    table = _table("Chain", "VNFs", ">Paths", ">Delivered", ">Predicted latency")
+    table = _table("Chain", "Endpoints", "VNFs", ">Paths", ">Delivered", ">Predicted\nlatency")
     for chain in chains:
         delivered, latency = _delivered(reports[chain["name"]]), chain["latency"] * 1000
         table.add_row(
             chain["name"],
+            f"{chain['ingress']} > {chain['egress']}",
             " > ".join(chain["vnfs"]),
             str(len(chain["paths"])),
             f"{delivered:.1%}",
@@ -183,7 +183,7 @@ def _delivered(report: dict[str, Any]) -> float:
 
 
 def _table(*headings: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD)
+    table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
     for heading in headings:
         table.add_column(heading.lstrip(">"), justify="right" if heading.startswith(">") else "left")
     return table

@@ -50,7 +50,8 @@ def test_the_demo_passes_and_leaves_nothing(marked):
     demo = run(LAB, "demo", env=marked[0])
     assert demo.returncode == 0, demo.stdout + demo.stderr
     assert "LLDP found 36 links" in demo.stdout
-    assert re.search(r"web +balancer > nat > firewall +\d+ +100.0% +[\d.]+ ms", demo.stdout)
+    assert re.search(r"web +inside > outside +balancer > nat > firewall +\d+ +100.0% +[\d.]+ ms", demo.stdout)
+    assert re.search(r"backup +h0-0-0 > h3-1-0 +firewall +\d+ +100.0% +[\d.]+ ms", demo.stdout)
 
 
 def test_the_demo_objects_to_a_load_that_is_not_the_planned_one():
@@ -106,11 +107,11 @@ def test_up_prints_an_address_that_works_outside_the_lab(marked):
         url, token = next(line for line in lab.stdout if "Dashboard" in line).split()[1].split("/#token=")
         ctl = [LAB.replace("stringer-lab", "stringerctl"), f"--url={url}", f"--token={token}", "--json"]
         wait_for(
-            lambda: [bool(c["measured_rate"]) for c in json.loads(run(*ctl, "chains").stdout)] == [True] * 3,
+            lambda: [bool(c["measured_rate"]) for c in json.loads(run(*ctl, "chains").stdout)] == [True] * 4,
             "the sample traffic",
         )
-        output = lab.communicate("client ip address\nexit\n")[0]
-    assert (lab.returncode, "10.1.0.1" in output, "Traceback" in output) == (0, True, False)
+        output = lab.communicate("h0-0 ip address\nexit\n")[0]
+    assert (lab.returncode, "10.4.0.1" in output, "Traceback" in output) == (0, True, False)
 
 
 def test_a_missing_prerequisite_gets_one_line_that_says_what_to_do(tmp_path):

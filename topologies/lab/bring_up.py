@@ -45,7 +45,7 @@ def start_stringer(
     framework: str = "auto",
 ) -> subprocess.Popen[bytes]:
     """Start the controller, and wait until it has found every link."""
-    conntrack.set_timeouts(datapath, len(site.get("endpoints", ())), undo)
+    conntrack.set_timeouts(datapath, net.switches[0].name, len(site.get("endpoints", ())), undo)
     conntrack.tune_tracking(datapath, undo)
     description = {
         "url": f"http://{site['api']['listen']}",

@@ -26,22 +26,24 @@ TIMEOUTS = {
 }
 
 
-def set_timeouts(datapath: str, endpoints: int, undo: Undo) -> None:
-    """Zones that already have timeouts keep them."""
+def set_timeouts(datapath: str, bridge: str, endpoints: int, undo: Undo) -> None:
+    """For the datapath that has `bridge`. Zones that already have timeouts keep them."""
     kind = OVSDB_TYPE[datapath]
     if not run("ovs-vsctl", "--if-exists", "get", "Open_vSwitch", ".", f"datapaths:{kind}").strip():
         record = ("--id=@datapath", "create", "Datapath", "datapath_version=0")
         undo("ovs-vsctl", "remove", "Open_vSwitch", ".", "datapaths", kind)
         run("ovs-vsctl", "--", *record, "--", "set", "Open_vSwitch", ".", f"datapaths:{kind}=@datapath")
     present = set(map(int, re.findall(r"Zone: ?(\d+)", run("ovs-vsctl", "list-zone-tp", kind))))
-    zones = (*GATEWAY_ZONES, *range(FIRST_ENDPOINT_ZONE, FIRST_ENDPOINT_ZONE + endpoints + SPARE_ZONES))
+    end = FIRST_ENDPOINT_ZONE + endpoints + SPARE_ZONES
+    zones = (*GATEWAY_ZONES, *range(FIRST_ENDPOINT_ZONE, end))
+    for zone in range(GATEWAY_ZONES[0], end):
+        # The next controller would take these connections' marks for its own paths.
+        undo("ovs-ofctl", "-OOpenFlow13", "ct-flush-zone", bridge, str(zone))
     timeouts = [f"{state}={seconds}" for state, seconds in TIMEOUTS.items()]
     additions, removals = [], []
     for zone in sorted(set(zones) - present):
         additions += ["--", "add-zone-tp", kind, f"zone={zone}", *timeouts]
         removals += ["--", "--if-exists", "del-zone-tp", kind, f"zone={zone}"]
-        # The next controller would take these connections' marks for its own paths.
-        undo("ovs-appctl", "dpctl/flush-conntrack", f"{kind}@ovs-{kind}", f"zone={zone}")
     if additions:
         undo("ovs-vsctl", *removals)
         run("ovs-vsctl", *additions)

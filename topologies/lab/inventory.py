@@ -64,13 +64,12 @@ def take_inventory(net: Any, patterns: str | Sequence[str]) -> Inventory:
             addresses = [interface.ip] if interface.ip else []
             servers.append(Nic(host.name, interface.name, at, host.pid, None, addresses, host.params))
         elif side:
-            if side not in ("inside", "outside") or side in gateways:
-                raise LabError(f"{host.name}: one host may have gateway='inside', and one gateway='outside'")
+            if side in gateways:
+                raise LabError(f"{gateways[side].name} and {host.name} both have gateway={side!r}")
             gateways[side] = next(_nics(host, plugged))
         elif plugged:
             endpoints += [nic for nic in _nics(host, plugged) if nic.addresses or nic.params.get("prefixes")]
-    if not endpoints and not gateways:
-        raise LabError("no host with an address is left to be an endpoint: make fewer of them servers")
+    _check_endpoints(endpoints, gateways)
     trunks = [(one, other) for one, other in cables if one in ports and other in ports]
     _require_one_fabric(net, trunks, [*servers, *endpoints, *gateways.values()])
     live = [(ports[a], ports[b]) for a, b in trunks if rows[a.name]["link_state"] != "down"]
@@ -98,6 +97,18 @@ def _nics(host: Any, plugged: Mapping[Any, Port]) -> Iterator[Nic]:
         addresses = [found["local"] for found in device["addr_info"] if found["scope"] == "global"]
         name, params = (interface.name, {}) if number else (host.name, host.params)
         yield Nic(name, interface.name, at, host.pid, device["address"], addresses, params)
+
+
+def _check_endpoints(endpoints: Sequence[Nic], gateways: Mapping[str, Nic]) -> None:
+    if gateways and gateways.keys() != {"inside", "outside"}:
+        raise LabError("give one host gateway='inside' and another gateway='outside', or give none a gateway")
+    if not gateways and len(endpoints) < 2:
+        raise LabError("a chain needs two endpoints: leave two hosts that have addresses and are not servers")
+    owner: dict[str, str] = {}
+    for nic in endpoints:
+        for address in nic.addresses:
+            if owner.setdefault(address, nic.name) != nic.name:
+                raise LabError(f"{owner[address]} and {nic.name} both have the address {address}")
 
 
 def _require_one_fabric(net: Any, trunks: Sequence[tuple[Any, Any]], nics: Sequence[Nic]) -> None:

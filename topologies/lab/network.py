@@ -1,6 +1,7 @@
 """Build a `Topo` in Mininet, and start an Open vSwitch of the lab's own."""
 
 import copy
+import logging
 import resource
 import sys
 from collections import Counter
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mininet.link import TCLink
+from mininet.log import lg
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
@@ -115,6 +117,12 @@ def _shape_links(topo: Any) -> None:
     for options in links:
         if any(options.get(name) for name in ("bw", *NETEM_OPTIONS)):
             options.setdefault("cls", TCLink)
+    lg.addFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """Mininet reports as an error the advice that `tc` gives for any link of 16 Mbit/s or more."""
+    return "sch_htb: quantum" not in record.getMessage()
 
 
 def _has_netem() -> bool:

@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -65,7 +66,8 @@ def site_document(
     inventory: Inventory, rates: Mapping[str, float], api_port: int, openflow_port: int
 ) -> dict[str, Any]:
     """It names no link and no layer: the controller discovers those."""
-    servers = [_server(number, nic) for number, nic in enumerate(inventory.servers, 1)]
+    taken = {"0.0.0.0", *(address for nic in inventory.endpoints for address in nic.addresses)}
+    servers = [_server(number, nic, taken) for number, nic in enumerate(inventory.servers, 1)]
     edge: dict[str, Any] = {}
     if inventory.gateways:
         edge["gateways"] = {side: {**_place(nic), "mac": nic.mac} for side, nic in inventory.gateways.items()}
@@ -111,9 +113,11 @@ def _endpoint(nic: Nic) -> dict[str, Any]:
     return {"name": nic.name, **_place(nic), "prefixes": prefixes, **({"mac": nic.mac} if nic.mac else {})}
 
 
-def _server(number: int, nic: Nic) -> dict[str, Any]:
+def _server(number: int, nic: Nic, taken: set[str]) -> dict[str, Any]:
+    """Its NAT address is added to those `taken`."""
     # The hosts already have a route to the address that Mininet gave a server.
-    nat4 = nic.addresses[0] if nic.addresses else f"10.3.{number // 256}.{number % 256}"
+    candidates = chain(nic.addresses, (f"10.3.{n // 256}.{n % 256}" for n in count(number)))
+    taken.add(nat4 := next(address for address in candidates if address not in taken))
     variables = {"pid": str(nic.pid), "interface": nic.interface, "nat4": nat4, "nat6": f"fd00:3::{number:x}"}
     slots = {"slots": nic.params["slots"]} if "slots" in nic.params else {}
     return {"name": nic.name, **_place(nic), **slots, "variables": variables}
