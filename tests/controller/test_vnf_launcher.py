@@ -5,7 +5,9 @@ import sys
 
 import pytest
 
-from topologies.vnf.launcher import LaunchError, look_up
+from topologies.vnf import records
+from topologies.vnf.entries import fill, look_up
+from topologies.vnf.system import LaunchError
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -22,6 +24,10 @@ def test_a_catalog_reads_as_editors_save_it(tmp_path, encoding):
         (b"[dpi]\nmode = bridged", "mode must be one of"),
         (b"[dpi]\nmode = process\ncommand =", "needs a command"),
         (b"[dpi]\nmode = routed\nrulset = x", "takes a ruleset, and no rulset"),
+        (b"[dpi]\nmode = tap", "needs a command or an image"),
+        (b"[dpi]\nmode = bridge\nruleset = x", "and no ruleset"),
+        (b"[dpi]\nmode = router\ncommand = x\noptions = -t", "only for a VNF with an image"),
+        (b"[dpi]\nmode = tap\nimage = x\nengine = lxc", "engine must be podman or docker"),
         (b"[dpi]\n[dpi]", "already exists"),
         (b"# caf\xe9\n", "save it as UTF-8"),
     ],
@@ -40,3 +46,27 @@ def test_an_argument_that_would_become_script_text_is_refused(argument):
     )
     assert done.returncode == 2
     assert done.stderr.startswith(f"stringer-vnf: {argument.partition('=')[0]}: ")
+
+
+def test_a_semicolon_in_a_shell_command_is_no_comment(tmp_path):
+    text = "[fw]\nmode = router ; a comment\ncommand = one ; two\n  three # for the shell\n"
+    (tmp_path / "catalog.ini").write_text(text)
+    assert look_up("fw", tmp_path) == {"mode": "router", "command": "one ; two\nthree # for the shell"}
+
+
+def test_only_a_name_in_braces_is_a_variable():
+    others = "dport {22,80} { policy drop; } ${HOME} %{http_code} {}"
+    assert fill(f"{{rate}} {{catalog}} {others}", {"rate": "5", "catalog": "/a b"}) == f"5 '/a b' {others}"
+    with pytest.raises(LaunchError, match="needs --set rate=VALUE"):
+        fill("dpi {rate}", {})
+
+
+def test_the_log_is_bounded_and_keeps_the_end(tmp_path, monkeypatch):
+    monkeypatch.setattr(records, "RECORDS", tmp_path)
+    instance = records.Instance("02:00:00:00:00:01")
+    for chunk in [b"x" * 60_000 + b"\n"] * 40 + [b"\x1b[31mthe end\xff\n\n"]:
+        instance.append_output(chunk)
+    assert 256 << 10 < sum(file.stat().st_size for file in tmp_path.iterdir()) + 60_000 < 600 << 10
+    line = instance.with_last_output("it exited")
+    assert line.endswith("x | the end\N{REPLACEMENT CHARACTER}")
+    assert len(line.encode()) < 250

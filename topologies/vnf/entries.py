@@ -1,0 +1,102 @@
+"""Read a VNF's entry in a catalog, and make a command line of it."""
+
+import configparser
+import re
+import shlex
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from topologies.vnf.system import LaunchError
+
+BUILT_IN = Path(__file__).with_name("catalog")
+WIRED_MODES = ("bridge", "router", "tap")
+"""The VNF knows nothing of the fabric, and the launcher wires it in from a second namespace."""
+KEYS = {
+    "transparent": ("ruleset",),
+    "routed": ("ruleset",),
+    "process": ("command",),
+    **dict.fromkeys(WIRED_MODES, ("command", "image", "engine", "options", "keeps_running")),
+}
+CHOICES = {"engine": ("podman", "docker"), "keeps_running": ("yes", "no")}
+
+Entry = Mapping[str, str]
+
+
+def look_up(vnf: str, catalog: Path) -> Entry:
+    index = catalog / "catalog.ini"
+    entries = _read(index, comments=("#", ";"))
+    if not entries.has_section(vnf):
+        raise LaunchError(
+            f"{index} has no VNF called {vnf}; it has {', '.join(entries.sections()) or 'none'}"
+        )
+    entry = {
+        key: value.lower() if key in ("mode", *CHOICES) else value for key, value in entries[vnf].items()
+    }
+    if fault := _fault(entry):
+        raise LaunchError(f"{index}: {vnf}: {fault}")
+    if entry["mode"] in WIRED_MODES and entry.get("command"):
+        # To a shell, ` ; ` starts the next command. Read as a comment, it would lose a firewall its rules.
+        entry["command"] = _read(index, comments=()).get(vnf, "command", fallback=entry["command"]).strip()
+    return entry
+
+
+def _read(index: Path, comments: tuple[str, ...]) -> configparser.ConfigParser:
+    entries = configparser.ConfigParser(interpolation=None, inline_comment_prefixes=comments)
+    try:
+        data = index.read_bytes()
+        text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+        entries.read_string(re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " "), str(index))
+    except UnicodeError as error:
+        raise LaunchError(f"cannot read {index}: save it as UTF-8") from error
+    except (OSError, configparser.Error) as error:
+        raise LaunchError(f"cannot read {index}: {' '.join(str(error).split())}") from error
+    return entries
+
+
+def _fault(entry: Entry) -> str | None:
+    if (mode := entry.get("mode", "")) not in KEYS:
+        return f"mode must be one of {', '.join(KEYS)}, not {mode!r}"
+    needed = "a command or an image" if mode in WIRED_MODES else f"a {KEYS[mode][0]}"
+    if stray := sorted(entry.keys() - {"mode", *KEYS[mode]}):
+        return f"a {mode} VNF takes {needed}, and no {stray[0]}"
+    if not any(map(entry.get, ("ruleset", "command", "image"))):
+        return f"a {mode} VNF needs {needed}"
+    for key in ("engine", "options"):
+        if key in entry and not entry.get("image"):
+            return f"{key} is only for a VNF with an image"
+    for key, choices in CHOICES.items():
+        if entry.get(key, choices[0]) not in choices:
+            return f"{key} must be {' or '.join(choices)}, not {entry[key]!r}"
+    return None
+
+
+def process_command(template: str, variables: Mapping[str, str]) -> list[str]:
+    """The command of a `process`, which no shell reads."""
+    try:
+        return [word.format(**{"python": sys.executable, **variables}) for word in split(template)]
+    except KeyError as error:
+        raise LaunchError(f"the command needs --set {error.args[0]}=VALUE") from error
+    except (ValueError, IndexError, AttributeError) as error:
+        raise LaunchError(f"cannot read the command {template!r}: {error}") from error
+
+
+def split(text: str, comments: bool = False) -> list[str]:
+    try:
+        return shlex.split(text, comments)
+    except ValueError as error:
+        raise LaunchError(f"cannot read {text!r}: {error}") from error
+
+
+def fill(template: str, variables: Mapping[str, str]) -> str:
+    """Replace each `{name}` in shell text. Other braces, such as nft's and `${name}`, stay."""
+    known = {"python": sys.executable, **variables}
+
+    def value(found: re.Match[str]) -> str:
+        if (name := found[1]) not in known:
+            raise LaunchError(
+                f"{found[0]} needs --set {name}=VALUE; if it is no variable, write {{ {name} }}"
+            )
+        return shlex.quote(known[name])
+
+    return re.sub(r"(?<![$%])\{([A-Za-z]\w*)\}", value, template)
