@@ -10,6 +10,7 @@ from mininet.topo import SingleSwitchTopo
 
 from topologies import LabError
 from topologies.cli import commands
+from topologies.lab.catalogs import link_catalogs
 from topologies.lab.custom import load_topo
 from topologies.lab.network import build
 
@@ -90,6 +91,14 @@ def test_a_topology_that_cannot_work_is_refused_before_it_is_built(spoil, cause)
 def test_options_that_do_not_fit_are_refused(options, cause):
     with pytest.raises(LabError, match=cause):
         CliRunner().invoke(commands, ["run", *options.split(), "true"], catch_exceptions=False)
+
+
+def test_a_catalog_is_read_and_checked_as_the_launcher_would(tmp_path):
+    (tmp_path / "catalog.ini").write_text("[dump] ; mine\nmode = tap\ncommand = date +%s", encoding="utf-16")
+    assert link_catalogs(tmp_path / "links", ["nat"], tmp_path) == ["nat", "dump"]
+    (tmp_path / "catalog.ini").write_text("[dump]\nmode = mirror")
+    with pytest.raises(LabError, match="dump: mode must be one of"):
+        link_catalogs(tmp_path / "others", ["nat"], tmp_path)
 
 
 def test_the_package_and_its_plugin_import_nothing_else():

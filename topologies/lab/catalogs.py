@@ -1,22 +1,22 @@
 """Offer a user's VNFs beside the shipped ones, though the launcher reads one catalog."""
 
-import configparser
 from collections.abc import Sequence
 from pathlib import Path
 
 from topologies.lab.errors import LabError
-
-BUILT_IN = Path(__file__).parents[1] / "vnf" / "catalog"
+from topologies.vnf.entries import BUILT_IN, look_up, names_in
+from topologies.vnf.system import LaunchError
 
 
 def link_catalogs(links: Path, shipped: Sequence[str], catalog: Path) -> list[str]:
     """Make `links`/VNF lead to the catalog that has that VNF, the user's first. Returns the VNFs' names."""
     folder = (catalog.parent if catalog.name == "catalog.ini" else catalog).resolve()
-    entries = configparser.ConfigParser()
-    entries.read(folder / "catalog.ini")
-    own = entries.sections()
+    try:
+        own = {vnf: look_up(vnf, folder) for vnf in names_in(folder)}
+    except LaunchError as error:
+        raise LabError(str(error)) from error
     if not own:
-        raise LabError(f"{folder} has no catalog.ini that names a VNF")
+        raise LabError(f"{folder / 'catalog.ini'} names no VNF")
     folders = dict.fromkeys(shipped, BUILT_IN) | dict.fromkeys(own, folder)
     links.mkdir()
     for vnf, target in folders.items():

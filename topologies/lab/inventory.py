@@ -53,7 +53,8 @@ def take_inventory(net: Any, patterns: str | Sequence[str]) -> Inventory:
     }
     cables = [(link.intf1, link.intf2) for link in net.links]
     facing = {near: ports[far] for cable in cables for near, far in (cable, cable[::-1]) if far in ports}
-    servers, endpoints, gateways = [], [], {}
+    servers, endpoints = [], []
+    gateways: dict[str, Nic] = {}
     for host in net.hosts:
         plugged = {interface: facing[interface] for interface in host.intfList() if interface in facing}
         side = host.params.get("gateway")

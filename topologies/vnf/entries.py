@@ -23,9 +23,13 @@ CHOICES = {"engine": ("podman", "docker"), "keeps_running": ("yes", "no")}
 Entry = Mapping[str, str]
 
 
+def names_in(catalog: Path) -> list[str]:
+    return _read(catalog / "catalog.ini").sections()
+
+
 def look_up(vnf: str, catalog: Path) -> Entry:
     index = catalog / "catalog.ini"
-    entries = _read(index, comments=("#", ";"))
+    entries = _read(index)
     if not entries.has_section(vnf):
         raise LaunchError(
             f"{index} has no VNF called {vnf}; it has {', '.join(entries.sections()) or 'none'}"
@@ -41,7 +45,7 @@ def look_up(vnf: str, catalog: Path) -> Entry:
     return entry
 
 
-def _read(index: Path, comments: tuple[str, ...]) -> configparser.ConfigParser:
+def _read(index: Path, comments: tuple[str, ...] = ("#", ";")) -> configparser.ConfigParser:
     entries = configparser.ConfigParser(interpolation=None, inline_comment_prefixes=comments)
     try:
         data = index.read_bytes()
