@@ -57,10 +57,10 @@ def test_every_view_prints_a_table_or_json(lab, ctl):
     first, second = lab.get("chains")[0]["paths"][0]["servers"]
     assert "drain_limit 300" in ctl("policy time_limit=1s drain_limit=5min target_utilization=70%")
     for command, expected in {
-        "chains": "[red]web nat > firewall active 0 250",
-        "show '[red]web'": f"100.0% {first} > {second}",
-        "trace tcp 10.1.0.1:40000 10.2.0.1:85": f"100.0% {first} > {second}",
-        "trace tcp 10.2.0.1:85 10.1.0.1:40000": f"100.0% {second} > {first}",
+        "chains": "[red]web inside outside nat > firewall active 0 250",
+        "show '[red]web'": f"100.0% inside > {first} > {second} > outside",
+        "trace tcp 10.1.0.1:40000 10.2.0.1:85": f"100.0% inside > {first} > {second} > outside",
+        "trace tcp 10.2.0.1:85 10.1.0.1:40000": f"100.0% outside > {second} > {first} > inside",
         "trace udp fd00:1::1 [fd00:2::1]:53": "No chain matches; the packet is dropped",
         "topology": "36 of 36 links are up",
         "nodes": f"{first} nat 250",

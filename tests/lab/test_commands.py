@@ -126,7 +126,9 @@ def test_a_missing_prerequisite_gets_one_line_that_says_what_to_do(tmp_path):
     bare = {**os.environ, "PATH": str(tmp_path)}
     assert complaint(LAB, "run", "true", env=bare).endswith("apt-get install nftables openvswitch-switch")
 
-    as_nobody = "import os, topologies.cli, topologies.lab.lifecycle; os.setuid(65534); topologies.cli.main()"
+    # Python itself may be in root's home, so all is loaded before root is given up.
+    load = "import os, sysconfig, topologies.cli, topologies.lab.lifecycle; sysconfig.get_paths()"
+    as_nobody = f"{load}; os.setuid(65534); topologies.cli.main()"
     assert complaint(sys.executable, "-c", as_nobody, "run", "true").endswith("run it with sudo")
 
     with socket.create_server(("127.0.0.1", 0)) as busy:
