@@ -52,6 +52,16 @@ command = sysctl net.ipv4.ip_forward=0
 mode = tap
 command = seq 1000000; exit 1
 """
+OLD_NFT = """\
+#!/bin/sh
+script=$(cat)
+files=$(echo "$script" | sed -n 's/^include "\\(.*\\)"$/\\1/p')
+if echo "$script" | grep -qs 'hook egress' - $files; then
+  echo 'Error: Could not process rule: Operation not supported' | tee -a {refusals} >&2
+  exit 1
+fi
+echo "$script" | {nft} "$@"
+"""
 
 
 @pytest.fixture
@@ -106,6 +116,16 @@ def test_a_missing_program_is_named():
     command = ["unshare", "--mount", "sh", "-c", hide, "sh", *LAUNCHER, "try", "monitor"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.stderr == "stringer-vnf: nft is missing: install nftables\n"
+
+
+def test_a_routed_vnf_needs_no_egress_hook(begin, tmp_path, monkeypatch):
+    """Linux before 5.16 has none, and nft's refusal is all that the launcher sees of that."""
+    refusals = tmp_path / "refusals"
+    (tmp_path / "nft").write_text(OLD_NFT.format(nft=shutil.which("nft"), refusals=refusals))
+    (tmp_path / "nft").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    assert output(begin("try", "firewall", own=False)).count(": forwarded") == 2
+    assert refusals.exists()
 
 
 def test_measure_finds_the_rate_of_a_queue(begin):
