@@ -26,6 +26,8 @@ from topologies.lab.isolation import PR_SET_PDEATHSIG, libc
 PROJECT = Path(__file__).resolve().parents[2]
 PACKAGES = ("ryu_apps", "stringer_engine", "topologies", "scripts")
 ENVIRONMENT = {"NUMBA_CPU_NAME": "generic", "STRINGER_IN_GUEST": "1"}
+PROCESSOR = "Haswell,-erms"
+"""numpy needs AVX2 where OPENBLAS_CORETYPE names such a processor. Emulated, ERMS copies a byte at a time."""
 MEMORY_MB, BOOT_SECONDS = 6144, 120
 KERNEL_OPTIONS = "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable no_timer_check init_on_alloc=0"
 
@@ -75,8 +77,7 @@ def _boot(image: Image, port: int, console: IO[bytes]) -> subprocess.Popen[bytes
         frames.write_all(initramfs.fileno(), image.initramfs(settings))
         command = [
             *(QEMU, "-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none"),
-            # numpy needs more than qemu's default processor has.
-            *("-accel", "tcg,thread=multi", "-cpu", "Westmere", "-smp", _processors(), "-m", str(MEMORY_MB)),
+            *("-accel", "tcg,thread=multi", "-cpu", PROCESSOR, "-smp", _processors(), "-m", str(MEMORY_MB)),
             *("-kernel", str(image.kernel), "-initrd", f"/dev/fd/{initramfs.fileno()}"),
             *("-append", KERNEL_OPTIONS, "-serial", "stdio", "-device", "virtio-rng-pci"),
             *("-virtfs", f"{share},mount_tag=root,path=/,readonly=on"),
