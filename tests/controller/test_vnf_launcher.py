@@ -7,6 +7,7 @@ import pytest
 
 from topologies.vnf import records
 from topologies.vnf.entries import fill, look_up
+from topologies.vnf.shell import strict
 from topologies.vnf.system import LaunchError
 
 
@@ -28,6 +29,8 @@ def test_a_catalog_reads_as_editors_save_it(tmp_path, encoding):
         (b"[dpi]\nmode = bridge\nruleset = x", "and no ruleset"),
         (b"[dpi]\nmode = router\ncommand = x\noptions = -t", "only for a VNF with an image"),
         (b"[dpi]\nmode = tap\nimage = x\nengine = lxc", "engine must be podman or docker"),
+        (b"[dpi]\nmode = router\ncommand = true\niptables -F", "indent it"),
+        (b"[dpi]\nmode = router\ncommand = true\nsysctl -w a=1", "indent it"),
         (b"[dpi]\n[dpi]", "already exists"),
         (b"# caf\xe9\n", "save it as UTF-8"),
     ],
@@ -70,3 +73,32 @@ def test_the_log_is_bounded_and_keeps_the_end(tmp_path, monkeypatch):
     line = instance.with_last_output("it exited")
     assert line.endswith("x | the end\N{REPLACEMENT CHARACTER}")
     assert len(line.encode()) < 250
+
+
+def test_a_catalog_is_a_folder(tmp_path):
+    (tmp_path / "catalog.ini").touch()
+    with pytest.raises(LaunchError, match="name the folder"):
+        look_up("dpi", tmp_path / "catalog.ini")
+
+
+GONE = "while [ -e /proc/$! ]; do env true; done"
+
+
+@pytest.mark.parametrize(
+    ("script", "status", "printed"),
+    [
+        ("sh -c 'exit 2' && echo a\necho b", 2, ""),
+        ("echo a &&\nfalse &&\necho b\necho c", 1, "a\n"),
+        ("false && echo a || true\n\n# it's a comment\necho b", 0, "b\n"),
+        ("true && cat <<END\na\nEND\necho 'b\nc' \\\nd", 0, "a\nb\nc d\n"),
+        ("for x in a b\ndo\ncase $x in\na) true && echo $x ;;\nesac\ndone\necho c", 0, "a\nc\n"),
+        ("set +e\nfalse && echo a\necho $?", 0, "1\n"),
+        (f"no-such-program &\n{GONE}\necho a", 127, "a\n"),
+        (f"true &\n{GONE}\necho a 2>&1", 0, "a\n"),
+        ("true &\nwait\nenv true\necho a", 0, "a\n"),
+        ("true && echo a\necho 'b", 2, "a\n"),
+    ],
+)
+def test_a_command_ends_at_the_first_line_that_fails(script, status, printed):
+    done = subprocess.run(["sh", "-ec", strict(script)], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout) == (status, printed)

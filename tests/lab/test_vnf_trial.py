@@ -36,6 +36,16 @@ ruleset = deny.nft
 mode = router
 command = iptables -A FORWARD -j DORP
     echo never
+[half-set-up]
+mode = router
+command = iptables -A FORWARD -j DORP && iptables -P FORWARD DROP
+    echo never
+[no-daemon]
+mode = router
+command = no-such-daemon &
+[down]
+mode = bridge
+command = ip link add br0 type bridge
 [crash]
 mode = process
 command = sh -c 'echo out of memory; exit 3'
@@ -101,6 +111,9 @@ def test_a_failure_has_one_line_that_says_why(begin):
     causes = {
         "idle": "idle is silent: .*; last output: net.ipv4.ip_forward = 0",
         "typo": "typo exited with status 2; last output: .*DORP.*",
+        "half-set-up": "half-set-up exited with status 2; last output: .*DORP.*",
+        "no-daemon": "no-daemon exited with status 127; last output: .*not found",
+        "down": "down is silent: .*a bridge must be up.*",
         "crash": "crash exited with status 3; last output: out of memory",
         "forger": "forger lost the tag: .*",
         "forging-process": "forging-process lost the tag: .*",
@@ -109,6 +122,10 @@ def test_a_failure_has_one_line_that_says_why(begin):
     for vnf, process in [(vnf, begin("try", vnf)) for vnf in causes]:
         assert re.fullmatch(f"stringer-vnf: {causes[vnf]}\n", process.communicate(timeout=120)[1])
         assert process.returncode == 1
+
+
+def test_a_ruleset_asks_for_its_variable(begin):
+    assert begin("try", "nat", own=False).communicate(timeout=120)[1].endswith("give --set nat4=VALUE\n")
 
 
 def test_a_missing_program_is_named():

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from topologies.vnf.entries import CHOICES, Entry, fill, split
 from topologies.vnf.records import Instance
+from topologies.vnf.shell import strict
 from topologies.vnf.system import NAMESPACES, LaunchError, ip, run
 
 CGROUPS = Path("/sys/fs/cgroup")
@@ -48,7 +49,7 @@ def command(instance: Instance, entry: Entry, variables: Mapping[str, str]) -> l
     words += split(fill(entry.get("options", ""), variables))
     image, script = fill(entry["image"], variables), fill(entry.get("command", ""), variables)
     if re.search(SHELL_SYNTAX, re.sub(QUOTED, "", script)):
-        return [*words, "--entrypoint=/bin/sh", image, "-ec", script]
+        return [*words, "--entrypoint=/bin/sh", image, "-ec", strict(script)]
     return [*words, image, *split(script, comments=True)]
 
 

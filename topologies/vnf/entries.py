@@ -19,6 +19,7 @@ KEYS = {
     **dict.fromkeys(WIRED_MODES, ("command", "image", "engine", "options", "keeps_running")),
 }
 CHOICES = {"engine": ("podman", "docker"), "keeps_running": ("yes", "no")}
+INDENT = "; if that line belongs to a command, indent it"
 
 Entry = Mapping[str, str]
 
@@ -53,8 +54,11 @@ def _read(index: Path, comments: tuple[str, ...] = ("#", ";")) -> configparser.C
         entries.read_string(re.sub(r"\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " "), str(index))
     except UnicodeError as error:
         raise LaunchError(f"cannot read {index}: save it as UTF-8") from error
+    except NotADirectoryError as error:
+        raise LaunchError(f"{index.parent} is a file: name the folder that holds catalog.ini") from error
     except (OSError, configparser.Error) as error:
-        raise LaunchError(f"cannot read {index}: {' '.join(str(error).split())}") from error
+        hint = INDENT * (type(error) is configparser.ParsingError)
+        raise LaunchError(f"cannot read {index}: {' '.join(str(error).split())}{hint}") from error
     return entries
 
 
@@ -63,7 +67,7 @@ def _fault(entry: Entry) -> str | None:
         return f"mode must be one of {', '.join(KEYS)}, not {mode!r}"
     needed = "a command or an image" if mode in WIRED_MODES else f"a {KEYS[mode][0]}"
     if stray := sorted(entry.keys() - {"mode", *KEYS[mode]}):
-        return f"a {mode} VNF takes {needed}, and no {stray[0]}"
+        return f"a {mode} VNF takes {needed}, and no {stray[0]}" + INDENT * (" " in stray[0])
     if not any(map(entry.get, ("ruleset", "command", "image"))):
         return f"a {mode} VNF needs {needed}"
     for key in ("engine", "options"):

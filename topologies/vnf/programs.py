@@ -9,6 +9,7 @@ from topologies.vnf import containers, probes, supervisor, wiring
 from topologies.vnf.entries import Entry, fill, process_command
 from topologies.vnf.probes import Outcome
 from topologies.vnf.records import RECORDS, Instance
+from topologies.vnf.shell import strict
 from topologies.vnf.supervisor import PATIENCE, Job
 from topologies.vnf.system import LaunchError
 
@@ -16,6 +17,7 @@ SLOWNESS = 10 if os.environ.get("STRINGER_IN_GUEST") else 1  # the guest of scri
 PROBE_SECONDS = 5 * SLOWNESS
 TAP_SECONDS = 2 * SLOWNESS
 """How long traffic may be kept waiting so that a tap misses none of it."""
+BRIDGE_HINT = " (a bridge must be up, hold inside and outside, and run no spanning tree)"
 
 
 def start(
@@ -37,7 +39,8 @@ def start(
     else:
         wiring.router(instance)
     _wait(supervisor.launch(instance, job, guard=True), None)
-    require(probes.check_two_sides(instance, PROBE_SECONDS), vnf, instance)
+    hint = BRIDGE_HINT if entry["mode"] == "bridge" else ""
+    require(probes.check_two_sides(instance, PROBE_SECONDS), vnf, instance, hint)
     try:
         wiring.open_wire(instance)
     finally:
@@ -65,8 +68,7 @@ def _job(entry: Entry, instance: Instance, catalog: Path, variables: Mapping[str
     if entry.get("image"):
         containers.prepare(instance, entry, variables)
         return Job(containers.command(instance, entry, variables), patience, catalog, container=True)
-    # With -e, a rule that fails to load fails the start, whichever line it is on.
-    command = ["sh", "-ec", fill(entry["command"], variables)]
+    command = ["sh", "-ec", strict(fill(entry["command"], variables))]
     path = os.pathsep.join((*os.get_exec_path(), str(catalog)))
     return Job(command, patience, catalog, {"PYTHONUNBUFFERED": "1", **os.environ, "PATH": path})
 
@@ -76,14 +78,14 @@ def _wait(settled: int, seconds: float | None) -> None:
     os.close(settled)
 
 
-def require(outcome: Outcome | None, vnf: str, instance: Instance) -> None:
+def require(outcome: Outcome | None, vnf: str, instance: Instance, if_silent: str = "") -> None:
     """Raise why the VNF has failed, if it has ended or the outcome of its probes is bad."""
     if ending := instance.ending():
         fault = ending
     elif outcome is Outcome.LOST_TAG:
         fault = "lost the tag: it forwarded a probe with another source MAC address"
     elif outcome is Outcome.SILENT:
-        fault = f"is silent: it passed neither a UDP nor an ARP probe in {PROBE_SECONDS} s"
+        fault = f"is silent: it passed neither a UDP nor an ARP probe in {PROBE_SECONDS} s{if_silent}"
     else:
         return
     raise LaunchError(instance.with_last_output(f"{vnf} {fault}"))

@@ -113,12 +113,12 @@ class _Supervisor:
         instance.note_ending(_describe(status))
 
     def _settle(self) -> int | None:
-        """The command's status if it failed, or if it ended and left nothing running."""
+        """The status of the command or a job of its if that failed, or 0 if nothing is left running."""
         began = quiet_since = time.monotonic()
         before: list[int] = []
         while True:
             ended, any_left = self._wait(LOOK_EVERY)
-            if (status := ended.get(self._command.pid, 0)) or not any_left:
+            if (status := next(filter(None, ended.values()), 0)) or not any_left:
                 return status
             now, members = time.monotonic(), self._members()
             if not members and not before:

@@ -217,6 +217,8 @@ def _load(namespace: str, files: list[Path], variables: Mapping[str, str]) -> No
             for feature, chain in NETDEV_FEATURES.items():
                 if not _nft_has(namespace, chain):
                     raise lacking(feature) from error
+        if unknown := re.search(r"unknown identifier '(\w+)'", str(error)):
+            raise LaunchError(f"{error}: define it, or give --set {unknown[1]}=VALUE") from error
         if "Protocol not supported" in str(error):
             raise lacking("the nf_tables module") from error
         raise
