@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import ipaddress
 import os
 import socket
 import subprocess
@@ -90,15 +91,18 @@ class Stringer:
     ) -> dict[str, Any]:
         """Add a chain, and return it once it carries traffic. `match` and `fields` are those of the REST API.
 
-        `source` and `destination` are hosts or their names, and narrow the match to those hosts' addresses.
+        `source` and `destination` are each a host or its name, for all its addresses, or else one prefix.
         """
         classifier = dict(match or {})
-        ipv6 = str(classifier.get("ethertype")).lower() == "ipv6" or classifier.get("protocol") == "icmpv6"
-        for end, host in (("source", source), ("destination", destination)):
-            if host is not None:
-                classifier[f"{end}_ip_prefix"] = self._address(str(host), ipv6)
+        for side, end, given in (("source", "ingress", source), ("destination", "egress", destination)):
+            if given is not None:
+                part, key = (classifier, f"{side}_ip_prefix") if _is_prefix(str(given)) else (fields, end)
+                if part.setdefault(key, str(given)) != str(given):
+                    raise LabError(f"{side}={given} contradicts {key}={part[key]}: give one of them")
         request = {"name": name, "vnfs": vnfs, "match": classifier, **fields}
-        return dict(self.call("POST", "/v1/chains", request if rate is None else {**request, "rate": rate}))
+        chain = self.call("POST", "/v1/chains", request if rate is None else {**request, "rate": rate})
+        self._lab.wait_for_flow_caches()
+        return dict(chain)
 
     def chain(self, name: str) -> dict[str, Any]:
         """Its state, paths, predicted latency and measured rate."""
@@ -106,6 +110,7 @@ class Stringer:
 
     def delete_chain(self, name: str) -> None:
         self.call("DELETE", _chain_route(name))
+        self._lab.wait_for_flow_caches()
 
     def call(self, method: str, route: str, body: object = None) -> Any:
         """Any request of the REST API, such as `call("GET", "/v1/nodes")`. Returns the decoded reply."""
@@ -126,14 +131,13 @@ class Stringer:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _address(self, host: str, ipv6: bool) -> str:
-        addresses = self._lab.description["addresses"]
-        if host not in addresses:
-            raise LabError(f"{host} is not an endpoint; the endpoints are {', '.join(addresses)}")
-        for address in addresses[host]:
-            if (":" in address) == ipv6:
-                return str(address)
-        raise LabError(f"{host} has no {'IPv6' if ipv6 else 'IPv4'} address")
+
+def _is_prefix(text: str) -> bool:
+    try:
+        ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        return False
+    return True
 
 
 def _chain_route(name: str) -> str:

@@ -87,7 +87,7 @@ def test_attaching_leaves_the_machine_as_it_was():
     output = on_private_machine(
         "pytest", "-q", "-p", "no:cacheprovider", HERE / "own_network" / "attaching.py"
     )
-    assert "3 passed" in output
+    assert "4 passed" in output
 
 
 def test_the_lab_takes_an_untidy_topo(project):

@@ -14,7 +14,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from topologies.lab.errors import LabError, Refusal, slowness
+from topologies.lab.errors import LabError, Refusal, run, slowness
 
 LABS = Path("/run/stringer-lab")
 FABRIC = "fabric"  # the host name that stands for the switches' and the controller's namespace
@@ -101,6 +101,13 @@ class Lab:
             return enter
         init = (self.directory / "init.pid").read_text()
         return ["nsenter", f"--target={init}", "--pid", "--mount", here, "--", *enter]
+
+    def wait_for_flow_caches(self) -> None:
+        """Open vSwitch confirms a write before the flows that it has cached follow it.
+
+        The round of revalidation that ends first may have begun before the write.
+        """
+        run(*self.on(FABRIC, "sh", "-ec", "ovs-appctl revalidator/wait; ovs-appctl revalidator/wait"))
 
     def call(self, method: str, route: str, body: object = None) -> Any:
         """Call the controller's API. Raises Refusal if it refuses, OSError if it does not answer."""

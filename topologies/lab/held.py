@@ -93,13 +93,6 @@ class HeldLab(Lab):
             self.run(FABRIC, sys.executable, "-m", "topologies.lab.buffers")
         self.set_links(interfaces, "up")
 
-    def wait_for_flow_caches(self) -> None:
-        """Open vSwitch confirms a write before the flows that it has cached follow it.
-
-        The round of revalidation that ends first may have begun before the write.
-        """
-        self.run(FABRIC, "sh", "-ec", "ovs-appctl revalidator/wait; ovs-appctl revalidator/wait")
-
     def wait_until_whole(self) -> None:
         def whole() -> bool:
             topology = self.get("topology")

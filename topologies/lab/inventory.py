@@ -83,7 +83,9 @@ def _matching(net: Any, patterns: str | Sequence[str]) -> set[str]:
     for pattern in (re.split(r"[,\s]+", patterns.strip()) if isinstance(patterns, str) else patterns) or [""]:
         if not (matches := [name for name in names if fnmatchcase(name, str(pattern))]):
             some = ", ".join(names[:12]) + (", ..." if names[12:] else "")
-            raise LabError(f"no host matches {str(pattern)!r}, so none is a server; the hosts are {some}")
+            raise LabError(
+                f"no host matches {str(pattern)!r}, which is to name servers; the hosts are {some}"
+            )
         found.update(matches)
     return found
 

@@ -71,7 +71,7 @@ def test_closing_cleans_up_and_hands_the_switches_back(before):
         with pytest.raises(Refusal, match="firewal") as refusal:
             stringer.add_chain("typo", ["firewal"], 10, source="h4", destination="h1")
         assert refusal.value.status == 422
-        with pytest.raises(LabError, match="h2 is not an endpoint; the endpoints are h1, h4"):
+        with pytest.raises(Refusal, match="unknown endpoint 'h2'"):
             stringer.add_chain("server", ["ids"], 10, source="h2")
         with pytest.raises(LabError, match="already attached"):
             attach(net, "h2")
@@ -108,3 +108,26 @@ def test_a_failed_attach_says_why_and_cleans_up(before):
 def test_a_killed_script_leaves_no_controller_and_no_vnf(before):
     assert subprocess.run([sys.executable, "-c", KILLED], check=False).returncode == -9
     wait_for(lambda: machine() == before, "the clean-up")
+
+
+def test_a_host_stands_for_all_its_addresses_and_a_match_narrows_them():
+    net = Mininet(SingleSwitchTopo(3), controller=None)
+    net.start()
+    net["h2"].cmd("ip address add 10.0.0.22/8 dev h2-eth0")
+    with attach(net, "h3", unmatched="drop") as stringer:
+
+        def reached():
+            ping = net["h1"].cmd
+            return [to for to in ("10.0.0.2", "10.0.0.22") if " 1 received" in ping("ping -c1 -W2", to)]
+
+        for ends, expected in (
+            ({"destination": "h2"}, ["10.0.0.2", "10.0.0.22"]),
+            ({"destination": "h2", "match": {"destination_ip_prefix": "10.0.0.22"}}, ["10.0.0.22"]),
+            ({"destination": "10.0.0.2"}, ["10.0.0.2"]),
+        ):
+            stringer.add_chain("c", ["firewall"], 10, source=net["h1"], **ends)
+            assert reached() == expected
+            stringer.delete_chain("c")
+        with pytest.raises(LabError, match="source=h1 contradicts ingress=h2"):
+            stringer.add_chain("c", ["firewall"], 10, source="h1", ingress="h2")
+    net.stop()
