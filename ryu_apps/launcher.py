@@ -45,7 +45,9 @@ def _check() -> None:
     except InputError as error:
         click.echo(f"stringer: {error}", err=True)
         sys.exit(2)
-    click.echo(f"{path} is valid: {len(site.servers)} servers, {len(site.vnfs)} VNF types")
+    parts = {"endpoints": site.endpoints, "appliances": site.appliances}
+    others = "".join(f", {len(listed)} {name}" for name, listed in parts.items() if listed)
+    click.echo(f"{path} is valid: {len(site.servers)} servers, {len(site.vnfs)} VNF types{others}")
 
 
 if __name__ == "__main__":

@@ -79,6 +79,8 @@ def _end(
     if not (endpoint := site.endpoint.get(name)):
         lack = f"no endpoint's prefixes hold {prefix}" if prefix else f"the match has no {side} prefix"
         cause = f"is required, since {lack} and there is no {gateway} gateway"
+        if prefix and sum(any(holds(network, own) for own in e.networks) for e in site.endpoint.values()) > 1:
+            cause = f"is required, since {prefix} spans several endpoints and a chain has one {field}"
         raise InputError.at(field, unknown("endpoint", named, site.endpoint) if named else cause)
     if holder in (VNFS, GROUPS) or not (holder or endpoint.prefixes):
         return name, None, network

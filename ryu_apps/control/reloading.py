@@ -30,9 +30,13 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     if site.endpoints_on.keys().isdisjoint(pipeline.watch.fabric.survey.connected):
         raise Conflict("none of its endpoints is on a switch that is connected", "endpoints")
     wanted = within(state, site)
-    for name in sorted(wanted.index.stranded - state.index.stranded):
+    if stranded := sorted(wanted.index.stranded - state.index.stranded):
+        first = stranded[0]
+        gone = listed(sorted(old.endpoint.keys() - site.endpoint.keys()))
         raise Conflict(
-            f"change or delete the chain {name} first: {wanted.services[name].waiting}", "endpoints"
+            f"change or delete {listed(stranded)} first: {f'without {gone}, ' if gone else ''}"
+            f"the chain {first} could not run: {wanted.services[first].waiting}",
+            "endpoints",
         )
     for name, service in state.services.items() if site.appliances != old.appliances else ():
         for fault in beyond_routing_appliances(service.request, site):

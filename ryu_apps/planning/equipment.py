@@ -60,7 +60,9 @@ def narrowed(problem: Problem, allows: Callable[[Instance], bool]) -> Problem:
     servers = []
     for server in problem.servers:
         rates = tuple(v.rate_on(server.type) * allows(Instance(server.name, v.name)) for v in problem.vnfs)
-        servers.append(replace(server, type=types.setdefault(rates, f"type{len(types) + 1}")))
+        # A problem file may name no type that hosts nothing.
+        kind = types.setdefault(rates, f"type{len(types) + 1}") if any(rates) else None
+        servers.append(replace(server, type=kind))
     vnfs = (
         # A problem file needs some rate for each VNF, if only for a type that no server has.
         Vnf(vnf.name, {name: rates[n] for rates, name in types.items() if rates[n]} or {"none": 1.0})

@@ -5,11 +5,14 @@ from ipaddress import ip_address
 
 import pytest
 
+from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import parse_site
 from ryu_apps.config.wiring import Survey
 from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.planning.equipment import equipment_of
 from ryu_apps.runtime.errors import Conflict
 from stringer_engine.inputs.problems import parse_problem
+from stringer_engine.outputs.documents import problem_to_json
 from tests.controller.model.network import Network, datagram, reply_to, segment, with_flags
 from tests.controller.model.rig import Rig, site_document, without_border
 from tests.controller.test_api import client_of
@@ -151,12 +154,13 @@ def test_each_chain_takes_only_the_traffic_of_its_own_two_endpoints():
         (True, {"source": A, "destination": A}, "egress", f"begin and end at {A}"),
         (True, {"vnfs": "", "max_latency": 1}, "max_latency", "nothing is planned"),
         (True, {"ingress": "h0-O"}, "ingress", "unknown endpoint"),
+        (False, {"source": "10.4.0.0/30", "destination": B}, "ingress", "spans several endpoints"),
         (False, {"destination": B}, "ingress", "no source prefix and there is no inside gateway"),
         (
             False,
-            {"source": A, "destination": "10.4.0.0/24"},
+            {"source": A, "destination": "10.9.0.0/24"},
             "egress",
-            "no endpoint's prefixes hold 10.4.0.0/24",
+            "no endpoint's prefixes hold 10.9.0.0/24",
         ),
     ],
 )
@@ -254,6 +258,22 @@ def test_a_chain_waits_if_its_endpoint_goes_while_the_controller_is_down_and_ret
     assert [rig.network.send(packet(*ends), ends[0]).vnfs for ends in ((A, B), (A, C), (C, A))] == [
         ["ids"]
     ] * 3
+
+
+def test_a_refused_reload_names_the_endpoint_and_every_chain_that_needs_it():
+    rig, endpoints = with_hosts(border=False)
+    rig.put(chain("c", "ids", A, B), chain("d", "ids", B, C), chain("other", "ids", A, C))
+    with pytest.raises(Conflict, match=f"delete c, d first: without {B}, the chain c could not run"):
+        rig.reload(endpoints=[endpoint for endpoint in endpoints if endpoint["name"] != B])
+
+
+def test_the_problem_can_be_read_back_while_a_server_may_host_nothing():
+    rig, _ = with_hosts()
+    barred = {Instance("s0-0", vnf) for vnf in rig.site.vnf}
+    equipment = equipment_of(Fabric(rig.site, rig.network.survey()), barred)
+    problem = parse_problem(problem_to_json(equipment))
+    idle = [s.name for s in problem.servers if not any(vnf.rate_on(s.type) for vnf in problem.vnfs)]
+    assert idle == ["s0-0"]
 
 
 @pytest.fixture

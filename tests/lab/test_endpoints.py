@@ -357,7 +357,7 @@ def test_a_reload_adds_moves_and_removes_endpoints(lab):
     set_site(lab, endpoints=list(everyone.values()))
     assert lab.get("chains/c")["egress"] == B
     wait_for(lambda: pings(lab, A, address(lab, B), "-W0.3"), "the chain to follow")
-    with pytest.raises(LabError, match=f"the chain c first: ingress: unknown endpoint '{A}'"):
+    with pytest.raises(LabError, match=f"delete c first: without {A}, .* unknown endpoint '{A}'"):
         set_site(lab, endpoints=[end for name, end in everyone.items() if name != A])
 
     # The address moves to the machine on another port.
