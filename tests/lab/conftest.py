@@ -13,6 +13,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent == Path(__file__).parent:
             item.add_marker(pytest.mark.xdist_group("lab"))
+    # That lab then ends before the session's begins. In an emulated guest, two at once are slow.
+    items.sort(key=lambda item: "shared_lab_with_hosts" not in item.fixturenames)
 
 
 @pytest.fixture(scope="session", autouse=True)

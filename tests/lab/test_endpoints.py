@@ -101,6 +101,9 @@ def test_chains_across_pods_in_a_rack_and_to_a_gateway_are_split_symmetric_and_l
     ends = [(chain["ingress"], chain["egress"]) for chain in deploy(lab, *chains)]
     assert ends == [(A, B), ("h1-0-0", "h1-0-1"), (C, "outside")]
 
+    def in_use():
+        return {path["servers"][0] for chain in lab.get("chains") for path in chain["paths"]}
+
     def check(first_port):
         wait_for(lambda: {chain["state"] for chain in lab.get("chains")} == {"active"}, "every chain")
         lab.wait_for_flow_caches()
@@ -128,11 +131,12 @@ def test_chains_across_pods_in_a_rack_and_to_a_gateway_are_split_symmetric_and_l
         for port, (_, receiver, _) in routes.items():
             stack.enter_context(Traffic(lab, receiver, "serve", port=port, seconds=900))
         check(first_port=10_000)
-        lost = lab.get("chains/c5001")["paths"][0]["servers"][0]
+        lost, count = lab.get("chains/c5001")["paths"][0]["servers"][0], len(in_use())
         with cut_link(lab, "agg0-0", "tor0-0"), cut_link(lab, "core3", "agg3-1"), dead_server(lab, lost):
+            # The survivors take the traffic at once, and give some up when a new instance has started.
             wait_for(
                 lambda: (
-                    lost not in lab.get("plan")["placement"]
+                    len(in_use() - {lost}) == count
                     and sum(link["state"] == "down" for link in lab.get("topology")["links"]) == 2
                 ),
                 "the repair",
