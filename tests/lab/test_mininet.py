@@ -137,10 +137,12 @@ def test_the_demo_runs_on_one_of_mininets_own_topologies():
 def test_mn_builds_a_shipped_topology_as_the_blueprint_has_it(shape, border):
     # When it fails, `mn` kills processes by name and empties parts of /tmp.
     mn = f"mn --custom shapes.py --topo {shape},2,hosts=1,border={border} --switch ovs,datapath=user"
-    script = f"mount -t tmpfs tmpfs /tmp && HOME=/tmp {mn} --controller none"
+    # The checkout may itself be under /tmp. The working folder still leads to it.
+    checkout = 'mkdir -p "$0" && mount --no-canonicalize --rbind .. "$0" && cd "$0/topologies"'
+    script = f"mount -t tmpfs tmpfs /tmp && {checkout} && HOME=/tmp {mn} --controller none"
     cabling = cable(blueprint(shape, 2, hosts=1, border=border))
     typed = f"links\npy net['{max(cabling.blueprint.endpoints)}'].cmd('ip address')\nexit\n"
-    output = on_private_machine("sh", "-c", script, cwd=ROOT / "topologies", typed=typed)
+    output = on_private_machine("sh", "-c", script, ROOT, cwd=ROOT / "topologies", typed=typed)
     built = set()
     for one, port, other, other_port in re.findall(
         r"([\w-]+)-eth(\d+)<->([\w-]+)-eth(\d+) \(OK OK\)", output
