@@ -215,13 +215,14 @@ def test_two_hosts_each_open_connections_through_their_own_chain(lab):
 
 def test_unmatched_traffic_passes_between_all_endpoints_and_nothing_is_flooded(lab):
     hosts = [A, BESIDE_A, B, "client", "internet"]
-    lab.run(A, "ip", "neighbour", "flush", "all")
-    with Capture(lab, [*hosts[1:], C, "s0-0-0"]) as capture, client_socket(lab, host=A) as flow:
+    # No other test uses it, so no neighbour is left to probe it and no connection to close.
+    fresh, bystanders = "h2-1-0", ["h2-1-1", C, "s2-1-0"]
+    with Capture(lab, [*hosts, *bystanders]) as capture, client_socket(lab, host=fresh) as flow:
         flow.sendto(b"unmatched", (address(lab, B), 9))
-        wait_for(lambda: "lladdr" in lab.run(A, "ip", "neighbour", "show", address(lab, B)), "ARP")
+        wait_for(lambda: "lladdr" in lab.run(fresh, "ip", "neighbour", "show", address(lab, B)), "ARP")
         set_site(lab, unmatched="pass")
-        assert pings(lab, A, address(lab, B)) and pings(lab, A, address(lab, B, 6))
-        own = mac(lab, A)
+        assert pings(lab, fresh, address(lab, B)) and pings(lab, fresh, address(lab, B, 6))
+        own = mac(lab, fresh)
         assert {seen.host for seen in capture.frames() if seen.frame[6:12] == own} == {B}
         assert arrivals(capture, b"unmatched") == []
     addresses = {
