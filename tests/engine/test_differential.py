@@ -3,6 +3,7 @@
 `STRINGER_SEEDS=0:20000 pytest tests/engine/test_differential.py` runs that range of seeds instead.
 """
 
+import math
 import os
 import random
 from dataclasses import replace
@@ -14,6 +15,7 @@ from stringer_engine import solve
 from stringer_engine.bounds.allocation import Allocator
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.model.tree import Tree
+from stringer_engine.planning import methods
 from stringer_engine.planning.evaluation import FalseBoundWarning
 from tests.engine import brute_force, oracle
 from tests.engine.random_cases import FEATURES, SIZES, draw_case
@@ -28,6 +30,12 @@ BASELINES = ("round-robin", "random", "paper-mip")
 
 class FalseBound(AssertionError):
     pass
+
+
+@pytest.fixture(autouse=True)
+def whole_round_robin_passes(monkeypatch):
+    """`auto` cuts its passes short by the wall clock, so on a busy machine a comparison would be a race."""
+    monkeypatch.setattr(methods, "LEAST_SECONDS", math.inf)
 
 
 def plans_for(case, seed):
