@@ -24,6 +24,8 @@ class Upload(contextlib.ExitStack):
         lab.wait_for_flow_caches()
         with listening(lab, 80) as listener:
             self._client, self._server = map(self.enter_context, connect(lab, listener))
+        # Not the machine's default: BBR paces itself to as little as half of what a policer would pass.
+        self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
         self._lab, self.received, self._running = lab, 0, True
         threads = [threading.Thread(target=self._send, args=(rate,)), threading.Thread(target=self._receive)]
         for thread in threads:
