@@ -93,12 +93,21 @@ GONE = "while [ -e /proc/$! ]; do env true; done"
         ("true && cat <<END\na\nEND\necho 'b\nc' \\\nd", 0, "a\nb\nc d\n"),
         ("for x in a b\ndo\ncase $x in\na) true && echo $x ;;\nesac\ndone\necho c", 0, "a\nc\n"),
         ("set +e\nfalse && echo a\necho $?", 0, "1\n"),
-        (f"no-such-program &\n{GONE}\necho a", 127, "a\n"),
+        (f"no-such-program &\n{GONE}\necho a", 127, ""),
+        (f"false &\n{GONE}\nexec echo a", 1, ""),
+        (f"trap 'kill $!' TERM\nfalse &\n# wait for it\n{GONE}\necho a", 1, ""),
+        ("true &\n(exit 3) &\nwait\necho a", 3, ""),
+        (f"sleep 60 &\nkill $!\n{GONE}\necho a", 0, "a\n"),
+        (f"false &\n{GONE}\nwait $! || true\nenv true\necho a", 0, "a\n"),
+        (f"false &\n{GONE}", 1, ""),
+        (f"set -u\nIFS=,\necho 'a&b'\ntrue &\ntrue &\n{GONE}\necho 'a&b'", 0, "a&b\na&b\n"),
+        ("status=a job=b\ntrue &\necho $status $job", 0, "a b\n"),
         (f"true &\n{GONE}\necho a 2>&1", 0, "a\n"),
         ("true &\nwait\nenv true\necho a", 0, "a\n"),
         ("true && echo a\necho 'b", 2, "a\n"),
     ],
 )
-def test_a_command_ends_at_the_first_line_that_fails(script, status, printed):
-    done = subprocess.run(["sh", "-ec", strict(script)], capture_output=True, text=True, timeout=60)
+@pytest.mark.parametrize("shell", ["sh", "bash"])
+def test_a_command_ends_at_the_first_line_that_fails(shell, script, status, printed):
+    done = subprocess.run([shell, "-ec", strict(script)], capture_output=True, text=True, timeout=60)
     assert (done.returncode, done.stdout) == (status, printed)

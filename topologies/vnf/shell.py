@@ -8,24 +8,39 @@ import re
 import subprocess
 from collections.abc import Iterator
 
-CHECK_LAST = "(exit $?); "
-NOTE_JOB = 'stringer_jobs="$stringer_jobs $!"; '
-CHECK_JOBS = "for job in $stringer_jobs; do kill -0 $job 2>/dev/null || wait $job; done"
-"""For those that have ended already. The supervisor inherits the others."""
-BACKGROUND = r"(?<![&<>])&(?!&)"
+CHECK = """
+stringer_jobs= stringer_newest=;
+stringer_check() {
+    local status=$? IFS=' ' job running=;
+    [ "${!:-}" = "$stringer_newest" ] || stringer_jobs="$stringer_jobs $!" stringer_newest=$!;
+    [ "$1" != none ] || stringer_jobs=;
+    for job in $stringer_jobs; do
+        if [ "$1" = ended ] && kill -0 $job 2>/dev/null; then running="$running $job"; else wait $job; fi;
+    done;
+    stringer_jobs=$running;
+    return $status;
+};
+"""
+"""Fails if the line before did, or a job. It is told which jobs to wait for: `none`, `ended` or `all`."""
+BACKGROUND = re.compile(r"(?<![&<>])&(?!&)")
+MINDS_JOBS = re.compile(r"^(?!\s*(#|wait\s*\Z)).*\b(wait|kill)\b", re.MULTILINE)
 
 
 def strict(script: str) -> str:
     """The checks go at the starts of lines, so that the shell's messages keep their line numbers."""
     if "&" not in script:
         return script
-    minds_its_jobs = re.search(r"\b(wait|kill)\b", script)
-    result = check = ""
-    for statement in _statements(script):
-        result += check + statement
-        in_background = re.search(BACKGROUND, statement) and not minds_its_jobs
-        check = CHECK_LAST + NOTE_JOB if in_background else CHECK_LAST
-    return result + check + CHECK_JOBS if NOTE_JOB in result + check else result
+    statements = list(_statements(script))
+    # A job can be waited for only once, and one that is killed has not failed.
+    minded = max((index + 1 for index, text in enumerate(statements) if MINDS_JOBS.search(text)), default=0)
+    result = " ".join(CHECK.split())
+    for index, statement in enumerate(statements):
+        # A bare `wait` would hide how the jobs ended.
+        jobs = "none" if index <= minded else "all" if statement.strip() == "wait" else "ended"
+        result += f"stringer_check {jobs}; {statement}"
+    if BACKGROUND.search("".join(statements[minded:])):
+        result += "\nstringer_check ended"  # the supervisor inherits the others
+    return result
 
 
 def _statements(script: str) -> Iterator[str]:
