@@ -13,7 +13,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent == Path(__file__).parent:
             item.add_marker(pytest.mark.xdist_group("lab"))
-    # That lab then ends before the session's begins. In an emulated guest, two at once are slow.
+    # These then run before the session's lab is up. In an emulated guest, two labs at once are slow.
     items.sort(key=lambda item: "shared_lab_with_hosts" not in item.fixturenames)
 
 

@@ -15,7 +15,8 @@ from pathlib import Path
 import pytest
 
 from topologies.demo import compare_nodes
-from topologies.lab.errors import wait_for
+from topologies.lab import handle
+from topologies.lab.errors import LabError, wait_for
 from topologies.lab.handle import LABS
 
 LAB = str(Path(sysconfig.get_path("scripts")) / "stringer-lab")
@@ -136,3 +137,9 @@ def test_a_missing_prerequisite_gets_one_line_that_says_what_to_do(tmp_path):
     assert "stringer-lab up" in complaint(
         LAB, "exec", "client", "true", env={**os.environ, "STRINGER_LAB": "/"}
     )
+
+
+def test_a_command_that_hangs_on_a_host_is_an_error(lab, monkeypatch):
+    monkeypatch.setattr(handle, "COMMAND_SECONDS", 0.5)
+    with pytest.raises(LabError, match=r"sleep did not end on client in 0\.5 s"):
+        lab.run("client", "sleep", 5)

@@ -5,6 +5,7 @@ import fcntl
 import json
 import os
 import shutil
+import subprocess
 import tempfile
 import urllib.error
 import urllib.request
@@ -14,10 +15,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from topologies.lab.errors import LabError, Refusal, run, slowness
+from topologies.lab.errors import LabError, Refusal, slowness
 
 LABS = Path("/run/stringer-lab")
 FABRIC = "fabric"  # the host name that stands for the switches' and the controller's namespace
+COMMAND_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -102,12 +104,26 @@ class Lab:
         init = (self.directory / "init.pid").read_text()
         return ["nsenter", f"--target={init}", "--pid", "--mount", here, "--", *enter]
 
+    def run(self, host: str, *command: object, script: str = "") -> str:
+        """The output of a command on a host. Raises LabError if it fails."""
+        words = self.on(host, *map(str, command))
+        try:
+            done = subprocess.run(
+                words, input=script, capture_output=True, text=True, timeout=COMMAND_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            raise LabError(f"{command[0]} did not end on {host} in {COMMAND_SECONDS:g} s") from None
+        if done.returncode:
+            raise LabError(f"{command[0]} failed on {host}: {done.stderr.strip() or done.stdout.strip()}")
+        return done.stdout
+
     def wait_for_flow_caches(self) -> None:
         """Open vSwitch confirms a write before the flows that it has cached follow it.
 
         The round of revalidation that ends first may have begun before the write.
         """
-        run(*self.on(FABRIC, "sh", "-ec", "ovs-appctl revalidator/wait; ovs-appctl revalidator/wait"))
+        for _ in range(2):
+            self.run(FABRIC, "ovs-appctl", "revalidator/wait")
 
     def call(self, method: str, route: str, body: object = None) -> Any:
         """Call the controller's API. Raises Refusal if it refuses, OSError if it does not answer."""

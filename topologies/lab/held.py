@@ -20,14 +20,6 @@ from topologies.lab.network import OPENFLOW_PORT
 
 @dataclass(frozen=True)
 class HeldLab(Lab):
-    def run(self, host: str, *command: object, script: str = "") -> str:
-        """The output of a command on a host. Raises LabError if it fails."""
-        words = self.on(host, *map(str, command))
-        done = subprocess.run(words, input=script, capture_output=True, text=True, timeout=120, check=False)
-        if done.returncode:
-            raise LabError(f"{command[0]} failed on {host}: {done.stderr.strip() or done.stdout.strip()}")
-        return done.stdout
-
     @contextlib.contextmanager
     def inside(self, host: str) -> Iterator[None]:
         """Sockets that this thread opens in the block belong to the host, or to a named namespace."""
