@@ -25,7 +25,7 @@ from topologies.lab.held import request
 
 pytestmark = pytest.mark.slow
 A, BESIDE_A, B, C = "h0-0-0", "h0-0-1", "h3-1-0", "h2-0-0"
-BROADCAST = b"\xff" * 6
+BROADCAST, ALL_ROUTERS = b"\xff" * 6, bytes.fromhex("333300000002")
 
 
 @pytest.fixture
@@ -222,8 +222,13 @@ def test_unmatched_traffic_passes_between_all_endpoints_and_nothing_is_flooded(l
         wait_for(lambda: "lladdr" in lab.run(fresh, "ip", "neighbour", "show", address(lab, B)), "ARP")
         set_site(lab, unmatched="pass")
         assert pings(lab, fresh, address(lab, B)) and pings(lab, fresh, address(lab, B, 6))
+        # Linux also solicits routers at this address, whenever its timer runs out.
+        lab.run(fresh, "bash", "-c", f"echo to all routers >/dev/udp/ff02::2%{fresh}-eth0/9")
+        capture.wait_for(b"to all routers")
         own = mac(lab, fresh)
-        assert {seen.host for seen in capture.frames() if seen.frame[6:12] == own} == {B}
+        sent = [seen for seen in capture.frames() if seen.frame[6:12] == own]
+        assert {seen.host for seen in sent if seen.frame[:6] == ALL_ROUTERS} == {"internet"}
+        assert {seen.host for seen in sent if seen.frame[:6] != ALL_ROUTERS} == {B}
         assert arrivals(capture, b"unmatched") == []
     addresses = {
         **lab.description["addresses"],
