@@ -1,6 +1,6 @@
 """Places VNFs and routes service function chains on a tree of switches, and predicts their latency."""
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.errors import InputError, InputWarning
 from stringer_engine.inputs.problems import read_problem
 from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejection
 from stringer_engine.model.problem import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
@@ -17,6 +17,7 @@ __all__ = [
     "Endpoint",
     "Incumbent",
     "InputError",
+    "InputWarning",
     "Layout",
     "Objective",
     "Path",

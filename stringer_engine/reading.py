@@ -2,17 +2,20 @@
 
 from stringer_engine.inputs.chains import read_located_chains
 from stringer_engine.inputs.documents import parse_document, read_document
-from stringer_engine.inputs.errors import Fault, InputError, unknown
+from stringer_engine.inputs.errors import Fault, InputError, InputWarning, unknown, warn
+from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.quantities import packets_per_second
 from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel, validate
 from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, RequestSpec, VnfSpec, lower_case
 
 __all__ = [
+    "MAX_CLASSIFIERS",
     "WHOLE",
     "Buffer",
     "ChainSpec",
     "Fault",
     "InputError",
+    "InputWarning",
     "Name",
     "PacketSize",
     "Rate",
@@ -26,4 +29,5 @@ __all__ = [
     "read_located_chains",
     "unknown",
     "validate",
+    "warn",
 ]

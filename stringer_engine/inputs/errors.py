@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
@@ -37,6 +38,15 @@ class InputError(ValueError):
         if len(self.faults) > SHOWN_FAULTS:
             lines.append(f"and {len(self.faults) - SHOWN_FAULTS} more")
         return "\n".join(lines)
+
+
+class InputWarning(UserWarning):
+    """Input that was skipped, or that has a meaning which was probably not intended."""
+
+
+def warn(field: str, message: str, source: str = "") -> None:
+    """Give an InputWarning, located as an error is."""
+    warnings.warn(": ".join(filter(None, (source, field, message))), InputWarning, stacklevel=2)
 
 
 def quoted(value: object) -> str:

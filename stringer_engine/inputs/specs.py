@@ -51,6 +51,13 @@ def _vnf_rate(value: object) -> Any:
     return (_RATE_BY_TYPE if isinstance(value, dict) else _ONE_RATE).validate_python(value)
 
 
+def _free_text(value: object) -> object:
+    """A ticket's number is text too. Half a surrogate pair is not, since it could not be stored."""
+    if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+        raise ValueError("must be valid Unicode text")
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
 def lower_case(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
 
@@ -61,6 +68,7 @@ def _optional_rate(rate: float | str | None, packet_size: int) -> float | None:
 
 Buffer = Annotated[int, Field(ge=1, le=limits.MAX_BUFFER), WHOLE]
 PacketSize = Annotated[int, Field(ge=1, le=limits.MAX_PACKET_SIZE), WHOLE]
+Description = Annotated[str, Field(max_length=limits.MAX_DESCRIPTION_LENGTH), BeforeValidator(_free_text)]
 Steps = Annotated[
     tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_names)
 ]
@@ -155,6 +163,7 @@ class RequestSpec(ChainSpec):
     egress: Name | None = Field(
         default=None, description="By default the endpoint whose prefixes hold the destination, else outside."
     )
+    description: Description | None = Field(default=None, description="Free text, kept and shown.")
 
     @field_validator("rate", mode="before")
     @classmethod
