@@ -42,7 +42,7 @@ def faults_of(request: ChainRequest, site: Site, chains: Collection[str]) -> Ite
 
 def beyond_routing_appliances(request: ChainRequest, site: Site) -> Iterator[Fault]:
     """Their switch restores one tag for each connection, and only if it sees a TCP connection both ways."""
-    low, high = request.match.classifier.protocol
+    low, high = request.matches[0].classifier.protocol
     for vnf, name in {a.vnf: a.name for a in site.appliances if a.mode == "router"}.items():
         if request.vnfs.count(vnf) > 1:
             yield Fault("vnfs", f"may name {vnf} only once, since the appliance {name} routes")

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import ipaddress
+import re
 from functools import cached_property
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, WrapValidator, model_validator
 
 from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
 from ryu_apps.config.prefixes import Prefix
 from stringer_engine.reading import (
+    MAX_CLASSIFIERS,
     WHOLE,
     RequestSpec,
     StrictModel,
@@ -19,6 +21,35 @@ from stringer_engine.reading import (
 )
 
 PROTOCOLS = {**PORT_PROTOCOLS, "icmp": 1, "icmpv6": 58}
+OTHER_NAMES: dict[str, str | int] = {
+    "ipv6-icmp": "icmpv6",
+    "icmp6": "icmpv6",
+    "igmp": 2,
+    "ipip": 4,
+    "ipencap": 4,
+    "egp": 8,
+    "dccp": 33,
+    "ipv6-encap": 41,
+    "rsvp": 46,
+    "gre": 47,
+    "esp": 50,
+    "ah": 51,
+    "ipv6-nonxt": 59,
+    "eigrp": 88,
+    "ospf": 89,
+    "etherip": 97,
+    "pim": 103,
+    "ipcomp": 108,
+    "vrrp": 112,
+    "pgm": 113,
+    "l2tp": 115,
+    "isis": 124,
+    "udplite": 136,
+    "mpls-in-ip": 137,
+}
+"""OpenStack's and those of /etc/protocols. `ip` and `ipv6` are left out, since a firewall means all traffic
+by them, and so are IPv6's extension headers, which a switch looks past."""
+_SEVERAL_NUMBERS = re.compile(r"\d[^\d.]+\d")
 
 
 def _ethertype(value: object) -> object:
@@ -29,16 +60,29 @@ def _protocol(value: object) -> str | int:
     text = str(value).strip().lower().removesuffix(".0")
     if text in PROTOCOLS:
         return text
+    if text in OTHER_NAMES:
+        return OTHER_NAMES[text]
     if text.isascii() and text.isdigit() and len(text) <= 3 and int(text) <= 255:
         return int(text)
-    raise ValueError(unknown("protocol", value, PROTOCOLS) + " (or give a number from 0 to 255)")
+    message = unknown("protocol", value, (*PROTOCOLS, *OTHER_NAMES))
+    raise ValueError(f"{message} (give one name, such as tcp, udp or icmp, or a number from 0 to 255)")
+
+
+def _one_port(value: object) -> object:
+    """Read as a quantity, `22 443` would be 22,443."""
+    if isinstance(value, list) or (isinstance(value, str) and _SEVERAL_NUMBERS.search(value[:80])):
+        raise ValueError(
+            "must be one port, in digits alone; a range takes the _min and _max fields, "
+            "and for several ports give several classifiers, as a list in match"
+        )
+    return value
 
 
 Protocol = Annotated[
     Literal["tcp", "udp", "sctp", "icmp", "icmpv6"] | Annotated[int, Field(ge=0, le=255)],
     BeforeValidator(_protocol),
 ]
-PortNumber = Annotated[int, Field(ge=0, le=65535), WHOLE]
+PortNumber = Annotated[int, Field(ge=0, le=65535), WHOLE, BeforeValidator(_one_port)]
 
 
 class Match(StrictModel):
@@ -106,6 +150,15 @@ class Match(StrictModel):
         return low or 0, 65535 if high is None else high
 
 
+Matches = Annotated[tuple[Match, ...], Field(min_length=1, max_length=MAX_CLASSIFIERS)]
+_MATCHES = TypeAdapter[tuple[Match, ...]](Matches)
+
+
+def _one_or_several(value: object, _union: object) -> Match | tuple[Match, ...]:
+    """The union would report each fault once for each of its members, under their names."""
+    return _MATCHES.validate_python(value) if isinstance(value, list | tuple) else Match.model_validate(value)
+
+
 class ChainRequest(RequestSpec):
     """This traffic, through these VNFs, at this rate."""
 
@@ -115,7 +168,9 @@ class ChainRequest(RequestSpec):
         }
     )
 
-    match: Match
+    match: Annotated[Match | Matches, WrapValidator(_one_or_several)] = Field(
+        description="One classifier, or a list. A packet belongs to the chain if any of them matches it."
+    )
     symmetric: bool = Field(
         default=True, description="Replies retrace the same instances, and the rate covers both directions."
     )
@@ -127,3 +182,7 @@ class ChainRequest(RequestSpec):
         default=False,
         description="While the chain has no working path, pass its traffic instead of dropping it.",
     )
+
+    @property
+    def matches(self) -> tuple[Match, ...]:
+        return self.match if isinstance(self.match, tuple) else (self.match,)

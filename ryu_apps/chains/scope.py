@@ -45,13 +45,17 @@ def span(network: Network) -> Range:
 
 def scope_of(request: ChainRequest, site: Site) -> Scope:
     """Raises InputError if the chain could carry nothing."""
-    classifier = request.match.classifier
+    if len(request.matches) > 1:
+        raise InputError.at("match", "this controller steers by one classifier for each chain")
+    classifier = request.matches[0].classifier
     if site.gateways and not (site.owners.of or request.ingress or request.egress):
         return Scope(classifier)
     version = classifier.version[0]
-    ingress, sender, source = _end("ingress", request.ingress, request.match.source_ip_prefix, version, site)
+    ingress, sender, source = _end(
+        "ingress", request.ingress, request.matches[0].source_ip_prefix, version, site
+    )
     egress, receiver, destination = _end(
-        "egress", request.egress, request.match.destination_ip_prefix, version, site
+        "egress", request.egress, request.matches[0].destination_ip_prefix, version, site
     )
     if ingress == egress:
         raise InputError.at("egress", f"the chain would begin and end at {egress}; it needs two endpoints")

@@ -135,8 +135,8 @@ class Service:
         return staying and path.phase != "closed" and not self.rules_out(path)
 
     def carries_tcp(self, path: ServicePath) -> bool:
-        low, high = self.request.match.classifier.protocol
+        low, high = self.request.matches[0].classifier.protocol
         return path.outdated or low <= PORT_PROTOCOLS["tcp"] <= high
 
     def carries_others(self, path: ServicePath) -> bool:
-        return path.outdated or self.request.match.classifier.protocol != (PORT_PROTOCOLS["tcp"],) * 2
+        return path.outdated or self.request.matches[0].classifier.protocol != (PORT_PROTOCOLS["tcp"],) * 2

@@ -65,11 +65,11 @@ def put_chains(
 
 def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site: Site) -> None:
     """The exact count comes after planning. This one spares making millions of rules only to count them."""
-    classifiers = ((r.match.classifier, state.services.get(r.name)) for r in requests)
+    classifiers = ((r.matches[0].classifier, state.services.get(r.name)) for r in requests)
     rules = sum(
         classifier_rules(new, direction)
         for new, old in classifiers
-        if not old or old.request.match.classifier != new
+        if not old or old.request.matches[0].classifier != new
         for direction in DIRECTIONS
     )
     if rules > site.rule_limit * len(site.endpoints_on):

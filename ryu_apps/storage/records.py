@@ -117,7 +117,7 @@ def _service(record: dict[str, Any], site: Site) -> Service:
         request=request,
         declared=request.to_chain(site.packet_size),
         number=record["number"],
-        scope=_scope(record["scope"]) if "scope" in record else Scope(request.match.classifier),
+        scope=_scope(record["scope"]) if "scope" in record else Scope(request.matches[0].classifier),
         within=frozenset(record["within"]),
         height=record["height"],
         paths=tuple(map(_path, record["paths"])),
