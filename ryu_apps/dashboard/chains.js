@@ -1,90 +1,137 @@
-// The list of chains, and the form that adds one.
+// The list of chains: filtered, sorted and shown a page at a time.
 
 import { call } from "./api.js";
-import { byId, confirm, count, fill, html, loss, milliseconds, percent, say } from "./elements.js";
+import { attempt, byId, confirm, count, fill, html, loss, milliseconds, plural, say } from "./elements.js";
+import { alphabetical } from "./lists.js";
+import { describeMatch } from "./match.js";
 
-const MOST_ROWS = 200;
+const PAGE = 100;
 export const STATES = { active: "● active", degraded: "◐ degraded", down: "✕ down", waiting: "○ waiting" };
-const form = byId("new-chain"), outcome = byId("outcome");
-let offered = [];
-const describePath = (chain, path) => `${percent(path.share)}: ${[chain.ingress, ...path.servers, chain.egress].join(" → ")}`;
+const WORST_FIRST = ["down", "waiting", "degraded", "active"];
 
-export function drawChains(chains, chosen, actions) {
-  const wanted = byId("filter").value.toLowerCase();
-  const shown = chains.filter((chain) => [chain.name, chain.state, chain.ingress, chain.egress, ...chain.vnfs].join(" ").toLowerCase().includes(wanted));
-  fill(byId("chains"), shown.slice(0, MOST_ROWS).map((chain) => row(chain, chain === chosen, actions)));
-  const cut = shown.length > MOST_ROWS ? `The first ${MOST_ROWS} of ${count(shown.length)}; filter to see others. ` : "";
-  const hint = chosen ? `Paths of ${chosen.name}; the numbers on the servers above are its steps:` : "Choose a chain to draw its paths.";
-  say(byId("chain-count"), chains.length ? cut + hint : "There are no chains yet.");
-  const paths = [...(chosen?.paths ?? []).map((path) => describePath(chosen, path)), ...(chosen?.draining ?? []).map((p) => `draining: ${p.servers.join(" → ")}`)];
-  fill(byId("paths"), paths.map((text) => html("li", {}, text)));
+const words = (title, look, value) => ({ title, look, value, show: (chain) => value(chain) ?? "–" });
+const figure = (title, look, field, format) =>
+  ({ title, look: `number ${look}`, value: (chain) => chain[field], show: (chain) => format(chain[field]), highestFirst: true });
+const COLUMNS = [
+  { title: "Chain", look: "chain", value: ({ name }) => name, show: nameButton },
+  words("Match", "match", ({ match }) => describeMatch(match)),
+  words("VNFs", "vnfs", ({ vnfs }) => vnfs.join(" → ") || "none"),
+  { title: "State", look: "condition", value: (chain) => 2 * WORST_FIRST.indexOf(chain.state) - chain.over_rate, show: condition },
+  words("Ends", "ends", ({ ingress, egress }) => `${ingress ?? "–"} → ${egress ?? "–"}`),
+  figure("Planned pkt/s", "predicted", "planned_rate", count),
+  figure("Measured pkt/s", "measured", "measured_rate", count),
+  figure("Predicted latency", "predicted", "latency", milliseconds),
+  figure("Predicted loss", "predicted", "loss", loss),
+  words("Predicted bottleneck", "bottleneck predicted", ({ bottleneck }) => bottleneck),
+  figure("Rules", "", "rules", count),
+  { title: "Description", look: "description", value: ({ description }) => description || null, show: excerpt },
+];
+
+const list = byId("chain-list"), searchable = new WeakMap();
+let chains = [], chosen = null, actions = null;
+let sortedBy = null, descending = false, page = 0;
+
+export function setUpChains(handlers) {
+  actions = handlers;
+  byId("filter").addEventListener("input", () => turnTo(0));
+  byId("previous").addEventListener("click", () => turnTo(page - 1));
+  byId("next").addEventListener("click", () => turnTo(page + 1));
+  byId("to-fabric").addEventListener("click", () => byId("fabric-card").scrollIntoView());
 }
 
-function row(chain, chosen, { choose, changed }) {
-  const { name } = chain;
-  const remove = async () => {
-    if (!(await confirm(`Delete ${name}?`, ["Its traffic will no longer be steered."], "Delete"))) return;
-    await attempt(async () => {
-      await call("DELETE", `chains/${encodeURIComponent(name)}`);
-      changed();
-      return `Deleted ${name}.`;
-    });
-  };
-  const figures = [count(chain.planned_rate), count(chain.measured_rate), milliseconds(chain.latency), loss(chain.loss), count(chain.rules)];
-  return html("tr", { "data-key": `row ${name}` },
-    html("td", {}, html("button", { "aria-pressed": chosen, "data-key": `choose ${name}`, onclick: () => choose(name, true) }, name)),
-    html("td", { class: "ends" }, `${chain.ingress ?? "–"} → ${chain.egress ?? "–"}`),
-    html("td", {}, chain.vnfs.join(" → ") || "none"),
-    html("td", {},
-      html("span", { class: `state ${chain.state}` }, STATES[chain.state]),
-      chain.reason && `: ${chain.reason}`,
-      chain.over_rate && html("span", { class: "state bad" }, " ▲ over its rate")),
-    figures.map((figure) => html("td", { class: "number" }, figure)),
-    html("td", {}, chain.bottleneck ?? "–"),
-    html("td", {}, html("button", { "aria-label": `Delete ${name}`, "data-key": `delete ${name}`, onclick: remove }, "Delete")));
+export function drawChains(all, chain) {
+  [chains, chosen] = [all, chain];
+  draw();
 }
 
-async function attempt(action) {
-  say(outcome, "Working…");
-  try {
-    say(outcome, await action());
-  } catch (error) {
-    say(outcome, `Refused: ${error.message}`, true);
+function turnTo(wanted) {
+  page = wanted;
+  list.scrollTop = 0;
+  draw();
+}
+
+function sortBy(column) {
+  descending = column === sortedBy ? !descending : Boolean(column.highestFirst);
+  sortedBy = column;
+  turnTo(0);
+}
+
+function draw() {
+  const found = sorted(filtered()), last = Math.max(0, Math.ceil(found.length / PAGE) - 1);
+  page = Math.max(0, Math.min(page, last));
+  const shown = found.slice(page * PAGE, (page + 1) * PAGE), hadFocus = list.contains(document.activeElement);
+  fill(byId("columns"), [...COLUMNS.map(heading), html("th", {}, html("span", { class: "unseen" }, "Actions"))]);
+  fill(byId("chains"), shown.map(row));
+  if (hadFocus && !list.contains(document.activeElement)) list.focus({ preventScroll: true });
+
+  const part = last ? `${count(page * PAGE + 1)} to ${count(page * PAGE + shown.length)}` : count(shown.length);
+  const whole = found.length < chains.length && last ? `${count(found.length)} that match, among` : null;
+  say(byId("chain-count"), chains.length ? `Showing ${part} of ${whole ? `${whole} ` : ""}${plural(chains.length, "chain")}.` : "There are no chains yet.");
+  byId("pager").hidden = !last;
+  // A disabled button would drop the focus.
+  byId("previous").setAttribute("aria-disabled", page === 0);
+  byId("next").setAttribute("aria-disabled", page === last);
+  byId("to-fabric").hidden = !chosen;
+  byId("choice-hint").hidden = Boolean(chosen) || !chains.length;
+  list.hidden = !chains.length;
+}
+
+function filtered() {
+  const wanted = byId("filter").value.toLowerCase().split(/\s+/).filter(Boolean);
+  return chains.filter((chain) => wanted.every((word) => textOf(chain).includes(word)));
+}
+
+function textOf(chain) {
+  if (!searchable.has(chain)) {
+    const { name, state, reason, ingress, egress, description, vnfs, match, paths } = chain;
+    const texts = [name, state, reason, ingress, egress, description, ...vnfs, describeMatch(match), ...paths.flatMap(({ servers }) => servers)];
+    searchable.set(chain, texts.join(" ").toLowerCase());
   }
+  return searchable.get(chain);
 }
 
-// An empty field would exempt traffic by an oversight, so it takes a word. A site may have a VNF of that name.
-function isExempt() {
-  const word = form.elements.vnfs.value.trim();
-  return word.toLowerCase() === "none" && !offered.includes(word);
+// A chain without the figure comes last either way, and equals stay in the controller's order.
+function sorted(found) {
+  if (!sortedBy) return found;
+  const compare = (a, b) => (typeof a === "string" ? alphabetical(a, b) : a - b) * (descending ? -1 : 1);
+  return found
+    .map((chain) => ({ chain, value: sortedBy.value(chain) }))
+    .sort((a, b) => (a.value == null) - (b.value == null) || (a.value === b.value ? 0 : compare(a.value, b.value)))
+    .map(({ chain }) => chain);
 }
 
-function request() {
-  const given = Object.fromEntries([...new FormData(form)].filter(([, value]) => value.trim()));
-  const { protocol, source_ip_prefix, destination_ip_prefix, ports, symmetric, fail_open, ...rest } = given;
-  const [, low, high = low] = ports?.match(/^(.*?)(?:-(.*))?$/) ?? [];
-  const match = { protocol, source_ip_prefix, destination_ip_prefix, destination_port_range_min: low, destination_port_range_max: high };
-  return { ...rest, ...(isExempt() && { vnfs: [] }), symmetric: Boolean(symmetric), fail_open: Boolean(fail_open), match };
+function heading(column) {
+  const order = column === sortedBy && { "aria-sort": descending ? "descending" : "ascending" };
+  return html("th", { scope: "col", class: column.look, ...order }, html("button", { onclick: () => sortBy(column) }, column.title));
 }
 
-export function setUpForm({ choose, changed }) {
-  form.elements.vnfs.addEventListener("input", () => { form.elements.rate.required = !isExempt(); });
-  form.addEventListener("submit", (event) => {
-    event.preventDefault();
-    const preview = event.submitter.value === "preview";
-    attempt(async () => {
-      const chain = await call("POST", `chains?dry_run=${preview}`, request());
-      const figures = `predicted latency ${milliseconds(chain.latency)}, loss ${loss(chain.loss)}, bottleneck ${chain.bottleneck ?? "–"}, ${count(chain.rules)} rules`;
-      if (preview) return [`${chain.name} would fit: ${figures}.`, ...chain.paths.map((path) => describePath(chain, path))].join("\n");
-      choose(chain.name);
-      changed();
-      return chain.state === "active" ? `${chain.name} is in force: ${figures}.` : `${chain.name} is ${chain.state}: ${chain.reason}`;
-    });
+function row(chain) {
+  const { name } = chain;
+  return html("tr", { "data-key": `row ${name}`, class: chain === chosen ? "chosen" : "" },
+    COLUMNS.map(({ title, look, show }) => html("td", { class: look, "data-title": title }, show(chain))),
+    html("td", { class: "actions" }, html("button", { "aria-label": `Delete ${name}`, onclick: () => remove(name) }, "Delete")));
+}
+
+function nameButton(chain) {
+  const { name } = chain;
+  return html("button", { "aria-pressed": chain === chosen, onclick: () => actions.choose(name, true) }, name);
+}
+
+function condition({ state, reason, over_rate }) {
+  return html("span", {},
+    html("span", { class: `state ${state}` }, STATES[state]), reason && `: ${reason}`,
+    over_rate && [" ", html("span", { class: "state bad" }, "▲ over its rate")]);
+}
+
+function excerpt({ description }) {
+  return description && html("span", { title: description }, description);
+}
+
+async function remove(name) {
+  if (!(await confirm(`Delete ${name}?`, ["Its traffic will no longer be steered."], "Delete"))) return;
+  await attempt(byId("deletion"), async () => {
+    await call("DELETE", `chains/${encodeURIComponent(name)}`);
+    actions.changed();
+    return `Deleted ${name}.`;
   });
-}
-
-export function offerChoices({ vnfs, endpoints }) {
-  offered = vnfs;
-  form.elements.vnfs.placeholder = vnfs.join(", ");
-  fill(byId("endpoints"), endpoints.map(({ name }) => html("option", { value: name })));
 }

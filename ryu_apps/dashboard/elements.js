@@ -1,5 +1,7 @@
 // Building the page. Names only ever become text nodes and attribute values, never markup.
 
+import { grouped } from "./lists.js";
+
 function build(node, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
@@ -14,24 +16,24 @@ export const html = (tag, attributes = {}, ...children) => build(document.create
 export const svg = (tag, attributes = {}, ...children) =>
   build(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-// Only what differs is touched, so a live update takes neither the focus nor a click away.
-// A node with a `data-key` is kept only for the same key, since its listeners are kept with it.
+// Only what differs is touched, so a live update takes neither the focus, a scroll position nor a click away.
+// A node with a `data-key` is kept only for the same key, since its listeners are kept with it, and follows that
+// key to a new place. The others are paired in order. The children of a `data-filled-apart` are left alone.
 export function fill(parent, children) {
-  children.forEach((child, index) => {
-    const old = parent.childNodes[index];
-    if (!old) parent.append(child);
-    else if (old.nodeName !== child.nodeName || old.dataset?.key !== child.dataset?.key) replace(old, child);
-    else if (!old.isEqualNode(child)) update(old, child);
+  const spare = grouped(parent.childNodes, (node) => node.dataset?.key ?? node.nodeName);
+  const nodes = children.map((child) => {
+    const old = spare.get(child.dataset?.key ?? child.nodeName)?.shift();
+    if (old && !old.isEqualNode(child)) update(old, child);
+    return old ?? child;
   });
-  while (parent.childNodes.length > children.length) parent.lastChild.remove();
-}
-
-function replace(old, node) {
-  if (old.contains(document.activeElement)) {
-    const key = document.activeElement.dataset.key;
-    queueMicrotask(() => document.querySelector(`[data-key="${CSS.escape(key)}"]`)?.focus());
+  for (const unused of spare.values()) for (const node of unused) node.remove();
+  // A node that is moved loses the focus, so the others move round it.
+  const focused = nodes.find((node) => node.contains(document.activeElement));
+  let next = parent.firstChild;
+  for (const node of nodes) {
+    if (node === next || node === focused) next = node.nextSibling;
+    else parent.insertBefore(node, next);
   }
-  old.replaceWith(node);
 }
 
 function update(old, node) {
@@ -41,12 +43,21 @@ function update(old, node) {
   }
   for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
-  fill(old, [...node.childNodes]);
+  if (!old.hasAttribute("data-filled-apart")) fill(old, [...node.childNodes]);
 }
 
 export function say(element, text, bad = false) {
   if (element.textContent !== text) element.textContent = text;
   element.classList.toggle("bad", bad);
+}
+
+export async function attempt(output, action) {
+  say(output, "Working…");
+  try {
+    say(output, await action());
+  } catch (error) {
+    say(output, `Refused: ${error.message}`, true);
+  }
 }
 
 export function confirm(title, lines, verb) {
@@ -64,6 +75,7 @@ export function confirm(title, lines, verb) {
 const orDash = (format) => (value) => (value == null ? "–" : format(value));
 export const percent = orDash((ratio) => `${Math.round(ratio * 100)}%`);
 export const loss = orDash((ratio) => `${(ratio * 100).toFixed(2)}%`);
-export const count = orDash((rate) => Math.round(rate).toLocaleString("en"));
+export const count = orDash(new Intl.NumberFormat("en", { maximumFractionDigits: 0 }).format);
+export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : noun.endsWith("ch") ? "es" : "s"}`;
 export const milliseconds = orDash((seconds) => `${Number((seconds * 1000).toPrecision(3))} ms`);
 export const listed = (names) => names.slice(0, 8).join(", ") + (names.length > 8 ? ` and ${names.length - 8} more` : "");

@@ -1,18 +1,28 @@
 // Polls the controller, and hands what it says to each part of the page.
 
 import { call, hasToken, readiness, setToken, takeTokenFromAddress } from "./api.js";
-import { STATES, drawChains, offerChoices, setUpForm } from "./chains.js";
+import { STATES, drawChains, setUpChains } from "./chains.js";
+import { drawChosen } from "./chosen.js";
 import { byId, count, fill, html, milliseconds, percent, say } from "./elements.js";
 import { drawFabric } from "./fabric.js";
+import { drawFaults } from "./faults.js";
+import { offerChoices, setUpForm } from "./form.js";
 import { drawFrontier, setUpFrontier } from "./frontier.js";
+import { readFabric } from "./topology.js";
+import { wayOf } from "./way.js";
 
 const POLL_MILLISECONDS = 1000;
+const clock = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
 let view = null, chosen = null, asked = 0, shown = 0;
 
 const actions = {
   choose(name, toggle) {
     chosen = toggle && chosen === name ? null : name;
-    draw();
+    // What stands above the list changes its height, and the list must stay under the pointer.
+    const top = () => byId("chain-list").getBoundingClientRect().top, before = top();
+    drawWay();
+    drawList();
+    if (name) scrollBy(0, top() - before);
   },
   changed: refresh,
 };
@@ -25,7 +35,8 @@ async function refresh() {
         [...["topology", "nodes", "chains", "events"].map((route) => call("GET", route)), readiness()]);
       const plan = topology.ready ? await call("GET", "plan") : null;
       if (turn < shown) return;
-      [view, shown] = [{ topology, nodes, chains, events, plan, controller }, turn];
+      [view, shown] = [{ topology, fabric: readFabric(topology, nodes), chains, events, plan, controller }, turn];
+      say(byId("updated"), `as of ${clock.format(Date.now())}`);
       say(byId("status"), topology.ready ? "● Live" : "Discovering the fabric…");
     } catch (error) {
       if (error.status === 401) setToken("");
@@ -34,33 +45,46 @@ async function refresh() {
   }
   byId("sign-in").hidden = hasToken();
   document.querySelector("main").hidden = !hasToken() || !view;
-  draw();
+  if (!view) return;
+  // Each is a task of its own, so that on a large fabric a key or a click waits for one at most.
+  for (const draw of [drawOverall, drawWay, drawList]) {
+    draw();
+    await new Promise((resolve) => setTimeout(resolve));
+  }
 }
 
-function draw() {
-  if (!view) return;
-  const { topology, nodes, chains, events, plan, controller } = view;
-  const chain = chains.find(({ name }) => name === chosen);
+const chosenChain = () => view.chains.find(({ name }) => name === chosen);
+const drawList = () => drawChains(view.chains, chosenChain());
+
+function drawWay() {
+  drawFabric(view.fabric, wayOf(view.fabric, chosenChain()));
+  drawChosen(chosenChain(), view.fabric, actions);
+}
+
+function drawOverall() {
+  const { topology, fabric, chains, events, plan, controller } = view;
   const placed = chains.filter(({ state }) => state !== "waiting");
   const counts = Object.entries(STATES).map(([state, label]) => [label, chains.filter((c) => c.state === state).length]);
+  const measured = fabric.parts.map(({ load }) => load?.measured_utilization).filter((ratio) => ratio != null);
+  const predicted = (text) => html("span", { class: "predicted" }, text);
   const summary = {
     "Chains": counts.filter(([, n]) => n).map(([label, n]) => label.replace(" ", ` ${count(n)} `)).join(", ") || "none",
-    "Servers in use": `${plan?.servers_used ?? 0} of ${topology.servers.length}`,
-    "Peak utilization": percent(plan?.max_utilization),
-    "Lower bound": percent(plan?.lower_bound),
-    "Mean latency": milliseconds(plan?.latency),
-    "Links up": `${topology.links.filter(({ state }) => state === "up").length} of ${topology.links.length}`,
+    "Servers in use": `${count(plan?.servers_used ?? 0)} of ${count(topology.servers.length)}`,
+    "Planned peak utilization": predicted(percent(plan?.max_utilization)),
+    "Its lower bound": predicted(percent(plan?.lower_bound)),
+    "Predicted mean latency": predicted(milliseconds(plan?.latency)),
+    "Measured peak utilization": percent(measured.length ? measured.reduce((a, b) => Math.max(a, b)) : null),
+    "Links up": `${count(topology.links.filter(({ state }) => state === "up").length)} of ${count(topology.links.length)}`,
   };
   fill(byId("summary"), Object.entries(summary).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value))));
   drawReadiness(controller);
-  drawFabric(topology, nodes, chain);
-  drawChains(chains, chain, actions);
+  drawFaults(fabric);
   offerChoices(topology);
   const inputs = [placed.map((c) => [c.name, c.ingress, c.egress, c.vnfs, c.planned_rate]), topology.servers.map((s) => s.state), summary["Links up"]];
   drawFrontier(plan, JSON.stringify(inputs));
   fill(byId("events"), events.slice(0, 100).map(({ time, kind, message }) =>
     html("li", { class: kind === "failure" ? "bad" : "" },
-      html("time", {}, new Date(time * 1000).toLocaleTimeString("en-GB")), kind === "failure" ? " ✕ " : " ", message)));
+      html("time", {}, clock.format(time * 1000)), kind === "failure" ? " ✕ " : " ", message)));
 }
 
 function drawReadiness({ ready, phase, reasons }) {
@@ -85,10 +109,9 @@ byId("sign-in").addEventListener("submit", (event) => {
   setToken(event.target.elements.token.value);
   refresh();
 });
-byId("filter").addEventListener("input", draw);
-addEventListener("resize", draw);
 addEventListener("hashchange", takeTokenFromAddress);
 takeTokenFromAddress();
+setUpChains(actions);
 setUpForm(actions);
 setUpFrontier(refresh);
 poll();

@@ -36,7 +36,14 @@ def fill_form(page, **fields):
 def test_submit_a_chain_see_its_paths_apply_a_frontier_point_and_see_a_cut_link(lab, page):
     lab.call("PUT", "/v1/policy", {"time_limit": 2})
     expect(page.locator("#fabric .node")).to_have_count(21 + 16 + 2)
-    fill_form(page, name="web", vnfs="nat > firewall", rate="1.2 kpps", ports="80-443")
+    fill_form(
+        page,
+        name="web",
+        vnfs="nat > firewall",
+        rate="1.2 kpps",
+        ports="80-443",
+        description="the shop",
+    )
     page.get_by_role("button", name="Preview").click()
     expect(page.locator("#outcome")).to_contain_text("web would fit")
     assert lab.get("chains") == []
@@ -44,7 +51,9 @@ def test_submit_a_chain_see_its_paths_apply_a_frontier_point_and_see_a_cut_link(
     page.get_by_role("button", name="Submit").click()
     expect(page.locator("#outcome")).to_contain_text("web is in force")
     chain = lab.get("chains/web")
-    assert (chain["planned_rate"], chain["match"]["destination_port_range_max"]) == (1200, 443)
+    assert (chain["planned_rate"], chain["description"]) == (1200, "the shop")
+    assert chain["match"]["destination_port_range_max"] == 443
+    expect(page.locator("[data-key='row web'] .match")).to_have_text("tcp port 80-443")
     servers = {server for path in chain["paths"] for server in path["servers"]}
     expect(page.locator("#paths li")).to_have_count(len(chain["paths"]))
     expect(page.locator(".on-path[data-key^=Server]")).to_have_count(len(servers))
@@ -100,12 +109,13 @@ def test_it_works_by_keyboard_and_shows_names_as_plain_text(lab, page):
     name = "<img src=x onerror=alert(1)> & 50%?"
     lab.call("POST", "/v1/chains", request(name, "monitor", 100, "udp", 5000))
     expect(page.locator("#chains button").first).to_have_text(name)
-    page.keyboard.press("Tab")
+    for key in ("Tab", "Tab"):
+        page.keyboard.press(key)
     expect(page.locator("#detail")).to_contain_text("Switch border")
     for _ in range(4):
         page.keyboard.press("ArrowDown")
     expect(page.locator("#detail")).to_contain_text("Server s")
-    for key in ("Tab", "Tab", "Enter"):
+    for key in ["Tab"] * (2 + page.locator("th button").count()) + ["Enter"]:
         page.keyboard.press(key)
     expect(page.locator("#paths li")).to_have_count(1)
     for key in ("Tab", "Enter"):
