@@ -118,7 +118,7 @@ function nameButton(chain) {
 }
 
 function condition({ state, reason, over_rate }) {
-  return html("span", {},
+  return html("span", { class: reason ? "explained" : "" },
     html("span", { class: `state ${state}` }, STATES[state]), reason && `: ${reason}`,
     over_rate && [" ", html("span", { class: "state bad" }, "▲ over its rate")]);
 }

@@ -69,7 +69,7 @@ function drawOverall() {
   const predicted = (text) => html("span", { class: "predicted" }, text);
   const summary = {
     "Chains": counts.filter(([, n]) => n).map(([label, n]) => label.replace(" ", ` ${count(n)} `)).join(", ") || "none",
-    "Servers in use": `${count(plan?.servers_used ?? 0)} of ${count(topology.servers.length)}`,
+    "Servers in use": `${count(plan?.servers_used)} of ${count(topology.servers.length)}`,
     "Planned peak utilization": predicted(percent(plan?.max_utilization)),
     "Its lower bound": predicted(percent(plan?.lower_bound)),
     "Predicted mean latency": predicted(milliseconds(plan?.latency)),

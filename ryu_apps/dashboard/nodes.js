@@ -46,7 +46,8 @@ function about(part, marks) {
     ? ` Planned ${count(load.planned_rate)} pkt/s (${percent(load.planned_utilization)}),` +
       ` measured ${count(load.measured_rate)} pkt/s (${percent(load.measured_utilization)}).`
     : "";
-  return `${facts.filter(Boolean).join(", ")}.${rates}`;
+  const place = part.kind === "server" ? ` On port ${part.port} of ${part.switch}.` : "";
+  return `${facts.filter(Boolean).join(", ")}.${place}${rates}`;
 }
 
 const FACTS = {

@@ -7,7 +7,7 @@ import { contents, namePattern, tile } from "./tiles.js";
 import { groupsIn, partsIn } from "./topology.js";
 
 // In pixels. The first four agree with fabric.css.
-const SWITCH = 66, GAP = 6, RAIL = 14, TILE = 76, LETTER = 7, WIDEST_NAME = 130;
+const SWITCH = 66, GAP = 6, RAIL = 14, FLANK = 40, TILE = 76, LETTER = 7, WIDEST_NAME = 130;
 const MOST_IN_COLUMN = 12, MOST_BOXES = 400;
 
 const nameWidth = (parts) => Math.min(WIDEST_NAME, LETTER * parts.reduce((most, { name }) => Math.max(most, name.length), 0) + 10);
@@ -18,7 +18,13 @@ const sum = (items, measure) => items.reduce((total, item) => total + measure(it
 export function compose(fabric, way, { width, opened, shading }) {
   const switchWidth = Math.max(SWITCH, nameWidth(fabric.switches));
   const column = Math.max(switchWidth, nameWidth([...fabric.servers, ...fabric.endpoints])) + RAIL;
-  const span = (group) => Math.max(group.switches.length * (switchWidth + GAP), sum(group.children, span), column + GAP);
+  const tierWidth = (group) => group.switches.length * (switchWidth + GAP);
+  const span = (group) =>
+    group.children.length
+      ? Math.max(
+          tierWidth(group) + (endpointsBeside(group).length ? 2 * (column + FLANK) : 0),
+          sum(group.children, span) + (serversOf(group).length ? column + GAP : 0))
+      : Math.max(tierWidth(group), column + GAP);
   const isWhole = sum(fabric.pods, span) <= width && fabric.parts.length <= MOST_BOXES;
   const scenes = new Map(), tileOf = new Map(), badLinks = faultyLinks(fabric);
 
@@ -39,7 +45,7 @@ export function compose(fabric, way, { width, opened, shading }) {
   };
   const overview = scene("", (box, keys) => [
     ...fabric.trunk.flatMap((group) =>
-      group.switches.length * (switchWidth + GAP) + 2 * column * endpointsBeside(group).length <= width + GAP || group.switches.length === 1
+      tierWidth(group) <= width + GAP || group.switches.length === 1
         ? [...upperTier(group, box), machines(serversOf(group), box)]
         : html("div", { class: "folded" }, folded({ ...group, children: [] }, keys))),
     isWhole
