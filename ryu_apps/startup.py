@@ -4,6 +4,7 @@ import os
 import resource
 import signal
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -17,6 +18,7 @@ from ryu_apps.api.access import load_tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.config.site_file import Site, beside, read_site, site_path
 from ryu_apps.control.controller import Controller
+from ryu_apps.control.reloading import log_doubts
 from ryu_apps.openflow import framework
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.collector import Collector, tune_memory
@@ -25,7 +27,7 @@ from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import Loop
 from ryu_apps.storage.store import SqliteStore
 from stringer_engine import Layout, Problem, Switch, replan
-from stringer_engine.reading import InputError
+from stringer_engine.reading import InputError, InputWarning
 
 
 def start_or_exit() -> Controller:
@@ -43,7 +45,10 @@ def _start() -> Controller:
     framework.speak_only_own_version()
     tune_memory()
     path = site_path()
+    # The site's doubts go to the log, and a plan in force names what is gone as a matter of course.
+    warnings.simplefilter("ignore", InputWarning)
     site = read_site(path)
+    log_doubts(site)
     api_tls = listeners.tls_context(site.api.tls, path, "api.tls")
     switch_tls = listeners.tls_context(site.openflow.tls, path, "openflow.tls")
     from_flags = framework.take_over_listening(tls=bool(switch_tls))

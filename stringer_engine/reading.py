@@ -1,10 +1,11 @@
 """For programs that read their own files and requests as the engine does, with its checks and messages."""
 
 from stringer_engine.inputs.chains import read_located_chains
-from stringer_engine.inputs.documents import parse_document, read_document
+from stringer_engine.inputs.documents import as_text, parse_document, read_document
+from stringer_engine.inputs.doubts import rate_doubts, summary, type_doubts, vnf_rate_doubts
 from stringer_engine.inputs.errors import Fault, InputError, InputWarning, unknown, warn
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
-from stringer_engine.inputs.quantities import packets_per_second
+from stringer_engine.inputs.quantities import packets_per_second, split_quantity
 from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel, validate
 from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, RequestSpec, VnfSpec, lower_case
 
@@ -22,12 +23,18 @@ __all__ = [
     "RequestSpec",
     "StrictModel",
     "VnfSpec",
+    "as_text",
     "lower_case",
     "packets_per_second",
     "parse_document",
+    "rate_doubts",
     "read_document",
     "read_located_chains",
+    "split_quantity",
+    "summary",
+    "type_doubts",
     "unknown",
     "validate",
+    "vnf_rate_doubts",
     "warn",
 ]

@@ -106,6 +106,10 @@ class Task:
         progress: Progress | None = None,
     ) -> Task:
         """The task of deploying all of a problem's chains, with the clock running."""
+        if math.isnan(time_limit):
+            raise ValueError("time_limit must be a number of seconds, not nan")
+        if isinstance(seed, int | np.integer) and seed < 0:
+            raise ValueError(f"seed must not be negative, and is {seed}")
         if solver != DEFAULT_SOLVER:
             from stringer_engine.mip.solvers import find_solver
 

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ryu_apps.config.prefixes import Network, Prefix
 from ryu_apps.config.wiring import Port
-from stringer_engine.reading import WHOLE, Buffer, Name, Rate, StrictModel, lower_case
+from stringer_engine.reading import WHOLE, Buffer, Name, Rate, StrictModel, as_text, lower_case
 
 INSIDE, OUTSIDE = GATEWAYS = ("inside", "outside")
 
@@ -27,9 +27,14 @@ def _dpid(value: object) -> int:
 
 
 def _mac(value: object) -> int:
-    if not re.fullmatch(r"[0-9a-f][02468ace]([:-][0-9a-f]{2}){5}", text := str(value).strip().lower()):
+    """In six groups, whose leading zeros may be left out, or in three, two or one."""
+    text = str(value).strip().lower()
+    groups = re.split("[-:. ]", text.removeprefix("0x"))
+    digits = "".join(group.zfill(2) for group in groups) if len(groups) == 6 else "".join(groups)
+    is_even = len(groups) in (1, 2, 3, 6) and all(0 < len(group) * len(groups) <= 12 for group in groups)
+    if not is_even or not re.fullmatch(r"[0-9a-f][02468ace][0-9a-f]{10}", digits):
         raise ValueError(f"{text[:40]!r} is not a unicast MAC address such as 0a:00:00:00:00:01")
-    return int(re.sub("[:-]", "", text), 16)
+    return int(digits, 16)
 
 
 def _ipv4(value: object) -> int:
@@ -47,7 +52,9 @@ def _label(name: str) -> str:
 
 
 def _word(value: object) -> object:
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+    if value is None:
+        raise ValueError('has no value; put text such as null in quotes, and write "" for none')
+    return as_text(value)
 
 
 def _listed(value: object) -> object:
@@ -56,7 +63,8 @@ def _listed(value: object) -> object:
 
 Dpid = Annotated[int, BeforeValidator(_dpid)]
 Mac = Annotated[int, BeforeValidator(_mac)]
-Label = Annotated[Name, AfterValidator(_label)]
+Title = Annotated[Name, BeforeValidator(as_text)]
+Label = Annotated[Title, AfterValidator(_label)]
 Word = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$"), BeforeValidator(_word)]
 Prefixes = Annotated[tuple[Prefix, ...], Field(max_length=1024), BeforeValidator(_listed)]
 
@@ -108,7 +116,7 @@ class SiteEndpoint(Gateway):
 
 class SiteServer(Attachment):
     name: Label
-    type: Name | None = None
+    type: Title | None = None
     slots: Annotated[int, Field(ge=1, le=255), WHOLE] = 1
     buffer: Buffer | None = None
     link_rate: Rate | None = None

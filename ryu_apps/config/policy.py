@@ -6,12 +6,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field, StrictBool, model_validator
 
+from ryu_apps.config.notation import DURATION, FRACTION
 from stringer_engine import Objective
 from stringer_engine.reading import WHOLE, StrictModel
 
 OBJECTIVES = ("max_servers", "beta", "target_utilization")
 Method = Literal["auto", "heuristic", "mip", "hierarchical", "round-robin", "random", "paper-mip"]
 PAPERS_METHODS = ("round-robin", "random", "paper-mip")
+Fraction = Annotated[float, Field(ge=0, le=1), FRACTION]
 
 
 class Policy(StrictModel):
@@ -20,25 +22,25 @@ class Policy(StrictModel):
     max_servers: Annotated[int, Field(ge=1, le=100_000), WHOLE] | None = Field(
         default=None, description="The lowest peak utilization on at most this many servers."
     )
-    beta: float | None = Field(default=None, ge=0, le=1, description="The paper's weighted objective.")
-    target_utilization: float | None = Field(
-        default=None, gt=0, le=1, description="The fewest servers that keep the peak at or below this."
+    beta: Fraction | None = Field(default=None, description="The paper's weighted objective.")
+    target_utilization: Annotated[float, Field(gt=0, le=1), FRACTION] | None = Field(
+        default=None, description="The fewest servers that keep the peak at or below this."
     )
     method: Method = Field(default="auto", description="How the background optimiser solves.")
-    time_limit: float = Field(default=10, gt=0, le=3600, description="Seconds for each background solve.")
+    time_limit: Annotated[float, Field(gt=0, le=3600), DURATION] = Field(
+        default=10, description="Seconds for each background solve."
+    )
     optimize: StrictBool = Field(
         default=True, description="Whether to look for better plans in the background."
     )
-    min_gain: float = Field(
-        default=0.05, ge=0, le=1, description="The fraction by which a plan must be better to move traffic."
+    min_gain: Fraction = Field(
+        default=0.05, description="The fraction by which a plan must be better to move traffic."
     )
     preempt: StrictBool = Field(
         default=False, description="Whether a request may evict chains of lower priority."
     )
-    drain_limit: float = Field(
+    drain_limit: Annotated[float, Field(ge=0, le=86_400), DURATION] = Field(
         default=300,
-        ge=0,
-        le=86_400,
         description="Seconds for which connections may stay where the operator wants them gone.",
     )
     police: StrictBool = Field(

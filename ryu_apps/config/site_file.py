@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from ryu_apps.config.attachments import (
     GATEWAYS,
@@ -22,8 +22,10 @@ from ryu_apps.config.attachments import (
     Prefixes,
     SiteEndpoint,
     SiteServer,
+    Title,
     Word,
 )
+from ryu_apps.config.notation import ALL_ADDRESSES, DURATION, LOOPBACK, listen_address
 from ryu_apps.config.policy import Policy
 from ryu_apps.config.prefixes import MULTICAST, VNFS, Owners, holds
 from ryu_apps.config.wiring import Port, dpid_text
@@ -33,15 +35,19 @@ from stringer_engine.reading import (
     Buffer,
     Fault,
     InputError,
-    Name,
     PacketSize,
     Rate,
     StrictModel,
     VnfSpec,
     packets_per_second,
+    rate_doubts,
     read_document,
+    summary,
+    type_doubts,
     unknown,
     validate,
+    vnf_rate_doubts,
+    warn,
 )
 
 DEFAULT_FILE = Path("/etc/stringer/site.yaml")
@@ -49,22 +55,12 @@ PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer")
 MOST_VNFS, MOST_ENDPOINTS, MOST_APPLIANCES, MOST_ON_A_SWITCH = 255, 2048, 255, 1000
 
 
-def _socket(value: object) -> tuple[str, int]:
-    host, _, port = str(value).rpartition(":")
-    try:
-        if 0 < int(port) < 65536:
-            return str(ipaddress.ip_address(host.strip("[]"))), int(port)
-    except ValueError:
-        pass
-    raise ValueError(f"{str(value)[:60]!r} is not an address and port such as 127.0.0.1:8080")
-
-
-Socket = Annotated[tuple[str, int], BeforeValidator(_socket)]
+IdleTimeout = Annotated[int, Field(ge=1, le=65535), WHOLE, DURATION]
 
 
 class SiteSwitch(StrictModel):
     dpid: Dpid
-    name: Name | None = None
+    name: Title | None = None
     rate: Rate | None = None
 
 
@@ -79,7 +75,7 @@ class SwitchRates(StrictModel):
 
 class DriverSettings(StrictModel):
     command: tuple[Word, ...] = Field(min_length=1, max_length=256)
-    timeout: float = Field(default=30, gt=0, le=600)
+    timeout: Annotated[float, Field(gt=0, le=600), DURATION] = 30
 
 
 class PinSettings(StrictModel):
@@ -87,8 +83,8 @@ class PinSettings(StrictModel):
 
     limit: Annotated[int, Field(ge=1, le=100_000_000), WHOLE] = 250_000
     reply_limit: Annotated[int, Field(ge=1, le=100_000_000), WHOLE] = 500_000
-    idle_timeout: Annotated[int, Field(ge=1, le=65535), WHOLE] = 60
-    tcp_idle_timeout: Annotated[int, Field(ge=1, le=65535), WHOLE] = 7440
+    idle_timeout: IdleTimeout = 60
+    tcp_idle_timeout: IdleTimeout = 7440
 
 
 class ApiTls(StrictModel):
@@ -101,13 +97,24 @@ class OpenFlowTls(ApiTls):
 
 
 class ApiSettings(StrictModel):
-    listen: Socket = ("127.0.0.1", 8080)
     tls: ApiTls | None = None
+    listen: tuple[str, int] = (LOOPBACK, 8080)
+
+    @field_validator("listen", mode="before")
+    @classmethod
+    def _address(cls, value: object, info: ValidationInfo) -> object:
+        return listen_address(value, LOOPBACK, 8080, tls=info.data.get("tls", True) is not None)
 
 
 class OpenFlowSettings(StrictModel):
-    listen: Socket | None = None
     tls: OpenFlowTls | None = None
+    listen: tuple[str, int] | None = None
+
+    @field_validator("listen", mode="before")
+    @classmethod
+    def _address(cls, value: object, info: ValidationInfo) -> object:
+        tls = info.data.get("tls", True) is not None
+        return None if value is None else listen_address(value, ALL_ADDRESSES, 6653, tls=tls)
 
 
 class Site(StrictModel):
@@ -223,6 +230,11 @@ class Site(StrictModel):
             for port, name in self.server_at.items()
         }
 
+    @cached_property
+    def doubts(self) -> list[Fault]:
+        """What is valid, but probably a slip."""
+        return summary(_doubts(self))
+
     def ports_of(self, server: str) -> tuple[Port, ...]:
         if appliance := self.appliance.get(server):
             return tuple(dict.fromkeys(side.at for side in appliance.sides))
@@ -253,13 +265,15 @@ def site_path() -> Path | None:
 
 
 def read_site(path: Path | None) -> Site:
-    return Site() if path is None else parse_site(read_document(path), str(path))
+    return Site() if path is None else parse_site(read_document(path, ("variables", "command")), str(path))
 
 
 def parse_site(document: object, source: str = "") -> Site:
     site = validate(Site, document, source)
     if faults := [*_missing_parts(site), *_clashes(site), *_excesses(site), *_unknown_placeholders(site)]:
         raise InputError(faults, source)
+    for doubt in site.doubts:
+        warn(doubt.field, doubt.message, source)
     return site
 
 
@@ -319,6 +333,23 @@ def _excesses(site: Site) -> Iterator[Fault]:
             yield Fault(
                 "", f"it names more than {MOST_ON_A_SWITCH:,} ports of the switch {dpid_text(switch)}"
             )
+
+
+def _doubts(site: Site) -> Iterator[Fault]:
+    yield from rate_doubts("link_rate", site.link_rate, "link")
+    for layer, rate in site.switch_rates or ():
+        yield from rate_doubts(f"switch_rates.{layer}", rate, "switch")
+    for index, switch in enumerate(site.switches):
+        yield from rate_doubts(f"switches[{index}].rate", switch.rate, "switch")
+    for index, server in enumerate(site.servers):
+        yield from rate_doubts(f"servers[{index}].link_rate", server.link_rate, "link")
+    for index, appliance in enumerate(site.appliances):
+        yield from rate_doubts(f"appliances[{index}].rate", appliance.rate, "traffic")
+        yield from rate_doubts(f"appliances[{index}].link_rate", appliance.link_rate, "link")
+    yield from vnf_rate_doubts({name: vnf.rate for name, vnf in site.vnfs.items()})
+    yield from type_doubts(site.vnfs, (server.type for server in site.servers))
+    if not site.api.tls and not ipaddress.ip_address(host := site.api.listen[0]).is_loopback:
+        yield Fault("api.listen", f"{host} is not loopback, so without api.tls tokens travel in clear")
 
 
 def _unknown_placeholders(site: Site) -> Iterator[Fault]:

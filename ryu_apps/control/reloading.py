@@ -7,7 +7,7 @@ from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import Site
 from ryu_apps.control.pipeline import Hurry, Pipeline
 from ryu_apps.runtime.errors import Conflict
-from ryu_apps.runtime.journal import listed
+from ryu_apps.runtime.journal import listed, log
 
 NEEDS_RESTART = ("api", "openflow", "state_directory", "packet_size")
 
@@ -55,8 +55,14 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     pipeline.watch.use(site)
     instances.pardon()
     pipeline.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
+    log_doubts(site)
     pipeline.adjust(wanted, hurry)
     pipeline.reroute(hurry)
+
+
+def log_doubts(site: Site) -> None:
+    for doubt in site.doubts:
+        log.warning("The site file: %s", ": ".join(filter(None, (doubt.field, doubt.message))))
 
 
 def within(state: State, site: Site) -> State:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import yaml
@@ -20,13 +20,32 @@ _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,29})")
 _DECIMAL = re.compile(r"[-+]?((0|[1-9][0-9]*)\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
-def read_document(path: FilePath) -> Any:
+class _Numeral(float):
+    """A number that prints as it was written, so that `1.10` can still be used as text."""
+
+    __slots__ = ("text",)
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def as_text(value: object) -> object:
+    """A document's number or truth value as the text that it was, for a field that takes text."""
+    if isinstance(value, bool):
+        return json.dumps(value)
+    return str(value) if isinstance(value, int | float) else value
+
+
+def read_document(path: FilePath, verbatim: Collection[str] = ()) -> Any:
     """The content of a YAML or JSON file."""
-    return parse_document(read_bytes(path), str(path))
+    return parse_document(read_bytes(path), str(path), verbatim)
 
 
-def parse_document(data: bytes, source: str) -> Any:
+def parse_document(data: bytes, source: str, verbatim: Collection[str] = ()) -> Any:
     """YAML or JSON, within the limits. Only what looks like a JSON number or word stops being text.
+
+    In YAML, the items of a list or mapping under a `verbatim` key keep spellings such as `True` and `+5`.
 
     >>> parse_document(b"{name: no, dpid: 0010, rate: 2.5}", "example")
     {'name': 'no', 'dpid': '0010', 'rate': 2.5}
@@ -45,7 +64,7 @@ def parse_document(data: bytes, source: str) -> Any:
                 raise InputError.at(where, message, source) from None
     try:
         # Text pasted from a web page has no-break spaces, which YAML does not take for spaces.
-        return _YamlBuilder(text.replace("\N{NO-BREAK SPACE}", " "), source).document()
+        return _YamlBuilder(text.replace("\N{NO-BREAK SPACE}", " "), source, verbatim).document()
     except yaml.MarkedYAMLError as error:
         where = f"line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
@@ -71,10 +90,10 @@ def _parse_json(text: str, source: str) -> Any:
         return result
 
     def integer(digits: str) -> float:
-        return int(digits) if len(digits) < 30 else float(digits)
+        return int(digits) if len(digits) < 30 else _decimal(digits)
 
     try:
-        document = json.loads(text, object_pairs_hook=mapping, parse_int=integer)
+        document = json.loads(text, object_pairs_hook=mapping, parse_int=integer, parse_float=_decimal)
     except RecursionError:
         raise InputError.at("", _TOO_DEEP, source) from None
     level = [document]
@@ -89,9 +108,9 @@ def _parse_json(text: str, source: str) -> Any:
 class _YamlBuilder:
     """Builds values from the parser's events, so that each limit is applied before the work is done."""
 
-    def __init__(self, text: str, source: str) -> None:
+    def __init__(self, text: str, source: str, verbatim: Collection[str]) -> None:
         self.events: Iterator[Any] = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        self.source = source
+        self.source, self.verbatim = source, verbatim
         self.anchors: dict[str, tuple[Any, int, int]] = {}
         self.values = self.aliased = self.deepest = 0
 
@@ -107,7 +126,7 @@ class _YamlBuilder:
             raise InputError.at("", "is empty", self.source)
         return documents[0]
 
-    def _value(self, event: Any, depth: int) -> Any:
+    def _value(self, event: Any, depth: int, key: str = "", *, is_text: bool = False) -> Any:
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event, depth)
         if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
@@ -117,12 +136,15 @@ class _YamlBuilder:
         value: Any
         if isinstance(event, yaml.ScalarEvent):
             value = _scalar(event.value) if not event.style and event.tag is None else event.value
+            value = event.value if is_text and value is not None else value
         elif depth > MAX_NESTING:
             raise self._error(event, _TOO_DEEP)
         else:
             self.deepest = depth
-            is_list = isinstance(event, yaml.SequenceStartEvent)
-            value = [self._value(e, depth + 1) for e in self._children()] if is_list else self._mapping(depth)
+            if isinstance(event, yaml.SequenceStartEvent):
+                value = [self._value(e, depth + 1, is_text=key in self.verbatim) for e in self._children()]
+            else:
+                value = self._mapping(depth, of_text=key in self.verbatim)
         if event.anchor:
             self.anchors[event.anchor] = (value, self.values - before, self.deepest - depth + 1)
         self.deepest = max(self.deepest, deepest_outside)
@@ -141,14 +163,14 @@ class _YamlBuilder:
             raise self._error(event, _TOO_DEEP)
         return value
 
-    def _mapping(self, depth: int) -> dict[str, Any]:
+    def _mapping(self, depth: int, *, of_text: bool) -> dict[str, Any]:
         result: dict[str, Any] = {}
         for event in self._children():
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._error(event, "a key must be plain text")
             if event.value in result:
                 raise self._error(event, f"the key {quoted(event.value)} appears twice")
-            result[event.value] = self._value(next(self.events), depth + 1)
+            result[event.value] = self._value(next(self.events), depth + 1, event.value, is_text=of_text)
             if event.value == "<<":
                 merged = result["<<"] if isinstance(result["<<"], list) else [result["<<"]]
                 if not all(isinstance(part, dict) for part in merged):
@@ -170,4 +192,12 @@ def _scalar(text: str) -> Any:
         return _WORDS[text.lower()]
     if _INTEGER.fullmatch(text):
         return int(text)
-    return float(text) if _DECIMAL.fullmatch(text) else text
+    return _decimal(text) if _DECIMAL.fullmatch(text) else text
+
+
+def _decimal(text: str) -> float:
+    if repr(number := float(text)) == text:
+        return number
+    numeral = _Numeral(number)
+    numeral.text = text
+    return numeral

@@ -13,8 +13,11 @@ from pydantic import BeforeValidator, Field
 
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.chains import read_located_chains
-from stringer_engine.inputs.documents import read_document
+from stringer_engine.inputs.documents import parse_document
+from stringer_engine.inputs.doubts import warn_of
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
+from stringer_engine.inputs.mistaken_files import mistake_in
+from stringer_engine.inputs.problem_doubts import problem_doubts
 from stringer_engine.inputs.schema import Name, StrictModel, validate
 from stringer_engine.inputs.specs import (
     Buffer,
@@ -25,7 +28,8 @@ from stringer_engine.inputs.specs import (
     VnfSpec,
     lower_case,
 )
-from stringer_engine.inputs.text import FilePath
+from stringer_engine.inputs.text import FilePath, read_bytes
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.problem import Chain, Endpoint, Problem
 
 _MOST_FAULTS = 20
@@ -75,15 +79,24 @@ class _ProblemSpec(StrictModel):
     chains: Annotated[tuple[_OfflineChain, ...], Field(max_length=limits.MAX_CHAINS)] = ()
 
 
+@names_wrong_arguments
 def read_problem(path: FilePath, chains_path: FilePath | None = None) -> Problem:
     """The problem in a YAML or JSON file, with the chains of `chains_path` in place of its own if given."""
-    return parse_problem(read_document(path), str(path), chains_path)
+    data, source = read_bytes(path), str(path)
+    try:
+        return parse_problem(parse_document(data, source), source, chains_path)
+    except InputError as error:
+        if error.source == source and (mistake := mistake_in(data, source)):
+            raise InputError.at("", mistake, source) from None
+        raise
 
 
 def parse_problem(document: object, source: str = "", chains_path: FilePath | None = None) -> Problem:
     """The problem that a parsed document describes."""
     spec = validate(_ProblemSpec, document, source)
     _refuse(concatenate(_tree_faults(spec), _server_faults(spec)), source)
+    own_chains = spec.chains if chains_path is None else ()
+    warn_of(problem_doubts(document, spec.vnfs, spec.switches, spec.servers, own_chains), source)
     chains = {f"chains[{position}].": chain for position, chain in enumerate(spec.chains)}
     _refuse((Fault(f"{where}vnfs", "must not be empty") for where, c in chains.items() if not c.vnfs), source)
     if chains_path is not None:

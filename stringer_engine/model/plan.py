@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.problem import Path
 
 DEFAULT_TARGET = 0.7
@@ -32,11 +34,14 @@ class Objective:
     beta: float | None = None
     target_utilization: float | None = None
 
+    @names_wrong_arguments
     def __post_init__(self) -> None:
         if sum(goal is not None for goal in (self.max_servers, self.beta, self.target_utilization)) > 1:
             raise ValueError("give only one of max_servers, beta and target_utilization")
         if self.max_servers is not None and self.max_servers < 0:
             raise ValueError("max_servers must not be negative")
+        if self.max_servers not in (None, math.inf) and (self.max_servers or 0) % 1:
+            raise ValueError(f"max_servers must be a whole number, not {self.max_servers}")
         if self.beta is not None and not 0 <= self.beta <= 1:
             raise ValueError("beta must be from 0 to 1")
         if self.target_utilization is not None and not 0 < self.target_utilization <= 1:

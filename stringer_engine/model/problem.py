@@ -13,6 +13,8 @@ from typing import Literal
 
 import numpy as np
 
+from stringer_engine.model.arguments import ArgumentError, names_wrong_arguments
+
 Region = Literal["rack", "pod"]
 
 _NUMBERS = (float, int, np.floating, np.integer)
@@ -97,6 +99,10 @@ class Chain:
     egress: str | None = None
     """Each names an endpoint. None is the outside, by way of the root and its link."""
 
+    def __post_init__(self) -> None:
+        if isinstance(self.vnfs, str):
+            raise ArgumentError(f"{self.name}: vnfs must be a tuple of names, such as ({self.vnfs!r},)")
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -116,9 +122,10 @@ class Problem:
     """Reach the target by starting as few new instances as possible, rather than on the fewest servers."""
     endpoints: tuple[Endpoint, ...] = ()
 
+    @names_wrong_arguments
     def __post_init__(self) -> None:
         for fault in self._faults():
-            raise ValueError(fault)
+            raise ArgumentError(fault)
 
     def check_chains(self, chains: Sequence[Chain]) -> None:
         """Raises the ValueError that a problem with these chains would, without checking the rest again."""
@@ -142,13 +149,19 @@ class Problem:
                 yield f"{switch.name}: rate {_RATE_RULE}"
             if not switch.members >= 1:
                 yield f"{switch.name}: members must be at least 1"
-        yield from (f"{s.name}: slots must be at least 1" for s in self.servers if not s.slots >= 1)
+        for server in self.servers:
+            if not server.slots >= 1:
+                yield f"{server.name}: slots must be at least 1"
+            if server.running and isinstance(server.running, str):
+                yield f"{server.name}: running must be a tuple of names"
         for vnf in self.vnfs:
             if not all(map(_is_rate, vnf.rate.values() if isinstance(vnf.rate, Mapping) else [vnf.rate])):
                 yield f"{vnf.name}: rate {_RATE_RULE}"
         switches = {switch.name for switch in self.switches}
         yield from (
-            f"{e.name}: unknown switch {e.parent!r}" for e in self.endpoints if e.parent not in switches
+            f"{e.name}: unknown switch {e.parent!r} as its parent"
+            for e in self.endpoints
+            if e.parent not in switches
         )
         yield from self._chain_faults(self.chains)
 
@@ -156,20 +169,27 @@ class Problem:
         yield from _repeated("chains", chains)
         known, ends = {vnf.name for vnf in self.vnfs}, {None, *(end.name for end in self.endpoints)}
         for chain in chains:
-            for end in (chain.ingress, chain.egress):
-                if end not in ends:
-                    yield f"{chain.name}: unknown endpoint {end!r}"
+            if chain.ingress not in ends:
+                yield f"{chain.name}: unknown endpoint {chain.ingress!r} as its ingress"
+            if chain.egress not in ends:
+                yield f"{chain.name}: unknown endpoint {chain.egress!r} as its egress"
             if not isinstance(chain.vnfs, tuple) or not chain.vnfs:
                 yield f"{chain.name}: vnfs must be a tuple of one or more names"
             if not known.issuperset(chain.vnfs):
-                yield f"{chain.name}: unknown VNF {min(set(chain.vnfs) - known)!r}"
+                yield f"{chain.name}: unknown VNF {min(set(chain.vnfs) - known)!r} in its vnfs"
             if not _is_rate(chain.rate):
                 yield f"{chain.name}: rate {_RATE_RULE}"
             if chain.max_latency is not None and not chain.max_latency > 0:
                 yield f"{chain.name}: max_latency must be above 0"
             if chain.apart_from and not isinstance(chain.apart_from, tuple):
                 yield f"{chain.name}: apart_from must be a tuple of names"
-            if chain.fixed_paths and abs(sum(path.share for path in chain.fixed_paths) - 1) > 1e-6:
+            if chain.apart_from and chain.apart_by not in ("rack", "pod"):
+                yield f"{chain.name}: apart_by must be 'rack' or 'pod'"
+            if chain.priority != chain.priority or chain.max_hops != chain.max_hops:
+                yield f"{chain.name}: priority and max_hops must not be nan"
+            if chain.splittable is not True and isinstance(chain.splittable, str):
+                yield f"{chain.name}: splittable must be True or False"
+            if chain.fixed_paths and not abs(sum(path.share for path in chain.fixed_paths) - 1) <= 1e-6:
                 yield f"{chain.name}: the shares of fixed_paths must add up to 1"
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 
@@ -208,5 +208,17 @@ def _depth_first(problem: Problem) -> tuple[list[Switch], list[Server]]:
         servers += racks.pop(switch.name, [])
         pending += reversed(children.pop(switch.name, []))
     if not switches or len(switches) != len(problem.switches) or racks:
-        raise ValueError("the switches and servers must form one tree under a single root")
+        cause = _why_no_tree(problem, {switch.name for switch in switches})
+        raise ValueError(f"the switches and servers must form one tree under a single root, but {cause}")
     return switches, servers
+
+
+def _why_no_tree(problem: Problem, reached: Container[str]) -> str:
+    names, roots = {s.name for s in problem.switches}, [s.name for s in problem.switches if s.parent is None]
+    nodes: list[Switch | Server] = [*(s for s in problem.switches if s.parent is not None), *problem.servers]
+    for node in nodes:
+        if node.parent not in names:
+            return f"the parent of {node.name}, {node.parent!r}, is no switch"
+    if len(roots) != 1:
+        return f"{len(roots)} switches have no parent"
+    return f"the parents of {next(n.name for n in nodes if n.name not in reached)} form a loop"

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from stringer_engine.bounds.peak import PeakBound
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, Rejection, Routing
 from stringer_engine.model.problem import Problem
@@ -28,6 +29,7 @@ class FalseBoundWarning(RuntimeWarning):
     """A lower bound was above a valid plan. That is a bug in the engine, but the plan itself holds."""
 
 
+@names_wrong_arguments
 def evaluate(problem: Problem, layout: Layout) -> Plan:
     """The figures of a layout as it is, overloaded or not. A chain without paths counts as rejected.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from stringer_engine.heuristic.amendment import Amendment
 from stringer_engine.heuristic.draft import load_kernel
+from stringer_engine.model.arguments import ArgumentError, names_wrong_arguments
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.latency_limits import LatencyLimits
 from stringer_engine.model.loads import Loads
@@ -79,12 +80,16 @@ class Incumbent:
     `incumbent.amend([chain], ["old"])` gives its successor, or None if the change needs `replan`.
     """
 
+    @names_wrong_arguments
     @collector_paused()
     def __init__(self, problem: Problem, plan: Plan) -> None:
         nothing = _Deployment({}, Loads.idle(Tree(problem)), LatencyLimits(), {})
         self._network = problem
         self._chains = {chain.name: chain for chain in problem.chains}
-        self._deployed = nothing.plus(problem.chains, plan.layout.paths)
+        try:
+            self._deployed = nothing.plus(problem.chains, plan.layout.paths)
+        except (LookupError, ValueError) as error:
+            raise ValueError("plan must be one for this problem, but has paths that do not fit it") from error
         self._rejected = {name: why for name, why in plan.rejected.items() if name in self._chains}
         self._objective, self._seconds = DEFAULT_OBJECTIVE, plan.seconds
         self.servers_used: int = plan.servers_used
@@ -106,6 +111,7 @@ class Incumbent:
         plan = make_plan(figures, routing, rejections, live_bound(figures, self._objective), "replan")
         return replace(plan, seconds=self._seconds)
 
+    @names_wrong_arguments
     def chain(self, name: str) -> ChainPlan | None:
         """A chain's paths and figures under the present loads; None if it is not deployed."""
         routing, loads = self._deployed.routing, self._deployed.loads
@@ -118,6 +124,7 @@ class Incumbent:
         latency, loss = paths.latency_through(queues)[0], paths.loss_through(queues)[0]
         return ChainPlan(routing[name], float(latency), float(loss), bottleneck)
 
+    @names_wrong_arguments
     def amend(
         self, put: Sequence[Chain], remove: Collection[str], objective: Objective = DEFAULT_OBJECTIVE
     ) -> Incumbent | None:
@@ -127,6 +134,10 @@ class Incumbent:
         has more than 64 chains. A removal alone gives None only if it makes another chain late, as it can
         where a slow VNF shares a server with a fast one. Raises ValueError for a chain that `Problem` would.
         """
+        if isinstance(remove, str) or not all(isinstance(name, str) for name in remove):
+            raise ArgumentError(f"remove must be a collection of chains' names, not {remove!r:.60}")
+        if not isinstance(objective, Objective):
+            raise ArgumentError(f"objective must be an Objective, not {objective!r:.60}")
         if len(put) > _MOST_PUT:
             return None
         self._network.check_chains(put)

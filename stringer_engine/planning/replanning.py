@@ -9,6 +9,7 @@ from dataclasses import replace
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.heuristic.draft import load_kernel
 from stringer_engine.heuristic.incremental import adjust
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import DEFAULT_OBJECTIVE, Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
@@ -17,6 +18,7 @@ from stringer_engine.planning.reasons import explain
 from stringer_engine.task import Task
 
 
+@names_wrong_arguments
 def replan(
     problem: Problem, current: Layout, objective: Objective = DEFAULT_OBJECTIVE, *, preempt: bool = False
 ) -> Plan:

@@ -6,13 +6,16 @@ import time
 from dataclasses import replace
 
 from stringer_engine.heuristic.draft import load_kernel
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.plan import DEFAULT_OBJECTIVE, Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
+from stringer_engine.planning.current import warn_of_strangers
 from stringer_engine.planning.evaluation import make_plan
 from stringer_engine.planning.methods import method_named
 from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, Progress, Task
 
 
+@names_wrong_arguments
 def solve(
     problem: Problem,
     objective: Objective = DEFAULT_OBJECTIVE,
@@ -29,6 +32,8 @@ def solve(
     Among equally good plans it takes the one that changes the fewest instances of `current`.
     """
     way = method_named(method)
+    if current:
+        warn_of_strangers(problem, current)
     load_kernel(progress)
     began = time.perf_counter()
     task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)

@@ -9,9 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from stringer_engine.heuristic.draft import load_kernel
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.plan import Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.tree import Tree
+from stringer_engine.planning.current import warn_of_strangers
 from stringer_engine.planning.evaluation import make_plan
 from stringer_engine.planning.ledger import Ledger
 from stringer_engine.planning.methods import Method, method_named
@@ -24,6 +26,7 @@ _SEARCH_EFFORT = 4.0
 """Of the heuristic's, to be shared among all the budgets."""
 
 
+@names_wrong_arguments
 def frontier(
     problem: Problem,
     *,
@@ -41,8 +44,10 @@ def frontier(
     it sweeps the paper's beta, which finds only the convex hull. By `subnetwork` it leaves out pod after pod.
     """
     if by not in SWEEPS:
-        raise ValueError(f"unknown sweep {by!r}; the choices are {', '.join(SWEEPS)}")
+        raise ValueError(f"by: unknown sweep {by!r}; the choices are {', '.join(SWEEPS)}")
     way = method_named(method)
+    if current:
+        warn_of_strangers(problem, current)
     load_kernel(progress)
     began = time.perf_counter()
     task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)

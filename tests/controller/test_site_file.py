@@ -74,7 +74,7 @@ def test_yaml_makes_nothing_else_of_a_name_or_a_mac_address(edited):
         ("@{host}", "@{hots}", "driver.command[2]: for server nfv1"),
         ("@{host}", "@{host.__class__}", "a placeholder is a plain name"),
         ("@{host}", "@{host", "unpaired brace"),
-        ("127.0.0.1:8080", "8080", "api.listen: '8080' is not an address and port"),
+        ("127.0.0.1:8080", "80800", "api.listen: '80800' is not an address and port"),
         ("time_limit: 10", "time_limit: 1e9", "policy.time_limit: "),
         ("time_limit: 10", "beta: 0.5", "give only one of"),
     ],

@@ -99,6 +99,14 @@ def test_tokens_are_made_once_and_only_their_owner_can_read_them(host):
             first.call("GET", "/v1/chains")
 
 
+def test_a_likely_slip_in_the_site_file_is_logged_once_at_the_start(host):
+    host.site |= {"link_rate": "10G", "api": {"listen": f"localhost:{host.port}"}}
+    with host.running():
+        assert host.client().call("GET", "/v1/chains") == []
+    (line,) = (line for line in host.log.splitlines() if "10G" in line)
+    assert "WARNING The site file: link_rate: " in line
+
+
 def test_the_api_speaks_tls_and_outlives_clients_that_do_not(host):
     files = make_certificates(host.folder / "tls")
     host.site["api"]["tls"] = {"certificate": "tls/certificate.pem", "key": "tls/key.pem"}

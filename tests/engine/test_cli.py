@@ -144,7 +144,7 @@ def test_names_are_never_read_as_markup(stringer, tmp_path):
     [
         ("plan absent.yaml", "absent.yaml: cannot be read"),
         ("plan .", "cannot be read"),
-        ("plan plan.yaml", "plan.yaml: placement: unknown key"),
+        ("plan plan.yaml", "plan.yaml: is a plan, not a problem"),
         ("plan problem.yaml --beta 0.5 --max-servers 3", "only one of"),
         ("plan problem.yaml --beta nan", "--beta"),
         ("plan problem.yaml --max-servers -1", "--max-servers"),

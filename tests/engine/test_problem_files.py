@@ -104,7 +104,7 @@ def test_a_problem_survives_being_written_out(problem):
         ),
         ("buffer: 10", "buffer: 2.5", "servers[0].buffer: must be a whole number"),
         ("name: web", "name: true", "chains[0].name: must be text, not True; put it in quotes"),
-        ("name: web", "name: 1.10", "chains[0].name: must be text, not 1.1; put it in quotes"),
+        ("name: web", "name: 1.10", "chains[0].name: must be text, not 1.10; put it in quotes"),
         ("name: web", "name: !!binary web", "line 11: the tag 'tag:yaml.org,2002:binary' is not supported"),
         ("  nat", "\tnat", "indent with spaces, not tabs"),
         ("chains:", "---\nchains:", "line 10: a second document starts here"),
