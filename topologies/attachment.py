@@ -86,20 +86,23 @@ class Stringer:
         *,
         source: object = None,
         destination: object = None,
-        match: Mapping[str, Any] | None = None,
+        match: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
         **fields: Any,
     ) -> dict[str, Any]:
         """Add a chain, and return it once it carries traffic. `match` and `fields` are those of the REST API.
 
         `source` and `destination` are each a host or its name, for all its addresses, or else one prefix.
+        They hold for each classifier of a list.
         """
-        classifier = dict(match or {})
+        many = isinstance(match, Sequence)
+        classifiers = list(map(dict, match)) if isinstance(match, Sequence) else [dict(match or {})]
         for side, end, given in (("source", "ingress", source), ("destination", "egress", destination)):
             if given is not None:
-                part, key = (classifier, f"{side}_ip_prefix") if _is_prefix(str(given)) else (fields, end)
-                if part.setdefault(key, str(given)) != str(given):
-                    raise LabError(f"{side}={given} contradicts {key}={part[key]}: give one of them")
-        request = {"name": name, "vnfs": vnfs, "match": classifier, **fields}
+                parts, key = (classifiers, f"{side}_ip_prefix") if _is_prefix(str(given)) else ([fields], end)
+                for part in parts:
+                    if part.setdefault(key, str(given)) != str(given):
+                        raise LabError(f"{side}={given} contradicts {key}={part[key]}: give one of them")
+        request = {"name": name, "vnfs": vnfs, "match": classifiers if many else classifiers[0], **fields}
         chain = self.call("POST", "/v1/chains", request if rate is None else {**request, "rate": rate})
         self._lab.wait_for_flow_caches()
         return dict(chain)

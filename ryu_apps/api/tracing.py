@@ -59,15 +59,17 @@ def _most_specific(
     state: State, header: Classifier, direction: int, sender: str, receiver: str | None
 ) -> Service | None:
     header = header.mirrored() if direction == REVERSE else header
-    matching = (
-        service
-        for service in map(state.services.__getitem__, state.index.classifiers.near(header))
-        if (scope := service.scope)
-        and direction in scope.directions
-        and (scope.ends[direction], scope.owner_beyond(direction)) == (sender, receiver)
-        and scope.classifier.contains(header)
-    )
-    return min(matching, key=lambda service: service.height, default=None)
+    by_height = {}
+    for _, (name, position) in state.index.classifiers.near([header]):
+        service = state.services[name]
+        if (
+            (scope := service.scope)
+            and direction in (entry := scope.entries[position]).directions
+            and (scope.ends[direction], entry.owner_beyond(direction)) == (sender, receiver)
+            and entry.classifier.contains(header)
+        ):
+            by_height[service.rank(position).height] = service
+    return by_height[min(by_height)] if by_height else None
 
 
 def _through(service: Service, direction: int, controller: Controller) -> Trace:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ ANY_PROTOCOL: Range = (0, 255)
 ANY_PORT: Range = (0, 65535)
 PORT_PROTOCOLS = {"tcp": 6, "udp": 17, "sctp": 132}
 ADDRESS_BITS = {4: 32, 6: 128}
+EntryId = tuple[str, int]
+"""A chain's name, and a position among its classifiers."""
 
 
 class Classifier(NamedTuple):
@@ -38,6 +40,11 @@ class Classifier(NamedTuple):
             self.source_port,
         )
 
+    @property
+    def breadth(self) -> int:
+        """It is less than that of any other classifier that contains this one."""
+        return sum(high - low for low, high in self)
+
     def contains(self, other: Classifier) -> bool:
         return all(
             low <= inner[0] and inner[1] <= high for (low, high), inner in zip(self, other, strict=True)
@@ -49,29 +56,56 @@ class Classifier(NamedTuple):
         )
 
 
+_MOST_TELLING_FIRST = [
+    Classifier._fields.index(name)
+    for name in ("destination_port", "destination", "source", "source_port", "protocol", "version")
+]
+_FEW = 4
+"""The caller's exact test of this many costs less than another pass over the index."""
+
+
 @dataclass(frozen=True, eq=False)
 class ClassifierIndex:
-    """Every chain's classifier, by the chain's number."""
+    """Every chain's classifiers, each in a column."""
 
     names: Mapping[int, str] = field(default_factory=dict)
+    """By the chain's number."""
     ranges: NDArray[np.float64] = field(default_factory=lambda: np.empty((2, len(Classifier._fields), 0)))
-    """By end, field and number; NaN where no chain has the number."""
+    """By end, field and column; NaN in a free column."""
+    owners: NDArray[np.int32] = field(default_factory=lambda: np.empty((2, 0), np.int32))
+    """By column, the chain's number and the position among its classifiers. A free one has the number 0."""
 
-    def patched(self, gone: Collection[int], new: Mapping[int, tuple[str, Classifier]]) -> ClassifierIndex:
-        names, known = dict(self.names), self.ranges.shape[2]
+    def patched(
+        self, gone: Collection[int], new: Mapping[int, tuple[str, Sequence[Classifier]]]
+    ) -> ClassifierIndex:
+        names = dict(self.names)
         for number in gone:
             del names[number]
         names.update((number, name) for number, (name, _) in new.items())
-        spare = np.full((*self.ranges.shape[:2], max(max(new, default=0) + 1 - known, 0)), np.nan)
-        ranges = np.concatenate([self.ranges, spare], axis=2)
-        ranges[:, :, list(gone)] = np.nan
-        if new:
-            ranges[:, :, list(new)] = np.array([classifier for _, classifier in new.values()], dtype=float).T
-        return ClassifierIndex(names, ranges)
+        added = [(number, position) for number, (_, own) in new.items() for position in range(len(own))]
+        vacated = np.flatnonzero(np.isin(self.owners[0], list(gone)) if gone else ())
+        more = max(len(added) - len(vacated) - len(self.owners[0]) + int(np.count_nonzero(self.owners[0])), 0)
+        ranges = np.concatenate([self.ranges, np.empty((*self.ranges.shape[:2], more))], axis=2)
+        owners = np.concatenate([self.owners, np.zeros((2, more), np.int32)], axis=1)
+        ranges[:, :, vacated], owners[:, vacated] = np.nan, 0
+        if added:
+            columns = np.flatnonzero(owners[0] == 0)[: len(added)]
+            ranges[:, :, columns] = np.array([c for _, own in new.values() for c in own], dtype=float).T
+            owners[:, columns] = np.array(added).T
+        return ClassifierIndex(names, ranges, owners)
 
-    def near(self, classifier: Classifier) -> Iterator[str]:
-        """The chains that may share a packet with it. Rounding to floats keeps order, so none is missed."""
-        (lows, highs), (low, high) = self.ranges, np.array(classifier, dtype=float).T[:, :, None]
-        return map(
-            self.names.__getitem__, np.flatnonzero(((lows <= high) & (low <= highs)).all(axis=0)).tolist()
-        )
+    def near(self, classifiers: Sequence[Classifier]) -> Iterator[tuple[int, EntryId]]:
+        """Each one's position, with each entry that may share a packet with it.
+
+        Rounding to floats keeps order, so none is missed.
+        """
+        lows, highs = self.ranges
+        for position, classifier in enumerate(classifiers):
+            possible = np.ones(lows.shape[1], bool)
+            for row in _MOST_TELLING_FIRST:
+                low, high = map(float, classifier[row])
+                possible &= (lows[row] <= high) & (low <= highs[row])
+                if np.count_nonzero(possible) <= _FEW:
+                    break
+            for number, place in self.owners[:, possible.nonzero()[0]].T.tolist():
+                yield position, (self.names[number], place)

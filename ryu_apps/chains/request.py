@@ -49,7 +49,8 @@ OTHER_NAMES: dict[str, str | int] = {
 }
 """OpenStack's and those of /etc/protocols. `ip` and `ipv6` are left out, since a firewall means all traffic
 by them, and so are IPv6's extension headers, which a switch looks past."""
-_SEVERAL_NUMBERS = re.compile(r"\d[^\d.]+\d")
+_TCP = (PORT_PROTOCOLS["tcp"],) * 2
+_SEVERAL_NUMBERS = re.compile(r"\d[^\d.eE]+\d")
 
 
 def _ethertype(value: object) -> object:
@@ -82,7 +83,8 @@ Protocol = Annotated[
     Literal["tcp", "udp", "sctp", "icmp", "icmpv6"] | Annotated[int, Field(ge=0, le=255)],
     BeforeValidator(_protocol),
 ]
-PortNumber = Annotated[int, Field(ge=0, le=65535), WHOLE, BeforeValidator(_one_port)]
+PortNumber = Annotated[int, Field(ge=0, le=65535), WHOLE]
+MatchedPort = Annotated[PortNumber, BeforeValidator(_one_port)]
 
 
 class Match(StrictModel):
@@ -94,10 +96,10 @@ class Match(StrictModel):
     protocol: Protocol | None = None
     source_ip_prefix: Prefix | None = None
     destination_ip_prefix: Prefix | None = None
-    source_port_range_min: PortNumber | None = None
-    source_port_range_max: PortNumber | None = None
-    destination_port_range_min: PortNumber | None = None
-    destination_port_range_max: PortNumber | None = None
+    source_port_range_min: MatchedPort | None = None
+    source_port_range_max: MatchedPort | None = None
+    destination_port_range_min: MatchedPort | None = None
+    destination_port_range_max: MatchedPort | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Match:
@@ -164,7 +166,23 @@ class ChainRequest(RequestSpec):
 
     model_config = ConfigDict(
         json_schema_extra={
-            "examples": [{"name": "web", "vnfs": ["firewall"], "rate": 300, "match": {"protocol": "tcp"}}]
+            "examples": [
+                {"name": "web", "vnfs": ["firewall"], "rate": 300, "match": {"protocol": "tcp"}},
+                {
+                    "name": "vpn",
+                    "description": "IPsec to the branches",
+                    "vnfs": ["firewall"],
+                    "rate": 100,
+                    "match": [
+                        {"protocol": 50},
+                        {
+                            "protocol": "udp",
+                            "destination_port_range_min": 500,
+                            "destination_port_range_max": 500,
+                        },
+                    ],
+                },
+            ]
         }
     )
 
@@ -186,3 +204,11 @@ class ChainRequest(RequestSpec):
     @property
     def matches(self) -> tuple[Match, ...]:
         return self.match if isinstance(self.match, tuple) else (self.match,)
+
+    @property
+    def takes_tcp(self) -> bool:
+        return any(match.classifier.protocol in (_TCP, ANY_PROTOCOL) for match in self.matches)
+
+    @property
+    def takes_only_tcp(self) -> bool:
+        return all(match.classifier.protocol == _TCP for match in self.matches)

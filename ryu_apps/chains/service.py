@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
-from ryu_apps.chains.classifier import PORT_PROTOCOLS
+from ryu_apps.chains.classifier import EntryId
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.chains.scope import Ends, Scope
 from ryu_apps.config.attachments import GATEWAYS
@@ -61,19 +61,30 @@ class ServicePath:
         return tuple(step.server for step in self.steps)
 
 
+class Rank(NamedTuple):
+    """Where an entry stands among those of other chains."""
+
+    within: frozenset[EntryId] = frozenset()
+    """Those that are strictly broader."""
+    height: int = 0
+    """How many levels of more specific ones lie inside it."""
+
+
+UNNESTED = Rank()
+
+
 @dataclass(frozen=True, eq=False)
 class Service:
     """Compared by identity, which lets each stage skip the chains that a change leaves alone."""
 
     request: ChainRequest
     declared: Chain
+    """It is another object after each edit of the request, unless only the description has changed."""
     number: int
     scope: Scope | None
     """None if the site file, edited while the controller was down, leaves it nothing to carry."""
-    within: frozenset[str] = frozenset()
-    """The chains whose classifiers are strictly broader."""
-    height: int = 0
-    """How many levels of more specific chains lie inside it."""
+    ranks: tuple[Rank, ...] = ()
+    """One for each entry of its scope, or none if no entry is part of a nest."""
     paths: tuple[ServicePath, ...] = ()
     waiting: str | None = None
     """Why it has no active path."""
@@ -124,6 +135,12 @@ class Service:
         """Differs from the request's while an update is being planned."""
         return self.active[0].vnfs if self.active else ()
 
+    def rank(self, position: int) -> Rank:
+        return self.ranks[position] if self.ranks else UNNESTED
+
+    def with_paths_flagged(self, **flags: Any) -> Service:
+        return replace(self, paths=tuple(replace(path, **flags) for path in self.paths))
+
     def rules_out(self, path: ServicePath) -> bool:
         """Whether the operator has asked for something that this path is not."""
         asked = self.request.vnfs, self.request.symmetric, self.scope and self.scope.ends
@@ -135,8 +152,7 @@ class Service:
         return staying and path.phase != "closed" and not self.rules_out(path)
 
     def carries_tcp(self, path: ServicePath) -> bool:
-        low, high = self.request.matches[0].classifier.protocol
-        return path.outdated or low <= PORT_PROTOCOLS["tcp"] <= high
+        return path.outdated or self.request.takes_tcp
 
     def carries_others(self, path: ServicePath) -> bool:
-        return path.outdated or self.request.matches[0].classifier.protocol != (PORT_PROTOCOLS["tcp"],) * 2
+        return path.outdated or not self.request.takes_only_tcp

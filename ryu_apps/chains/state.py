@@ -29,7 +29,7 @@ class Index:
     waiting: Set[str] = field(default_factory=set)
     """Those with none that is."""
     nested: Set[str] = field(default_factory=set)
-    """Those whose classifier lies inside another's, or has one inside it."""
+    """Those with a classifier that lies inside another chain's, or has one inside it."""
     classifiers: ClassifierIndex = field(default_factory=ClassifierIndex)
     ends: Mapping[tuple[int, str], int] = field(default_factory=dict)
     """How many chains have the endpoint as their ingress (0) and as their egress (1)."""
@@ -50,7 +50,7 @@ class Index:
             path_ids = set(path_ids)
             path_ids.symmetric_difference_update(ids_then ^ ids_now)
         then, now = (
-            {s.number: (s.request.name, s.scope.classifier) for s in x if s.scope} for x in (old, new)
+            {s.number: (s.request.name, s.scope.classifiers) for s in x if s.scope} for x in (old, new)
         )
         ends = ([frozenset(enumerate(s.scope.ends)) for s in x if s.scope] for x in (old, new))
         return Index(
@@ -59,7 +59,7 @@ class Index:
             path_ids,
             patch(self.retiring, (s for s in new if len(s.paths) > len(s.active))),
             patch(self.waiting, (s for s in new if not s.active)),
-            patch(self.nested, (s for s in new if s.within or s.height)),
+            patch(self.nested, (s for s in new if s.ranks)),
             self.classifiers if then == now else self.classifiers.patched(then, now),
             _counted(self.ends, *ends),
             patch(self.exempt, (s for s in new if not s.request.vnfs)),

@@ -5,7 +5,8 @@ from collections import ChainMap
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from ryu_apps.chains.edits import faults_of, is_as_asked, with_chains
+from ryu_apps.chains.classifier import Classifier
+from ryu_apps.chains.edits import faults_of, is_as_asked, with_chains, with_descriptions
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.chains.state import State
 from ryu_apps.config.policy import Policy
@@ -14,7 +15,7 @@ from ryu_apps.planning import planners
 from ryu_apps.planning.changes import Change, Edit
 from ryu_apps.runtime.errors import Conflict, NotFound
 from ryu_apps.runtime.journal import listed
-from ryu_apps.steering.chains import classifier_rules
+from ryu_apps.steering.headers import classifier_rules
 from ryu_apps.steering.tables import DIRECTIONS
 from stringer_engine import Layout, Objective, Plan, Problem
 from stringer_engine.reading import Fault, InputError, unknown
@@ -29,7 +30,7 @@ def put_chains(
     def edit(state: State, site: Site) -> Change:
         services = state.services
         known: Collection[str] = position if prune else ChainMap[str, object](dict(position), services)  # type: ignore[arg-type]
-        changed, faults = [], []
+        changed, faults, described = [], [], {}
         for index, request in enumerate(requests):
             prefix = f"[{index}]." if indexed else ""
             if position[request.name] != index:
@@ -39,6 +40,8 @@ def put_chains(
             elif request.name not in services or not is_as_asked(services[request.name], request):
                 changed.append(request)
                 faults += [Fault(prefix + f.field, f.message) for f in faults_of(request, site, known)]
+            elif request.description != services[request.name].request.description:
+                described[request.name] = request.description
             if len(faults) >= 100:
                 break
         if faults:
@@ -48,11 +51,10 @@ def put_chains(
         names = [request.name for request in changed]
         waiting = {name for name in names if name in state.index.waiting}
         preempt = state.policy.preempt
+        done = {"Deployed": names, "Described": list(described), "Deleted": removed}
         return Change(
-            why=" and ".join(
-                f"{verb} {listed(n)}" for verb, n in (("Deployed", names), ("Deleted", removed)) if n
-            ),
-            wanted=with_chains(state, changed, removed, site),
+            why=" and ".join(f"{verb} {listed(chains)}" for verb, chains in done.items() if chains),
+            wanted=with_chains(with_descriptions(state, described), changed, removed, site),
             planner=planners.preempting if preempt else planners.incremental,
             admit=set(names) - waiting,
             retry_waiting=bool(waiting),
@@ -65,11 +67,10 @@ def put_chains(
 
 def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site: Site) -> None:
     """The exact count comes after planning. This one spares making millions of rules only to count them."""
-    classifiers = ((r.matches[0].classifier, state.services.get(r.name)) for r in requests)
     rules = sum(
-        classifier_rules(new, direction)
-        for new, old in classifiers
-        if not old or old.request.matches[0].classifier != new
+        classifier_rules(_classifiers(request), direction)
+        for request in requests
+        if not (old := state.services.get(request.name)) or _classifiers(old.request) != _classifiers(request)
         for direction in DIRECTIONS
     )
     if rules > site.rule_limit * len(site.endpoints_on):
@@ -78,6 +79,10 @@ def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site:
             f"{site.rule_limit:,}; a port range that ends at 0 or 65535, or on a power of two, takes fewer",
             "match",
         )
+
+
+def _classifiers(request: ChainRequest) -> set[Classifier]:
+    return {match.classifier for match in request.matches}
 
 
 def delete_chain(name: str) -> Edit:

@@ -287,7 +287,7 @@ class Pipeline:
             before, after = old.get(name), state.services.get(name)
             new_paths = [path for path in after.active if path.id not in known] if after else []
             needed |= {site.server[server].switch for path in new_paths for server in path.servers}
-            if new_paths or not (before and after) or before.request is not after.request:
+            if new_paths or not (before and after) or before.declared is not after.declared:
                 ends.update(*(service.scope.ends for service in (before, after) if service and service.scope))
         edges = {site.endpoint[end].switch for end in ends if end in site.endpoint} - {site.sole_edge}
         return needed | (edges & fabric.graph.keys())

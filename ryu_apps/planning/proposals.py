@@ -105,7 +105,7 @@ def _edited(change: Change, situation: Situation) -> set[str]:
         for name in change.wanted.changed_since(situation.state)
         if name not in old
         or name not in new
-        or new[name].request is not old[name].request
+        or new[name].declared is not old[name].declared
         or new[name].outdated
     }
 

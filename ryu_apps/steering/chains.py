@@ -5,15 +5,15 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PORT, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
+from ryu_apps.chains.classifier import Classifier
 from ryu_apps.chains.scope import Scope
 from ryu_apps.chains.service import Service
 from ryu_apps.config.site_file import Site
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.hashing import BY_CLIENT, by_connection, precision_for
+from ryu_apps.steering.headers import header_matches
 from ryu_apps.steering.paths import path_rules
 from ryu_apps.steering.rules import (
-    ETHERTYPE,
     Action,
     KeepClient,
     Match,
@@ -31,24 +31,19 @@ from ryu_apps.steering.tables import (
     BUCKET,
     BUCKET_BITS,
     CHAIN,
-    CLIENT_PORT,
-    DIRECTION,
+    DIRECTIONS,
     ENDPOINT,
     FORGET,
-    FORWARD,
     KNOWN,
     MARK,
     PATH_BITS,
     PATH_MASK,
     PEER,
-    PROTOCOL,
     REVERSE,
-    SERVER_PORT,
     STATUS,
     VISITING,
     Table,
 )
-from ryu_apps.steering.tracking import FRAGMENT, WHOLE
 
 MOST_SPECIFIC = 60_000
 FIRST_PACKET_METER, FIRST_BYTE_METER = 1024, 32_768
@@ -63,29 +58,40 @@ class Claim(NamedTuple):
     scope: Scope
     symmetric: bool
     number: int
-    height: int
+    heights: tuple[int, ...]
+    """Of each entry."""
+
+    def groups(self, direction: int) -> dict[tuple[int, bool], list[Classifier]]:
+        """Its classifiers, by height and by whether the far endpoint lists their addresses."""
+        groups: dict[tuple[int, bool], list[Classifier]] = {}
+        for entry, height in zip(self.scope.entries, self.heights, strict=True):
+            if direction in entry.directions:
+                groups.setdefault((height, bool(entry.owner_beyond(direction))), []).append(entry.classifier)
+        return groups
 
 
 def claim_of(service: Service, site: Site) -> Claim | None:
     if not service.scope or not site.endpoint.keys() >= set(service.scope.ends):
         return None
-    return Claim(service.scope, service.request.symmetric, service.number, service.height)
+    heights = tuple(rank.height for rank in service.ranks) or (0,) * len(service.scope.entries)
+    return Claim(service.scope, service.request.symmetric, service.number, heights)
 
 
 def claim_rules(claim: Claim, site: Site, addressing: Addressing) -> Iterator[Placed]:
     """A one-way chain claims its replies too. A broader chain that took them would pin the connection."""
-    scope, priority = claim.scope, MOST_SPECIFIC - claim.height
-    for direction in scope.directions:
-        near, far = scope.ends[direction], addressing.zone(scope.ends[1 - direction])
-        between: Match = {ENDPOINT: addressing.zone(near), PEER: far if scope.owner_beyond(direction) else 0}
+    for direction in DIRECTIONS:
+        near, far = claim.scope.ends[direction], addressing.zone(claim.scope.ends[1 - direction])
         actions: tuple[Action, ...] = (Set(PEER, far), Set(CHAIN, claim.number))
         goto: Table | None = Table.CHOOSE
         if direction == REVERSE and not claim.symmetric:
             passing = (Set(PEER, far), flag(STATUS, ANSWERING))
             actions, goto = (passing, Table.PASS) if site.unmatched == "pass" else ((), None)
-        for match in header_matches(scope.classifier, direction):
-            rule = Rule(Stage.SWITCHOVER, Table.CLASSIFY, priority, between | match, actions, goto)
-            yield site.endpoint[near].switch, rule
+        for (height, listed), classifiers in claim.groups(direction).items():
+            between: Match = {ENDPOINT: addressing.zone(near), PEER: far if listed else 0}
+            priority = MOST_SPECIFIC - height
+            for match in header_matches(classifiers, direction):
+                rule = Rule(Stage.SWITCHOVER, Table.CLASSIFY, priority, between | match, actions, goto)
+                yield site.endpoint[near].switch, rule
 
 
 def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
@@ -97,44 +103,6 @@ def chain_rules(service: Service, site: Site, addressing: Addressing, police: bo
     for path in service.paths:
         if site.endpoint.keys() >= set(path.ends):
             yield from path_rules(path, service, site, addressing)
-
-
-def classifier_rules(classifier: Classifier, direction: int) -> int:
-    """How many rules it takes, counted without making them."""
-    return sum(math.prod(map(len, ranges.values())) for _, ranges in _forms(classifier, direction))
-
-
-def header_matches(classifier: Classifier, direction: int) -> Iterator[Match]:
-    for form, ranges in _forms(classifier, direction):
-        for blocks in itertools.product(*ranges.values()):
-            yield form | {field: block for field, block in zip(ranges, blocks, strict=True) if block[1]}
-
-
-def _forms(
-    classifier: Classifier, direction: int
-) -> Iterator[tuple[Match, dict[str, list[tuple[int, int]]]]]:
-    """The fields that all of a set of rules share, and the blocks of the others, of which each takes one."""
-    version = classifier.version[0]
-    client, server = ("src", "dst") if direction == FORWARD else ("dst", "src")
-    fixed: Match = {DIRECTION: direction, "eth_type": ETHERTYPE[version]}
-    if classifier.protocol != ANY_PROTOCOL:
-        fixed[PROTOCOL] = classifier.protocol[0]
-    forms: list[tuple[Match, str]] = [(fixed, CLIENT_PORT)]
-    if classifier.source_port != ANY_PORT:
-        # Only a fragment has this port in a register: copying it would cost an upcall for each connection.
-        name, number = next(item for item in PORT_PROTOCOLS.items() if item[1] == classifier.protocol[0])
-        forms = [
-            ({**fixed, "ip_frag": FRAGMENT}, CLIENT_PORT),
-            ({**fixed, "ip_frag": WHOLE, "ip_proto": number}, f"{name}_{client}"),
-        ]
-    for form, client_port in forms:
-        ranges = {
-            f"ipv{version}_{client}": masked_blocks(*classifier.source, ADDRESS_BITS[version]),
-            f"ipv{version}_{server}": masked_blocks(*classifier.destination, ADDRESS_BITS[version]),
-            client_port: masked_blocks(*classifier.source_port, 16),
-            SERVER_PORT: masked_blocks(*classifier.destination_port, 16),
-        }
-        yield form, ranges
 
 
 def _choose(service: Service, site: Site) -> Iterator[Rule]:

@@ -16,12 +16,14 @@ from ryu_apps.runtime.loops import paced
 from ryu_apps.steering import routes
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.appliances import appliance_rules
-from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules, classifier_rules
+from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules
 from ryu_apps.steering.edges import edge_rules
 from ryu_apps.steering.endpoints import endpoint_rules, mac_holders, mac_rules
+from ryu_apps.steering.headers import classifier_rules
 from ryu_apps.steering.roles import role_rules, roles_of
 from ryu_apps.steering.rules import Meter, Placed, Rule
 from ryu_apps.steering.spreading import way_bits
+from ryu_apps.steering.tables import DIRECTIONS
 from ryu_apps.steering.transit import discovery_rules, launch_rules, link_rules, server_rules
 
 
@@ -46,13 +48,15 @@ class ClaimRules:
     addressing: Addressing = field(compare=False)
 
     def counts(self) -> Iterator[tuple[int, int]]:
-        scope = self.claim.scope
-        for direction, total in zip(scope.directions, self._totals, strict=True):
-            yield self.site.endpoint[scope.ends[direction]].switch, total
+        for end, total in zip(self.claim.scope.ends, self._totals, strict=True):
+            yield self.site.endpoint[end].switch, total
 
     @cached_property
     def _totals(self) -> tuple[int, ...]:
-        return tuple(classifier_rules(self.claim.scope.classifier, d) for d in self.claim.scope.directions)
+        return tuple(
+            sum(classifier_rules(group, direction) for group in self.claim.groups(direction).values())
+            for direction in DIRECTIONS
+        )
 
     @cached_property
     def placed(self) -> Sequence[Placed]:

@@ -4,14 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ryu_apps.chains.classifier import Classifier
+from ryu_apps.chains.classifier import Classifier, ClassifierIndex
 from ryu_apps.chains.scope import Scope, span
 from ryu_apps.chains.state import State
 from ryu_apps.config.prefixes import EVERYWHERE, MULTICAST
 from ryu_apps.config.site_file import Site
+from ryu_apps.runtime.errors import Conflict
 from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.chains import MOST_SPECIFIC, header_matches
+from ryu_apps.steering.chains import MOST_SPECIFIC
 from ryu_apps.steering.connections import SWAP_PORTS
+from ryu_apps.steering.headers import header_matches
 from ryu_apps.steering.rules import Action, Clone, Match, Placed, Resubmit, Rule, Set, Stage, flag
 from ryu_apps.steering.tables import (
     CONSULTED,
@@ -27,6 +29,9 @@ from ryu_apps.steering.tables import (
     Table,
 )
 from ryu_apps.steering.tracking import FRAGMENT, WHOLE, ip_rules
+
+MOST_GROUPS = 0xFFFF - MOST_SPECIFIC
+"""Each of an endpoint's multicast classifiers takes a priority of its own."""
 
 
 class Roles(NamedTuple):
@@ -73,23 +78,36 @@ def _groups(roles: Roles, site: Site) -> dict[str, list[tuple[Classifier, str]]]
     """
     groups = defaultdict(list)
     for scope, symmetric in roles.exempt:
-        version, ends = scope.classifier.version[0], scope.ends
-        for direction, header in enumerate((scope.classifier, scope.classifier.mirrored())[: 1 + symmetric]):
-            if header.destination == span(EVERYWHERE[version]) and site.endpoint.keys() >= set(ends):
-                groups[ends[direction]].append(
-                    (header._replace(destination=span(MULTICAST[version])), ends[1 - direction])
-                )
+        ends = scope.ends
+        for classifier in scope.classifiers if site.endpoint.keys() >= set(ends) else ():
+            version = classifier.version[0]
+            for direction, header in enumerate((classifier, classifier.mirrored())[: 1 + symmetric]):
+                if header.destination == span(EVERYWHERE[version]):
+                    groups[ends[direction]].append(
+                        (header._replace(destination=span(MULTICAST[version])), ends[1 - direction])
+                    )
     return {
         name: found for name, found in groups.items() if any(site.endpoint[far].prefixes for _, far in found)
     }
 
 
 def _copy_groups(own: Match, groups: list[tuple[Classifier, str]], addressing: Addressing) -> Iterator[Rule]:
-    headers = sorted(
-        {header for header, _ in groups}, key=lambda h: (sum(g.contains(h) for g, _ in groups), h)
-    )
+    if not (headers := list({header for header, _ in groups})):
+        return
+    if len(headers) > MOST_GROUPS:
+        raise Conflict(
+            f"the chains without VNFs would pass one endpoint's multicast by {len(headers):,} classifiers, "
+            f"and the limit is {MOST_GROUPS:,}",
+            "match",
+        )
+    index = ClassifierIndex().patched((), {1: ("", [wider for wider, _ in groups])})
+    receivers: dict[Classifier, list[str]] = defaultdict(list)
+    for position, (_, place) in index.near(headers):
+        if groups[place][0].contains(headers[position]):
+            receivers[headers[position]].append(groups[place][1])
+    headers.sort(key=lambda header: (len(receivers[header]), header))
     for priority, header in enumerate(headers, MOST_SPECIFIC + 1):
-        zones = sorted({addressing.zone(far) for wider, far in groups if wider.contains(header)})
+        zones = sorted(set(map(addressing.zone, receivers[header])))
         copies: tuple[Action, ...] = tuple(Clone((Set(PEER, zone), Resubmit(Table.PASS))) for zone in zones)
-        for match in header_matches(header, FORWARD):
+        for match in header_matches([header], FORWARD):
             yield Rule(Stage.SWITCHOVER, Table.CLASSIFY, priority, own | match, copies)

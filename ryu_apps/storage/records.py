@@ -7,8 +7,8 @@ from typing import Any
 
 from ryu_apps.chains.classifier import Classifier
 from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.scope import Scope
-from ryu_apps.chains.service import PATH_IDS, Instance, Service, ServicePath
+from ryu_apps.chains.scope import Entry, Scope
+from ryu_apps.chains.service import PATH_IDS, Instance, Rank, Service, ServicePath
 from ryu_apps.chains.state import State
 from ryu_apps.config.attachments import GATEWAYS
 from ryu_apps.config.policy import Policy
@@ -102,8 +102,7 @@ def _record(service: Service) -> dict[str, Any]:
         "request": service.request.model_dump(mode="json", exclude_defaults=True),
         "number": service.number,
         "scope": service.scope,
-        "within": sorted(service.within),
-        "height": service.height,
+        "ranks": [(sorted(rank.within), rank.height) for rank in service.ranks],
         "paths": [asdict(path) for path in service.paths],
         "waiting": service.waiting,
         "demand": service.demand,
@@ -113,13 +112,14 @@ def _record(service: Service) -> dict[str, Any]:
 
 def _service(record: dict[str, Any], site: Site) -> Service:
     request = ChainRequest.model_validate(record["request"])
+    if "ranks" not in record:
+        record = _from_one_classifier(record, request)
     return Service(
         request=request,
         declared=request.to_chain(site.packet_size),
         number=record["number"],
-        scope=_scope(record["scope"]) if "scope" in record else Scope(request.matches[0].classifier),
-        within=frozenset(record["within"]),
-        height=record["height"],
+        scope=_scope(record["scope"]),
+        ranks=tuple(Rank(frozenset(map(tuple, within)), height) for within, height in record["ranks"]),
         paths=tuple(map(_path, record["paths"])),
         waiting=record["waiting"],
         demand=record["demand"],
@@ -127,11 +127,23 @@ def _service(record: dict[str, Any], site: Site) -> Service:
     )
 
 
+def _from_one_classifier(record: dict[str, Any], request: ChainRequest) -> dict[str, Any]:
+    """A chain's record of version 1, which has no scope, or of version 2, in today's form."""
+    if scope := record.get("scope", (request.matches[0].classifier, GATEWAYS)):
+        classifier, ends, *rest = scope
+        scope = ends, [(classifier, *rest)]
+    rank = [(name, 0) for name in record["within"]], record["height"]
+    return record | {"scope": scope, "ranks": [rank] if any(rank) else []}
+
+
 def _scope(record: list[Any] | None) -> Scope | None:
     if record is None:
         return None
-    classifier, (ingress, egress), *rest = record
-    return Scope(Classifier(*((low, high) for low, high in classifier)), (ingress, egress), *rest)
+    (ingress, egress), entries = record
+    return Scope(
+        (ingress, egress),
+        tuple(Entry(Classifier(*((low, high) for low, high in ranges)), *rest) for ranges, *rest in entries),
+    )
 
 
 def _path(record: dict[str, Any]) -> ServicePath:

@@ -10,8 +10,8 @@ from eventlet import tpool
 
 from ryu_apps.runtime.errors import ChangeFailed
 
-SCHEMA_VERSION = 2
-"""A store of version 1 needs no conversion: what its records lack has a default."""
+SCHEMA_VERSION = 3
+"""An earlier store needs no conversion: a record of an earlier form is read as it is."""
 
 
 class StoreError(ChangeFailed):

@@ -16,7 +16,7 @@ from ryu_apps.steering.addresses import SWITCH_MASK
 from ryu_apps.steering.rules import Set
 from ryu_apps.steering.tables import SELECTOR, Table
 from tests.controller.model.network import datagram
-from tests.controller.model.rig import Rig, site_document
+from tests.controller.model.rig import Rig, site_document, to_ports
 from tests.controller.test_pipeline import udp
 from topologies.blueprints import cable, tree
 
@@ -108,33 +108,45 @@ def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
     assert not rig.state.index.retiring
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_more_specific_of_two_chains_always_has_the_lower_height(seed):
-    chance, state, accepted = random.Random(seed), State(), 0
+def clash(one, other):
+    return bool(one & other) and not (one < other or other < one)
+
+
+@pytest.mark.parametrize(("seed", "longest"), [(0, 1), (1, 1), (2, 3), (3, 3), (4, 4)])
+def test_the_more_specific_of_two_chains_always_has_the_lower_height(seed, longest):
+    chance, state, ports, accepted = random.Random(seed), State(), {}, 0
     site = parse_site(site_document(cable(tree(2))))
+
+    def some_ports():
+        width = 1 << chance.randrange(8)
+        low = chance.randrange(128 // width) * width
+        return frozenset(range(low, low + width + (chance.random() < 0.1)))
+
     for _ in range(300):
-        put = []
-        for name in chance.sample("abcdefghijkl", chance.randint(0, 3)):
-            width = 1 << chance.randrange(6)
-            chain = udp(name, "ids", 1, low := chance.randrange(32 // width) * width)
-            chain["match"]["destination_port_range_max"] = low + width - 1
-            put.append(ChainRequest.model_validate(chain))
-        others = sorted(state.services.keys() - {request.name for request in put})
-        try:
-            state = with_chains(
-                state, put, chance.sample(others, min(len(others), chance.randrange(2))), site
-            )
-        except Conflict:
-            continue
-        accepted += 1
-        classifiers = {name: service.request.match.classifier for name, service in state.services.items()}
-        nests = [
-            (a, b)
-            for a, b in itertools.permutations(classifiers, 2)
-            if classifiers[a].contains(classifiers[b])
+        asked = {
+            name: [some_ports() for _ in range(chance.randint(1, longest))]
+            for name in chance.sample("abcdefghij", chance.randint(0, 2))
+        }
+        put = [
+            ChainRequest(name=name, vnfs=[], match=[to_ports("udp", min(p), max(p)) for p in own])
+            for name, own in asked.items()
         ]
-        for name, service in state.services.items():
-            assert service.within == {outer for outer, inner in nests if inner == name}
-            inside = [state.services[inner].height for outer, inner in nests if outer == name]
-            assert service.height == max(inside, default=-1) + 1
+        others = sorted(ports.keys() - asked.keys())
+        gone = chance.sample(others, min(len(others), chance.random() < 0.3))
+        wanted = {name: own for name, own in (ports | asked).items() if name not in gone}
+        entries = sorted({(name, p) for name, own in wanted.items() for p in own}, key=lambda e: len(e[1]))
+        if any(a != b and clash(p, q) for (a, p), (b, q) in itertools.combinations(entries, 2)):
+            with pytest.raises(Conflict):
+                with_chains(state, put, gone, site)
+            continue
+        state, ports, heights = with_chains(state, put, gone, site), wanted, {}
+        accepted += 1
+        for name, own in entries:
+            inside = (height for (other, theirs), height in heights.items() if other != name and theirs < own)
+            heights[name, own] = max(inside, default=-1) + 1
+        assert heights == {
+            (name, frozenset(range(low, high + 1))): service.rank(position).height
+            for name, service in state.services.items()
+            for position, (*_, (low, high)) in enumerate(service.scope.classifiers)
+        }
     assert accepted > 100

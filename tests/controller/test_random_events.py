@@ -19,7 +19,7 @@ from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotReady
 from ryu_apps.steering.desired import RuleBook
 from ryu_apps.steering.tables import MARK, Table
 from tests.controller.model.network import Journey, datagram, reply_to
-from tests.controller.model.rig import Rig, putting, without_border
+from tests.controller.model.rig import Rig, putting, to_ports, without_border
 from topologies.lab.held import request
 
 SEEDS = range(int(os.environ.get("STRINGER_SEEDS", 14)))
@@ -31,6 +31,9 @@ PORTS = {
     "c": (5002, 5005),
     "outer": (4000, 6000),
 }
+EXTRA_PORTS = {"a": (7000, 7000), "outer": (5002, 5002), "b": (3000, 7500)}
+"""A chain whose match is a list may take these as well."""
+RANGES = sorted([*PORTS.items(), *EXTRA_PORTS.items()], key=lambda item: item[1][1] - item[1][0])
 """The more specific come first."""
 AFFINITIES = ("connection", "connection", "client")
 PROBED = (5000, 5001, 5002, 5003, 4000, 7000)
@@ -45,6 +48,14 @@ SHAPES = (
 )
 """Those with two racks have no border, and the endpoints there."""
 VNF_RATE = 1000
+
+
+def if_it_takes(chain, ports):
+    matches = (
+        chain["match"] if chain and isinstance(chain["match"], list) else [chain["match"]] if chain else []
+    )
+    ends = ((match["destination_port_range_min"], match["destination_port_range_max"]) for match in matches)
+    return chain if ports in ends else None
 
 
 class Trial:
@@ -73,8 +84,10 @@ class Trial:
     def owners(self, port):
         """The requests that the port may belong to. In mid-change, a packet may meet any of them."""
         owners = []
-        for name in (name for name, (low, high) in PORTS.items() if low <= port <= high):
-            versions = [self.accepted.get(name), *self.versions[name]]
+        for name, ports in ((name, (low, high)) for name, (low, high) in RANGES if low <= port <= high):
+            versions = [
+                if_it_takes(chain, ports) for chain in (self.accepted.get(name), *self.versions[name])
+            ]
             owners += filter(None, versions)
             if all(versions):
                 return owners
@@ -178,7 +191,14 @@ class Trial:
         name, chance = self.chance.choice(list(PORTS)), self.chance
         vnfs = " ".join(chance.choices(["firewall", "nat", "ids"], k=chance.randint(1, 3)))
         chain = request(name, vnfs, chance.choice([20, 300, 900, 2000]), "udp", PORTS[name][0])
-        chain["match"] |= {"destination_port_range_max": PORTS[name][1], "ethertype": f"IPv{self.version}"}
+        chain["match"] = to_ports("udp", *PORTS[name], ethertype=f"IPv{self.version}")
+        if chance.random() < 0.6:
+            extra = to_ports("udp", *EXTRA_PORTS.get(name, PORTS[name]), ethertype=f"IPv{self.version}")
+            other_family = chain["match"] | {"ethertype": f"IPv{10 - self.version}"}
+            chain["match"] = [
+                *chance.choices([extra, extra, other_family], k=chance.randrange(3)),
+                chain["match"],
+            ]
         chain |= {"priority": chance.randrange(3), "fail_open": chance.random() < 0.3}
         chain |= {"symmetric": chance.random() < 0.8, "affinity": chance.choice(AFFINITIES)}
         self.submit(putting(chain), name, chain)
@@ -252,6 +272,8 @@ class Trial:
         # What was repaired and not stored is repaired again.
         stored = self.rig.controller.keeper.stored.state
         self.lossless &= not stored.changed_since(self.rig.state)
+        # An instance that had gone silent is taken to run until it has missed its probes again.
+        self.lossless &= not self.rig.controller.instances.held
         if not self.lossless:
             self.established.clear()
         self.blind(self.rig.restart)
@@ -300,7 +322,11 @@ class Trial:
             assert set(reported.values()) <= {"down", "waiting"}
             self.established.clear()
         for port in () if cut_off else PROBED:
-            covering = (self.accepted.get(name) for name, (low, high) in PORTS.items() if low <= port <= high)
+            covering = (
+                if_it_takes(self.accepted.get(name), (low, high))
+                for name, (low, high) in RANGES
+                if low <= port <= high
+            )
             chain, header = (
                 next(filter(None, covering), None),
                 datagram(next(self.sources), port, self.version),

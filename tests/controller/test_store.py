@@ -1,4 +1,5 @@
 import contextlib
+import json
 import sqlite3
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from ryu_apps.storage import records
 from ryu_apps.storage.store import SCHEMA_VERSION, SqliteStore, StoreError
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig
+from tests.controller.test_pipeline import udp
 
 VERSION_1 = Path(__file__).with_name("state-version-1.sql")
 
@@ -45,6 +47,27 @@ def test_a_store_of_version_1_opens_whole(path):
     rig.restart()
     rig.controller.drive("start", dns.active[0].steps[0])
     assert rig.network.send(datagram(1, 53)).visits == list(dns.active[0].steps)
+
+
+def test_nested_chains_of_version_2_keep_their_rules():
+    rig = Rig("leaf-spine", k=4)
+    rig.put(udp("dns", "ids", 1, 53), udp("rest", "nat", 1, 0) | {"match": {"protocol": "udp"}})
+    contents, anywhere = rig.network.contents(), [0, 2**32 - 1]
+    for name, ports, within, height in (("dns", [53, 53], ["rest"], 0), ("rest", [0, 65535], [], 1)):
+        record = json.loads(rig.records[f"chain/{name}"])
+        del record["ranks"]
+        classifier = [[4, 4], [17, 17], anywhere, anywhere, [0, 65535], ports]
+        record |= {
+            "scope": [classifier, ["inside", "outside"], None, None, True],
+            "within": within,
+            "height": height,
+        }
+        rig.records[f"chain/{name}"] = json.dumps(record)
+    rig.restart()
+    assert (rig.network.contents(), rig.controller.dataplane.rules_written) == (contents, 0)
+    rig.put(udp("ntp", "ids", 1, 123))
+    rig.delete("ntp")
+    assert [rig.network.send(datagram(1, port)).vnfs for port in (53, 123)] == [["ids"], ["nat"]]
 
 
 def test_a_later_version_is_refused_and_left_as_it_is(path):

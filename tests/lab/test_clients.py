@@ -108,6 +108,8 @@ def test_concurrent_requests_never_overbook(new_lab):
 def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(new_lab, tmp_path):
     lab = new_lab("--k=2")
     lab.call("POST", "/v1/chains", request("web", "ids", 10, "tcp", 80))
+    several = {"match": [{"protocol": "gre"}, {"protocol": "ipv6-icmp"}], "description": "Row 2"}
+    lab.call("POST", "/v1/chains", request("several", "ids", 10, "udp", 1) | several)
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     done = subprocess.run(
         [

@@ -15,11 +15,14 @@ from tests.lab.wire import (
     TCP,
     UDP,
     Capture,
+    carries,
     client_socket,
+    connect,
     echoed,
     first_packet,
     from_client,
     instance_namespaces,
+    listening,
     pace,
     packets_into,
     raw_socket,
@@ -68,6 +71,28 @@ def test_two_chains_share_an_instance_and_part_after_it(lab):
         (a,), (b,) = (set(capture.journeys(port).values()) for port in (5001, 5002))
     assert a[0] == b[0]
     assert a[1] != b[1]
+
+
+def test_each_classifier_of_a_list_steers_and_a_connection_outlives_an_edit_of_the_list(lab):
+    def match(protocol, port, **more):
+        return request("", "", 0, protocol, port)["match"] | more
+
+    kept = [match("tcp", 5001), match("tcp", 5001, ethertype="IPv6")]
+    overlapping = [match("udp", 5002), match("udp", 5001, destination_port_range_max=5002)]
+    chain = request("c", "firewall", 100, "udp", 1) | {"match": [*kept, *overlapping]}
+    (path,) = lab.call("POST", "/v1/chains", chain)["paths"]
+    with Capture(lab) as capture:
+        assert echoed(lab, 5002) == 20
+        assert capture.journeys(5002) == dict.fromkeys(range(20), tuple(path["servers"]))
+        assert capture.journeys(5002, replies=True) == dict.fromkeys(range(20), tuple(path["servers"]))
+    with listening(lab, 5001) as listener:
+        connections = [connect(lab, listener, to) for to in ("10.2.0.1", "fd00:2::1")]
+    lab.call("PUT", "/v1/chains/c", chain | {"match": [match("udp", 5003), *kept]})
+    assert echoed(lab, 5003) == 20
+    assert echoed(lab, 5001, patience=0.3) == 0
+    for client, server in connections:
+        with client, server:
+            assert carries(server, client) and carries(client, server)
 
 
 def sources(ports):

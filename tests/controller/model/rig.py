@@ -359,5 +359,10 @@ class Rig:
         return self.submit(operations.amend_policy(Policy(**fields)))
 
 
+def to_ports(protocol, low, high=None, **more):
+    ports = {"destination_port_range_min": low, "destination_port_range_max": high or low}
+    return {"protocol": protocol, **ports, **more}
+
+
 def putting(*chains, **options):
     return operations.put_chains(list(map(ChainRequest.model_validate, chains)), replacing=True, **options)

@@ -144,7 +144,13 @@ class Switch:
                 tuple([packet[f] & mask if f in packet else None for f, mask in masks]), ()
             )
         matching.sort(key=lambda rule: -rule.priority)
-        assert len(matching) < 2 or matching[0].priority > matching[1].priority, "OpenFlow may pick either"
+        for rule in matching[1:]:
+            first = matching[0]
+            alike = (rule.actions, rule.goto, rule.meter) == (first.actions, first.goto, first.meter)
+            # No counter of CLASSIFY is read, so a chain's own classifiers may tie.
+            assert rule.priority < first.priority or (alike and table == Table.CLASSIFY), (
+                "OpenFlow may pick either"
+            )
         return matching[0] if matching else None
 
 

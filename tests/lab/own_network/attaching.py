@@ -75,7 +75,12 @@ def test_closing_cleans_up_and_hands_the_switches_back(before):
             stringer.add_chain("server", ["ids"], 10, source="h2")
         with pytest.raises(LabError, match="already attached"):
             attach(net, "h2")
-        stringer.add_chain("direct", [], source="h4", destination="h1", match={"protocol": "udp"})
+        several = [{"protocol": "udp"}, {"protocol": "icmp"}]
+        direct = stringer.add_chain(
+            "direct", [], source="h4", destination=net["h1"].IP(), match=several, description="Back"
+        )
+        assert [match["destination_ip_prefix"] for match in direct["match"]] == ["10.0.0.1/32"] * 2
+        assert direct["description"] == "Back"
         stringer.delete_chain("direct")
         assert [chain["name"] for chain in stringer.call("GET", "/v1/chains")] == ["web"]
     assert machine() == before
