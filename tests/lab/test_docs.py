@@ -37,7 +37,13 @@ def test_the_page_on_vnfs(new_lab):
 
 @pytest.mark.parametrize(
     ("page", "expected"),
-    [("api", '"servers_used":2'), ("networking-sfc", "firewall > ids"), ("operating", "Drained s0-0-0")],
+    [
+        ("api", '"servers_used":2'),
+        ("how-it-works", "inside > s1-0-0 > s2-1-1 > outside"),
+        ("networking-sfc", "firewall > ids"),
+        ("operating", "Drained s0-0-0"),
+        ("troubleshooting", "links are up."),
+    ],
 )
 def test_a_page_on_the_controller(lab, page, expected):
     assert expected in run_page(page, **lab.environment())
