@@ -8,22 +8,27 @@ import warnings
 
 import click
 
+from stringer_engine.command_line import Command, printed_warnings
 
-@click.command()
+
+@click.command(cls=Command)
 @click.argument("site_file", required=False, type=click.Path())
-@click.option("--check", is_flag=True, help="Validate the site file and exit.")
+@click.option("--check", is_flag=True, help="Validate the site file, or standard input for -, and exit.")
 def main(site_file: str | None, check: bool) -> None:
     """Run the controller for SITE_FILE, or for the file that STRINGER_CONFIG names."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is a site file to reload
+    if site_file == "-" and not check:
+        raise click.UsageError("A controller reads its site file again at a reload, so - goes with --check.")
     if site_file:
-        os.environ["STRINGER_CONFIG"] = site_file
+        os.environ["STRINGER_CONFIG"] = "/dev/stdin" if site_file == "-" else site_file
     # The standard library must be made cooperative before anything else imports it.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import eventlet
     eventlet.monkey_patch()
     if check:
-        _check()
+        with printed_warnings():
+            _check()
         return
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     from ryu_apps.openflow import framework

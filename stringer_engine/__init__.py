@@ -1,18 +1,22 @@
-"""Places VNFs and routes service function chains on a tree of switches, and predicts their latency."""
+"""Places VNFs and routes service function chains on a tree of switches, and predicts their latency.
 
-from typing import Any
+Each name is imported when it is first used, since commands that plan nothing import this package too.
+"""
 
-from stringer_engine.inputs.errors import InputError, InputWarning
-from stringer_engine.inputs.problems import read_problem
-from stringer_engine.model.arguments import names_wrong_arguments
-from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejection
-from stringer_engine.model.problem import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
-from stringer_engine.outputs import documents
-from stringer_engine.planning.evaluation import evaluate
-from stringer_engine.planning.incumbent import Incumbent
-from stringer_engine.planning.replanning import replan
-from stringer_engine.planning.solving import solve
-from stringer_engine.planning.sweeps import frontier
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from stringer_engine.inputs.errors import InputError, InputWarning
+    from stringer_engine.inputs.problems import read_problem
+    from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejection
+    from stringer_engine.model.problem import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
+    from stringer_engine.outputs.documents import plan_to_json, problem_to_json
+    from stringer_engine.planning.evaluation import evaluate
+    from stringer_engine.planning.incumbent import Incumbent
+    from stringer_engine.planning.replanning import replan
+    from stringer_engine.planning.solving import solve
+    from stringer_engine.planning.sweeps import frontier
 
 __all__ = [
     "Chain",
@@ -39,14 +43,28 @@ __all__ = [
     "solve",
 ]
 
+_NAMES_IN = {
+    "inputs.errors": ("InputError", "InputWarning"),
+    "inputs.problems": ("read_problem",),
+    "model.plan": ("ChainPlan", "Layout", "Objective", "Plan", "Rejection"),
+    "model.problem": ("Chain", "Endpoint", "Path", "Problem", "Server", "Switch", "Vnf"),
+    "outputs.documents": ("plan_to_json", "problem_to_json"),
+    "planning.evaluation": ("evaluate",),
+    "planning.incumbent": ("Incumbent",),
+    "planning.replanning": ("replan",),
+    "planning.solving": ("solve",),
+    "planning.sweeps": ("frontier",),
+}
 
-@names_wrong_arguments
-def plan_to_json(plan: Plan) -> dict[str, Any]:
-    """A plan as `--json` prints it."""
-    return documents.plan_to_json(plan)
+if not TYPE_CHECKING:  # or a type checker would take any name
 
+    def __getattr__(name: str) -> object:
+        for module, names in _NAMES_IN.items():
+            if name in names:
+                return globals().setdefault(
+                    name, getattr(importlib.import_module(f"{__name__}.{module}"), name)
+                )
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
-@names_wrong_arguments
-def problem_to_json(problem: Problem) -> dict[str, Any]:
-    """A problem file, with rates in packets per second and without the fields that are at their defaults."""
-    return documents.problem_to_json(problem)
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

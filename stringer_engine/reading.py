@@ -1,6 +1,7 @@
 """For programs that read their own files and requests as the engine does, with its checks and messages."""
 
 from stringer_engine.inputs.chains import read_located_chains
+from stringer_engine.inputs.classifiers import classifiers
 from stringer_engine.inputs.documents import as_text, parse_document, read_document
 from stringer_engine.inputs.doubts import rate_doubts, summary, type_doubts, vnf_rate_doubts
 from stringer_engine.inputs.errors import Fault, InputError, InputWarning, unknown, warn
@@ -24,6 +25,7 @@ __all__ = [
     "StrictModel",
     "VnfSpec",
     "as_text",
+    "classifiers",
     "lower_case",
     "packets_per_second",
     "parse_document",

@@ -15,12 +15,13 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from stringer_engine.command_line import Group
 from topologies.lab import controller
 from topologies.lab.errors import LabError, require_root
 from topologies.lab.handle import FABRIC, Lab
 from topologies.lab.isolation import exit_status
 
-PASS_THROUGH = {"ignore_unknown_options": True}
+PASS_THROUGH = {"ignore_unknown_options": True, "allow_interspersed_args": False}
 
 
 def _even(_context: click.Context, _parameter: click.Parameter, k: int) -> int:
@@ -31,9 +32,12 @@ def _even(_context: click.Context, _parameter: click.Parameter, k: int) -> int:
 
 def _rates(_context: click.Context, _parameter: click.Parameter, given: tuple[str, ...]) -> dict[str, float]:
     try:
-        return {vnf: float(rate) for vnf, rate in (setting.split("=") for setting in given)}
+        rates = {(vnf, float(rate)) for vnf, rate in (setting.split("=") for setting in given)}
     except ValueError:
         raise click.BadParameter("write VNF=PACKETS_PER_SECOND, such as firewall=500") from None
+    if len(dict(rates)) < len(rates):
+        raise click.BadParameter("a VNF is given two rates")
+    return dict(sorted(rates))
 
 
 LAB_OPTIONS = (
@@ -131,7 +135,7 @@ def _make_room_for_samples(options: dict[str, Any]) -> None:
         options["hosts"] = 1
 
 
-@click.group()
+@click.group(cls=Group)
 def commands() -> None:
     """A data centre in Mininet, with real switches, VNFs and the Stringer controller. Needs root."""
 
@@ -173,7 +177,7 @@ def up(samples: bool, **options: Any) -> None:
     _launch(options, prompt, interactive=True)
 
 
-@commands.command(context_settings={**PASS_THROUGH, "allow_interspersed_args": False})
+@commands.command(context_settings=PASS_THROUGH)
 @lab_options
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 def run(command: tuple[str, ...], **options: Any) -> None:
@@ -194,6 +198,11 @@ def run(command: tuple[str, ...], **options: Any) -> None:
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 def execute(host: str, command: tuple[str, ...]) -> None:
     """Run COMMAND on HOST, which is any of the topology's, or fabric for the switches' namespace."""
+    if command[0] in ("-h", "--help"):
+        click.echo(click.get_current_context().get_help())
+        return
+    if not (command := command[1:] if command[0] == "--" else command):
+        raise click.UsageError("Missing argument 'COMMAND...'.")
     require_root()
     lab = Lab.find()
     os.execvpe("nsenter", lab.on(host, *command), {**os.environ, **lab.environment()})

@@ -2,25 +2,34 @@
 
 import contextlib
 import functools
-import io
 import json
 import re
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from ryu_apps.ctl import tables
+from ryu_apps.ctl import chain_files, tables
 from ryu_apps.ctl.client import DEFAULT_URL, Client, Failure, named
 from ryu_apps.ctl.draft import draft_site
+from stringer_engine.command_line import (
+    Group,
+    InputFile,
+    chain_table,
+    plan_table,
+    print_csv,
+    printed_warnings,
+    table_options,
+)
 
 Call = Callable[..., Any]
+MATCH_OPTIONS = ("ethertype", "protocol", "source", "destination", "source_port", "destination_port")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Only predict; change nothing.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's reply.")
+csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print CSV that can be read back.")
 
 
-@click.group()
+@click.group(cls=Group)
 @click.option("--url", envvar="STRINGER_URL", default=DEFAULT_URL, show_default=True, show_envvar=True)
 @click.option("--token", envvar="STRINGER_TOKEN", default="", show_envvar=True)
 @click.option(
@@ -37,34 +46,41 @@ def main(context: click.Context, url: str, token: str, ca: str | None, as_json: 
 
     Exit status: 0 done; 1 the controller failed or did not answer; 2 bad input; 3 no room, or a conflict.
     """
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for a name that the locale cannot spell
     context.obj = Client(url, token.strip(), ca)
 
 
 def command(
-    show: Callable[[Any], None], name: str | None = None, exit_status: Callable[[Any], int] = lambda _: 0
+    show: Callable[[Any], None],
+    name: str | None = None,
+    exit_status: Callable[[Any], int] = lambda _: 0,
+    table: Callable[[Any], list[list[object]]] | None = None,
 ) -> Callable[[Call], click.Command]:
-    """Declare a command that takes the client and returns a reply, for `show` or --json to print."""
+    """Declare a command that takes the client and returns a reply, for `show`, --json or --csv to print."""
 
     def declare(call: Call) -> click.Command:
         @functools.wraps(call)
-        def run(as_json: bool, **arguments: Any) -> None:
+        def run(as_json: bool, as_csv: bool = False, **arguments: Any) -> None:
             context = click.get_current_context()
+            as_json = as_json or context.find_root().params["as_json"]
+            if as_json and as_csv:
+                raise click.UsageError("Give only one of --json and --csv.")
             try:
-                reply = call(context.obj, **arguments)
+                with printed_warnings():
+                    reply = call(context.obj, **arguments)
             except Failure as failure:
                 click.echo(f"stringerctl: {failure}", err=True)
                 context.exit(failure.exit_status)
-            if as_json or context.find_root().params["as_json"]:
+            if as_json:
                 click.echo(json.dumps(reply, indent=2))
+            elif table and as_csv:
+                print_csv(table(reply))
             else:
                 show(reply)
                 if arguments.get("dry_run"):
                     tables.say("This was a dry run: nothing has changed.")
             context.exit(exit_status(reply))
 
-        return main.command(name)(json_option(run))
+        return main.command(name)(json_option(csv_option(run) if table else run))
 
     return declare
 
@@ -78,10 +94,8 @@ def _declare_view(name: str, route: str, show: Callable[[Any], None], summary: s
 
 
 for _view in (
-    ("chains", "/v1/chains", tables.chains, "List the chains, with state and predicted latency."),
     ("topology", "/v1/topology", tables.topology, "Show the switches, endpoints, servers and faults."),
     ("nodes", "/v1/nodes", tables.nodes, "Show each node's planned and measured utilization."),
-    ("plan", "/v1/plan", tables.plan, "Show the plan in force."),
     ("frontier", "/v1/frontier", tables.frontier, "Show the plans that trade servers for latency."),
     ("events", "/v1/events", tables.events, "Show why the plan changed and what failed."),
     (
@@ -92,6 +106,20 @@ for _view in (
     ),
 ):
     _declare_view(*_view)
+
+
+@command(tables.chains, table=chain_table)
+def chains(client: Client) -> Any:
+    """List the chains, with state and predicted latency. As CSV they are a file for apply."""
+    return client.call("GET", "/v1/chains")
+
+
+@command(tables.plan, table=plan_table)
+def plan(client: Client) -> Any:
+    """Show the plan in force. As CSV it has a row for each path."""
+    if click.get_current_context().params["as_csv"]:
+        return [chain for chain in client.call("GET", "/v1/chains") if chain["vnfs"]]
+    return client.call("GET", "/v1/plan")
 
 
 @command(tables.health)
@@ -126,7 +154,7 @@ def draft(client: Client) -> Any:
     return topology
 
 
-@command(tables.chain)
+@command(tables.chain, table=lambda chain: chain_table([chain]))
 @click.argument("name")
 def show(client: Client, name: str) -> Any:
     """Show one chain and its paths."""
@@ -135,18 +163,25 @@ def show(client: Client, name: str) -> Any:
 
 @command(tables.chain)
 @click.argument("name")
-@click.option("--vnfs", required=True, help="In order, such as nat,firewall; none lets the traffic pass.")
+@click.option(
+    "--vnfs", required=True, multiple=True, help="In order, such as nat,firewall; none lets the traffic pass."
+)
 @click.option("--rate", help="Packets per second, or with a unit: '20 Mbit/s'. Required if there are VNFs.")
 @click.option("--ingress", metavar="ENDPOINT", help="By default the one that has the source, else inside.")
 @click.option(
     "--egress", metavar="ENDPOINT", help="By default the one that has the destination, else outside."
 )
-@click.option("--ethertype", metavar="IPv4|IPv6")
-@click.option("--protocol", help="tcp, udp, sctp, icmp or a number.")
-@click.option("--source", metavar="PREFIX", help="For a host by its name, use --ingress.")
-@click.option("--destination", metavar="PREFIX", help="For a host by its name, use --egress.")
-@click.option("--source-port", metavar="PORT[-PORT]")
-@click.option("--destination-port", "--port", metavar="PORT[-PORT]")
+@click.option("--ethertype", metavar="IPv4|IPv6", multiple=True)
+@click.option("--protocol", multiple=True, help="tcp, udp, tcp/udp, icmp, another name or a number.")
+@click.option("--source", metavar="PREFIXES", multiple=True, help="For a host by its name, use --ingress.")
+@click.option(
+    "--destination", metavar="PREFIXES", multiple=True, help="For a host by its name, use --egress."
+)
+@click.option("--source-port", metavar="PORTS", multiple=True)
+@click.option(
+    "--destination-port", "--port", metavar="PORTS", multiple=True, help="Such as 80,8000-8100,https."
+)
+@click.option("--description", metavar="TEXT", help="Kept and shown.")
 @click.option("--priority", help="The higher is deployed first.")
 @click.option("--max-latency", help="Seconds, or with a unit: 20ms.")
 @click.option("--one-way", is_flag=True, help="Do not steer the replies.")
@@ -155,19 +190,17 @@ def show(client: Client, name: str) -> Any:
 @click.option("--replace", is_flag=True, help="Replace a chain of this name, if there is one.")
 @dry_run_option
 def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: Any) -> Any:
-    """Add one chain. For the other fields, or many chains, use apply."""
+    """Add one chain. For the other fields, or many chains, use apply.
+
+    --vnfs and the options of the match take lists, and are joined if they are repeated.
+    """
+    fields["vnfs"] = ",".join(fields["vnfs"])
     if _means_no_vnfs(client, fields["vnfs"]):
         fields["vnfs"] = []
     elif fields["rate"] is None:
         raise Failure("a chain with VNFs needs a --rate", 2)
-    match = {key: fields.pop(key) for key in ("ethertype", "protocol")}
-    for side in ("source", "destination"):
-        match[f"{side}_ip_prefix"] = fields.pop(side)
-        if (ports := fields.pop(f"{side}_port")) is not None:
-            if not (ends := re.fullmatch(r"(\d+)(?:[-:](\d+))?", ports.strip())):
-                raise Failure(f"--{side}-port takes one port, or a range such as 80-443, not {ports!r}", 2)
-            match |= {f"{side}_port_range_min": ends[1], f"{side}_port_range_max": ends[2] or ends[1]}
-    body = {**_given(fields), "symmetric": not one_way, "match": _given(match)}
+    match = _match({key: fields.pop(key) for key in MATCH_OPTIONS})
+    body = {**_given(fields), "symmetric": not one_way, "match": match}
     method, route = ("PUT", named("chains", fields["name"])) if replace else ("POST", "/v1/chains")
     return client.call(method, route, body, dry_run=dry_run)
 
@@ -180,26 +213,21 @@ def delete(client: Client, name: str) -> Any:
 
 
 @command(tables.difference)
-@click.option("--file", "-f", "path", required=True, help="CSV, xlsx, YAML or JSON.")
+@click.option(
+    "--file",
+    "-f",
+    "path",
+    type=InputFile(),
+    required=True,
+    help="CSV, xlsx, xls, ods, YAML or JSON; - is standard input.",
+)
+@table_options
 @click.option("--prune", is_flag=True, help="Delete the chains that the file leaves out.")
+@click.option("--yes", "-y", is_flag=True, help="Do not ask before --prune deletes every chain.")
 @dry_run_option
-def apply(client: Client, path: str, prune: bool, dry_run: bool) -> Any:
+def apply(client: Client, **options: Any) -> Any:
     """Add or replace all of a file's chains, or none. Applying it again changes nothing."""
-    # The readers load slowly, and only this command needs them.
-    from ryu_apps.chains.request import ChainRequest
-    from stringer_engine.reading import InputError, read_located_chains
-
-    try:
-        chains = read_located_chains(path, ChainRequest)
-    except InputError as error:
-        raise Failure(str(error), 2) from None
-    body = [chain.model_dump(mode="json", exclude_defaults=True) for chain in chains.values()]
-    try:
-        return client.call("PUT", "/v1/chains", body, prune=prune, dry_run=dry_run)
-    except Failure as failure:
-        places = list(chains)
-        located = re.sub(r"(?m)^\[(\d+)\]\.", lambda at: f"{path}: {places[int(at[1])]}", str(failure))
-        raise Failure(located, failure.exit_status) from None
+    return chain_files.apply(client, **options)
 
 
 def _show_trace(reply: tables.Reply) -> None:
@@ -245,7 +273,8 @@ def policy(client: Client, settings: tuple[str, ...], dry_run: bool) -> Any:
         key, equals, value = setting.partition("=")
         if not equals:
             raise Failure(f"write {setting!r} as KEY=VALUE", 2)
-        body[key.replace("-", "_")] = _setting(value)
+        if body.setdefault(key.replace("-", "_"), _setting(value)) != _setting(value):
+            raise Failure(f"{key} is given twice, with different values", 2)
     return client.call("PUT", "/v1/policy", body, dry_run=dry_run)
 
 
@@ -268,6 +297,17 @@ def reload(client: Client) -> Any:
 def forget_failed(client: Client) -> Any:
     """Forget the links and switches that are down for good."""
     return client.call("DELETE", "/v1/topology/failed")
+
+
+def _match(options: dict[str, tuple[str, ...]]) -> object:
+    from stringer_engine.reading import InputError, classifiers  # It loads slowly.
+
+    try:
+        listed = classifiers({key: ",".join(values) for key, values in options.items() if values})
+    except InputError as error:
+        (fault,) = error.faults
+        raise Failure(f"--{fault.field.replace('_', '-')}: {fault.message}".removeprefix("--: "), 2) from None
+    return listed if len(listed) > 1 else listed[0]
 
 
 def _means_no_vnfs(client: Client, text: str) -> bool:

@@ -22,9 +22,10 @@ def say(*things: object) -> None:
 
 def chains(reply: list[Reply]) -> None:
     has_ends = any("ingress" in chain for chain in reply)  # release 0.1.0 has no endpoints
+    has_notes = any(chain.get("description") for chain in reply)
     _table(
         f"Chain|{'From|To|' * has_ends}VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss"
-        "|Bottleneck|>Rules",
+        f"|Bottleneck|>Rules{'|Description' * has_notes}",
         (
             [
                 chain["name"],
@@ -32,13 +33,14 @@ def chains(reply: list[Reply]) -> None:
                 " > ".join(chain["vnfs"]) or "none",
                 chain["state"] + (", over its rate" if chain["over_rate"] else ""),
                 chain["priority"],
-                _count(chain["planned_rate"]),
-                _count(chain["measured_rate"]),
+                f"{chain['planned_rate']:.0f}",
+                None if chain["measured_rate"] is None else f"{chain['measured_rate']:.0f}",
                 len(chain["paths"]),
                 _milliseconds(chain["latency"]),
                 None if chain["loss"] is None else f"{chain['loss']:.2%}",
                 chain["bottleneck"],
                 _count(chain.get("rules")),
+                *([_printable(chain["description"] or "")] if has_notes else []),
             ]
             for chain in reply
         ),
@@ -49,8 +51,10 @@ def chains(reply: list[Reply]) -> None:
 
 def chain(reply: Reply) -> None:
     chains([reply])
-    match = ", ".join(f"{field}={value}" for field, value in reply["match"].items() if value is not None)
-    say(f"Matches {match or 'all IPv4 traffic'}" + (", and its replies." if reply["symmetric"] else "."))
+    matches = reply["match"] if isinstance(reply["match"], list) else [reply["match"]]
+    said = (", ".join(f"{key}={value}" for key, value in m.items() if value is not None) for m in matches)
+    match = "\n     or ".join(text or "all IPv4 traffic" for text in said)
+    say(f"Matches {match}" + (", and its replies." if reply["symmetric"] else "."))
     if reply.get("affinity") == "client":
         say("Each client stays on the same instances.")
     paths = (
@@ -211,6 +215,11 @@ def readiness(reply: Reply) -> None:
     if reply["phase"] != "steady":
         say(f"Phase: {reply['phase']}")
     say(*(f"- {reason}" for reason in reply["reasons"]))
+
+
+def _printable(text: str) -> str:
+    """Free text must not reach a terminal as a control sequence."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else repr(c)[1:-1] for c in text)
 
 
 def _why(chain: Reply) -> str:

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import json
 import sys
-import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 import stringer_engine as engine
-from stringer_engine import Layout, Plan, Problem, generator, plan_to_json
+from stringer_engine import Layout, Plan, Problem, generator
 from stringer_engine.cli import options
+from stringer_engine.cli.output import Output
 from stringer_engine.cli.progress import reporting
+from stringer_engine.command_line import Group, InputFile, printed_warnings
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.errors import Fault, InputError, unknown
 from stringer_engine.inputs.plans import read_layout
-from stringer_engine.inputs.problems import read_problem
+from stringer_engine.inputs.text import FilePath
 from stringer_engine.model.tree import Tree
-from stringer_engine.outputs import summaries
 from stringer_engine.outputs.documents import problem_to_text
 from stringer_engine.planning.evaluation import broken_rules, layout_faults
 from stringer_engine.planning.sweeps import SWEEPS
@@ -31,11 +31,10 @@ INCOMPLETE = 3
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 
 
-class _Commands(click.Group):
+class _Commands(Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            with printed_warnings():
                 return super().invoke(ctx)
         except (InputError, MethodError, SolverError) as error:
             option = {MethodError: "--method: ", SolverError: "--solver: "}.get(type(error), "")
@@ -43,48 +42,58 @@ class _Commands(click.Group):
             sys.exit(BAD_INPUT)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(package_name="stringer")
+@click.group(cls=_Commands, context_settings={"show_default": True})
 def main() -> None:
     """Place VNFs and route service function chains on a tree of switches, offline.
 
-    Exit status: 0 every chain is deployed; 2 bad input; 3 a plan was printed, but it rejects some chain.
+    A file that is read may be `-`, for standard input.
+
+    Exit status: 0 every chain is deployed; 1 memory or the disk is full; 2 bad input;
+    3 a plan was printed, but it rejects some chain.
     """
 
 
 @main.command()
 @options.problem
+@options.output
 @options.goal
 @options.search
 @click.option(
-    "--current", metavar="PLAN", help="The plan in force: change as few of its instances as possible."
+    "--current",
+    metavar="PLAN",
+    type=InputFile(),
+    help="The plan in force: change as few of its instances as possible.",
 )
-@click.option("--keep", metavar="PLAN", help="Leave this plan's chains on their paths, and add the others.")
+@click.option(
+    "--keep",
+    metavar="PLAN",
+    type=InputFile(),
+    help="Leave this plan's chains on their paths, and add the others.",
+)
 def plan(
-    problem_file: str,
-    chains_file: str | None,
-    as_json: bool,
+    problem: Problem,
+    output: Output,
     max_servers: int | None,
     beta: float | None,
     target_utilization: float | None,
-    current: str | None,
-    keep: str | None,
+    current: FilePath | None,
+    keep: FilePath | None,
     **search: Any,
 ) -> None:
     """Find a plan for PROBLEM, a YAML or JSON file."""
     objective = options.objective_of(max_servers, beta, target_utilization)
-    problem = read_problem(problem_file, chains_file)
     if keep:
         problem = _with_paths_fixed(problem, keep)
     layout = read_layout(current) if current else None
     with reporting("planning") as progress:
         result = engine.solve(problem, objective, current=layout, progress=progress, **search)
-    _print(as_json, plan_to_json(result), summaries.plan_summary(problem, result, objective))
+    output.plan(problem, result, objective)
     _exit_for(result)
 
 
 @main.command()
 @options.problem
+@options.output
 @options.search
 @click.option(
     "--by",
@@ -93,15 +102,12 @@ def plan(
     help="Solve for each number of servers, sweep the paper's weight, or leave out pod after pod.",
 )
 @click.option("--plot", metavar="FILE", help="Also draw the frontier, as PNG, SVG or PDF.")
-def frontier(
-    problem_file: str, chains_file: str | None, as_json: bool, plot: str | None, **search: Any
-) -> None:
+def frontier(problem: Problem, output: Output, plot: str | None, **search: Any) -> None:
     """List the plans that trade servers for peak utilization and latency."""
     if plot and Path(plot).suffix.lower() not in _PLOT_FORMATS:
         raise InputError.at("--plot", f"the file's name must end in one of {', '.join(_PLOT_FORMATS)}")
     if plot and not Path(plot).parent.is_dir():
         raise InputError.at("--plot", f"there is no directory {Path(plot).parent}")
-    problem = read_problem(problem_file, chains_file)
     with reporting("planning") as progress:
         plans = engine.frontier(problem, progress=progress, **search)
     if plot:
@@ -111,32 +117,33 @@ def frontier(
             frontier_figure({search["method"]: plans}).savefig(plot)
         except OSError as error:
             raise InputError.at("", f"cannot be written: {error.strerror}", plot) from None
-    _print(as_json, [plan_to_json(each) for each in plans], summaries.frontier_summary(plans))
+    output.frontier(plans)
     _exit_for(plans[0])
 
 
 @main.command()
 @options.problem
-@click.argument("plan_file", metavar="PLAN")
-def evaluate(problem_file: str, plan_file: str, chains_file: str | None, as_json: bool) -> None:
+@options.output
+@click.argument("plan_file", metavar="PLAN", type=InputFile())
+def evaluate(problem: Problem, plan_file: FilePath, output: Output) -> None:
     """Score PLAN, a plan of your own for PROBLEM.
 
     The exit status is also 3 if the plan overloads a node or breaks a constraint.
     """
-    problem = read_problem(problem_file, chains_file)
     layout = _layout_for(problem, plan_file)
     result = engine.evaluate(problem, layout)
-    _print(as_json, plan_to_json(result), summaries.plan_summary(problem, result))
+    output.plan(problem, result)
     broken = broken_rules(problem, layout)
     if broken:
-        click.echo(InputError([Fault("", rule) for rule in broken], plan_file), err=True)
+        click.echo(InputError([Fault("", rule) for rule in broken], str(plan_file)), err=True)
         sys.exit(INCOMPLETE)
     _exit_for(result)
 
 
 @main.command()
 @options.problem
-@click.argument("plan_file", metavar="[PLAN]", required=False)
+@options.output
+@click.argument("plan_file", metavar="[PLAN]", required=False, type=InputFile())
 @click.option(
     "--packets",
     type=click.IntRange(100, limits.MAX_SIMULATED_PACKETS),
@@ -154,10 +161,9 @@ def evaluate(problem_file: str, plan_file: str, chains_file: str | None, as_json
 @options.goal
 @options.search
 def simulate(
-    problem_file: str,
-    plan_file: str | None,
-    chains_file: str | None,
-    as_json: bool,
+    problem: Problem,
+    plan_file: FilePath | None,
+    output: Output,
     packets: int,
     burst: float,
     max_servers: int | None,
@@ -172,7 +178,6 @@ def simulate(
     from stringer_engine.simulation import comparison
 
     objective = options.objective_of(max_servers, beta, target_utilization)
-    problem = read_problem(problem_file, chains_file)
     with reporting("planning") as progress:
         if plan_file:
             result = engine.evaluate(problem, _layout_for(problem, plan_file))
@@ -181,11 +186,12 @@ def simulate(
         for name, why in result.rejected.items():
             click.echo(f"Rejected {name}: {why.reason}", err=True)
         if not result.chains:
-            raise InputError.at("chains", "none is deployed, so there is nothing to simulate", problem_file)
+            source = str(click.get_current_context().params["problem_file"])
+            raise InputError.at("chains", "none is deployed, so there is nothing to simulate", source)
         simulation = comparison.simulate(
             problem, result.layout, packets, seed=search["seed"], burst=burst, progress=progress
         )
-    _print(as_json, asdict(simulation), summaries.simulation_summary(simulation))
+    output.simulation(simulation)
     _exit_for(result)
 
 
@@ -229,17 +235,17 @@ def generate(servers: int, chains: int | None, kind: str, plan_file: str | None,
     return click.echo(problem_to_text(problem))
 
 
-def _layout_for(problem: Problem, path: str) -> Layout:
+def _layout_for(problem: Problem, path: FilePath) -> Layout:
     layout, names = read_layout(path), dict.fromkeys(chain.name for chain in problem.chains)
     strangers = [name for name in layout.paths if name not in names]
     faults = [Fault(f"chains.{name}", unknown("chain", name, names)) for name in strangers[:20]]
     faults += [Fault(*fault) for fault in layout_faults(Tree(problem), problem, layout)]
     if faults:
-        raise InputError(faults, path)
+        raise InputError(faults, str(path))
     return layout
 
 
-def _with_paths_fixed(problem: Problem, path: str) -> Problem:
+def _with_paths_fixed(problem: Problem, path: FilePath) -> Problem:
     paths = _layout_for(problem, path).paths
     lead = 1 + max((chain.priority for chain in problem.chains), default=0)  # No new chain may displace them.
     chains = (
@@ -247,13 +253,6 @@ def _with_paths_fixed(problem: Problem, path: str) -> Problem:
         for c in problem.chains
     )
     return replace(problem, chains=tuple(chains))
-
-
-def _print(as_json: bool, document: object, summary: summaries.Summary) -> None:
-    if as_json:
-        click.echo(json.dumps(document))
-    else:
-        summaries.show(summary)
 
 
 def _exit_for(result: Plan) -> None:

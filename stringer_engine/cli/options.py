@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import click
 
+from stringer_engine.cli.output import Output
+from stringer_engine.command_line import InputFile, table_options
 from stringer_engine.inputs.limits import MAX_TIME_LIMIT
+from stringer_engine.inputs.problems import read_problem
+from stringer_engine.inputs.text import FilePath
 from stringer_engine.model.plan import DEFAULT_TARGET, Objective
 from stringer_engine.planning.methods import METHODS
 from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT
@@ -40,16 +45,54 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
 seed = click.option(
     "--seed", type=click.IntRange(0, 2**63), default=0, metavar="N", help="Seeds every random choice."
 )
-problem = _together(
-    click.argument("problem_file", metavar="PROBLEM"),
+_problem = _together(
+    click.argument("problem_file", metavar="PROBLEM", type=InputFile()),
     click.option(
         "--chains",
         "chains_file",
         metavar="FILE",
-        help="Chains in CSV, xlsx, YAML or JSON, in place of the problem's own.",
+        type=InputFile(),
+        help="Chains in CSV, xlsx, xls, ods, YAML or JSON, in place of the problem's own.",
     ),
-    click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a summary."),
+    table_options,
 )
+_output = _together(
+    click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a summary."),
+    click.option("--csv", "as_csv", is_flag=True, help="Print CSV instead of a summary."),
+    click.option("--all", "all_rows", is_flag=True, help="Leave no row out of the summary."),
+)
+
+
+def problem(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives the command its `problem`."""
+
+    @functools.wraps(command)
+    def with_problem(
+        problem_file: FilePath,
+        chains_file: FilePath | None,
+        sheets: tuple[str, ...],
+        skip_columns: tuple[str, ...],
+        **others: Any,
+    ) -> None:
+        if chains_file is None and (sheets or skip_columns):
+            raise click.UsageError("--sheet and --skip-column go with --chains.")
+        command(read_problem(problem_file, chains_file, sheets=sheets, skip_columns=skip_columns), **others)
+
+    return _problem(with_problem)
+
+
+def output(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives the command its `output`."""
+
+    @functools.wraps(command)
+    def with_output(*arguments: Any, as_json: bool, as_csv: bool, all_rows: bool, **others: Any) -> None:
+        if as_json and as_csv:
+            raise click.UsageError("Give only one of --json and --csv.")
+        command(*arguments, output=Output(as_json, as_csv, all_rows), **others)
+
+    return _output(with_output)
+
+
 search = _together(
     click.option("--method", type=click.Choice(METHODS), default="auto"),
     click.option(

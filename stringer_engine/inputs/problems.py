@@ -9,7 +9,7 @@ from itertools import chain as concatenate
 from itertools import islice
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter
 
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.chains import read_located_chains
@@ -48,10 +48,23 @@ class _Classifier(StrictModel):
     destination_port_range_max: Any = None
 
 
+_CLASSIFIERS = TypeAdapter(
+    Annotated[list[_Classifier], Field(min_length=1, max_length=limits.MAX_CLASSIFIERS)]
+)
+
+
+def _one_or_several(match: object) -> None:
+    """Only the keys are checked, and nothing is kept."""
+    if isinstance(match, list):
+        _CLASSIFIERS.validate_python(match)
+    elif match is not None:
+        _Classifier.model_validate(match)
+
+
 class _OfflineChain(RequestSpec):
     """Takes and ignores the controller's fields, so that one list of chains serves both."""
 
-    match: _Classifier | None = None
+    match: Annotated[_Classifier | None, PlainValidator(_one_or_several)] = None
     symmetric: bool = True
     affinity: Annotated[Literal["connection", "client"], BeforeValidator(lower_case)] = "connection"
     fail_open: bool = False
@@ -80,18 +93,32 @@ class _ProblemSpec(StrictModel):
 
 
 @names_wrong_arguments
-def read_problem(path: FilePath, chains_path: FilePath | None = None) -> Problem:
-    """The problem in a YAML or JSON file, with the chains of `chains_path` in place of its own if given."""
+def read_problem(
+    path: FilePath,
+    chains_path: FilePath | None = None,
+    *,
+    sheets: Collection[str] = (),
+    skip_columns: Collection[str] = (),
+) -> Problem:
+    """The problem in a YAML or JSON file, with the chains of `chains_path` in place of its own if given.
+
+    If that is a table, `sheets` names those to read and `skip_columns` the columns of notes. Whatever is
+    skipped or in doubt is named in an InputWarning.
+    """
     data, source = read_bytes(path), str(path)
     try:
-        return parse_problem(parse_document(data, source), source, chains_path)
+        return parse_problem(
+            parse_document(data, source), source, chains_path, sheets=sheets, skip_columns=skip_columns
+        )
     except InputError as error:
         if error.source == source and (mistake := mistake_in(data, source)):
             raise InputError.at("", mistake, source) from None
         raise
 
 
-def parse_problem(document: object, source: str = "", chains_path: FilePath | None = None) -> Problem:
+def parse_problem(
+    document: object, source: str = "", chains_path: FilePath | None = None, **table: Collection[str]
+) -> Problem:
     """The problem that a parsed document describes."""
     spec = validate(_ProblemSpec, document, source)
     _refuse(concatenate(_tree_faults(spec), _server_faults(spec)), source)
@@ -100,7 +127,8 @@ def parse_problem(document: object, source: str = "", chains_path: FilePath | No
     chains = {f"chains[{position}].": chain for position, chain in enumerate(spec.chains)}
     _refuse((Fault(f"{where}vnfs", "must not be empty") for where, c in chains.items() if not c.vnfs), source)
     if chains_path is not None:
-        chains, source = read_located_chains(chains_path, _OfflineChain), str(chains_path)
+        chains = read_located_chains(chains_path, _OfflineChain, vnfs=spec.vnfs, **table)
+        source = str(chains_path)
     _refuse(_chain_faults(spec, chains), source)
     size, endpoints = spec.packet_size, {end.name for end in spec.endpoints}
     return Problem(

@@ -12,10 +12,21 @@ from stringer_engine.inputs.limits import MAX_LATENCY, MAX_RATE, MIN_RATE
 
 _QUANTITY = re.compile(r"([-+]?) ?([0-9.,](?:[0-9.,'_]| (?=[0-9]))*)([eE][-+]?[0-9]{1,4})? ?(.*)")
 _RATE_UNIT = re.compile(
-    r"([kmgt]?) ?(?:(p|pkts?|packets?|b|bits?|bytes?)? ?(ps|/ ?s|/ ?sec))?", re.IGNORECASE
+    r"([kmgt]?) ?(?:(p|pkts?|packets?|b|bits?|bytes?)? ?(ps|/ ?s|/ ?sec|/ ?second)|(bits?))?", re.IGNORECASE
 )
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _TIME_UNITS = {"": 0, "s": 0, "sec": 0, "ms": -3, "msec": -3, "us": -6, "\N{GREEK SMALL LETTER MU}s": -6}
+_TIME_UNITS |= {"seconds": 0, "milliseconds": -3, "usec": -6, "microseconds": -6}
+
+
+def is_rate_unit(text: str, is_whole: bool = False) -> bool:
+    """`is_whole` asks for more than a prefix such as `k`."""
+    parts = _RATE_UNIT.fullmatch(text)
+    return parts is not None and (not is_whole or bool(parts[2] or parts[4]))
+
+
+def is_time_unit(text: str) -> bool:
+    return unicodedata.normalize("NFKC", text).lower() in _TIME_UNITS
 
 
 def packets_per_second(rate: float | str, packet_size: int) -> float:
@@ -34,7 +45,7 @@ def parse_rate(rate: float | str) -> tuple[float, bool]:
     parts = _RATE_UNIT.fullmatch(unit)
     if not parts:
         raise ValueError(f"{quoted(rate)} has an unknown unit; use pps, kpps, Mpps, kbit/s, Mbit/s or Gbit/s")
-    prefix, counted, per = parts.groups("")
+    prefix, counted, per = parts[1], parts[2] or parts[4] or "", parts[3] or ""
     if counted == "B" and per.isupper():
         raise ValueError(f"{quoted(rate)} could be bits or bytes; write {prefix}bit/s or {prefix}byte/s")
     in_bytes = counted == "B" or counted.lower().startswith("byte")

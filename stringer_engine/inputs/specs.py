@@ -27,12 +27,14 @@ _RATE_BY_TYPE: TypeAdapter[dict[str, float | str]] = TypeAdapter(
 )
 
 
-def _split_names(value: object) -> object:
+def split_names(text: str) -> list[str]:
     """Text such as `nat -> firewall` as a list."""
-    if not isinstance(value, str):
-        return value
-    parts = re.split(r"[-=\N{EN DASH}]{0,2}>|[,;|\n\N{RIGHTWARDS ARROW}]", value.strip())
-    return [word for part in parts for word in part.split() or [""]] if value.strip() else []
+    parts = re.split(r"[-=\N{EN DASH}]{0,2}>|[,;|\n\N{RIGHTWARDS ARROW}]", text.strip())
+    return [word for part in parts for word in part.split() or [""]] if text.strip() else []
+
+
+def _split_names(value: object) -> object:
+    return split_names(value) if isinstance(value, str) else value
 
 
 def _split_unless_blank(value: object) -> object:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 from stringer_engine.inputs.errors import InputError
@@ -22,10 +24,21 @@ _MARKS = (
 )
 
 
+class StandardInput(os.PathLike[str]):
+    """Stands where a path does."""
+
+    def __fspath__(self) -> str:
+        return "/dev/stdin"
+
+    def __str__(self) -> str:
+        return "standard input"
+
+
 def read_bytes(path: FilePath) -> bytes:
     """A file's content, up to the size limit."""
     try:
-        with Path(path).open("rb") as file:
+        is_piped = isinstance(path, StandardInput) and sys.stdin is not None
+        with nullcontext(sys.stdin.buffer) if is_piped else Path(path).open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError.at("", f"cannot be read: {error.strerror}", str(path)) from None

@@ -7,10 +7,12 @@ from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.plan import Plan
 from stringer_engine.model.problem import Problem
 
 
+@names_wrong_arguments
 def plan_to_json(plan: Plan) -> dict[str, Any]:
     """A plan as `--json` prints it."""
     return {
@@ -30,6 +32,17 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
     }
 
 
+def planned_chains(problem: Problem, plan: Plan) -> list[dict[str, Any]]:
+    """Each chain's request, with what the plan makes of it."""
+    return [
+        {**_plain(chain), "state": "deployed", **_plain(plan.chains[chain.name])}
+        if chain.name in plan.chains
+        else {**_plain(chain), "state": "rejected", "reason": plan.rejected[chain.name].reason}
+        for chain in problem.chains
+    ]
+
+
+@names_wrong_arguments
 def problem_to_json(problem: Problem) -> dict[str, Any]:
     """A problem file, with rates in packets per second and without the fields that are at their defaults."""
     document = {"buffer": problem.buffer, "packet_size": problem.packet_size, **_plain(problem)}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -27,15 +25,15 @@ Summary = Iterator[RenderableType]
 
 def show(summary: Summary) -> None:
     """Prints to standard output. Names are never read as markup, and a pipe gets whole lines."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # The locale may lack a name's letters.
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = console.width if console.is_terminal else 10_000
     for part in summary:
         console.print(part)
 
 
-def plan_summary(problem: Problem, plan: Plan, objective: Objective | None = None) -> Summary:
+def plan_summary(
+    problem: Problem, plan: Plan, objective: Objective | None = None, all_rows: bool = False
+) -> Summary:
     yield (
         f"{len(plan.chains):,} of {len(problem.chains):,} chains on {plan.servers_used:,} of "
         f"{len(problem.servers):,} servers" + (f" ({plan.method}, {plan.seconds:.2f} s)" if objective else "")
@@ -45,8 +43,8 @@ def plan_summary(problem: Problem, plan: Plan, objective: Objective | None = Non
         if objective and objective.target and plan.max_utilization > objective.target * (1 + 1e-6):
             yield f"No plan was found that meets the target of {objective.target:.1%}"
         yield f"Mean latency {_milliseconds(plan.latency)} ms"
-        yield from _chains(problem, plan)
-        yield from _instances(plan)
+        yield from _chains(problem, plan, all_rows)
+        yield from _instances(plan, all_rows)
         yield ""
         switches = sorted((s.name for s in problem.switches), key=lambda name: -plan.utilization[name])
         busiest = (f"{name} {plan.utilization[name]:.1%}" for name in switches[:_BUSIEST_SWITCHES])
@@ -54,10 +52,10 @@ def plan_summary(problem: Problem, plan: Plan, objective: Objective | None = Non
         if links := plan.link_utilization:
             name = max(links, key=links.__getitem__)
             yield f"Busiest link: above {name}, {links[name]:.1%}"
-    yield from _rejections(plan)
+    yield from _rejections(plan, all_rows)
 
 
-def frontier_summary(plans: Sequence[Plan]) -> Summary:
+def frontier_summary(plans: Sequence[Plan], all_rows: bool = False) -> Summary:
     first = plans[0]
     yield f"{len(plans):,} plans for {len(first.chains):,} chains ({first.method}, {first.seconds:.2f} s)"
     rows = [
@@ -70,11 +68,11 @@ def frontier_summary(plans: Sequence[Plan]) -> Summary:
         ]
         for plan in plans
     ]
-    yield from _table([">Servers", ">Peak", ">Bound", ">Latency ms", "Status"], rows, most=len(rows))
-    yield from _rejections(first)
+    yield from _table([">Servers", ">Peak", ">Bound", ">Latency ms", "Status"], rows, all_rows=True)
+    yield from _rejections(first, all_rows)
 
 
-def simulation_summary(simulation: Simulation) -> Summary:
+def simulation_summary(simulation: Simulation, all_rows: bool = False) -> Summary:
     def row(name: str, result: Comparison) -> list[str]:
         latency, loss = result.latency, result.loss
         return [
@@ -104,6 +102,7 @@ def simulation_summary(simulation: Simulation) -> Summary:
             ">Simulated loss",
         ],
         [row("(all)", overall), *(row(*item) for item in busiest)],
+        all_rows,
     )
     if overall.given_up:
         yield f"\n{overall.given_up:,} packets were dropped on every attempt; the latencies leave them out"
@@ -119,7 +118,7 @@ def _proof(plan: Plan) -> str:
     )
 
 
-def _chains(problem: Problem, plan: Plan) -> Summary:
+def _chains(problem: Problem, plan: Plan, all_rows: bool) -> Summary:
     deployed = [(chain, plan.chains[chain.name]) for chain in problem.chains if chain.name in plan.chains]
     if len(deployed) > _MOST_ROWS:
         deployed.sort(key=lambda pair: -pair[1].latency)
@@ -127,7 +126,7 @@ def _chains(problem: Problem, plan: Plan) -> Summary:
         [
             chain.name,
             " > ".join(chain.vnfs),
-            f"{chain.rate:,.0f}" if chain.rate >= 100 else f"{chain.rate:.3g}",
+            f"{chain.rate:.0f}" if chain.rate >= 100 else f"{chain.rate:.3g}",
             str(len(result.paths)),
             _milliseconds(result.latency),
             f"{result.loss:.2%}",
@@ -135,10 +134,12 @@ def _chains(problem: Problem, plan: Plan) -> Summary:
         ]
         for chain, result in deployed
     ]
-    return _table(["Chain", "VNFs", ">Packets/s", ">Paths", ">Latency ms", ">Loss", "Bottleneck"], rows)
+    return _table(
+        ["Chain", "VNFs", ">Packets/s", ">Paths", ">Latency ms", ">Loss", "Bottleneck"], rows, all_rows
+    )
 
 
-def _instances(plan: Plan) -> Summary:
+def _instances(plan: Plan, all_rows: bool) -> Summary:
     servers = defaultdict(list)
     for server, vnfs in plan.layout.placement.items():
         for vnf in vnfs:
@@ -148,27 +149,29 @@ def _instances(plan: Plan) -> Summary:
             vnf,
             f"{len(names):,}",
             f"{max(plan.utilization[name] for name in names):.1%}",
-            ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES),
+            ", ".join(names if all_rows or len(names) <= _MOST_NAMES else [*names[:_MOST_NAMES], "..."]),
         ]
         for vnf, names in sorted(servers.items())
     ]
-    return _table(["VNF", ">Instances", ">Peak", "Servers"], rows)
+    return _table(["VNF", ">Instances", ">Peak", "Servers"], rows, all_rows)
 
 
-def _rejections(plan: Plan) -> Summary:
+def _rejections(plan: Plan, all_rows: bool) -> Summary:
     lines = [f"Rejected {name}: {why.reason}" for name, why in plan.rejected.items()]
     if lines:
         yield ""
-        yield from lines[:_MOST_ROWS]
-        yield from _left_out(len(lines) - _MOST_ROWS)
+        most = len(lines) if all_rows else _MOST_ROWS
+        yield "\n".join(lines[:most])
+        yield from _left_out(len(lines) - most)
         if plan.rejections_proven:
             yield "Proven: no plan deploys more chains, counting from the highest priority down"
         elif plan.method != "evaluate":
             yield "Not proven: a plan that deploys more may exist"
 
 
-def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], most: int = _MOST_ROWS) -> Summary:
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], all_rows: bool) -> Summary:
     """A heading that starts with `>` is over numbers."""
+    most = len(rows) if all_rows else _MOST_ROWS
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading in headings:
         table.add_column(
@@ -182,7 +185,7 @@ def _table(headings: Sequence[str], rows: Sequence[Sequence[str]], most: int = _
 
 def _left_out(count: int) -> Summary:
     if count > 0:
-        yield f"and {count:,} more; --json lists them all"
+        yield f"and {count:,} more; --all lists them"
 
 
 def _milliseconds(seconds: float | None) -> str:

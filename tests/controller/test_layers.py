@@ -31,4 +31,4 @@ def test_a_folder_imports_only_from_those_listed_before_it():
 
 def test_the_controller_uses_only_the_engines_public_modules():
     used = {module for _, module in imports() if module.startswith("stringer_engine")}
-    assert used == {"stringer_engine", "stringer_engine.reading"}
+    assert used == {"stringer_engine", "stringer_engine.command_line", "stringer_engine.reading"}

@@ -44,6 +44,7 @@ def test_a_fault_in_a_catalog_is_named(tmp_path, text, cause):
 @pytest.mark.parametrize("argument", ["--interface=eth0\nlink", "--address=x", "--set=a=1;b"])
 def test_an_argument_that_would_become_script_text_is_refused(argument):
     valid = ["stop", "ids", "--interface=none0", "--address=02:00:00:00:00:01"]
+    valid = [word for word in valid if not word.startswith(argument.partition("=")[0])]
     done = subprocess.run(
         [sys.executable, "-m", "topologies.vnf.launcher", *valid, argument], capture_output=True, text=True
     )

@@ -128,9 +128,12 @@ def test_planning_ignores_the_controllers_columns(tmp_path):
         (CLEAN.encode() + "thé,ids,1".encode("cp1252"), "line 4: is not UTF-8, although other parts"),
         ("", "has no header row"),
         (bytes(range(256)), "is not text"),
-        (b"PK\x03\x04 cut short", "is not a readable xlsx workbook"),
+        (b"PK\x03\x04 cut short", "is not a readable xlsx, xls or ods workbook"),
         (workbook(ROWS, ROWS), "has chains on several sheets"),
-        (workbook([ROWS[0], ["x", "nat", 5, "=1+1"]]), "row 2: holds a formula with no saved result"),
+        (
+            workbook([ROWS[0], ["x", "nat", 5, "=1+1"]]),
+            "row 2, priority: holds a formula with no saved result",
+        ),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) and "\n" not in value else "",
 )

@@ -19,6 +19,27 @@ BYTE = r"(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"
 TRAFFIC = ("protocol", "source", "destination", "port", "size")
 
 
+class _Once(argparse.Action):
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        given: argparse.Namespace,
+        value: object,
+        flag: str | None = None,
+    ) -> None:
+        if getattr(given, self.dest) not in (self.default, value):
+            parser.error(f"{flag} takes one value, not {str(getattr(given, self.dest))!r} and {str(value)!r}")
+        setattr(given, self.dest, value)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"{parser.prog}, version {version('stringer')}")
+        parser.exit()
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"stringer-vnf: {message}\n")
@@ -30,6 +51,8 @@ def _parser() -> _Parser:
         description="Start or stop one VNF instance on this server. Or, with no controller, switch or "
         "interface, try a VNF, or measure its rate for the site file.",
     )
+    parser.register("action", None, _Once)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     parser.add_argument("action", choices=("start", "stop", "try", "measure"))
     parser.add_argument("vnf", help="a section of the catalog")
     parser.add_argument("--catalog", type=Path, default=BUILT_IN, help="a folder with a catalog.ini")
@@ -67,6 +90,8 @@ def _arguments() -> argparse.Namespace:
         for value in values:
             if value is not None and not re.fullmatch(form, value):
                 parser.error(f"{flag}: {value!r} does not have the form {form}")
+    if len({setting.partition("=")[0] for setting in given.set}) < len(set(given.set)):
+        parser.error("--set gives a variable two values")
     for flag, address in (("--source", given.source), ("--destination", given.destination)):
         if address is not None and not re.fullmatch(rf"({BYTE}\.){{3}}{BYTE}", address, re.ASCII):
             parser.error(f"{flag}: {address!r} is not an IPv4 address")

@@ -1,0 +1,82 @@
+"""Rows that are no chains: titles, comments, totals and footers."""
+
+from __future__ import annotations
+
+from stringer_engine.inputs.classifiers import is_address
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.sheets.columns import Columns
+from stringer_engine.inputs.sheets.grid import Row
+from stringer_engine.inputs.sheets.headings import score
+from stringer_engine.inputs.sheets.quantities import is_rate
+from stringer_engine.inputs.sheets.vocabulary import MATCH_COLUMNS, TOTALS
+
+
+def sort_rows(columns: Columns) -> tuple[list[Row], list[tuple[Row, str]]]:
+    """The rows to read, and what each other is taken for. A row in doubt is read, and so refused."""
+    block = columns.block
+    for row in block.above:
+        if columns.vnfs.names and _is_chain(row, columns) and row[columns.of.get("name", -1)]:
+            raise InputError.at(block.sheet.place(row), "looks like a chain, but has no header above it")
+    chains = {row.number for row in block.rows if _is_chain(row, columns)}
+    last = max(chains, default=block.header.number)
+    kept, asides = [], [(row, "a title") for row in block.above]
+    is_footer, previous = False, block.header.number
+    for row in block.rows:
+        is_footer |= row.number > max(last, previous + 1)
+        kind = None if row.number in chains else _kind(row, columns, is_footer, row.number + 1 not in chains)
+        is_footer |= kind is not None and row.number > last
+        previous = row.number
+        if kind:
+            asides.append((row, kind))
+        else:
+            kept.append(row)
+    return kept, asides
+
+
+def _names_vnfs(row: Row, columns: Columns) -> bool:
+    cells = (row[at] for at in columns.steps if at not in row.from_left or at - 1 in columns.steps)
+    return any(columns.vnfs.are_in(c) and (columns.vnfs.names or not _is_total(c)) for c in cells)
+
+
+def _is_chain(row: Row, columns: Columns) -> bool:
+    return is_rate(row[columns.of.get("rate", -1)]) and _names_vnfs(row, columns)
+
+
+def _is_total(cell: object) -> bool:
+    return isinstance(cell, str) and TOTALS.fullmatch(cell.lower()[:200]) is not None
+
+
+def _kind(row: Row, columns: Columns, is_footer: bool, ends_a_run: bool) -> str | None:
+    own = row.own()
+    if not own:
+        return None
+    first = next(iter(own.values()))
+    name, rate = (columns.of.get(field, -1) for field in ("name", "rate"))
+    if name in row.from_above:
+        return None
+    if str(first).startswith(("# ", "##", "//")) or (str(first).startswith("#") and own.get(name) == first):
+        return "a comment"
+    is_one_cell = len(own) == 1 and bool(row.from_left)
+    if not is_one_cell and _names_vnfs(row, columns) and (columns.vnfs.names or not is_footer):
+        return None
+    fields = {field for field, at in columns.of.items() if at in own} | {
+        "vnfs" for at in columns.steps if at in own
+    }
+    has_match = not fields.isdisjoint(MATCH_COLUMNS)
+    if any(_is_total(own.get(at)) for at in (min(own), name, *columns.steps)) and not has_match:
+        return "a total"
+    if fields and fields <= {"rate", "unit"} and is_rate(own.get(rate)) and ends_a_run:
+        return "a total"
+    if score(own.values()) >= 2:
+        raise InputError.at(
+            columns.block.sheet.place(row), "looks like a header, but lacks a name, VNFs or a rate"
+        )
+    if is_one_cell or not fields or (fields == {"name"} and (len(own) == 1 or is_footer)):
+        return "a footer" if is_footer else "a note"
+    is_label = str(first).endswith(":") and not is_address(str(first))
+    if is_rate(own.get(rate)) and not is_label:
+        return None
+    is_prose = len(own) == 1 and isinstance(first, str) and len(first.split()) > 2 and first[0].isalpha()
+    if is_label or (is_prose and not has_match) or (is_footer and (is_prose or not has_match)):
+        return "a footer" if is_footer else "a note"
+    return None

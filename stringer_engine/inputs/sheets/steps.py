@@ -1,0 +1,78 @@
+"""A chain's VNFs, from one cell or from a cell for each step."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Collection
+
+from stringer_engine.inputs.errors import quoted
+from stringer_engine.inputs.services import WILDCARDS
+from stringer_engine.inputs.specs import split_names
+
+_BLANK = set(WILDCARDS) - {"any", "all", "*"}
+_ARROWS = "\N{RIGHTWARDS DOUBLE ARROW}\N{LONG RIGHTWARDS ARROW}\N{RIGHT-POINTING DOUBLE ANGLE QUOTATION MARK}"
+_ARROWS += "\N{HEAVY WIDE-HEADED RIGHTWARDS ARROW}\N{BLACK RIGHTWARDS ARROW}\N{EN DASH}\N{EM DASH}"
+_OTHER_SEPARATORS = re.compile(rf"[+/&{_ARROWS}]|>>|,? (?:-|then|and) |,\s*\n|(?:^|(?<=\s))\d+[.)] ", re.I)
+
+
+class Vnfs:
+    """The VNF types that exist, or none if they are not known."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self.names = frozenset(names)
+        self._folded = defaultdict(list)
+        for name in self.names:
+            self._folded[name.casefold()].append(name)
+
+    def read(self, cells: list[object]) -> list[object] | None:
+        """None if the cells are empty, and an empty list if they say `none`."""
+        texts = [str(cell) for cell in cells if cell is not None]
+        steps = [text for text in texts if text.lower() not in _BLANK]
+        if len(cells) > 1 and not all(self._is_none(text) for text in steps):
+            steps = [text for text in steps if not self._is_none(text)]
+        if texts and not steps:
+            raise ValueError(f"{quoted(texts[0])} names no VNF; write none to let the traffic pass")
+        if all(map(self._is_none, steps)):
+            return [] if steps else None
+        return [step for text in steps for step in self._split(text)]
+
+    def are_in(self, cell: object) -> bool:
+        """Whether a cell begins a list of VNFs. If they are not known, any word may."""
+        if not isinstance(cell, str) or len(cell) > 4096:
+            return False
+        return (
+            not self.names
+            or self._is_none(cell)
+            or any(step in self.names for step in map(str, self._split(cell)))
+        )
+
+    def _is_none(self, text: str) -> bool:
+        return text.lower() in ("none", "[]") and self._spelt(text) not in self.names
+
+    def _spelt(self, name: str) -> str:
+        alike = self._folded.get(name.casefold(), ())
+        return alike[0] if name not in self.names and len(alike) == 1 else name
+
+    def _split(self, text: str) -> list[object]:
+        if text.startswith("[") and (listed := json_list(text)) is not None:
+            return listed
+        other = _OTHER_SEPARATORS.sub(">", text).strip(">[] ")
+        readings = (
+            split_names(text),
+            [part.strip() for part in re.split(r"[-=]?>|[,;|\n\N{RIGHTWARDS ARROW}]", text)],
+            split_names(other),
+            split_names(other.replace("-", ">")),
+        )
+        spelt = [[self._spelt(step) for step in reading] for reading in readings]
+        return list(next((steps for steps in spelt if steps and self.names.issuperset(steps)), spelt[0]))
+
+
+def json_list(text: str) -> list[object] | None:
+    """A cell that holds a list as JSON, which is how names that have separators in them are written."""
+    try:
+        listed = json.loads(text) if text.count("[") <= 8192 else None
+    except (ValueError, RecursionError):
+        return None
+    return listed if isinstance(listed, list) else None

@@ -1,0 +1,52 @@
+"""The sheets of an Excel 97-2003 workbook."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import xlrd
+
+from stringer_engine.inputs.sheets.grid import Book, Row, Sheet, error_cell
+from stringer_engine.inputs.sheets.number_formats import shown
+
+
+def read_xls(data: bytes, book: Book) -> None:
+    workbook = xlrd.open_workbook(
+        file_contents=data, formatting_info=True, on_demand=True, ragged_rows=True, logfile=io.StringIO()
+    )
+    for position in range(workbook.nsheets):
+        _read_sheet(workbook, workbook.sheet_by_index(position), book)
+        workbook.unload_sheet(position)
+
+
+def _read_sheet(workbook: Any, worksheet: Any, book: Book) -> None:
+    hidden_columns = {column for column, info in worksheet.colinfo_map.items() if info.hidden}
+    book.start(Sheet(worksheet.name, hidden=bool(worksheet.visibility), hidden_columns=hidden_columns))
+    for index in range(worksheet.nrows):
+        info = worksheet.rowinfo_map.get(index)
+        row = Row(index + 1, [], hidden=bool(info and info.hidden))
+        for cell in worksheet.row(index):
+            if cell.ctype in (xlrd.XL_CELL_EMPTY, xlrd.XL_CELL_BLANK):
+                row.cells.append(None)
+                continue
+            style = workbook.xf_list[cell.xf_index]
+            row.cells.append(_value(cell, workbook.format_map[style.format_key].format_str))
+            row.struck |= bool(workbook.font_list[style.font_index].struck_out)
+        if not book.add(row):
+            return
+    book.merge(
+        (range(top + 1, bottom + 1), range(left, right))
+        for top, bottom, left, right in worksheet.merged_cells
+    )
+
+
+def _value(cell: Any, code: str | None) -> object:
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return error_cell(xlrd.error_text_from_code.get(cell.value, cell.value))
+    if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+        return bool(cell.value)
+    if cell.ctype == xlrd.XL_CELL_TEXT:
+        return cell.value
+    # The formats for dates that depend on the locale have no code in the file.
+    return shown(cell.value, code or ("yyyy" if cell.ctype == xlrd.XL_CELL_DATE else ""))
