@@ -3,7 +3,7 @@
 from stringer_engine.inputs.chains import read_located_chains
 from stringer_engine.inputs.classifiers import classifiers
 from stringer_engine.inputs.documents import as_text, parse_document, read_document
-from stringer_engine.inputs.doubts import rate_doubts, summary, type_doubts, vnf_rate_doubts
+from stringer_engine.inputs.doubts import chain_doubts, rate_doubts, summary, type_doubts, vnf_rate_doubts
 from stringer_engine.inputs.errors import Fault, InputError, InputWarning, unknown, warn
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.quantities import packets_per_second, split_quantity
@@ -25,6 +25,7 @@ __all__ = [
     "StrictModel",
     "VnfSpec",
     "as_text",
+    "chain_doubts",
     "classifiers",
     "lower_case",
     "packets_per_second",

@@ -194,6 +194,8 @@ def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: A
 
     --vnfs and the options of the match take lists, and are joined if they are repeated.
     """
+    from stringer_engine.reading import chain_doubts, warn  # It loads slowly.
+
     fields["vnfs"] = ",".join(fields["vnfs"])
     if _means_no_vnfs(client, fields["vnfs"]):
         fields["vnfs"] = []
@@ -202,7 +204,10 @@ def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: A
     match = _match({key: fields.pop(key) for key in MATCH_OPTIONS})
     body = {**_given(fields), "symmetric": not one_way, "match": match}
     method, route = ("PUT", named("chains", fields["name"])) if replace else ("POST", "/v1/chains")
-    return client.call(method, route, body, dry_run=dry_run)
+    reply = client.call(method, route, body, dry_run=dry_run)
+    for doubt in chain_doubts(body):
+        warn(f"--{doubt.field.replace('_', '-')}", doubt.message)
+    return reply
 
 
 @command(_done)
@@ -300,7 +305,7 @@ def forget_failed(client: Client) -> Any:
 
 
 def _match(options: dict[str, tuple[str, ...]]) -> object:
-    from stringer_engine.reading import InputError, classifiers  # It loads slowly.
+    from stringer_engine.reading import InputError, classifiers
 
     try:
         listed = classifiers({key: ",".join(values) for key, values in options.items() if values})

@@ -8,6 +8,7 @@ from pathlib import PurePath
 from typing import Any, TypeVar
 
 from stringer_engine.inputs.documents import parse_document
+from stringer_engine.inputs.doubts import chain_doubts, warn_of
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.limits import MAX_CHAINS
 from stringer_engine.inputs.schema import validate
@@ -62,6 +63,8 @@ def read_located_chains(
     if not chains:
         notices.about_file("holds no chains")
     notices.give(source)
+    if isinstance(content, dict):
+        warn_of((doubt for where, record in content.items() for doubt in chain_doubts(record, where)), source)
     return chains
 
 

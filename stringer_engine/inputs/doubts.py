@@ -59,6 +59,12 @@ def latency_doubts(field: str, latency: float | str | None) -> Iterator[Fault]:
         yield Fault(field, f"{number} is in seconds; write {number} ms for milliseconds, or {number} s")
 
 
+def chain_doubts(chain: Any, where: str = "") -> Iterator[Fault]:
+    """Of a valid request, as it was written."""
+    yield from rate_doubts(f"{where}rate", chain.get("rate"), "traffic")
+    yield from latency_doubts(f"{where}max_latency", chain.get("max_latency"))
+
+
 def vnf_rate_doubts(rates: Mapping[str, Any]) -> Iterator[Fault]:
     """`rates` has each VNF's, as one or by type."""
     for name, rate in rates.items():

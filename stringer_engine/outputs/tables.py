@@ -62,7 +62,7 @@ def chain_table(chains: Sequence[Record]) -> Table:
         own = _cells(chain, fields)
         for classifier in match:
             # Under ethertype, `any` would mean both versions.
-            wildcards = ("-" if key == "ethertype" else "any" for key in keys)
+            wildcards = ("n/a" if key == "ethertype" else "any" for key in keys)
             given = (classifier.get(key) for key in keys)
             rows.append([*own, *(w if v is None else v for w, v in zip(wildcards, given, strict=True))])
             own = [own[0], *[None] * (len(own) - 1)]

@@ -91,7 +91,7 @@ def test_a_wrong_argument_is_named(call, message):
     plan = solve(PROBLEM, method="heuristic", time_limit=0)
     names = {"problem": PROBLEM, "plan": plan, "held": Incumbent(PROBLEM, plan), "replace": replace}
     with pytest.raises((TypeError, ValueError), match=re.escape(message)):
-        eval(call, {**vars(stringer_engine), **names})
+        eval(call, {name: getattr(stringer_engine, name) for name in stringer_engine.__all__} | names)
 
 
 def test_loose_types_that_work_are_allowed():

@@ -84,7 +84,7 @@ def test_every_view_prints_a_table_or_json(lab, ctl):
 def test_a_refusal_has_its_exit_status(ctl):
     assert "rate" in ctl("add a --vnfs ids --rate fast", status=2)
     assert "no room for a" in ctl("add a --vnfs ids --rate 1Gpps", status=3)
-    assert "a range" in ctl("add a --vnfs ids --rate 1 --protocol tcp --port 80,443", status=2)
+    assert "backwards" in ctl("add a --vnfs ids --rate 1 --protocol tcp --port 443-80", status=2)
     assert "port" in ctl("trace tcp 10.1.0.1 10.2.0.1", status=2)
     assert "nobody" in ctl("delete nobody", status=2)
     assert "STRINGER_TOKEN" in ctl("--token=wrong chains", status=1)

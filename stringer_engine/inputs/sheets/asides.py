@@ -14,9 +14,7 @@ from stringer_engine.inputs.sheets.vocabulary import MATCH_COLUMNS, TOTALS
 def sort_rows(columns: Columns) -> tuple[list[Row], list[tuple[Row, str]]]:
     """The rows to read, and what each other is taken for. A row in doubt is read, and so refused."""
     block = columns.block
-    for row in block.above:
-        if columns.vnfs.names and _is_chain(row, columns) and row[columns.of.get("name", -1)]:
-            raise InputError.at(block.sheet.place(row), "looks like a chain, but has no header above it")
+    _check_titles(columns)
     chains = {row.number for row in block.rows if _is_chain(row, columns)}
     last = max(chains, default=block.header.number)
     kept, asides = [], [(row, "a title") for row in block.above]
@@ -31,6 +29,20 @@ def sort_rows(columns: Columns) -> tuple[list[Row], list[tuple[Row, str]]]:
         else:
             kept.append(row)
     return kept, asides
+
+
+def _check_titles(columns: Columns) -> None:
+    """Above the first header there may be chains whose own is missing or misspelt."""
+    block, is_under_titles = columns.block, False
+    for row in block.above if columns.vnfs.names else ():
+        cells = list(row.own().values())
+        # A list of VNFs and their rates has the VNF first, and few titles that are a chain's.
+        others = cells if is_under_titles else cells[1:]
+        is_like_one = len(cells) > 2 and any(map(is_rate, cells)) and any(map(columns.vnfs.are_in, others))
+        if is_like_one or (_is_chain(row, columns) and row[columns.of.get("name", -1)]):
+            message = "looks like a chain, but has no header above it with a name, VNFs and a rate"
+            raise InputError.at(block.sheet.place(row), message)
+        is_under_titles |= score(cells) > 2
 
 
 def _names_vnfs(row: Row, columns: Columns) -> bool:

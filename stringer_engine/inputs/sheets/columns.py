@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 import shlex
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -13,7 +14,7 @@ from stringer_engine.inputs.services import WILDCARDS, is_service, parse_ports
 from stringer_engine.inputs.sheets import vocabulary
 from stringer_engine.inputs.sheets.blocks import Block
 from stringer_engine.inputs.sheets.grid import Row, letter
-from stringer_engine.inputs.sheets.headings import Heading, heading, nearest
+from stringer_engine.inputs.sheets.headings import Heading, heading, near_names
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.quantities import is_rate
 from stringer_engine.inputs.sheets.steps import Vnfs
@@ -82,7 +83,7 @@ class Columns:
         if skipped:
             titles = ", ".join(map(self.title, skipped))
             self._notice(notices, f"skipped the column{'s' * (len(skipped) > 1)} {titles}")
-        if any(self.headings[column].key in _NEUTRON_PORTS for column in skipped):
+        if "summary" in self.of or any(self.headings[column].key in _NEUTRON_PORTS for column in skipped):
             self._notice(
                 notices, "a Neutron port means nothing here; ingress and egress name a chain's endpoints"
             )
@@ -181,15 +182,11 @@ class Columns:
         return bool(texts) and 2 * sum(map(test, texts)) >= len(texts)
 
     def _misspelt(self, title: Heading, missing: Collection[str] = ()) -> str | None:
-        if (
-            title.candidates
-            or not title.key
-            or title.key in vocabulary.NOTES
-            or not (near := nearest(title.key))
-        ):
+        if title.candidates or not title.key or title.key in vocabulary.NOTES:
             return None
         # Many a word is one letter from `name` or `rate`.
-        if (len(near) <= 4 and SURE[near] in self.of) or (missing and SURE[near] not in missing):
+        names = (n for n in near_names(title.key) if len(n) > 4 or not self._has(SURE[n]))
+        if not (near := next((name for name in names if not missing or SURE[name] in missing), None)):
             return None
         kept = title.unit or title.remark
         if title.key.startswith(near) and len(title.words) > 1 and not kept:
@@ -205,15 +202,19 @@ class Columns:
             return self._doubt_untitled(column, said)
         if title.field or title.key in _NEUTRON_PORTS or title.words & vocabulary.REMARKS or not said:
             return None
-        if hint := self._misspelt(title):
+        if title.key not in vocabulary.NARROWING and (hint := self._misspelt(title)):
             return hint
         is_port = title.key.endswith("port") and not re.search("(re|sup|ex|im)port$", title.key)
         if title.words & vocabulary.NARROWING or is_port or self._narrows(column, said):
             return f"{named} might narrow the match, but is no field of one."
-        for word in title.words:
-            field = vocabulary.CONSTRAINTS.get(word)
+        for word in sorted(title.words):
+            near = difflib.get_close_matches(word, vocabulary.CONSTRAINTS, 1, 0.85)
+            field = vocabulary.CONSTRAINTS[near[0]] if near else None
             if field and field not in self.of and not any(h.key == "bottleneck" for h in self.headings):
                 return f"{named} might be {field}; if so, call it that and keep its unit."
+        is_numbered = any(self.headings[step].step is not None for step in self.steps)
+        if is_numbered and title.key not in vocabulary.NOTES and self._mostly(column, self.vnfs.are_in, said):
+            return f"{named} might be a step; if so, call it as the other steps are called."
         if self._mostly(column, lambda text: is_rate_unit(text, is_whole=True), said):
             return f"{named} holds units; if they are the rate's, call it Unit."
         if title.key in vocabulary.SWITCHES:

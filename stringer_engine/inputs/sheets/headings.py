@@ -92,14 +92,14 @@ def _without_unit(text: str) -> tuple[str, str]:
     return text, ""
 
 
-def nearest(key: str) -> str | None:
-    """The known name of which this may be a misspelling."""
+def near_names(key: str) -> list[str]:
+    """The known names of which this may be a misspelling, the likeliest first."""
     plain = unicodedata.normalize("NFKD", key).encode("ascii", "ignore").decode()
     slack = 1 + (len(plain) > 7)
     near = [known for known in SURE if abs(len(known) - len(plain)) <= slack and len(known) > 3]
-    swapped = [known for known in near if known[0] == plain[:1] and sorted(known) == sorted(plain)]
+    swaps = {plain[:at] + plain[at : at + 2][::-1] + plain[at + 2 :] for at in range(len(plain) - 1)}
     cutoff = 0.75 if len(plain) <= 4 else 0.8
-    return next(iter(difflib.get_close_matches(plain, near, 1, cutoff) or swapped), None)
+    return [*sorted(swaps.intersection(near)), *difflib.get_close_matches(plain, near, 5, cutoff)]
 
 
 def score(cells: Iterable[object]) -> int:
@@ -125,7 +125,7 @@ def is_header(headings: Sequence[Heading]) -> bool:
     missing = lacking(headings)
     strangers = (h.key for h in headings if h.key and not h.candidates and h.key not in vocabulary.NOTES)
     return not missing or (
-        len(missing) == 1 and any(SURE.get(nearest(key) or "") in missing for key in strangers)
+        len(missing) == 1 and any(SURE[near] in missing for key in strangers for near in near_names(key))
     )
 
 

@@ -28,7 +28,9 @@ class Notices:
         self.about(sheet, row, f"skipped as {kind}" + f": {quoted(text)}" * (self._quoted <= _MOST_QUOTED))
 
     def give(self, source: str) -> None:
-        for (noun, message), numbers in self._rows.items():
+        for (noun, message), numbers in sorted(
+            self._rows.items(), key=lambda item: (item[0][0], item[1][:1])
+        ):
             distinct = sorted(set(numbers))
             warn(noun and f"{noun}{'s' * (len(distinct) > 1)} {_runs(distinct)}", message, source)
 

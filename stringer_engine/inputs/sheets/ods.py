@@ -17,6 +17,7 @@ from stringer_engine.inputs.sheets.grid import (
     Sheet,
     Unreadable,
     error_cell,
+    trimmed,
 )
 from stringer_engine.inputs.sheets.number_formats import whole_if_possible
 
@@ -85,7 +86,7 @@ class _Reader:
             if value is not None and down * across > 1:
                 self.merged.append((range(first, first + down), range(column, column + across)))
             struck |= value is not None and cell.get(f"{_TABLE}style-name") in self.striking
-        if any(cell is not None for cell in cells):
+        if cells := trimmed(cells):
             for number in range(first, self.rows + 1):
                 if self.sheet.excess or not self.book.add(Row(number, cells, _is_hidden(element), struck)):
                     break

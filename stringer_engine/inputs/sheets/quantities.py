@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 
+from stringer_engine.inputs.doubts import rate_doubts
 from stringer_engine.inputs.errors import quoted
 from stringer_engine.inputs.quantities import ambiguous, is_rate_unit, is_time_unit, split_quantity
 from stringer_engine.inputs.sheets.grid import Formatted
@@ -94,7 +95,7 @@ class QuantityColumn:
             doubt(f"a rate in {prefix} under {quoted(self.heading.text)} is read as {prefix}{counted}")
         if not counted and _COUNTS_BITS.search(self.heading.key):
             counted = "bit/s"
-        elif not counted and (prefix.lower() != "k" or self.heading.key not in OWN_NAMES):
+        elif not counted and (self.heading.key not in OWN_NAMES or _looks_like_bits(f"{amount:f} {prefix}")):
             doubt(f"a rate in {prefix} counts packets; write {prefix}bit/s for bits, or {prefix}pps")
         return f"{amount:f} {prefix}{counted}"
 
@@ -109,9 +110,15 @@ class QuantityColumn:
         if is_long:
             doubt("max_latency has no unit, so it is in seconds; write ms if that is meant")
         elif self.field == "rate" and (
-            self.captions_mention_bits or not (is_own or "packet" in self.heading.key)
+            self.captions_mention_bits
+            or _looks_like_bits(float(amount))
+            or not (is_own or "packet" in self.heading.key)
         ):
             doubt(f"the rate has no unit, so it is in packets a second; else put one after {quoted(title)}")
+
+
+def _looks_like_bits(rate: float | str) -> bool:
+    return any(rate_doubts("rate", rate, "traffic"))
 
 
 class _Exact(str):

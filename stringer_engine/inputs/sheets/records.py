@@ -9,7 +9,7 @@ from typing import Any
 
 from stringer_engine.inputs.classifiers import Classifier
 from stringer_engine.inputs.errors import Fault, InputError, quoted
-from stringer_engine.inputs.limits import MAX_ROWS
+from stringer_engine.inputs.limits import MAX_CLASSIFIERS, MAX_ROWS
 from stringer_engine.inputs.services import WILDCARDS
 from stringer_engine.inputs.sheets.asides import sort_rows
 from stringer_engine.inputs.sheets.blocks import Block, find_blocks
@@ -82,10 +82,14 @@ class TableReader:
             raise InputError.at(block.place, message)
         reader = _RowReader(columns, rows, [row for row, _ in asides], skipped, self.notices)
         chains: list[_Chain] = []
+        refused = None
         for row in rows:
+            if refused is not None and row[columns.of["name"]] == refused:
+                continue  # It goes on with a chain that is not there.
             try:
                 self._take(row, reader, chains)
             except InputError as error:
+                refused = row[columns.of["name"]]
                 place = block.sheet.place(row)
                 self.faults += [Fault(f"{place}, {f.field}".rstrip(", "), f.message) for f in error.faults]
             if self._classifiers > MAX_ROWS:
@@ -115,7 +119,11 @@ class TableReader:
             if cells and (open_ := before.narrowed - cells.keys()):
                 message = f"is empty, but not in {before.where}; repeat the value, or write any"
                 raise InputError.at(min(open_), message)
-            before.match += [each for each in match if cells and each not in before.match[: _MOST_FAULTS * 3]]
+            before.match += [each for each in match if cells and each not in before.match]
+            if len(before.match) > MAX_CLASSIFIERS:
+                raise InputError.at(
+                    "", f"gives its chain more than the limit of {MAX_CLASSIFIERS} classifiers"
+                )
         elif "name" not in fields and "vnfs" not in fields and cells:
             raise InputError.at(
                 "name", "is required; to add a classifier to the chain above, repeat its name"

@@ -58,7 +58,7 @@ class Vnfs:
     def _split(self, text: str) -> list[object]:
         if text.startswith("[") and (listed := json_list(text)) is not None:
             return listed
-        other = _OTHER_SEPARATORS.sub(">", text).strip(">[] ")
+        other = re.sub(r"[,;\s]+>", ">", _OTHER_SEPARATORS.sub(">", text)).lstrip(">[").rstrip("]")
         readings = (
             split_names(text),
             [part.strip() for part in re.split(r"[-=]?>|[,;|\n\N{RIGHTWARDS ARROW}]", text)],
