@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import random
+import re
 from dataclasses import dataclass, field
 
 from tests.engine import books
@@ -152,7 +153,7 @@ class Layout:
 
     def _mistyped(self, title):
         """One letter of its longest word is lost, doubled or swapped with the next."""
-        word = max(title.split("(")[0].replace("Mb", "").replace("/", " ").split()[:2], key=len)
+        word = max(re.findall(r"[\w.]+", re.split(r"[(\[]| [kMG]?(bit|bps|pps)", title)[0]), key=len)
         at = self.draw.randrange(1, max(len(word) - 1, 2))
         slips = [
             word[:at] + word[at + 1 :],
