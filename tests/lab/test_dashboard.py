@@ -41,7 +41,7 @@ def test_submit_a_chain_see_its_paths_apply_a_frontier_point_and_see_a_cut_link(
         name="web",
         vnfs="nat > firewall",
         rate="1.2 kpps",
-        ports="80-443",
+        ports="80, 8000-8100",
         description="the shop",
     )
     page.get_by_role("button", name="Preview").click()
@@ -52,8 +52,9 @@ def test_submit_a_chain_see_its_paths_apply_a_frontier_point_and_see_a_cut_link(
     expect(page.locator("#outcome")).to_contain_text("web is in force")
     chain = lab.get("chains/web")
     assert (chain["planned_rate"], chain["description"]) == (1200, "the shop")
-    assert chain["match"]["destination_port_range_max"] == 443
-    expect(page.locator("[data-key='row web'] .match")).to_have_text("tcp port 80-443")
+    ports = [(m["destination_port_range_min"], m["destination_port_range_max"]) for m in chain["match"]]
+    assert ports == [(80, 80), (8000, 8100)]
+    expect(page.locator("[data-key='row web'] .match")).to_have_text("tcp port 80, 8000-8100")
     servers = {server for path in chain["paths"] for server in path["servers"]}
     expect(page.locator("#paths li")).to_have_count(len(chain["paths"]))
     expect(page.locator(".on-path[data-key^=Server]")).to_have_count(len(servers))
