@@ -93,6 +93,8 @@ class Task:
     progress: Progress | None = None
     strict_priority: bool = False
     fewest_changes: bool = False
+    memory: float = math.inf
+    """The bytes that the plans found, and the solver, may take."""
 
     @classmethod
     def start(
@@ -175,7 +177,7 @@ class Task:
         figures = figures or self.figures(routing)
         if len(figures.chains) < len(self.chains) or not is_valid(figures, routing):
             return None
-        running = figures.running > 0
+        running = figures.running
         started, stopped = int((running & ~self.running).sum()), int((self.running & ~running).sum())
         changes = (started + stopped) * bool(self.running.any())
         return Candidate(routing, figures, figures.servers_used, started, changes)
@@ -183,7 +185,7 @@ class Task:
 
 def running_flags(tree: Tree, instances: Iterable[Instance]) -> Flags:
     """By VNF and host, those of the instances that can exist."""
-    flags = np.zeros(tree.vnf_rate.shape, dtype=bool)
+    flags = np.zeros(tree.shape, dtype=bool)
     for server, vnf in instances:
         if can_run(tree, server, vnf):
             flags[tree.vnf_index[vnf], tree.host(server)] = True

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from engine_benchmark import frontiers, latency, latency_model, paper_table, planted, quality, speed
+from engine_benchmark import frontiers, latency, latency_model, limits, paper_table, planted, quality, speed
 from engine_benchmark.measuring import Settings, hardware, warm_up
 from stringer_engine.generator import KINDS, plant
 
@@ -21,6 +21,7 @@ SECTIONS = {
     "table": paper_table.table_one,
     "frontier": frontiers.plot,
     "simulation": latency_model.against_simulation,
+    "limits": limits.within_memory,
 }
 
 
@@ -71,6 +72,20 @@ SECTIONS = {
     type=click.FloatRange(0, min_open=True),
     help="For latency: the time of each slow search. By default 12, and with --quick 2.",
 )
+@click.option(
+    "--case",
+    "cases",
+    type=click.Choice(list(limits.CASES)),
+    multiple=True,
+    help="For limits: an input. Repeat it for more. By default all, and with --quick the first.",
+)
+@click.option(
+    "--command",
+    "commands",
+    type=click.Choice(list(limits.COMMANDS)),
+    multiple=True,
+    help="For limits: a method of `stringer plan`, or another command. Repeat it for more.",
+)
 def main(
     sections: tuple[str, ...],
     quick: bool,
@@ -80,7 +95,7 @@ def main(
     images: Path,
     **choices: Any,
 ) -> None:
-    """Measure the planning engine and print Markdown. With no section named, run them all."""
+    """Measure the planning engine and print Markdown. With no section named, run all but limits."""
     if "reference" in sections and not reference:
         raise click.UsageError("The section 'reference' needs --reference.")
     images.mkdir(parents=True, exist_ok=True)
@@ -90,7 +105,8 @@ def main(
     _check_kinds(settings.kinds, released=sections == ("latency",))
     print(hardware())
     warm_up()
-    for name in sections or [name for name in SECTIONS if reference or name != "reference"]:
+    usual = [name for name in SECTIONS if name != "limits" and (reference or name != "reference")]
+    for name in sections or usual:
         print(f"\n## {name}", flush=True)
         SECTIONS[name](settings)
 

@@ -20,7 +20,7 @@ from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.queueing import finite_queue
-from stringer_engine.model.tree import Floats, Ints, Tree
+from stringer_engine.model.tree import Flags, Floats, Ints, Tree
 
 OVERLOAD_PRICE = 30.0
 """Of a unit of utilization above the limit, as a share of the latency that the program is scaled to."""
@@ -205,7 +205,7 @@ class LatencyProgram:
 
     def solve(
         self,
-        running: Ints,
+        running: Flags,
         routing: Routing,
         seconds: float,
         hosts: Collection[int] = (),
@@ -223,9 +223,9 @@ class LatencyProgram:
         lower[self._used[kept]] = upper[self._used[kept]] = running[:, kept].any(axis=0)
         integers = [*self._runs[:, list(hosts)].ravel(), *self._used[list(hosts)]]
         start: dict[int, float] = dict(
-            zip(self._runs.ravel().tolist(), running.ravel().tolist(), strict=True)
+            zip(self._runs.ravel().tolist(), running.ravel().astype(float).tolist(), strict=True)
         )
-        start |= dict(zip(self._used.tolist(), running.max(axis=0).tolist(), strict=True))
+        start |= dict(zip(self._used.tolist(), running.any(axis=0).astype(float).tolist(), strict=True))
         for c, (chain, shares) in enumerate(zip(self.chains, self._shares, strict=True)):
             upper[shares[:, kept]] = running[list(self.tree.steps(chain.vnfs))][:, kept]
             if chain.splittable and not chain.fixed_paths and c not in self._regions:

@@ -30,6 +30,8 @@ class Settings:
     pairs: int | None = None
     known: Path | None = None
     search_seconds: float | None = None
+    cases: tuple[str, ...] = ()
+    commands: tuple[str, ...] = ()
 
     def seeds(self, count: int) -> range:
         return range(self.seed, self.seed + (min(count, 3) if self.quick else count))

@@ -17,7 +17,7 @@ from stringer_engine import Layout, Path, Plan, Problem, evaluate
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.rules import is_valid
-from stringer_engine.model.tree import Ints, Tree
+from stringer_engine.model.tree import Flags, Tree
 from stringer_engine.planning.evaluation import broken_rules, placement_of
 
 _ROUNDING = 1 + 1e-6
@@ -137,7 +137,7 @@ class _Search:
 
     def _route(
         self,
-        running: Ints,
+        running: Flags,
         routing: Routing,
         seconds: float,
         hosts: Collection[int] = (),
@@ -159,16 +159,16 @@ class _Search:
             running, routing, hosts, chains = point.figures.running, found, (), ()
         return min(points, key=_cost, default=None)
 
-    def _move(self, point: _Point) -> tuple[Ints, Routing] | None:
+    def _move(self, point: _Point) -> tuple[Flags, Routing] | None:
         """Two servers trade places, or an instance is started, or two are traded. None if that is futile."""
-        tree, running, routing = self.tree, point.figures.running.copy(), point.routing
+        tree, running, routing = self.tree, point.figures.running, point.routing
         a, b = self.draw.choices(range(tree.server_count), k=2)
         kind = self.draw.random()
         if kind < 0.25:
             vnf = self.draw.choice(np.flatnonzero(running.any(axis=1)).tolist())
             if running[:, a].sum() == tree.slots[a]:
-                running[self.draw.choice(np.flatnonzero(running[:, a]).tolist()), a] = 0
-            running[vnf, a] = 1
+                running[self.draw.choice(np.flatnonzero(running[:, a]).tolist()), a] = False
+            running[vnf, a] = True
         elif kind < 0.6 and tree.slots[a] > 1 and running[:, a].any() and running[:, b].any():
             for vnf in {self.draw.choice(np.flatnonzero(running[:, host]).tolist()) for host in (a, b)}:
                 running[vnf, [a, b]] = running[vnf, [b, a]]
@@ -199,7 +199,7 @@ class _Search:
             racks = list(dict.fromkeys(tree.rack[order].tolist()))
             order.sort(key=lambda host: racks.index(tree.rack[host]) // 2)
         hosts = order[: round(self.reach)]
-        touching = figures.owner[figures.visit_path[np.isin(figures.visit_host, hosts)]]
+        touching = np.repeat(figures.owner, figures.length)[np.isin(figures.visit_host, hosts)]
         began = time.monotonic()
         trial = self._route(
             figures.running, point.routing, seconds, hosts, set(touching.tolist()).intersection(self.discrete)

@@ -83,7 +83,8 @@ class _Deployment:
         self.routing: dict[str, tuple[Path, ...]] = {}
         self.entries, self.work = np.zeros(self.tree.size), np.zeros(self.tree.server_count)
         """The traffic into each node's subtree, and the utilization of each host."""
-        self.running: Flags = np.zeros(self.tree.vnf_rate.shape, dtype=bool)
+        self.running: Flags = np.zeros(self.tree.shape, dtype=bool)
+        self.instances = np.zeros(self.tree.server_count, dtype=np.int64)
         self._has_limits = any(chain.max_latency for chain in task.chains)
 
     def switch_utilization(self, entries: Floats) -> Floats:
@@ -112,7 +113,7 @@ class _Deployment:
             if barred[hosts].any():
                 return False
             np.add.at(entries, [0, *tree.crossings(chain, hosts)[0]], flow)
-            np.add.at(work, hosts, flow / tree.vnf_rate[steps, hosts])
+            np.add.at(work, hosts, flow / tree.rate(np.array(steps), np.array(hosts)))
             running[steps, hosts] = True
         instances, routing = running.sum(axis=0), self.routing | {chain.name: paths}
         peak = np.concatenate([self.switch_utilization(entries), work, entries / tree.link_rate]).max()
@@ -125,6 +126,7 @@ class _Deployment:
         if self._has_limits and self.task.figures(routing).late():
             return False
         self.entries, self.work, self.running, self.routing = entries, work, running, routing
+        self.instances = instances
         return True
 
 
@@ -135,20 +137,21 @@ class _Servers:
         tree = self.tree = deployment.tree
         self.budget = deployment.budget
         self.work = deployment.work.copy()
-        self.running = deployment.running.copy()
+        self.running, self.instances = deployment.running.copy(), deployment.instances.copy()
         room = np.append(tree.switch_rate * (1 - deployment.switch_utilization(deployment.entries)), np.inf)
         above = np.minimum(tree.ancestor[: tree.switch_count], tree.switch_count)
         reachable = room[above].min(axis=1) >= 2 * chain.rate
         self.open: Flags = ~deployment.barred(chain) & (reachable[tree.rack] | ~reachable.any())
 
     def room(self, vnf: int, limit: float) -> Floats:
-        instances = self.running.sum(axis=0)
+        instances = self.instances
         free = (instances < self.tree.slots) & ((instances > 0) | (np.count_nonzero(instances) < self.budget))
         usable = self.open & (self.running[vnf] | free)
-        return np.where(usable, np.maximum(limit - self.work, 0) * self.tree.vnf_rate[vnf], 0.0)
+        return np.where(usable, np.maximum(limit - self.work, 0) * self.tree.rate(vnf), 0.0)
 
     def take(self, vnf: int, host: int, flow: float) -> str:
-        self.work[host] += flow / self.tree.vnf_rate[vnf, host]
+        self.work[host] += flow / self.tree.rate(vnf, host)
+        self.instances[host] += not self.running[vnf, host]
         self.running[vnf, host] = True
         return self.tree.servers[host].name
 

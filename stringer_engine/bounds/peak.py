@@ -129,5 +129,5 @@ def _forced_peaks(tree: Tree, chains: Sequence[Chain]) -> tuple[float, float]:
         load[first] += chain.rate * (first == last)
     links = float((np.maximum(known.down + passing.down, known.up + passing.up) / tree.link_rate).max())
     network = max(float((load / tree.switch_rate).max()), links * tree.links_in_peak)
-    is_cut_off = links > 1 + TOLERANCE or (known.running.sum(axis=0) > tree.slots).any()
+    is_cut_off = links > 1 + TOLERANCE or (known.instances > tree.slots).any()
     return np.inf if is_cut_off else max(network, known.peak), network

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from stringer_engine.bounds.peak import PeakBound
+from stringer_engine.heuristic.dealing import dealt
 from stringer_engine.heuristic.draft import Draft, Flows, in_order
 from stringer_engine.heuristic.placement import place_instances
 from stringer_engine.model.tree import Flags, Floats, Ints
@@ -14,6 +15,9 @@ from stringer_engine.task import Task, collector_paused
 
 _TIGHT = 0.9
 """A chain that needs its servers below this fraction of the others' load gets idler ones set aside."""
+_MANY_VNFS, _MANY_SERVERS = 32, 256
+"""Above both, a few racks seldom hold all the VNFs of a chain."""
+_BATCHES = 50
 _TOLL = 0.1
 """Of the penalty, on a switch or link that will be full. It keeps early paths from wasting them."""
 
@@ -37,7 +41,10 @@ def construct(task: Task, budget: int) -> Draft:
             free,
             -draft.chains["rate"] / draft.chains["capacity"],
         )
-        _fill(draft, in_order(planned, -draft.priority, ~draft.fixed, *keys))
+        order = in_order(planned, -draft.priority, ~draft.fixed, *keys)
+        if len(np.unique(draft.state.steps)) > _MANY_VNFS and budget > _MANY_SERVERS:
+            _fill_in_bulk(draft, order)
+        _fill(draft, order)
     draft.nodes["expected"] = draft.chains["bearable"] = 0
     if not draft.deployed.all():
         settle(draft, waiting)
@@ -104,6 +111,25 @@ def _fill(draft: Draft, order: Ints, *former: Flows) -> None:
     if draft.task.strict_priority and not (deployed := draft.deployed).all():
         draft.withdraw(np.flatnonzero((draft.priority < draft.priority[~deployed].max()) & ~draft.in_force))
         draft.refresh()
+
+
+def _fill_in_bulk(draft: Draft, order: Ints) -> None:
+    """Deals out the chains that may be split, unless that strains the network, and searches for the rest."""
+
+    def search(chains: Ints) -> None:
+        # Each batch has its own allowance of effort, of which a search for rare VNFs takes much.
+        for batch in filter(len, np.array_split(chains[~draft.deployed[chains]], _BATCHES)):
+            _fill(draft, batch)
+
+    free = draft.chains["splittable"] & (draft.chains["bearable"] == 0)
+    search(order[~free[order]])
+    before = draft.nodes["load"].copy()
+    _fill(draft, rest := order[free[order]], dealt(draft, rest))
+    is_strained = draft.nodes["load"] > np.maximum(draft.nodes["goal"], before) * (1 + 1e-6)
+    if (is_strained & (draft.nodes["each"] > 0)).any():
+        draft.withdraw(rest)
+        draft.refresh()
+    search(rest)
 
 
 def likely_peak(draft: Draft, chains: Ints, bound: PeakBound) -> float:
@@ -176,7 +202,7 @@ def _place(draft: Draft, planned: Ints, bearable: Floats) -> float:
     goals = np.full(len(draft.nodes), level)
     goals[draft.nodes["each"] > 0] = min(max(level, network), 1.0)
     draft.nodes["expected"], draft.chains["bearable"] = np.minimum(loads, 0.9), bearable * tight
-    speed = (tree.vnf_rate * draft.instances).max(axis=0, initial=1e-9)
+    speed = draft.instance_rates().max(axis=0, initial=1e-9)
     draft.hosts["expected"] = np.minimum(tree.link_rate[tree.switch_count :] / speed, level)
     draft.aim(goals, 1.0, level)
     tightness = np.clip(2.5 * loads / draft.nodes["goal"] - 1.5, 0, 1)

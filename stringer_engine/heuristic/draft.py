@@ -15,7 +15,7 @@ from stringer_engine.kernel.state import DUST, NONE, STARTED
 from stringer_engine.model.flows import on_fewer_paths, to_paths
 from stringer_engine.model.plan import TOLERANCE, Routing
 from stringer_engine.model.problem import Chain, Path, Problem, Server, Switch, Vnf
-from stringer_engine.model.tree import Flags, Floats, Ints
+from stringer_engine.model.tree import ALL, Flags, Floats, Ints
 from stringer_engine.task import Candidate, Progress, Task, collector_paused
 
 PENALTY = 10.0
@@ -25,6 +25,8 @@ _OPENING = 3.0
 _LIVE_MOVE = 3.0
 """On a live network no path moves for latency alone."""
 _SMALL_TREE = 32
+_BLOCK = 4096
+"""Paths that become Python's numbers at once, which take five times the memory."""
 _MARGIN = 0.006
 """Penalties begin this far under a goal, or loads would hover round it for ever."""
 
@@ -168,6 +170,12 @@ class Draft:
         """By VNF and host."""
         return np.asarray(self.state.placed[:, self.tree.switch_count :] & STARTED > 0)
 
+    def instance_rates(self) -> Floats:
+        """By VNF and host, the rate of each instance, and 0 where there is none."""
+        rates = self.tree.rate(ALL)
+        rates *= self.instances
+        return rates
+
     def counts(self) -> list[int]:
         """The chains deployed at each rank, from the highest."""
         levels, level = np.unique(-self.rank, return_inverse=True)
@@ -176,7 +184,7 @@ class Draft:
     def room(self, vnf: int, level: float) -> float:
         """The most traffic that a VNF could still take with servers at `level`, new instances included."""
         count, spare = self.hosts["instances"], max(self.terms["budget"] - self.terms["servers"], 0)
-        room = np.maximum(level - self.hosts["load"], 0) * self.tree.vnf_rate[vnf]
+        room = np.maximum(level - self.hosts["load"], 0) * self.tree.rate(vnf)
         shared = (self.state.placed[vnf, self.tree.switch_count :] & STARTED > 0) | (
             (count > 0) & (count < self.tree.slots)
         )
@@ -191,12 +199,11 @@ class Draft:
 
     def stop_idle(self) -> None:
         """Stops the instances that carry no path."""
-        paths, used = np.flatnonzero(self.state.paths["flow"] > 0), np.zeros(self.tree.vnf_rate.shape, bool)
-        visits = self.state.visits.reshape(len(self.state.paths), -1)[paths]
-        visits = visits[
-            np.arange(visits.shape[1]) < self.chains["length"][self.state.paths["chain"][paths], None]
-        ]
-        used[visits["vnf"], visits["host"] - self.tree.switch_count] = True
+        paths, used = np.flatnonzero(self.state.paths["flow"] > 0), np.zeros(self.tree.shape, bool)
+        length = self.chains["length"][self.state.paths["chain"][paths]]
+        for step, visits in enumerate(self.state.visits.reshape(len(self.state.paths), -1).T):
+            own = visits[paths[length > step]]
+            used[own["vnf"], own["host"] - self.tree.switch_count] = True
         self.place(used)
 
     def want(self, chains: Ints) -> None:
@@ -277,7 +284,7 @@ class Draft:
     def clear(self) -> None:
         """Leaves no path, no instance and no chain wanted."""
         self.withdraw(np.arange(len(self.chains)))
-        self.place(np.zeros(self.tree.vnf_rate.shape, dtype=bool))
+        self.place(np.zeros(self.tree.shape, dtype=bool))
 
     def load(self, flows: Flows) -> None:
         """Replaces all paths and instances, with no regard for capacity or latency."""
@@ -293,8 +300,11 @@ class Draft:
     def routing(self, flows: Flows | None = None) -> dict[str, tuple[Path, ...]]:
         name, chains = self.tree.names.__getitem__, self.task.chains
         carried: dict[int, dict[tuple[str, ...], float]] = defaultdict(lambda: defaultdict(float))
-        for position, flow, hosts in zip(*(column.tolist() for column in flows or self.flows()), strict=True):
-            carried[position][tuple(map(name, hosts[: len(chains[position].vnfs)]))] += flow
+        flows = flows or self.flows()
+        for first in range(0, len(flows.chain), _BLOCK):
+            columns = (column[first : first + _BLOCK].tolist() for column in flows)
+            for position, flow, hosts in zip(*columns, strict=True):
+                carried[position][tuple(map(name, hosts[: len(chains[position].vnfs)]))] += flow
         return {chains[p].name: chains[p].fixed_paths or to_paths(own) for p, own in carried.items()}
 
     def candidate(self, flows: Flows | None = None) -> Candidate | None:

@@ -15,6 +15,7 @@ from stringer_engine.task import Task
 
 _MOST_RUINED = 256
 _MOST_ANCHORS = 72
+_PATH_MEMORY = 150_000_000
 _MOST_DESCENTS = 40
 """More than the longest way between two endpoints; a hop limit above this is narrowed to it."""
 
@@ -23,7 +24,7 @@ def encode(task: Task, paths: int) -> State:
     """The state with no path and no instance, and room for at least that many paths."""
     tree, (chains, steps, apart) = task.tree, _chains(task)
     nodes, longest = _nodes(tree), int(chains["length"].max(initial=1))
-    paths += 3 * len(chains) + 8 * tree.server_count + sum(len(c.fixed_paths) for c in task.chains) + 512
+    paths = _room_for_paths(task, paths, longest)
     terms = np.zeros(1, state.TERMS)
     values = {
         "switches": tree.switch_count,
@@ -37,7 +38,7 @@ def encode(task: Task, paths: int) -> State:
     for name, value in values.items():
         terms[name] = value
     placed = np.zeros((len(tree.vnf_names), tree.size), dtype=np.uint8)
-    placed[:, tree.switch_count :] = task.running * RUNNING
+    placed[:, tree.switch_count :] = task.running * np.uint8(RUNNING)
     width = int(chains["descents"].max(initial=0)) + 1
     return State(
         terms=terms[0],
@@ -59,6 +60,32 @@ def encode(task: Task, paths: int) -> State:
         scope=np.empty(tree.switch_count, state.BRANCH),
         table=np.empty((longest + 1) * tree.switch_count * width, state.CELL),
     )
+
+
+def memory_needs(task: Task) -> dict[str, float]:
+    """The bytes of a state's largest arrays, by the product of sizes that decides each."""
+    tree, longest = task.tree, max((len(chain.vnfs) for chain in task.chains), default=1)
+    descents = min(max([0, *filter(None, map(tree.most_descents, task.chains))]), _MOST_DESCENTS)
+    paths = _room_for_paths(task, len(task.chains), longest)
+    table = f"{tree.switch_count:,} switches x {longest} VNFs in a chain" + " x max_hops" * bool(descents)
+    return {
+        f"{len(task.chains) + tree.server_count:,} chains and servers x {longest} VNFs in a chain": (
+            paths * _path_bytes(longest)
+        ),
+        table: (longest + 1) * tree.switch_count * (descents + 1) * state.CELL.itemsize,
+    }
+
+
+def _room_for_paths(task: Task, loaded: int, longest: int) -> int:
+    """Ample, unless that takes much memory. A routing needs about one for each chain and each server."""
+    chains, servers = len(task.chains), task.tree.server_count
+    ample, tight = loaded + 3 * chains + 8 * servers, max(loaded, chains) * 5 // 4 + servers
+    fixed = sum(len(chain.fixed_paths) for chain in task.chains)
+    return min(ample, max(tight, _PATH_MEMORY // _path_bytes(longest))) + fixed + 512
+
+
+def _path_bytes(longest: int) -> int:
+    return longest * state.VISIT.itemsize + state.PATH.itemsize + 4 * state.CHANGE.itemsize + 8
 
 
 def _nodes(tree: Tree) -> Array:

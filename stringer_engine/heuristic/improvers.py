@@ -128,7 +128,7 @@ def fewer_servers(task: Task, start: Candidate, target: float) -> Candidate | No
 
 def _spare_hosts(draft: Draft, most: int, tried: Flags) -> Ints:
     """The least loaded hosts, as nodes, for whose load the other instances of their VNFs have room."""
-    hosts, rates = draft.hosts, draft.tree.vnf_rate * draft.instances
+    hosts, rates = draft.hosts, draft.instance_rates()
     room, spare = rates @ np.maximum(hosts["goal"] - hosts["load"], 0), list[int]()
     for host in in_order(np.flatnonzero((hosts["instances"] > 0) & ~tried), hosts["load"]).tolist():
         own = hosts[host]

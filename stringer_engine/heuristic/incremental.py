@@ -70,9 +70,12 @@ def _even_out(draft: Draft, new: Flags, started: Flags) -> None:
     if not (started & used).any():
         return
     goals, counts = np.maximum(draft.nodes["load"], draft.target or 1.0), draft.counts()
-    rates = draft.tree.vnf_rate * draft.instances * used * (draft.hosts["instances"] == 1)
+    rates = draft.instance_rates()
+    rates *= used & (draft.hosts["instances"] == 1)
     levels = rates @ draft.hosts["load"] / np.maximum(rates.sum(axis=1), 1e-200) * (1 + 1e-8)
-    goals[first : draft.tree.size] = np.where(rates.any(axis=0), levels @ (rates > 0), draft.hosts["load"])
+    goals[first : draft.tree.size] = np.where(
+        rates.any(axis=0), levels[(rates > 0).argmax(axis=0)], draft.hosts["load"]
+    )
     draft.withdraw(chains := np.flatnonzero(split))
     draft.aim(goals, 1.0, level=draft.target or 1.0)
     draft.want(chains)

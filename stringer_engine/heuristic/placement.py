@@ -18,18 +18,22 @@ _COMFORT = 0.6
 """Servers are packed into few racks while that keeps the switches below this fraction of the peak."""
 _SWITCH_MARGIN = 0.92
 _FEW_LINK_RATES = 4
+_BLOCK = 8192
+"""Groups whose visits are scaled at once."""
+_MOST_PAIRS = 1_000_000
+"""Of a class and a rack."""
 
 
 def place_instances(bound: PeakBound, chains: Sequence[Chain], budget: int, running: Flags) -> Flags:
     """By VNF and host, instances for these chains. As many `running` ones stay as the counts allow."""
     tree, allocation = bound.tree, bound.allocation(budget)
-    placed, counts = np.zeros(tree.vnf_rate.shape, dtype=bool), allocation.counts.copy()
+    placed, counts = np.zeros(tree.shape, dtype=bool), allocation.counts.copy()
     for chain in chains:
         for path in chain.fixed_paths:
             for server, name in zip(path.servers, chain.vnfs, strict=False):
                 if can_run(tree, server, name):
                     placed[tree.vnf_index[name], tree.host(server)] = True
-    for vnf, host in np.argwhere(placed & (placed.cumsum(axis=0) == 1)).tolist():
+    for vnf, host in np.argwhere(placed & (placed.cumsum(axis=0, dtype=np.int16) == 1)).tolist():
         _charge(tree, bound.demand, counts, vnf, tree.kind[host])
     taken = np.asarray(placed.any(axis=0))
     for vnf, host in np.argwhere(running).tolist():
@@ -44,18 +48,23 @@ def place_instances(bound: PeakBound, chains: Sequence[Chain], budget: int, runn
         wanted = _blend(pools, servers, counts.sum(axis=1) + placed.sum(axis=1), peaks)
         if tree.endpoints:
             wanted = _near_ends(pools, wanted)
-        np.subtract.at(wanted, tree.rack, placed.T)
+        vnfs, hosts = np.nonzero(placed)
+        np.subtract.at(wanted, (tree.rack[hosts], vnfs), 1)
         _deal(tree, placed, chosen, counts, np.maximum(wanted, 0.02))
         if len(np.unique(tree.kind_link)) > _FEW_LINK_RATES and not taken.any():
             # Counts by kind say too little where nearly every server has a link of its own.
             matched = match_hosts(pools, np.flatnonzero(chosen))
-            wanted = (pools.host_rate * placed).sum(axis=1)
-            placed = matched if ((pools.host_rate * matched).sum(axis=1) >= 0.85 * wanted).all() else placed
+            offered, wanted = (pools.host_rate.sum(axis=1, where=each) for each in (matched, placed))
+            placed = matched if (offered >= 0.85 * wanted).all() else placed
     for vnf in np.flatnonzero((bound.demand > 0) & ~placed.any(axis=1)).tolist():
         # There are more VNFs than servers, so some must share.
-        free = (tree.slots - placed.sum(axis=0)) * placed.any(axis=0) * tree.vnf_rate[vnf]
+        free = (tree.slots - placed.sum(axis=0)) * placed.any(axis=0) * tree.rate(vnf)
         placed[vnf, free.argmax()] = free.max() > 0
-    return placed & (placed.cumsum(axis=0) <= tree.slots) & (placed.any(axis=0).cumsum() <= budget)
+    return (
+        placed
+        & (placed.cumsum(axis=0, dtype=np.int16) <= tree.slots)
+        & (placed.any(axis=0).cumsum() <= budget)
+    )
 
 
 def _charge(tree: Tree, demand: Floats, counts: Ints, vnf: int, kind: int) -> None:
@@ -101,13 +110,19 @@ def _blend(pools: Pools, servers: Floats, totals: Ints, peaks: tuple[float, floa
     packets. `peaks` are what the servers alone force, and what the switches alone do.
     """
     tree, rates, racks, (server_peak, network_peak) = pools.tree, pools.rates, np.flatnonzero(servers), peaks
-    usage = pools.visits * (totals / np.maximum(pools.demand, 1e-200))
+    per_visit = totals / np.maximum(pools.demand, 1e-200)
+    blocks = [slice(first, first + _BLOCK) for first in range(0, len(rates), _BLOCK)]
+    usage = np.concatenate([(pools.visits[block] * per_visit).sum(axis=1) for block in blocks])
     # Groups that load servers and switches alike move together, so a few classes stand for all.
-    shape = np.stack([pools.visits.sum(axis=1), np.round(8 * np.log(usage.sum(axis=1) + 1e-200))])
-    shapes, member = np.unique(shape, axis=1, return_inverse=True)
+    for fineness in (8, 1, 0):
+        shape = np.stack([pools.visits.sum(axis=1), np.round(fineness * np.log(usage + 1e-200))])
+        shapes, member = np.unique(shape, axis=1, return_inverse=True)
+        if shapes.shape[1] * len(racks) <= _MOST_PAIRS:
+            break
     rate = np.bincount(member.ravel(), rates).astype(float)
     class_usage = np.zeros((len(rate), len(totals)))
-    np.add.at(class_usage, member.ravel(), usage * rates[:, None])
+    for block in blocks:
+        np.add.at(class_usage, member.ravel()[block], pools.visits[block] * per_visit * rates[block, None])
     class_usage /= rate[:, None]
     classes, prior = (rate, shapes[0], class_usage.sum(axis=1)), np.ones((len(rate), 1)) * servers[racks]
 
@@ -142,7 +157,7 @@ def _deal(tree: Tree, placed: Flags, chosen: Flags, counts: Ints, wanted: Floats
     for kind in np.flatnonzero(counts.any(axis=0)):
         hosts = np.flatnonzero(chosen & (tree.kind == kind))
         vnfs = np.flatnonzero(counts[:, kind])
-        shares, left = wanted[tree.rack[hosts]][:, vnfs], counts[vnfs, kind].tolist()
+        shares, left = wanted[np.ix_(tree.rack[hosts], vnfs)], counts[vnfs, kind].tolist()
         for _ in range(20 if len(hosts) else 0):
             shares *= counts[vnfs, kind] / shares.sum(axis=0)
             shares /= shares.sum(axis=1, keepdims=True)

@@ -18,7 +18,7 @@ def shortlist(chain: Chain, loads: Loads, running: Flags, ceiling: Floats, targe
     nearness, rack_room = np.zeros((2, tree.switch_count))
     for vnf in set(tree.steps(chain.vnfs)):
         hosts = np.flatnonzero(running[vnf] & (spare > 1e-9))
-        room = spare[hosts] * tree.vnf_rate[vnf, hosts]
+        room = spare[hosts] * tree.rate(vnf, hosts)
         whole = room >= chain.rate
         nearness[tree.rack[hosts[whole]]] += 1
         nearness[tree.pod[hosts[whole]]] += 1

@@ -20,7 +20,7 @@ _GRAPH_SIGNS = {
 _WORKBOOK_SIGNS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _IN_CHAINS = "not a problem; give it with --chains, beside a YAML or JSON file of vnfs, switches and servers"
-_HEAD = 16_384
+_HEAD, _SMALL = 16_384, 2**20
 
 
 def mistake_in(data: bytes, source: str) -> str | None:
@@ -28,7 +28,9 @@ def mistake_in(data: bytes, source: str) -> str | None:
     document: object = None
     head, suffix = "", PurePath(source).suffix.lower()
     with contextlib.suppress(InputError):
-        head = decode(data, source)[:_HEAD]
+        head = (text := decode(data, source))[:_HEAD]
+        if re.search(r'(^|")(switches|servers)"?:', text, re.MULTILINE) and len(data) > _SMALL:
+            return None  # It is meant as a problem, and parsing it again would double the memory.
         document = parse_document(data, source)
     keys = document.keys() if isinstance(document, dict) else set()
     if {"gateways", "switch_rates", "driver"} & keys:

@@ -251,7 +251,7 @@ class CompactModel(Model):
     def routing(self) -> Routing:
         tree, chains = self.tree, self.task.chains
         pools: dict[tuple[int, int], list[int]] = defaultdict(list)
-        quota = np.zeros(tree.vnf_rate.shape)
+        quota = np.zeros(tree.shape)
         for site in self.sites:
             for vnf, host in site.chosen(self.task.running):
                 pools[site.rack, vnf].append(host)

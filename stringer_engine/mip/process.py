@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import multiprocessing
 import os
 import signal
@@ -11,17 +12,22 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import TypeVar
 
 Result = TypeVar("Result")
 
 _HEARTBEAT_SECONDS = 2.0
+_WATCH_SECONDS = 0.02
 
 
-def stream(job: Callable[[Callable[[Result], None]], None], deadline: float) -> Iterator[Result | None]:
+def stream(
+    job: Callable[[Callable[[Result], None]], None], deadline: float, memory: float = math.inf
+) -> Iterator[Result | None]:
     """What a job sends from a child process until it ends or time is up, and None while it is silent.
 
-    If the child dies, for lack of memory say, what it has sent so far is all there is.
+    If the child dies, for lack of memory say, what it has sent so far is all there is. So it is if the child
+    takes more than `memory` bytes, but that also raises MemoryError.
     """
     context = multiprocessing.get_context("fork")
     results, sender = context.Pipe(duplex=False)
@@ -31,17 +37,22 @@ def stream(job: Callable[[Callable[[Result], None]], None], deadline: float) -> 
         warnings.simplefilter("ignore", DeprecationWarning)
         child.start()
     sender.close()
+    assert child.pid is not None
+    most, heard = _resident(os.getpid()) + memory, time.monotonic()
     try:
         while (left := deadline - time.monotonic()) > 0:
             try:
-                result = results.recv() if results.poll(min(left, _HEARTBEAT_SECONDS)) else None
+                result = results.recv() if results.poll(min(left, _WATCH_SECONDS)) else None
             except (EOFError, OSError):
                 return
             if isinstance(result, Exception):
                 raise result
-            yield result
+            if result is not None or time.monotonic() > heard + _HEARTBEAT_SECONDS:
+                yield result
+                heard = time.monotonic()
+            if _resident(child.pid) > most:
+                raise MemoryError
     finally:
-        assert child.pid is not None
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(child.pid, signal.SIGKILL)
         child.kill()
@@ -49,13 +60,27 @@ def stream(job: Callable[[Callable[[Result], None]], None], deadline: float) -> 
         results.close()
 
 
+def _resident(pid: int) -> int:
+    """The bytes of data in a process and in the programs that it runs; 0 where the system does not tell."""
+    try:
+        _, pages, of_files, *_ = map(int, Path(f"/proc/{pid}/statm").read_text().split())
+    except OSError:
+        return 0
+    children: list[str] = []
+    with contextlib.suppress(OSError):
+        children = [] if pid == os.getpid() else Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return (pages - of_files) * os.sysconf("SC_PAGE_SIZE") + sum(_resident(int(child)) for child in children)
+
+
 def _serve(job: Callable[[Callable[[Result], None]], None], sender: Connection) -> None:
     os.setpgid(0, 0)  # A solver that is a program of its own ends with this group.
-    os.dup2(2, 1)
+    # A solver that runs out of memory may abort with a message of its own. Errors go through the pipe.
+    for descriptor in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
         job(sender.send)
-    except MemoryError:
+    except (MemoryError, SystemError):  # The second is what some extensions make of the first.
         pass
     except Exception as error:
         sender.send(error)

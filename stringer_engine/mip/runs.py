@@ -10,6 +10,7 @@ from stringer_engine.heuristic.mending import repaired
 from stringer_engine.mip.algebra import Model
 from stringer_engine.mip.process import stream
 from stringer_engine.mip.solvers import minimise
+from stringer_engine.model.memory import VARIABLE
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain
 from stringer_engine.task import Candidate, Task
@@ -89,8 +90,10 @@ def _unblocked(task: Task, chosen: Sequence[Chain]) -> Sequence[Chain]:
 
 def _collect(task: Task, job: Callable[[Send], None], label: str) -> Run:
     routings, bound = list[Routing](), -math.inf
-    if task.seconds_left > _LEAST_SECONDS:
-        for message in stream(job, task.deadline):
+    try:
+        for message in (
+            stream(job, task.deadline, task.memory / 2) if task.seconds_left > _LEAST_SECONDS else ()
+        ):
             if message is None:
                 task.report(
                     f"{label}: {len(routings)} solutions so far, {max(task.seconds_left, 0):.0f} s left"
@@ -99,4 +102,6 @@ def _collect(task: Task, job: Callable[[Send], None], label: str) -> Run:
                 bound = message
             else:
                 routings.append(message)
+    except MemoryError:
+        task.report(f"{label}: the solver was stopped for lack of memory; {VARIABLE} raises the limit")
     return Run(routings, bound)

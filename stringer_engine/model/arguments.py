@@ -14,6 +14,8 @@ from typing import Any, Literal, ParamSpec, TypeVar, get_args, get_origin
 
 import numpy as np
 
+from stringer_engine.inputs.errors import InputError
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -43,7 +45,7 @@ def names_wrong_arguments(function: Callable[Arguments, Result]) -> Callable[Arg
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         try:
             return function(*args, **kwargs)
-        except ArgumentError:
+        except (ArgumentError, InputError):
             raise
         except _SYMPTOMS as error:
             for fault in _argument_faults(function, args, kwargs):

@@ -2,18 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain
 from stringer_engine.model.queueing import delay_and_drop
-from stringer_engine.model.tree import ROOT, Floats, Ints, Tree
+from stringer_engine.model.tree import ROOT, Flags, Floats, Ints, Tree
 
 Queues = tuple[Floats, Floats]
 """Each node's mean delay and its chance of dropping a packet, and a final 0 for the padding."""
+
+_MOST_CELLS = 2**18
+"""Legs times levels that are traced at once."""
+
+
+class Legs(NamedTuple):
+    """Each leg is a column, padded with `tree.size`."""
+
+    path: Ints
+    nodes: Ints
+    """Those that it enters, in order."""
+    left: Ints
+    """Those that it leaves going up."""
+
+    @property
+    def climbed(self) -> Ints:
+        return self.nodes[: len(self.left) + 1]
+
+    @property
+    def descended(self) -> Ints:
+        return self.nodes[len(self.left) + 1 :]
 
 
 class Figures:
@@ -33,28 +55,31 @@ class Figures:
         self.flow = self.share * self.rate[self.owner]
 
         self.length: Ints = np.array([len(path.servers) for path in paths], dtype=np.int64)
-        self.visit_path: Ints = np.repeat(np.arange(len(paths)), self.length)
-        index, vnf_index = tree.index, tree.vnf_index
+        index, vnf_index, visits = tree.index, tree.vnf_index, int(self.length.sum())
         self.visit_node: Ints = np.array([index[s] for path in paths for s in path.servers], dtype=np.int64)
         self.visit_vnf: Ints = np.array(
             [vnf_index[v] for c, own in zip(self.chains, own_paths, strict=True) for v in c.vnfs * len(own)],
             dtype=np.int64,
         )
         self.first_leg: Ints = np.cumsum(self.length + 1) - self.length - 1
-        self.leg_path: Ints = np.repeat(np.arange(len(paths)), self.length + 1)
-        self.climbed, self.descended, self.left = climbed, descended, left = self._trace_legs()
-        self.leg_nodes: Ints = np.concatenate([climbed, descended])
-        """One column for each leg: the nodes that it enters in order, padded with `tree.size`."""
+        self._ends = np.array([tree.ends(chain) for chain in self.chains], dtype=np.int64).reshape(-1, 2)
+        cells = (visits + len(paths)) * tree.ancestor.shape[1]
+        self._block = max(len(paths) * _MOST_CELLS // max(cells, _MOST_CELLS), 1)
+        self.weight = 24 * visits + 300 * len(paths) + 100 * tree.size + 24 * cells * (cells <= _MOST_CELLS)
+        """About the bytes that these figures and their paths take."""
 
-        self.visit_host: Ints = self.visit_node - tree.switch_count
-        self.visit_service = 1 / tree.vnf_rate[self.visit_vnf, self.visit_host]
         self.work: Floats = _sum_by(
-            self.visit_host, self.flow[self.visit_path] * self.visit_service, tree.server_count
+            self.visit_host, np.repeat(self.flow, self.length) * self.visit_service, tree.server_count
         )
         """The utilization of each host."""
-        self.down, self.up = self._traffic(descended), self._traffic(left)
+        self.down, self.up = np.zeros(tree.size), np.zeros(tree.size)
         """The traffic in each direction on the link above each node."""
-        self.load: Floats = self.down + self._traffic(climbed)
+        climbing = np.zeros(tree.size)
+        for legs in self._blocks():
+            flow = self.flow[legs.path]
+            for total, nodes in ((self.down, legs.descended), (self.up, legs.left), (climbing, legs.climbed)):
+                total += _sum_by(nodes.ravel(), np.tile(flow, len(nodes)), tree.size + 1)[:-1]
+        self.load: Floats = self.down + climbing
         self.down[ROOT] = self.rate @ np.array([chain.ingress is None for chain in self.chains], dtype=float)
         self.up[ROOT] = self.rate @ np.array([chain.egress is None for chain in self.chains], dtype=float)
         self.utilization: Floats = np.concatenate(
@@ -63,14 +88,35 @@ class Figures:
         self.link_utilization: Floats = np.maximum(self.down, self.up) / tree.link_rate
         self.peak = float(max(self.utilization.max(), tree.links_in_peak * self.link_utilization.max()))
 
-    def _trace_legs(self) -> tuple[Ints, Ints, Ints]:
-        """By level and leg, the nodes entered going up, those entered going down, and those left going up."""
-        tree = self.tree
-        arrival = np.arange(len(self.visit_node)) + self.visit_path
-        source, target = np.empty((2, len(self.leg_path)), dtype=np.int64)
-        target[arrival] = source[arrival + 1] = self.visit_node
-        ends = np.array([tree.ends(chain) for chain in self.chains], dtype=np.int64).reshape(-1, 2)
-        source[self.first_leg], target[self.first_leg + self.length] = ends[self.owner].T
+    @property
+    def visit_host(self) -> Ints:
+        return self.visit_node - self.tree.switch_count
+
+    @property
+    def visit_service(self) -> Floats:
+        return 1 / self.tree.rate(self.visit_vnf, self.visit_host)
+
+    @cached_property
+    def legs(self) -> Legs:
+        """Of all paths at once, which for many long ones in a deep tree takes gigabytes."""
+        return self._trace(0, len(self.share))
+
+    def _blocks(self) -> Iterator[Legs]:
+        """The legs of so many paths at a time as take little memory."""
+        if self._block >= len(self.share):
+            yield self.legs
+        else:
+            for first in range(0, len(self.share), self._block):
+                yield self._trace(first, first + self._block)
+
+    def _trace(self, first: int, stop: int) -> Legs:
+        tree, length = self.tree, self.length[first:stop]
+        paths, first_leg = np.arange(len(length)), np.cumsum(length + 1) - length - 1
+        arrival = np.arange(length.sum()) + np.repeat(paths, length)
+        visited = self.visit_node[self.first_leg[first] - first if first else 0 :][: len(arrival)]
+        source, target = np.empty((2, len(arrival) + len(paths)), dtype=np.int64)
+        target[arrival] = source[arrival + 1] = visited
+        source[first_leg], target[first_leg + length] = self._ends[self.owner[first:stop]].T
         above, below = tree.ancestor[source].T, tree.ancestor[target].T
         level = np.arange(len(above))[:, None]
         # A leg turns at the deepest switch above both ends. A first leg enters the switch where it starts.
@@ -78,21 +124,23 @@ class Figures:
         turn = ((above == below) & is_switch).sum(axis=0) - 1
         climbed = np.where(is_switch & (level >= turn), above, tree.size)[::-1]
         descended, left = (np.where(level > turn, side, tree.size)[1:] for side in (below, above))
-        return climbed, descended, left
+        return Legs(np.repeat(paths + first, length + 1), np.concatenate([climbed, descended]), left)
 
-    def _traffic(self, nodes: Ints) -> Floats:
-        return _sum_by(nodes.ravel(), np.tile(self.flow[self.leg_path], len(nodes)), self.tree.size + 1)[:-1]
+    @property
+    def running(self) -> Flags:
+        """By VNF and host, where some path uses an instance."""
+        running = np.zeros(self.tree.shape, dtype=bool)
+        running[self.visit_vnf, self.visit_host] = True
+        return running
 
     @cached_property
-    def running(self) -> Ints:
-        """By VNF and host, 1 where some path uses an instance."""
-        running = np.zeros(self.tree.vnf_rate.shape, dtype=np.int64)
-        running[self.visit_vnf, self.visit_host] = 1
-        return running
+    def instances(self) -> Ints:
+        """How many each host runs."""
+        return np.asarray(self.running.sum(axis=0))
 
     @property
     def servers_used(self) -> int:
-        return int(self.running.any(axis=0).sum())
+        return int(np.count_nonzero(self.instances))
 
     @cached_property
     def service_time(self) -> Floats:
@@ -117,12 +165,14 @@ class Figures:
     def latency_through(self, queues: Queues) -> Floats:
         delay, drop = queues
         attempts = 1 / (1 - drop)
-        stretch, added = np.ones(len(self.leg_path)), np.zeros(len(self.leg_path))
-        time = np.zeros(len(self.share))
+        count, done = len(self.visit_node) + len(self.share), 0
+        stretch, added, time = np.ones(count), np.zeros(count), np.zeros(len(self.share))
         with np.errstate(over="ignore", invalid="ignore"):
-            for nodes in self.leg_nodes:
-                stretch *= attempts[nodes]
-                added = delay[nodes] + added * attempts[nodes]
+            for legs in self._blocks():
+                own = slice(done, done := done + len(legs.path))
+                for nodes in legs.nodes:
+                    stretch[own] *= attempts[nodes]
+                    added[own] = delay[nodes] + added[own] * attempts[nodes]
             for step in range(int(self.length.max(initial=-1)) + 1):
                 going = np.flatnonzero(self.length >= step)
                 leg = self.first_leg[going] + step
@@ -135,9 +185,10 @@ class Figures:
         return self.loss_through(self.queues)
 
     def loss_through(self, queues: Queues) -> Floats:
-        log_survival = np.log1p(-queues[1])[self.leg_nodes].sum(axis=0)
-        lost = -np.expm1(_sum_by(self.leg_path, log_survival, len(self.share)))
-        return _sum_by(self.owner, lost * self.share, len(self.chains))
+        at_nodes, log_survival = np.log1p(-queues[1]), np.zeros(len(self.share))
+        for legs in self._blocks():
+            log_survival += _sum_by(legs.path, at_nodes[legs.nodes].sum(axis=0), len(self.share))
+        return _sum_by(self.owner, -np.expm1(log_survival) * self.share, len(self.chains))
 
     @cached_property
     def bottleneck(self) -> Ints:
@@ -146,7 +197,8 @@ class Figures:
         rank = np.full(self.tree.size + 1, -1)
         rank[by_load] = np.arange(self.tree.size)
         worst = np.zeros(len(self.chains), dtype=np.int64)
-        np.maximum.at(worst, self.owner[self.leg_path], rank[self.leg_nodes].max(axis=0, initial=0))
+        for legs in self._blocks():
+            np.maximum.at(worst, self.owner[legs.path], rank[legs.nodes].max(axis=0, initial=0))
         return by_load[worst]
 
     @property
@@ -162,8 +214,8 @@ class Figures:
 
     def route(self, path: int) -> list[int]:
         """Every node that a path enters, in order."""
-        legs = self.leg_nodes[:, self.first_leg[path] : self.first_leg[path] + self.length[path] + 1]
-        return [node for node in legs.T.ravel().tolist() if node < self.tree.size]
+        nodes = self._trace(path, path + 1).nodes.T
+        return list(nodes[nodes < self.tree.size].tolist())
 
 
 def _sum_by(keys: Ints, values: Floats, size: int) -> Floats:

@@ -11,8 +11,6 @@ from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass
 from typing import TypeVar
 
-import numpy as np
-
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.tree import Floats, Tree
@@ -91,7 +89,7 @@ def to_routing(
     chains: Sequence[Chain],
     flows: Sequence[Flow],
     pools: Mapping[tuple[int, int], Collection[int]],
-    host_rate: Floats,
+    host_rate: Floats | Mapping[tuple[int, int], float],
 ) -> dict[str, tuple[Path, ...]]:
     """Paths that load the hosts of each pool, by rack and VNF, evenly."""
     steps = [tree.steps(chain.vnfs) for chain in chains]
@@ -99,12 +97,11 @@ def to_routing(
     for position, racks, amount in flows:
         for pool in zip(racks, steps[position], strict=True):
             load[pool] += amount
-    rates, supplies = host_rate.tolist(), {}
+    supplies = {}
     for (rack, vnf), amount in load.items():
-        level = amount / sum(rates[vnf][host] for host in pools[rack, vnf])
-        supplies[rack, vnf] = Supply(
-            [(tree.servers[h].name, level * rates[vnf][h]) for h in pools[rack, vnf]]
-        )
+        rates = [(tree.servers[host].name, float(host_rate[vnf, host])) for host in pools[rack, vnf]]
+        level = amount / sum(rate for _, rate in rates)
+        supplies[rack, vnf] = Supply([(server, level * rate) for server, rate in rates])
 
     carried: list[dict[tuple[str, ...], float]] = [defaultdict(float) for _ in chains]
     for position, racks, amount in flows:
@@ -118,7 +115,8 @@ def on_fewer_paths(tree: Tree, chains: Sequence[Chain], routing: Routing) -> Rou
     """The same load on every node and link, with the traffic of each pool dealt to its hosts anew."""
     by_racks: dict[tuple[int, tuple[int, ...]], float] = defaultdict(float)
     pools: dict[tuple[int, int], dict[int, None]] = defaultdict(dict)
-    quota, rack = np.zeros(tree.vnf_rate.shape), tree.rack.tolist()
+    quota: dict[tuple[int, int], float] = defaultdict(float)
+    rack = tree.rack.tolist()
     for position, chain in enumerate(chains):
         for path in routing.get(chain.name, ()) if chain.splittable and not chain.fixed_paths else ():
             hosts, flow = [tree.host(server) for server in path.servers], rate_of(chain) * path.share

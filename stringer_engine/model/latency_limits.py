@@ -82,9 +82,9 @@ def _all_queues(loads: Loads) -> Queues:
 
 
 def _routes(paths: Figures) -> Ints:
-    legs = paths.leg_nodes.T
+    legs = paths.legs.nodes.T
     leg, level = np.nonzero(legs < paths.tree.size)
-    path = paths.leg_path[leg]
+    path = paths.legs.path[leg]
     lengths = np.bincount(path)
     routes = np.full((lengths.max(), len(lengths)), -1)
     routes[np.arange(len(path)) - (np.cumsum(lengths) - lengths)[path], path] = legs[leg, level]

@@ -7,7 +7,7 @@ import numpy as np
 from stringer_engine.model.figures import Figures, Queues
 from stringer_engine.model.plan import TOLERANCE
 from stringer_engine.model.queueing import delay_and_drop
-from stringer_engine.model.tree import ROOT, Flags, Floats, Ints, Tree
+from stringer_engine.model.tree import ALL, ROOT, Flags, Floats, Ints, Tree
 
 _GRIDS = (2.0**-8, 2.0**-40, 2.0**-72)
 """Each amount is cut into a multiple of each. Floats add those exactly, so a path leaves no trace when it
@@ -32,7 +32,7 @@ class Loads:
     @classmethod
     def idle(cls, tree: Tree) -> Loads:
         parts = np.zeros((len(_GRIDS), len(_ROWS) * tree.size))
-        return cls(tree, parts, np.zeros(tree.vnf_rate.shape, dtype=np.int64))
+        return cls(tree, parts, np.zeros(tree.shape, dtype=np.int64))
 
     def plus(self, paths: Figures) -> Loads:
         return self._changed(paths, 1)
@@ -69,7 +69,7 @@ class Loads:
         np.divide(self.utilization, self.load, out=service, where=self.load > 0)
         # A server with idle chains alone has no mean packet. Its slowest VNF is the safe stand-in.
         idle = nodes[service[nodes] == 0] - tree.switch_count
-        rates = np.where(self.running[:, idle], tree.vnf_rate[:, idle], np.inf)
+        rates = np.where(self.running[:, idle], tree.rate(ALL, idle), np.inf)
         service[idle + tree.switch_count] = 1 / rates.min(axis=0, initial=np.inf)
         delay, drop = np.zeros((2, tree.size + 1))
         delay[nodes], drop[nodes] = delay_and_drop(
@@ -80,16 +80,16 @@ class Loads:
 
 def _contributions(paths: Figures) -> tuple[Ints, Floats]:
     """Each place in the totals that the paths add to, and how much."""
-    size, leg_flow = paths.tree.size, paths.flow[paths.leg_path]
+    size, leg_flow = paths.tree.size, paths.flow[paths.legs.path]
     entering = np.array([ROOT if chain.ingress is None else size for chain in paths.chains], dtype=np.int64)
     leaving = np.array([ROOT if chain.egress is None else size for chain in paths.chains], dtype=np.int64)
     terms = (
-        (_PACKETS, paths.leg_nodes, leg_flow),
-        (_DOWN, paths.descended, leg_flow),
+        (_PACKETS, paths.legs.nodes, leg_flow),
+        (_DOWN, paths.legs.descended, leg_flow),
         (_DOWN, entering[None], paths.rate),
-        (_UP, paths.left, leg_flow),
+        (_UP, paths.legs.left, leg_flow),
         (_UP, leaving[None], paths.rate),
-        (_WORK, paths.visit_node[None], paths.flow[paths.visit_path] * paths.visit_service),
+        (_WORK, paths.visit_node[None], np.repeat(paths.flow, paths.length) * paths.visit_service),
     )
     places = np.concatenate([row * size + nodes[nodes < size] for row, nodes, _ in terms])
     return places, np.concatenate([amounts[np.nonzero(nodes < size)[1]] for _, nodes, amounts in terms])

@@ -23,7 +23,9 @@ def instances_of(layout: Layout) -> set[Instance]:
 
 def can_run(tree: Tree, server: str, vnf: str) -> bool:
     host = tree.host(server)
-    return host >= 0 and vnf in tree.vnf_index and bool(tree.vnf_rate[tree.vnf_index[vnf], host] > 0)
+    return (
+        host >= 0 and vnf in tree.vnf_index and bool(tree.kind_rate[tree.vnf_index[vnf], tree.kind[host]] > 0)
+    )
 
 
 def can_follow(tree: Tree, chain: Chain, path: Path) -> bool:
@@ -96,7 +98,7 @@ def violations(figures: Figures, routing: Routing) -> Iterator[str]:
         yield f"{tree.names[node]} is over capacity, at {figures.utilization[node]:.1%}"
     for node in np.flatnonzero(figures.link_utilization > 1 + TOLERANCE):
         yield f"the link above {tree.names[node]} is over capacity, at {figures.link_utilization[node]:.1%}"
-    for host in np.flatnonzero(figures.running.sum(axis=0) > tree.slots):
+    for host in np.flatnonzero(figures.instances > tree.slots):
         yield f"{tree.servers[host].name} runs more VNFs than its {tree.slots[host]} slots"
     for chain in figures.chains:
         if is_constrained(chain) and (broken := broken_constraint(tree, chain, routing[chain.name])):

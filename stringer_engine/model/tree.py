@@ -17,6 +17,7 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 ROOT = 0
+ALL = slice(None)
 TINY_RATE = 1e-9
 """Stands in for a rate of zero, so that nothing divides by it."""
 _MOST_KINDS = 40
@@ -70,8 +71,19 @@ class Tree:
         """For each host. Servers with the same rate for every VNF and the same limiting link are one kind."""
         self.kind_rate: Floats = np.array([k[0] for k in kinds], float).reshape(len(kinds), len(vnfs)).T
         self.kind_link: Floats = np.array([link for _, link in kinds], dtype=float)
-        self.vnf_rate: Floats = np.ascontiguousarray(self.kind_rate[:, self.kind])
-        """By VNF and host; 0 where the server cannot run it."""
+        self.shape = len(vnfs), self.server_count
+        """Of an array by VNF and host."""
+
+    def rate(self, vnf: int | Ints | slice, host: int | Ints | slice = ALL) -> Floats:
+        """0 where the server cannot run the VNF. For all of both that is up to 200 MB, so none is kept."""
+        if isinstance(vnf, slice):
+            return self.kind_rate[vnf].take(self.kind[host], axis=1)
+        return np.asarray(self.kind_rate[vnf, self.kind[host]])
+
+    @cached_property
+    def vnf_rate(self) -> Floats:
+        """Every `rate`, by VNF and host, for the models that grow faster than that anyway."""
+        return self.rate(ALL)
 
     def _limiting_links(self, rates_on: Mapping[str | None, tuple[float, ...]]) -> list[float]:
         """For each host, the rate of its link if that can cap its one VNF; else infinity."""

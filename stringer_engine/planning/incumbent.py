@@ -119,7 +119,7 @@ class Incumbent:
             return None
         paths = Figures(loads.tree, [self._chains[name]], routing)
         # Among equals the last node is the bottleneck, as in a plan.
-        nodes = np.unique(paths.leg_nodes[paths.leg_nodes < loads.tree.size])[::-1]
+        nodes = np.unique(paths.legs.nodes[paths.legs.nodes < loads.tree.size])[::-1]
         queues, bottleneck = loads.queues(nodes), loads.tree.names[nodes[loads.utilization[nodes].argmax()]]
         latency, loss = paths.latency_through(queues)[0], paths.loss_through(queues)[0]
         return ChainPlan(routing[name], float(latency), float(loss), bottleneck)

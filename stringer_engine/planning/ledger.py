@@ -14,8 +14,9 @@ Step = Callable[[Task, int, Candidate | None, float], Outcome]
 
 
 class Ledger:
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, task: Task, objective: Objective | None = None) -> None:
+        """With an `objective`, only its best plan and the newest are kept once memory is short."""
+        self.task, self.objective = task, objective
         self.found: dict[int, Candidate] = {}
         """By the number of servers in use."""
         self._all: list[Candidate] = []
@@ -28,6 +29,14 @@ class Ledger:
             self.found[candidate.servers] = (
                 best(rivals, Objective(max_servers=candidate.servers)) or candidate
             )
+            if self.objective and 2 * self.weight > self.task.memory:
+                self._all = [self.best(self.objective) or candidate, candidate]
+                self.found = {each.servers: each for each in reversed(self._all)}
+
+    @property
+    def weight(self) -> int:
+        """About the bytes that its plans take."""
+        return sum(each.figures.weight for each in self._all)
 
     def _record(self, budget: int, outcome: Outcome) -> None:
         self.add(outcome.found)

@@ -45,7 +45,7 @@ class Method:
         """The first stage: a ledger for the chains that will be deployed, with at least one plan in it."""
         routings = self.first_routings(task, objective, in_force)
         routing = max(routings, key=task.counts)
-        ledger = Ledger(task if len(routing) == len(task.chains) else task.of(routing))
+        ledger = Ledger(task if len(routing) == len(task.chains) else task.of(routing), objective)
         for each in routings:
             ledger.add(ledger.task.candidate(each) if each.keys() == routing.keys() else None)
         return ledger
@@ -62,7 +62,8 @@ class Method:
             draft = Draft.of(task, objective.budget(task.tree.server_count), found.routing)
             settle(draft, admission_order(draft))
             if task.counts(routing := draft.routing()) > task.counts(found.routing):
-                self._constructed, self._searched, ledger = set(), set(), Ledger(task.of(routing))
+                self._constructed, self._searched, ledger = set(), set(), Ledger(task.of(routing), objective)
+                del draft
                 ledger.add(ledger.task.candidate(routing))
                 return self.finish(task, ledger, objective)
         return ledger
@@ -77,6 +78,7 @@ class Method:
         fewest = min(Ledger(task).fewest_servers(objective.target), budget) if objective.target else budget
         draft = construct(task, fewest)
         if fewest < budget and not draft.deployed.all():
+            del draft  # Two may not fit in memory.
             draft = construct(task, budget)
         if draft.deployed.all():
             self._constructed.add(int(draft.terms["budget"]))

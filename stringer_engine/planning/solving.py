@@ -12,6 +12,7 @@ from stringer_engine.model.problem import Problem
 from stringer_engine.planning.current import warn_of_strangers
 from stringer_engine.planning.evaluation import make_plan
 from stringer_engine.planning.methods import method_named
+from stringer_engine.planning.sizing import within_memory
 from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, Progress, Task
 
 
@@ -37,6 +38,7 @@ def solve(
     load_kernel(progress)
     began = time.perf_counter()
     task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)
+    task = within_memory(problem, task)
     ledger = way.finish(task, way.open_ledger(task, objective, current.paths if current else {}), objective)
     found, budget = ledger.best(objective), objective.budget(task.tree.server_count)
     assert found is not None

@@ -14,18 +14,21 @@ from stringer_engine.relaxation.scaling import balance, thinned
 
 _EXACT_PAIRS, _MOST_PAIRS = 10_000, 2_000_000
 """Of a mix and a rack: for the linear program, and for scaling."""
+_MOST_POOLS = 200_000
 _BLOCK = 1024
 """Servers matched at once, so that the time grows no faster than the tree."""
 
 
 def route_locally(pools: Pools, placement: Ints, floor: float, seed: int) -> list[Flow] | None:
-    """None if some chain fits in no single rack."""
+    """None if some chain fits in no single rack, or if there are too many of them."""
+    if max(pools.visits.size, len(pools.demand) * pools.tree.switch_count) > _MOST_PAIRS:
+        return None
     mixes, rates, mix_of = pools.mixes()
     racks = np.flatnonzero((capacity := pools.capacity(placement)).any(axis=0))
     capacity, length, pairs = capacity[:, racks], mixes.sum(axis=1), len(mixes) * len(racks)
     if pairs > _MOST_PAIRS or not (possible := (mixes > 0) @ (capacity <= 0) == 0).any(axis=1).all():
         return None
-    if pairs <= _EXACT_PAIRS:
+    if pairs <= _EXACT_PAIRS and capacity.size <= _MOST_POOLS:
         flow = _solve(pools, racks, capacity, np.zeros(0, np.int64))[0] * possible
     else:
         flow = balance(
@@ -48,7 +51,9 @@ def route_locally(pools: Pools, placement: Ints, floor: float, seed: int) -> lis
 
 def match_hosts(pools: Pools, hosts: Ints) -> Flags:
     """By VNF and host, what suits each host's rates and its rack. Too many mixes get none."""
-    placed = np.zeros(pools.host_rate.shape, dtype=bool)
+    placed = np.zeros(pools.tree.shape, dtype=bool)
+    if pools.visits.size > _MOST_PAIRS:
+        return placed
     for block in np.array_split(hosts, -(-len(hosts) // _BLOCK)):
         if len(pools.mixes()[0]) * len(racks := np.unique(pools.tree.rack[block])) <= _EXACT_PAIRS:
             shares = _solve(pools, racks, np.zeros((len(placed), len(racks))), block)[1]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from stringer_engine.model.flows import Flow, group_chains, to_routing
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain
-from stringer_engine.model.tree import Floats, Ints, Tree
+from stringer_engine.model.tree import ALL, Floats, Ints, Tree
 
 IDLE = -1
 """A *placement* here is an array with each host's one VNF, or this."""
@@ -32,7 +33,13 @@ class Pools:
         # A link that only has to stay within its rate is like one that counts in the peak and is faster.
         links = tree.link_rate / (1 if tree.links_in_peak else expected_peak * _LINK_MARGIN)
         self.link_rate: Floats = links[: tree.switch_count]
-        self.host_rate: Floats = np.minimum(tree.vnf_rate, links[tree.switch_count :])
+        self._host_links = links[tree.switch_count :]
+
+    @cached_property
+    def host_rate(self) -> Floats:
+        """By VNF and host, what the server and its link allow."""
+        rates = self.tree.rate(ALL)
+        return np.minimum(rates, self._host_links, out=rates)
 
     def mixes(self) -> tuple[Floats, Floats, Ints]:
         """The distinct rows of `visits`, their rates, and each group's. In one rack, order is free."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from math import prod
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from stringer_engine.task import Task
 _MOST_ROWS = 300, 800
 """With ordinary effort, and with more."""
 _MOST_RACKS = 64
+_MOST_SORTS = 1100
+"""Of servers, by rack, kind and VNF. The search holds many figures for each pair of them."""
+_MOST_RATES = 4_000_000
 _ESTIMATES_KEPT = 40
 _PATIENCE = 6
 """Neighbours tried in vain before the search steps to the best of them anyway."""
@@ -40,9 +44,9 @@ def relaxed_routing(task: Task, placed: Flags, budget: int, work: float) -> Rout
 
 def shortest_routing(task: Task, figures: Figures, peak: float, work: float) -> Routing | None:
     """With the same instances at the same peak: each VNF's servers evenly loaded, then few hops."""
-    pools, placement = Pools(task.tree, task.chains, peak), _placement(figures.running > 0)
+    pools, placement = Pools(task.tree, task.chains, peak), _placement(figures.running)
     is_free = all(chain.splittable and not chain.fixed_paths for chain in task.chains)
-    if not is_free or figures.running.sum(axis=0).max() > 1:
+    if not is_free or figures.instances.max() > 1:
         return None
     if (racks := _racks(pools, placement, 1)) is None:
         is_quick = not task.tree.endpoints and figures.servers_used <= 512
@@ -73,7 +77,11 @@ def _racks(pools: Pools, placement: Ints, effort: float) -> Ints | None:
     tree = pools.tree
     for racks in (np.unique(tree.rack), np.unique(tree.rack[placement != IDLE])):
         rows = len(pools.groups) + len(racks) * len(pools.demand) + tree.switch_count
-        if rows <= _MOST_ROWS[effort > 1] and len(racks) <= _MOST_RACKS:
+        sorts = len(racks) * len(tree.kind_link) * (len(pools.demand) + 1)
+        is_light = (
+            min(sorts, np.isin(tree.rack, racks).sum()) <= _MOST_SORTS and prod(tree.shape) <= _MOST_RATES
+        )
+        if rows <= _MOST_ROWS[effort > 1] and len(racks) <= _MOST_RACKS and is_light:
             return racks
     return None
 

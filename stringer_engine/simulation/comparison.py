@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache, lru_cache
 
 import numpy as np
 
+from stringer_engine.model import memory
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import Layout
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.tree import Floats, Ints, Tree
 from stringer_engine.planning.evaluation import evaluate
-from stringer_engine.simulation.network import Network, Node, Packets, Stream
+from stringer_engine.simulation.network import Network, Node, Packets, Streams, Visits
 from stringer_engine.task import Progress
 
+_KEPT_VISITS = 4_000_000
 _BATCHES = 20
 _STUDENT_T = 2.093
 """For 95% confidence, with one degree of freedom fewer than there are batches."""
@@ -62,7 +65,14 @@ def simulate(
     if not plan.chains:
         raise ValueError("the plan deploys no chain, so there is nothing to simulate")
     figures = Figures(Tree(problem), problem.chains, layout.paths)
-    sent = Network(_streams(figures), seed, burst).run(packets // 10, packets, progress)
+    queues = min(int(figures.tree.members.sum()), packets * _most_visits(figures))
+    needs = {
+        f"{packets:,} packets": 56 * packets,
+        f"{queues:,} servers and members of switches": 1200 * queues,
+        f"{len(figures.share):,} paths x their VNFs": 2 * figures.weight,
+    }
+    room = memory.spare(memory.to_hold(problem), needs)
+    sent = Network(_streams(figures), seed, burst, room).run(packets // 10, packets, progress)
     owner = figures.owner[sent.stream]
     by_chain = np.split(
         np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=len(plan.chains)))[:-1]
@@ -75,22 +85,30 @@ def simulate(
     return Simulation(chains, _compare(sent, np.arange(packets), plan.latency, loss))
 
 
-def _streams(figures: Figures) -> list[Stream]:
+def _streams(figures: Figures) -> Streams:
+    """Nodes and paths are made as packets come to them, since a large plan has more than memory holds."""
     tree = figures.tree
-    nodes = [Node(*shape) for shape in zip(tree.members.tolist(), tree.buffer.tolist(), strict=True)]
-    member_rate = (tree.switch_rate / tree.members[: tree.switch_count]).tolist()
-    # The visits of all paths follow one another in the order of their steps.
-    vnf_rates = iter(tree.vnf_rate[figures.visit_vnf, figures.visit_host].tolist())
-    return [
-        Stream(
-            flow,
-            [
-                (nodes[n], member_rate[n] if n < tree.switch_count else next(vnf_rates))
-                for n in figures.route(path)
-            ],
-        )
-        for path, flow in enumerate(figures.flow.tolist())
-    ]
+
+    @cache
+    def node(number: int) -> Node:
+        return Node(int(tree.members[number]), int(tree.buffer[number]))
+
+    @cache
+    def visit(number: int, vnf: int | None) -> tuple[Node, float]:
+        if vnf is None:
+            return node(number), float(tree.switch_rate[number] / tree.members[number])
+        return node(number), float(tree.rate(vnf, number - tree.switch_count))
+
+    def visits(path: int) -> Visits:
+        steps = iter(tree.steps(figures.chains[figures.owner[path]].vnfs))
+        return [visit(n, None if n < tree.switch_count else next(steps)) for n in figures.route(path)]
+
+    return Streams(figures.flow.tolist(), lru_cache(_KEPT_VISITS // _most_visits(figures))(visits))
+
+
+def _most_visits(figures: Figures) -> int:
+    """No path enters more nodes."""
+    return int((figures.length.max() + 1) * 2 * figures.tree.ancestor.shape[1])
 
 
 def _compare(sent: Packets, own: Ints, latency: float, loss: float) -> Comparison:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -11,6 +11,7 @@ from itertools import accumulate
 import numpy as np
 import simpy
 
+from stringer_engine.model.memory import too_large
 from stringer_engine.model.tree import Flags, Floats, Ints
 
 MOST_ATTEMPTS = 16
@@ -25,18 +26,21 @@ class Node:
     """First-in first-out queues, one for each member of a switch, that hold `buffer` packets each."""
 
     def __init__(self, members: int, buffer: int) -> None:
-        self.buffer = buffer
-        self.queues: list[deque[float]] = [deque() for _ in range(members)]
+        self.members, self.buffer = range(members), buffer
+        self.queues: dict[int, deque[float]] = defaultdict(deque)
         """When each packet that a member holds will leave."""
 
 
-@dataclass(frozen=True)
-class Stream:
-    """The traffic of one path."""
+Visits = Sequence[tuple[Node, float]]
+"""Each node that a path enters, with the rate at which one member serves it there."""
 
-    rate: float
-    visits: Sequence[tuple[Node, float]]
-    """Each node that it enters, with the rate at which one member serves it there."""
+
+@dataclass(frozen=True)
+class Streams:
+    """The traffic of each path."""
+
+    rates: Sequence[float]
+    visits: Callable[[int], Visits]
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,12 @@ class Packets:
 class Network:
     """A dropped packet is sent again from the start after a pause, which its latency leaves out."""
 
-    def __init__(self, streams: Sequence[Stream], seed: int, burst: float) -> None:
-        """Packets arrive in Poisson bursts of geometric size, with a mean of `burst`."""
-        self._streams, self._burst = streams, burst
+    def __init__(self, streams: Streams, seed: int, burst: float, room: float) -> None:
+        """Packets arrive in Poisson bursts of geometric size, with a mean of `burst`.
+
+        Those that are under way together may take `room` bytes.
+        """
+        self._streams, self._burst, self._room = streams, burst, room
         self._clock, self._draw = simpy.Environment(), random.Random(seed)
 
     def run(self, warm_up: int, count: int, progress: Callable[[str], None] | None = None) -> Packets:
@@ -67,25 +74,29 @@ class Network:
         return self._packets
 
     def _arrivals(self, number: int, progress: Callable[[str], None] | None) -> Process:
-        clock, draw, choices = self._clock, self._draw, range(len(self._streams))
-        weights = list(accumulate(stream.rate for stream in self._streams))
+        clock, draw, choices = self._clock, self._draw, range(len(self._streams.rates))
+        weights = list(accumulate(self._streams.rates))
         # Under overload a backlog of resends builds up, which endless arrivals would never let clear.
         while number < self._count * 1.1:
             yield clock.timeout(draw.expovariate(weights[-1] / self._burst))
             (stream,), more = draw.choices(choices, cum_weights=weights), True
+            visits = self._streams.visits(stream)
             while more:
-                clock.process(self._packet(number, stream))
+                self._room -= _bytes_of(visits)
+                if self._room < 0:
+                    raise too_large("the number of packets under way at once x the nodes on their paths")
+                clock.process(self._packet(number, stream, visits))
                 number, more = number + 1, draw.random() * self._burst > 1
                 if progress and number % 10_000 == 0 and 0 < number <= self._count:
                     progress(f"{number:,} of {self._count:,} packets sent")
 
-    def _packet(self, number: int, stream: int) -> Process:
-        clock, draw, visits = self._clock, self._draw, self._streams[stream].visits
+    def _packet(self, number: int, stream: int, visits: Visits) -> Process:
+        clock, draw = self._clock, self._draw
         spent, drops = 0.0, 0
         while drops < MOST_ATTEMPTS:
             for node, rate in visits:
-                now, queues = clock.now, node.queues
-                queue = queues[0] if len(queues) == 1 else draw.choice(queues)
+                now, members = clock.now, node.members
+                queue = node.queues[0 if len(members) == 1 else draw.choice(members)]
                 while queue and queue[0] <= now:
                     queue.popleft()
                 if len(queue) >= node.buffer:
@@ -98,6 +109,7 @@ class Network:
                 break
             drops += 1
             yield clock.timeout(draw.expovariate(rate / node.buffer / _PAUSE_IN_BUFFERS))
+        self._room += _bytes_of(visits)
         if 0 <= number < self._count:
             self._packets.stream[number], self._packets.dropped[number] = stream, drops > 0
             if drops < MOST_ATTEMPTS:
@@ -105,3 +117,8 @@ class Network:
             self._outstanding -= 1
             if not self._outstanding:
                 self._done.succeed()
+
+
+def _bytes_of(visits: Visits) -> int:
+    """A packet's process and its event, and the list of visits, which it may be alone in holding."""
+    return 900 + 9 * len(visits)
