@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import pytest
 import yaml
@@ -222,3 +223,10 @@ def test_openstacks_listing_is_read_once_it_has_vnfs_and_rates(tmp_path, name):
 def test_openstacks_listing_alone_is_told_what_it_lacks(tmp_path):
     with pytest.raises(InputError, match=r"the column 'vnfs' is missing\n.*the column 'rate' is missing"):
         requested(tmp_path, 'ID,Name,Summary\n7c1d,fc-web,"protocol: any"')
+
+
+def test_the_manuals_example_gives_the_warnings_that_it_shows(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/spreadsheets.md").read_text()
+    chains, notices = requested(tmp_path, re.search(r"```csv\n(.*?)```", page, re.DOTALL)[1])
+    assert [len(chain.matches) for chain in chains] == [2, 2]
+    assert notices == re.findall("Warning: chains.csv: (.*)", page)

@@ -30,6 +30,8 @@ def with_column(title, first, second=""):
         "name,vnfs,Rate [MB/s]\nweb,nat > firewall,1\nmail,ids,250 pps",
         "name,vnfs,rate,unit\nweb,nat > firewall,8,Mbit/s\nmail,ids,250,pps",
         "name,vnfs,rate\n,,Mbit/s\nweb,nat > firewall,8\nmail,ids,2",
+        "name,vnfs,rate\nweb,nat > firewall,1000\nname,vnfs,rate\nmail,ids,250",
+        "name,vnfs,Rate\n-,-,Mbit/s\nweb,nat > firewall,8\nmail,ids,2",
         "name,vnfs,rate\nweb,NAT > Firewall,1000\nmail,IDS,250",
         "name,vnfs,rate\nweb,NAT + firewall,1000\nmail,ids,250",
         "name,vnfs,rate\nweb,nat-firewall,1000\nmail,ids,250",

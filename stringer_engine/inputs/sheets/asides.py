@@ -62,6 +62,8 @@ def _kind(row: Row, columns: Columns, is_footer: bool, ends_a_run: bool) -> str 
     own = row.own()
     if not own:
         return None
+    if all(cell in ("-", "--") for cell in own.values()):
+        return "a note"
     first = next(iter(own.values()))
     name, rate = (columns.of.get(field, -1) for field in ("name", "rate"))
     if name in row.from_above:

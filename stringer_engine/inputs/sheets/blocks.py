@@ -6,9 +6,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from stringer_engine.inputs.errors import Fault, InputError, unknown
+from stringer_engine.inputs.limits import MAX_HEADERS
 from stringer_engine.inputs.sheets.delimited import ROWS_BEFORE_HEADER
 from stringer_engine.inputs.sheets.grid import Row, Sheet
-from stringer_engine.inputs.sheets.headings import Heading, heading, is_header, lacking, stacked
+from stringer_engine.inputs.sheets.headings import Heading, heading, is_header, lacking, score, stacked
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.quantities import is_rate
 from stringer_engine.inputs.sheets.vocabulary import REQUIRED
@@ -105,10 +106,15 @@ def _blocks(sheet: Sheet) -> list[Block]:
     blocks: list[Block] = []
     above: list[Row] = []
     rates: list[int] = []
-    at = 0
+    at, is_chain = 0, False
     while at < len(sheet.rows) and (blocks or at < ROWS_BEFORE_HEADER):
         row = sheet.rows[at]
-        if not any(is_rate(row[column]) for column in rates) and (found := _header_at(sheet, at)):
+        was_chain, is_chain = is_chain, any(is_rate(row[column]) for column in rates)
+        if was_chain and row.cells == blocks[-1].header.cells:
+            at += 1  # repeated at the top of a page
+        elif not is_chain and (found := _header_at(sheet, at)):
+            if len(blocks) == MAX_HEADERS:
+                raise InputError.at(sheet.place(row), f"is beyond the limit of {MAX_HEADERS:,} headers")
             block, height = found
             block.above[:0], above = above, []
             blocks.append(block)
@@ -123,9 +129,9 @@ def _blocks(sheet: Sheet) -> list[Block]:
 def _header_at(sheet: Sheet, at: int) -> tuple[Block, int] | None:
     """The header that begins at this row, if one does, and how many rows it takes."""
     row, below = sheet.rows[at], sheet.rows[at + 1 : at + 2]
-    headings = [heading(cell) for cell in row.cells]
-    if not any(h.candidates for h in headings):
+    if not score(row.cells):
         return None
+    headings = [heading(cell) for cell in row.cells]
     both = stacked(row, below[0]) if below and below[0].number == row.number + 1 else None
     if both and is_header(both[0]):
         header = Row(row.number, [], width=max(row.width, below[0].width), from_left=_wide(row, below[0]))

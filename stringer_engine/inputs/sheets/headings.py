@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 from stringer_engine.inputs.quantities import is_rate_unit, is_time_unit
@@ -18,6 +19,9 @@ _ORDINAL = rf"\d{{1,2}}(?:st|nd|rd|th)?|{'|'.join(vocabulary.ORDINALS)}"
 _STEP = re.compile(rf"(?:{vocabulary.STEP_WORDS})(?:no)?(\d{{1,2}})|({_ORDINAL})(?:{vocabulary.STEP_WORDS})")
 _BOUNDARY = re.compile(r"^|(?<=[\s_,/:-])|(?<=[a-z])(?=[A-Z])")
 _LONGEST = 200
+_KNOWN = [*SURE, *chain(*LIKELY.values()), *vocabulary.ORDINALS, "stage", "hop", "nf", "sf"]
+_BEGINNINGS = "|".join(sorted({"[^a-z]*".join(key[:3]) for key in _KNOWN}))
+_MAY_BE_KNOWN = re.compile(rf"[\W_]*(?:{_BEGINNINGS}|\d+(?:st|nd|rd|th)|\S*(?:ps|/s))", re.IGNORECASE)
 
 
 class Heading(NamedTuple):
@@ -102,9 +106,14 @@ def near_names(key: str) -> list[str]:
     return [*sorted(swaps.intersection(near)), *difflib.get_close_matches(plain, near, 5, cutoff)]
 
 
+def may_be_title(cell: object) -> bool:
+    """A quick look at how it begins, which rules out most cells of a long table."""
+    return isinstance(cell, str) and _MAY_BE_KNOWN.match(unicodedata.normalize("NFKC", cell[:24])) is not None
+
+
 def score(cells: Iterable[object]) -> int:
     """How many of these cells name a field."""
-    return len({h.key for h in map(heading, cells) if h.candidates})
+    return len({h.key for h in map(heading, filter(may_be_title, cells)) if h.candidates})
 
 
 def lacking(headings: Sequence[Heading]) -> list[str]:
@@ -142,7 +151,7 @@ def stacked(top: Row, bottom: Row) -> tuple[list[Heading], bool] | None:
         upper = top[column] or (upper if bottom[column] and bottom[column - 1] else None)
         above, below = heading(top[column]), heading(bottom[column])
         both = (heading(f"{a} {b}") for a, b in ((upper, below.text), (below.text, upper)) if a and b)
-        if not below.text or below.text == above.text:
+        if not (below.key or below.unit or below.remark) or below.text == above.text:
             chosen = above
             top_adds |= bool(above.candidates)
         elif joint := next(
