@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import random
+import re
 import resource
 import signal
 import subprocess
@@ -25,6 +26,7 @@ from stringer_engine.planning.methods import METHODS
 LIMIT = 2 * 10**9
 _PATIENCE = 900.0
 _BAD_INPUT = 2
+_PROGRESS = re.compile(r"\[ *\d+ s\] ")
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Run:
 
     @property
     def keeps_the_rule(self) -> bool:
-        remarks = ("Rejected ", "Warning: ", "planning", "plan.json: ", "and ")
+        remarks = ("Rejected ", "Warning: ", "plan.json: ", "and ")
         has_result = self.status in (0, 3) and all(line.startswith(remarks) for line in self.errors)
         knows_no_endpoints = self.status == _BAD_INPUT and [e[:9] for e in self.errors] == ["--method:"]
         return self.resident < LIMIT and (has_result or self.is_refusal or knows_no_endpoints)
@@ -124,7 +126,8 @@ def run(arguments: Sequence[str], folder: Path, *, capped: bool) -> Run:
         child.returncode = os.waitstatus_to_exitcode(ended[1])
         errors.seek(0)
         resident = max(resident, ended[2].ru_maxrss * 1024)
-        return Run(child.returncode, errors.read().splitlines(), resident, time.monotonic() - began)
+        said = [line for line in errors.read().splitlines() if not _PROGRESS.match(line)]
+        return Run(child.returncode, said, resident, time.monotonic() - began)
 
 
 def _resident(pid: int) -> int:

@@ -181,10 +181,11 @@ class Problem:
                 yield f"{chain.name}: rate {_RATE_RULE}"
             if chain.max_latency is not None and not chain.max_latency > 0:
                 yield f"{chain.name}: max_latency must be above 0"
-            if chain.apart_from and not isinstance(chain.apart_from, tuple):
-                yield f"{chain.name}: apart_from must be a tuple of names"
-            if chain.apart_from and chain.apart_by not in ("rack", "pod"):
-                yield f"{chain.name}: apart_by must be 'rack' or 'pod'"
+            if chain.apart_from:
+                if not isinstance(chain.apart_from, tuple):
+                    yield f"{chain.name}: apart_from must be a tuple of names"
+                if chain.apart_by not in ("rack", "pod"):
+                    yield f"{chain.name}: apart_by must be 'rack' or 'pod'"
             if chain.priority != chain.priority or chain.max_hops != chain.max_hops:
                 yield f"{chain.name}: priority and max_hops must not be nan"
             if chain.splittable is not True and isinstance(chain.splittable, str):
@@ -199,4 +200,6 @@ def _repeated(kind: str, parts: Sequence[Switch | Server | Endpoint | Vnf | Chai
 
 
 def _is_rate(value: object) -> bool:
+    if type(value) is float:  # The usual case, which a controller checks for every chain at each change.
+        return 0 <= value < math.inf
     return isinstance(value, _NUMBERS) and bool(0 <= value < math.inf)

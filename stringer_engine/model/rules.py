@@ -24,7 +24,9 @@ def instances_of(layout: Layout) -> set[Instance]:
 def can_run(tree: Tree, server: str, vnf: str) -> bool:
     host = tree.host(server)
     return (
-        host >= 0 and vnf in tree.vnf_index and bool(tree.kind_rate[tree.vnf_index[vnf], tree.kind[host]] > 0)
+        host >= 0
+        and vnf in tree.vnf_index
+        and tree.kind_rate.item(tree.vnf_index[vnf], tree.kind.item(host)) > 0
     )
 
 
