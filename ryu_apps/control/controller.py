@@ -32,6 +32,7 @@ from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.errors import Refused
 from ryu_apps.runtime.journal import Journal, log
 from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
+from ryu_apps.steering.notes import noted
 from ryu_apps.steering.rules import subject_of
 from ryu_apps.storage import records
 from ryu_apps.storage.keeper import Keeper
@@ -123,12 +124,10 @@ class Controller:
                 {e.name for e in self.site.endpoints_on[switch.dpid]},
             )
             self.instances.doubt(paths.abandoned(self.reconciler.state, held, ends))
-        notes = installed.launches
-        servers, vnfs = self.site.server_at, self.enforcer.addressing.vnf_names
-        named = (Instance(servers.get(Port(switch.dpid, port), ""), vnfs.get(vnf, "")) for port, vnf in notes)
-        if unrecorded := {instance for instance in named if self.site.hosts(*instance)}:
-            self.instances.adopt(unrecorded, Status.ABSENT)
-            self.enforcer.unrecorded |= unrecorded
+        if named := noted(switch.dpid, installed.launches, self.site, self.enforcer.addressing):
+            self.instances.doubt(named)
+            self.instances.adopt(named, Status.ABSENT)
+            self.enforcer.unrecorded |= named - self.keeper.stored.launched
         self.watch.connected(switch.dpid, switch.label, switch.live_ports)
         beats = itertools.count()
         self.loops.add(Loop(_loop_of(switch), lambda: self._poll(switch, next(beats)), BEAT_SECONDS))

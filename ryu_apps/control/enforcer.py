@@ -45,7 +45,7 @@ class Enforcer:
         self.state = state
         """It runs ahead of the pipeline's while a change is being written and stored."""
         self.unrecorded: frozenset[Instance] = frozenset()
-        """Instances that were started without the store. Their racks keep a note of each."""
+        """Instances that were started without the store. Racks keep notes of each."""
         self.routed: Fabric | None = None
         """The last fabric whose routes every switch has confirmed."""
         self.avoided: frozenset[Instance] = frozenset()
@@ -140,7 +140,12 @@ class Enforcer:
         book, fabric = self._current_book(), inputs.fabric
         try:
             touched = book.update(
-                fabric, self._without_missing(inputs.state), inputs.macs, inputs.inherited, inputs.unrecorded
+                fabric,
+                self._without_missing(inputs.state),
+                inputs.macs,
+                inputs.inherited,
+                inputs.unrecorded,
+                inputs.held | inputs.lost,
             )
         except BaseException:
             self._new_book()

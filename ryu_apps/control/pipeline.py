@@ -176,7 +176,7 @@ class Pipeline:
         self.instances.start(instances, urgent=False)
 
     def launch_for_repair(self, instances: frozenset[Instance]) -> None:
-        """If the store does not take note of them at once, their racks do."""
+        """If the store does not take note of them at once, racks do."""
         keeper = self.keeper
         keeper.save(launched=self.instances.launched | instances)
         if not keeper.fault:

@@ -137,7 +137,7 @@ class Instances:
                 self._enter(instance, status)
 
     def doubt(self, instances: Collection[Instance]) -> None:
-        """An earlier controller may have stopped these, so they get no traffic until they return a probe."""
+        """An earlier controller stopped these or found them absent, so they get no traffic until heard."""
         for instance in self.having(Status.ASSUMED).intersection(instances):
             self._enter(instance, Status.ABSENT)
 

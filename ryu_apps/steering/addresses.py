@@ -79,6 +79,10 @@ class Addressing:
     def vnf_names(self) -> dict[int, str]:
         return {number: name for name, number in self.vnfs.items()}
 
+    @cached_property
+    def numbered_switches(self) -> dict[int, int]:
+        return {number: switch for switch, number in self.switches.items()}
+
     def of_switch(self, switch: int) -> int:
         return 0x02 << 40 | self.switches[switch] << 24
 

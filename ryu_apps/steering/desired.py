@@ -20,11 +20,12 @@ from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules
 from ryu_apps.steering.edges import edge_rules
 from ryu_apps.steering.endpoints import endpoint_rules, mac_holders, mac_rules
 from ryu_apps.steering.headers import classifier_rules
+from ryu_apps.steering.notes import note_rules
 from ryu_apps.steering.roles import role_rules, roles_of
 from ryu_apps.steering.rules import Meter, Placed, Rule
 from ryu_apps.steering.spreading import way_bits
 from ryu_apps.steering.tables import DIRECTIONS
-from ryu_apps.steering.transit import discovery_rules, launch_rules, link_rules, server_rules
+from ryu_apps.steering.transit import discovery_rules, link_rules, server_rules
 
 
 @dataclass
@@ -120,8 +121,12 @@ class RuleBook:
         macs: Mapping[str, int],
         inherited: bool,
         unrecorded: Collection[Instance],
+        missing: Collection[Instance] = (),
     ) -> Touched:
-        """`unrecorded` are instances that the store may not know of; see `edge_rules` for `inherited`."""
+        """The store may not know of `unrecorded` instances, and takes `missing` ones to forward.
+
+        See `edge_rules` for `inherited`.
+        """
         site, addressing = self.site, self.addressing
         self._part("discovery", fabric.survey.labels, lambda: discovery_rules(fabric.survey.labels))
         self._part("links", fabric.links, lambda: link_rules(fabric))
@@ -132,7 +137,8 @@ class RuleBook:
         if macs is not self._macs:
             self._readdress(macs)
         self._part("roles", roles := roles_of(state), lambda: role_rules(roles, site, addressing))
-        self._part("launches", set(unrecorded), lambda: launch_rules(unrecorded, site, addressing))
+        notes = set(unrecorded), set(missing), fabric.survey.connected
+        self._part("notes", notes, lambda: note_rules(*notes, site, addressing))
         if fabric.graph is not self._routed:
             self._reroute(fabric)
         changes = list(self._changes(state))

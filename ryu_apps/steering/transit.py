@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
-from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
 from ryu_apps.fabric.fabric import Fabric
@@ -110,13 +109,6 @@ def _turn_back() -> Iterator[Rule]:
             Set("eth_dst", 0),
         )
         yield Rule(Stage.FRAME, Table.STEP, 10, {"eth_dst": tags(direction)}, turn, Table.STEP)
-
-
-def launch_rules(instances: Iterable[Instance], site: Site, addressing: Addressing) -> Iterator[Placed]:
-    """No packet meets these. They tell a restarted controller what was started while the store failed."""
-    for server, vnf in instances:
-        switch, port = site.server[server].at
-        yield switch, Rule(Stage.FRAME, Table.LAUNCHED, addressing.vnfs[vnf], {"in_port": port}, subject=port)
 
 
 @lru_cache(maxsize=1024)

@@ -36,7 +36,7 @@ class Installed:
     maybe_replaced: set[int] = field(default_factory=set)
     """Cookies whose removal was cut short. A new rule with the same match may have replaced each."""
     launches: list[tuple[int, int]] = field(default_factory=list)
-    """The port and the VNF's number in each LAUNCHED rule, when it was read."""
+    """The port and the priority of each LAUNCHED rule, when it was read."""
 
     def record(self, batch: Batch) -> None:
         self.meters.update((meter.id, meter) for meter in batch.new_meters + batch.changed_meters)

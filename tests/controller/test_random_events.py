@@ -272,8 +272,6 @@ class Trial:
         # What was repaired and not stored is repaired again.
         stored = self.rig.controller.keeper.stored.state
         self.lossless &= not stored.changed_since(self.rig.state)
-        # An instance that had gone silent is taken to run until it has missed its probes again.
-        self.lossless &= not self.rig.controller.instances.held
         if not self.lossless:
             self.established.clear()
         self.blind(self.rig.restart)
@@ -389,7 +387,14 @@ class Trial:
         assert opened == {path.mark for path in paths if path.phase != "closed"}
         fresh = RuleBook(self.rig.site, controller.enforcer.addressing)
         macs = controller.watch.neighbours.macs
-        fresh.update(controller.watch.fabric, steered, macs, False, controller.enforcer.unrecorded)
+        fresh.update(
+            controller.watch.fabric,
+            steered,
+            macs,
+            False,
+            controller.enforcer.unrecorded,
+            state.instances - controller.instances.running,
+        )
         for name, (cookies, meters) in self.network.contents().items():
             if name not in self.network.down:
                 wanted = fresh.desired[self.network.cabling.dpids[name]]

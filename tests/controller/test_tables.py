@@ -17,7 +17,7 @@ from topologies.lab.held import request
 
 MANUAL = Path(__file__).parents[2] / "docs" / "flow-tables.md"
 NOT_GENERATED = {Table.LAUNCHED, Table.CLIENTS}
-"""One is written only while the store fails, and the switch learns the other."""
+"""One is written only while the store or an instance fails, and the switch learns the other."""
 PREFIXES = {"IPv4": ("10.1.0.0/16", "10.2.0.0/16"), "IPv6": ("2001:db8:1::/48", "2001:db8:2::/48")}
 
 

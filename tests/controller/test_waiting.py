@@ -17,7 +17,9 @@ from ryu_apps.control.reconciler import Phase
 from ryu_apps.planning.equipment import layout_of
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady
 from ryu_apps.steering import desired
+from ryu_apps.steering.tables import Table
 from stringer_engine import Path, evaluate
+from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig, putting, site_document, until
 from tests.controller.test_pipeline import udp
 from tests.controller.test_recovery import delivered, first_server
@@ -285,6 +287,59 @@ def test_a_restart_on_a_full_disk_sends_no_traffic_back_to_an_instance_that_was_
     assert not rig.network.running[lost]
     rig.restart()
     assert (rig.reported["a"], delivered(rig, 1)) == ("active", 100)
+
+
+@pytest.mark.parametrize("full", [False, True])
+@pytest.mark.parametrize("failure", ["silence", "a rack that returns while the controller is down"])
+def test_a_restart_keeps_detoured_flows_off_an_instance_that_had_failed(rig, failure, full):
+    assert delivered(rig, 1) == 100
+    rig.disk_is_full = full
+    rack = rig.network.cabling.hosts[server := first_server(rig, "a")]
+    del rig.network.running[server]
+    if failure == "silence":
+        for _ in range(8):
+            rig.probe()
+        rig.settle()
+    else:
+        rig.set_down(rack)
+    assert delivered(rig, 1) == 100
+    rig.stop()
+    rig.network.down.clear()
+    arrivals = []
+    rig.after_write = lambda: arrivals.append(delivered(rig, 1))
+    rig.restart()
+    assert delivered(rig, 1) == 100
+    # With a full disk the repair is made again, and flows wait for that.
+    assert full or set(arrivals) <= {100}
+
+
+def test_an_instance_that_recovers_while_the_controller_is_down_gets_its_flows_back(rig):
+    before = rig.network.send(datagram(1, 1)).visits
+    rig.set_down(server := first_server(rig, "a"), link_only=True)
+    assert rig.network.send(datagram(1, 1)).visits not in (before, [])
+    rig.stop()
+    rig.network.down.remove(server)
+    rig.restart()
+    assert rig.network.send(datagram(1, 1)).visits == before
+    assert not any(switch.tables[Table.LAUNCHED] for switch in rig.network.switches.values())
+
+
+@pytest.mark.parametrize("racks_lost", [1, 3])
+def test_an_instance_that_the_store_never_knew_is_stopped_though_its_rack_lost_its_rules(rig, racks_lost):
+    rig.disk_is_full = True
+    rig.set_down(first_server(rig, "a"))
+    own = rig.network.cabling.hosts[unknown := first_server(rig, "a")]
+    others = sorted({rig.network.cabling.hosts[server] for server in rig.site.server} - {own})
+    for rack in [own, *others][:racks_lost]:
+        rig.set_down(rack)
+    rig.restart()
+    assert rig.network.running[unknown]
+    rig.disk_is_full = False
+    for part in sorted(rig.network.down):
+        rig.set_down(part, down=False)
+    rig.put(prune=True)
+    assert not running(rig)
+    assert not any(switch.tables[Table.LAUNCHED] for switch in rig.network.switches.values())
 
 
 def test_a_server_is_not_drained_until_its_instance_has_stopped(rig):
