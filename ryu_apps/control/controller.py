@@ -29,10 +29,11 @@ from ryu_apps.monitoring.probing import LinkProber
 from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
 from ryu_apps.runtime.clock import Clock
-from ryu_apps.runtime.errors import Refused
+from ryu_apps.runtime.errors import Conflict, Refused
 from ryu_apps.runtime.journal import Journal, log
 from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
 from ryu_apps.steering.notes import noted
+from ryu_apps.steering.roles import refuse_too_many_groups
 from ryu_apps.steering.rules import subject_of
 from ryu_apps.storage import records
 from ryu_apps.storage.keeper import Keeper
@@ -54,6 +55,10 @@ class Controller:
 
         self.site_file, self.clock, self._policy_of_file = site_file, clock, site.policy
         self.journal = Journal()
+        try:
+            refuse_too_many_groups(state, site)
+        except Conflict as excess:
+            self.journal.note("failure", f"Some multicast is not passed: {excess}")
         self.openflow_errors = 0
         self.keeper = Keeper(store, memory, self.journal, clock)
         self.keeper.save(state=state, addressing=addressing)

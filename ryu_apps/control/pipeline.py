@@ -28,6 +28,7 @@ from ryu_apps.planning import proposals
 from ryu_apps.planning.changes import Deployment, Proposal, Situation
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Refused
 from ryu_apps.runtime.journal import Journal, log
+from ryu_apps.steering.roles import refuse_too_many_groups
 from ryu_apps.storage.keeper import Keeper
 from ryu_apps.storage.store import StoreError
 
@@ -221,6 +222,9 @@ class Pipeline:
         change = proposal.change
         state = paths.following(change.wanted, proposal.routes, self.clock())
         state = self._without_dead_ends(paths.within_budget(state) if change.new_budget else state)
+        if limited:
+            site = self.watch.fabric.site
+            refuse_too_many_groups(state, site, before=(self.state, site))
         rules, overfull = self.enforcer.count(state, pause, dry_run)
         if overfull is not None and limited:
             name = self.watch.fabric.name[overfull]

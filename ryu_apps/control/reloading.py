@@ -8,6 +8,7 @@ from ryu_apps.config.site_file import Site
 from ryu_apps.control.pipeline import Hurry, Pipeline
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.runtime.journal import listed, log
+from ryu_apps.steering.roles import refuse_too_many_groups
 
 NEEDS_RESTART = ("api", "openflow", "state_directory", "packet_size")
 
@@ -41,6 +42,7 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     for name, service in state.services.items() if site.appliances != old.appliances else ():
         for fault in beyond_routing_appliances(service.request, site):
             raise Conflict(f"change the chain {name} first: {fault.field} {fault.message}", "appliances")
+    refuse_too_many_groups(wanted, site, before=(state, old))
 
     addressing = pipeline.enforcer.addressing.covering(site)
     pipeline.keeper.save(addressing=addressing)

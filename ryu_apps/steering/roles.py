@@ -31,7 +31,10 @@ from ryu_apps.steering.tables import (
 from ryu_apps.steering.tracking import FRAGMENT, WHOLE, ip_rules
 
 MOST_GROUPS = 0xFFFF - MOST_SPECIFIC
-"""Each of an endpoint's multicast classifiers takes a priority of its own."""
+"""Each of an endpoint's multicast classifiers takes a priority of its own.
+
+Only a site file that was edited while the controller was down can make more, and those get no rule.
+"""
 
 
 class Roles(NamedTuple):
@@ -55,6 +58,22 @@ def role_rules(roles: Roles, site: Site, addressing: Addressing) -> Iterator[Pla
         own: Match = {ENDPOINT: addressing.zone(name)}
         for rule in (*_orient(own, directions), *_copy_groups(own, groups.get(name, []), addressing)):
             yield site.endpoint[name].switch, rule
+
+
+def refuse_too_many_groups(state: State, site: Site, before: tuple[State, Site] | None = None) -> None:
+    """Raises Conflict if an endpoint has too many multicast classifiers, and more than it had before."""
+    roles = roles_of(state)
+    if before and before[1] is site and roles_of(before[0]).exempt >= roles.exempt:
+        return
+    for name, groups in sorted(_groups(roles, site).items()):
+        if (total := len(dict(groups))) <= MOST_GROUPS:
+            continue
+        if not before or total > len(dict(_groups(roles_of(before[0]), before[1]).get(name, ()))):
+            raise Conflict(
+                f"the chains without VNFs would pass the multicast of {name} by {total:,} classifiers, "
+                f"and the limit is {MOST_GROUPS:,}",
+                "match",
+            )
 
 
 def _orient(own: Match, directions: list[int]) -> Iterator[Rule]:
@@ -94,19 +113,13 @@ def _groups(roles: Roles, site: Site) -> dict[str, list[tuple[Classifier, str]]]
 def _copy_groups(own: Match, groups: list[tuple[Classifier, str]], addressing: Addressing) -> Iterator[Rule]:
     if not (headers := list({header for header, _ in groups})):
         return
-    if len(headers) > MOST_GROUPS:
-        raise Conflict(
-            f"the chains without VNFs would pass one endpoint's multicast by {len(headers):,} classifiers, "
-            f"and the limit is {MOST_GROUPS:,}",
-            "match",
-        )
     index = ClassifierIndex().patched((), {1: ("", [wider for wider, _ in groups])})
     receivers: dict[Classifier, list[str]] = defaultdict(list)
     for position, (_, place) in index.near(headers):
         if groups[place][0].contains(headers[position]):
             receivers[headers[position]].append(groups[place][1])
     headers.sort(key=lambda header: (len(receivers[header]), header))
-    for priority, header in enumerate(headers, MOST_SPECIFIC + 1):
+    for priority, header in enumerate(headers[:MOST_GROUPS], MOST_SPECIFIC + 1):
         zones = sorted(set(map(addressing.zone, receivers[header])))
         copies: tuple[Action, ...] = tuple(Clone((Set(PEER, zone), Resubmit(Table.PASS))) for zone in zones)
         for match in header_matches([header], FORWARD):

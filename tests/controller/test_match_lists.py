@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import pytest
 
+from ryu_apps.config.site_file import parse_site
 from ryu_apps.planning.changes import Change
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.steering.tables import Table
+from ryu_apps.steering.tracking import FIRST, LATER
 from tests.controller.model.network import datagram, reply_to, segment
-from tests.controller.model.rig import Rig, to_ports
+from tests.controller.model.rig import Rig, site_document, to_ports
 from tests.controller.test_api import client_of
 from tests.controller.test_connections import Tcp, pass_time, phases
 from tests.controller.test_endpoints import ADDRESS, A, B, C, packet, with_hosts
@@ -83,6 +85,38 @@ def test_classifiers_that_overlap_or_repeat_count_a_connection_and_a_rule_once(r
         Tcp(rig, port, port)
     pass_time(rig, 2)
     assert rig.controller.pins.of_chain == {"web": 3}
+
+
+def test_a_packet_that_several_classifiers_match_is_measured_and_policed_once(rig):
+    rig.set_policy(police=True)
+    before = set(rig.border.meters)
+    rig.put(chain("c", "ids", {"protocol": "udp"}, to_ports("udp", 50, 53), to_ports("udp", 53, 54)))
+    rig.put(chain("inner", "ids", to_ports("udp", 50), rate=7))
+    rig.wait(1)
+    for flow, port in enumerate((52, 53, 54, 55) * 5):
+        assert rig.network.send(reply_to(rig.network.send(datagram(flow, port)).arrived), "internet").arrived
+    rig.wait(10)
+    assert rig.controller.telemetry.of_chain("c") == pytest.approx(4)
+    added = [meter for number, meter in rig.border.meters.items() if number not in before]
+    assert sorted(meter.rate for meter in added if not meter.kilobits) == [7, 100]
+    policing = rig.border.tables[Table.POLICE_PACKETS].values()
+    assert {rig.border.meters[r.meter].rate: rig.border.hits[r.cookie] for r in policing} == {7: 0, 100: 40}
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_fragments_take_the_chain_of_the_most_specific_classifier(rig, version):
+    def ports(low, high, source=None):
+        sources = {"source_port_range_min": source, "source_port_range_max": source}
+        return to_ports("udp", low, high, ethertype=f"IPv{version}", **sources)
+
+    rig.put(chain("a", "ids", ports(50, 59), ports(55, 55, 1000), ports(70, 70, 1000), ports(71, 71, 1001)))
+    rig.put(chain("b", "firewall", ports(54, 56)))
+    for port, vnfs in {50: ["ids"], 54: ["firewall"], 55: ["ids"], 70: ["ids"], 71: []}.items():
+        asked = datagram(1, port, version)
+        for header, sender in ((asked, "client"), (reply_to(datagram(2, port, version)), "internet")):
+            for bits, _ in (FIRST, LATER):
+                journey = rig.network.send(header | {"ip_frag": bits}, sender)
+                assert (journey.vnfs, bool(journey.arrived)) == (vnfs, bool(vnfs))
 
 
 def test_a_list_whose_classifiers_together_pass_the_rule_limit_is_refused():
@@ -172,6 +206,43 @@ def test_a_chain_without_vnfs_passes_the_multicast_of_each_classifier():
     rig.put(chain("c", "", to_ports("udp", 50, 53), to_ports("udp", 53, 54), ingress=A, egress=B))
     receivers = [rig.network.send(packet(A, "239.1.1.1", port), A).receiver for port in (50, 53, 54, 55)]
     assert receivers == [B, B, B, None]
+
+
+def exempt_ports(total, **fields):
+    ports = [to_ports("udp", port) for port in range(1, total + 1)]
+    return [chain(f"c{n}", "", *ports[n : n + 256], symmetric=False, **fields) for n in range(0, total, 256)]
+
+
+def test_multicast_takes_classifiers_up_to_the_highest_priority_and_no_more():
+    rig, _ = with_hosts()
+    rig.put(*exempt_ports(5535, ingress=A, egress=B))
+    assert max(rule.priority for switch in rig.network.switches.values() for rule in switch.rules) == 0xFFFF
+    assert rig.network.send(packet(A, "239.1.1.1", 5535), A).receiver == B
+    for dry_run in (True, False):
+        with pytest.raises(Conflict, match=f"multicast of {A} by 5,536 classifiers, and the limit is 5,535"):
+            rig.put(chain("more", "", to_ports("udp", 6000), ingress=A, egress=B), dry_run=dry_run)
+
+
+def test_a_site_file_that_makes_too_many_multicast_classifiers_stops_no_other_chain(rig, monkeypatch):
+    monkeypatch.setattr("ryu_apps.steering.roles.MOST_GROUPS", 5)
+    rig.put(*exempt_ports(8), chain("c", "ids", to_ports("udp", 99)))
+    document = site_document(rig.network.cabling)
+    prefixes = {"inside": ["11.0.0.0/8"], "outside": ["10.2.0.0/16"]}
+    endpoints = [
+        {**at, "name": name, "prefixes": prefixes[name]} for name, at in document["gateways"].items()
+    ]
+    with pytest.raises(Conflict, match="multicast of inside by 8 classifiers"):
+        rig.reload(endpoints=endpoints, gateways=None)
+    assert (rig.controller.site, rig.controller.reconciler.obstacles) == (rig.site, [])
+
+    rig.site = parse_site(document | {"endpoints": endpoints, "gateways": None})
+    rig.restart()
+    assert any("Some multicast is not passed" in event.message for event in rig.controller.journal.events)
+    rig.set_down(rig.services["c"].active[0].servers[0])
+    assert rig.network.send(datagram(1, 99)).vnfs == ["ids"]
+    rig.put(*exempt_ports(7))
+    with pytest.raises(Conflict, match="by 8 classifiers"):
+        rig.put(*exempt_ports(8))
 
 
 def test_a_description_is_kept_and_shown_and_changing_it_moves_nothing(rig):
