@@ -82,11 +82,10 @@ def plan(
 ) -> None:
     """Find a plan for PROBLEM, a YAML or JSON file."""
     objective = options.objective_of(max_servers, beta, target_utilization)
-    if keep:
-        problem = _with_paths_fixed(problem, keep)
+    constrained = _with_paths_fixed(problem, keep) if keep else problem
     layout = read_layout(current) if current else None
     with reporting("planning") as progress:
-        result = engine.solve(problem, objective, current=layout, progress=progress, **search)
+        result = engine.solve(constrained, objective, current=layout, progress=progress, **search)
     output.plan(problem, result, objective)
     _exit_for(result)
 

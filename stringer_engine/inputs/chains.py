@@ -86,6 +86,8 @@ def parse_table(data: bytes, source: str) -> list[Sheet]:
 
 def _chains_in(data: bytes, source: str, notices: Notices) -> dict[str, object] | list[Sheet]:
     document = parse_document(data, source)
+    if isinstance(document, dict) and {"placement", "chains"} <= document.keys():
+        raise InputError.at("", "is a plan, which has no VNFs or rates in JSON; print it with --csv instead")
     if isinstance(document, dict) and {"switches", "servers", "vnfs"} <= document.keys():
         notices.about_file("is a whole problem; only its chains are read")
         document = document.get("chains", [])

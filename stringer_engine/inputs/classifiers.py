@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from stringer_engine.inputs.errors import InputError, quoted
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.services import (
+    ANY_ADDRESS,
     WILDCARDS,
     WITH_PORTS,
     Ports,
@@ -137,7 +138,7 @@ def _versions(text: str) -> list[str]:
 
 def _prefixes(text: str) -> list[str]:
     """Whether each is a valid prefix is left to the controller's own check."""
-    if text.lower() in WILDCARDS:
+    if text.lower() in ANY_ADDRESS:
         return []
     if len(text) > 64 * MAX_CLASSIFIERS:
         raise ValueError(f"has more than the limit of {MAX_CLASSIFIERS} prefixes")

@@ -11,7 +11,10 @@ from stringer_engine.inputs.errors import quoted
 Ports = tuple[int | None, int | None]
 """The lowest and the highest. None leaves that end open."""
 
-WILDCARDS = ("any", "all", "*", "-", "n/a", "\N{EN DASH}", "\N{EM DASH}")
+BLANKS = ("-", "n/a", "\N{EN DASH}", "\N{EM DASH}")
+"""What people put in a cell to show that it is empty."""
+WILDCARDS = ("any", "all", "*", *BLANKS)
+ANY_ADDRESS = (*WILDCARDS, "any4")
 WITH_PORTS = {"tcp": 6, "udp": 17, "sctp": 132}
 _WITHOUT_PORTS = {
     **{name: name for name in ("icmp", "icmpv6", "ipv6-icmp", "igmp", "gre", "esp", "ah", "ospf", "vrrp")},
@@ -32,6 +35,7 @@ _NAMED: dict[str, tuple[int, tuple[str, ...]]] = {
     for protocols, entries in _USUAL.items()
     for name, port in (entry.split("=") for entry in entries.split())
 }
+WELL_KNOWN = frozenset(port for port, _ in _NAMED.values())
 _PROTOCOL = "(?:tcp|udp|sctp)"
 _MOST_CHARACTERS = 4096
 
@@ -109,6 +113,14 @@ def _normalized(text: str) -> str:
         (r"^(\d+)[.,]0+$", r"\1"),
         (r"(?<![\d ])(\d\d?)[ ,](0\d\d)\b", r"\1\2"),  # No port starts with 0, so `1 024` is one number.
         (r"(?<=\d) ?(?:[-:\N{EN DASH}\N{EM DASH}]|\.\.|to) ?(?=\d)", "-"),
+        # As lists, `1,100-2,200` and `1024-65,535` would have a range that runs backwards.
+        (r"(?<![\d,])(\d\d?)[ ,](\d{3})(?=-\d\d?[ ,]\d{3}\b)", r"\1\2"),
+        (r"(?<=\d{3}-)(\d\d?)[ ,](\d{3})\b", r"\1\2"),
+        (r"\brange (\d+) (\d+)", r"\1-\2"),
+        (r"\beq ", ""),
+        (r"\bgt ", ">"),
+        (r"\blt ", "<"),
+        (r"\b(\d+)\+(?= ?(?:[,;]|$))", r">=\1"),
         (r"\b(?:tcp ?[(/] ?6|6 ?\( ?tcp)\b ?\)?", "tcp"),
         (r"\b(?:udp ?[(/] ?17|17 ?\( ?udp)\b ?\)?", "udp"),
         (r"\b(?:icmp ?\( ?1|1 ?\( ?icmp) ?\)", "icmp"),
@@ -126,9 +138,14 @@ def _normalized(text: str) -> str:
 
 def _item(words: list[str], numbers_are_ports: bool, original: str) -> list[Service]:
     """Words such as `tcp udp 53` or `80 tcp 53 udp`: protocols go with the ports after them, or before."""
-    numbers_are_ports |= any(w in WITH_PORTS for w in words) and any(
-        w[0].isdigit() and not (w.isdecimal() and int(w[:9]) in (1, 6, 17, 132)) for w in words
-    )
+    if any(word[0].isdigit() for word in words):
+        names = [word for word in words if word[0].isalpha() and word.partition("=")[0] not in _NAMED]
+        if any(name in WITH_PORTS for name in names):
+            numbers_are_ports = True
+        elif any(name in _WITHOUT_PORTS or not numbers_are_ports for name in names):
+            raise ValueError(
+                f"{quoted(original)} gives {names[0]} a number; it has no ports, and no type can be matched"
+            )
     groups: list[tuple[list[str], list[Service]]] = []
     services = []
     protocol_first = words[0] in WITH_PORTS
@@ -141,6 +158,10 @@ def _item(words: list[str], numbers_are_ports: bool, original: str) -> list[Serv
             services.append(Service((_WITHOUT_PORTS[word],)))
         elif word in (*WILDCARDS, "ip") and len(words) == 2 and protocol_first:
             continue  # TCP/IP, tcp/any
+        elif word in ("ip", "ipv4", "ipv6"):
+            raise ValueError(
+                f"{word} is no protocol here; write any, and put a version in a column called IP version"
+            )
         elif numbers_are_ports or word.partition("=")[0] in _NAMED:
             if not groups or (not protocol_first and groups[-1][0]):
                 groups.append(([], []))

@@ -146,6 +146,8 @@ def test_a_plan_as_csv_is_read_back_as_the_plan_and_as_the_chains(tmp_path):
     scored = json.loads(run(["evaluate", problem, table, "--chains", table, "--json"], status=3).stdout)
     assert scored["placement"] == plan["placement"]
     assert scored["latency"] == pytest.approx(plan["latency"])
+    kept = run([*planning, "--keep", table, "--csv"], status=3).stdout_bytes.decode("utf-8-sig")
+    assert [row["priority"] for row in csv.DictReader(io.StringIO(kept)) if row["rate"]] == ["1", "0", "0"]
     with pytest.warns(stringer_engine.InputWarning):
         assert stringer_engine.read_problem(problem, table) == stringer_engine.read_problem(problem, chains)
 

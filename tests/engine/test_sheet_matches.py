@@ -28,6 +28,15 @@ def table(columns, cells):
         ("protocol,port", "tcp,80/443", "tcp *>*:443; tcp *>*:80"),
         ("protocol,port", "tcp,>1023", "tcp *>*:1024-65535"),
         ("protocol,port", "tcp,8 080", "tcp *>*:8080"),
+        ("protocol,port", 'tcp,"3,389"', "tcp *>*:3389"),
+        ("protocol,port", 'tcp,"1,100-65,535"', "tcp *>*:1100-65535"),
+        ("protocol,port", "tcp,eq 22; range 80 90; 1024+", "tcp *>*:1024-65535; tcp *>*:22; tcp *>*:80-90"),
+        ("protocol,Port from,Port to", "tcp,8000,8100", "tcp *>*:8000-8100"),
+        ("protocol,Source,Port,Destination,Port", "udp,any4,123,any,53", "udp *:123>*:53"),
+        ("TCP ports,UDP ports", "80; https,53", "tcp *>*:443; tcp *>*:80; udp *>*:53"),
+        ("TCP ports,UDP ports", "-,any", "udp *>*"),
+        ("protocol", "tcp/17", "tcp *>*:17"),
+        (RANGE, "tcp,3 389,3 389", "tcp *>*:3389"),
         ("protocol,port", "tcp,443.0", "tcp *>*:443"),
         ("protocol,port", "tcp,HTTPS (8443)", "tcp *>*:8443"),
         ("protocol,port", "TCP/UDP,53", "tcp *>*:53; udp *>*:53"),
@@ -45,7 +54,7 @@ def table(columns, cells):
         ("protocol", "http", "tcp *>*:80"),
         ("protocol", "GRE/esp", "47 *>*; 50 *>*"),
         ("protocol", "ipv6-icmp", "icmpv6 *>*"),
-        *(("protocol", word, "* *>*") for word in ("any", "*", "IP", "all", "")),
+        *(("protocol", word, "* *>*") for word in ("any", "*", "IP", "all")),
         (RANGE, 'tcp,"80,443",', "tcp *>*:443; tcp *>*:80"),
         (RANGE, "tcp,80-443,", "tcp *>*:80-443"),
         (RANGE, "tcp,80:443,", "tcp *>*:80-443"),
@@ -74,10 +83,19 @@ def test_lists_ranges_names_and_wildcards_give_their_classifiers(tmp_path, colum
 @pytest.mark.parametrize(
     ("cells", "expected", "notice"),
     [
+        (",,", ["* *>*"], "an empty match takes all IPv4 traffic"),
+        ("0,,", ["0 *>*"], "protocol 0 is matched as it stands"),
+        ('tcp,"25,587",', ["tcp *>*:25", "tcp *>*:587"], "two numbers that could be the digits of one port"),
+        (
+            "tcp,32 768,any",
+            ["tcp *>*:32768-65535"],
+            "a port with a separator between thousands is read as one",
+        ),
+        ("tcp,http/8080,", ["tcp *>*:80", "tcp *>*:8080"], "a service's name and a number are read as two"),
         (
             "tcp,22 443,22 443",
             ["tcp *>*:22", "tcp *>*:443"],
-            "two numbers with a space between them are read as two ports",
+            "two numbers that could be the digits of one port are read as two",
         ),
         (
             "tcp,443,",
@@ -107,7 +125,13 @@ def test_a_port_that_may_be_meant_otherwise_gets_a_warning(tmp_path, cells, expe
         ("protocol,port", "tcp/80,443", "protocol: has ports too"),
         ("protocol,port", "tcp,80443", "destination_port: '80443' has a port above 65535"),
         ("protocol,port", "tcp,443-80", "destination_port: '443-80' has a range that runs backwards"),
-        ("protocol,port", "tcp,1024+", "destination_port: '1024+' is not a list of ports"),
+        ("protocol,port", 'tcp,"32,768"', "destination_port: '32,768' may be one port or two"),
+        (RANGE, 'tcp,"32,768",', "destination_port: '32,768' may be one port or two"),
+        ("protocol,port", 'tcp,"22, 3,389"', "destination_port: '22, 3,389' may have commas between"),
+        ("protocol", "icmp/8", "protocol: 'icmp/8' gives icmp a number"),
+        ("protocol", "ip/50", "protocol: 'ip/50' gives ip a number"),
+        ("protocol", "ipv6", "protocol: ipv6 is no protocol here"),
+        ("TCP ports,UDP ports", "-,", "has neither a TCP port nor a UDP port"),
         ("protocol,port", "tcp,!22", "destination_port: '!22' is not a list of ports"),
         ("protocol,port", "tcp,not 22", "destination_port: unknown service 'not'"),
         ("protocol,port", "tcp,80.443", "destination_port: '80.443' is not a list of ports"),
@@ -132,8 +156,8 @@ def test_a_table_with_no_match_is_not_taken_for_all_traffic(tmp_path):
 
 
 def test_a_source_that_is_no_address_names_an_endpoint(tmp_path):
-    (chain,) = requested(tmp_path, table("Source,Destination,Description", "h1,10.2.0.1,CHG-17")).chains
-    assert (chain.ingress, chain.egress, traffic(chain)) == ("h1", None, ["* *>10.2.0.1/32"])
+    (chain,) = requested(tmp_path, table("Source,Destination,Description", "Inside,10.2.0.1,CHG-17")).chains
+    assert (chain.ingress, chain.egress, traffic(chain)) == ("inside", None, ["* *>10.2.0.1/32"])
     assert chain.description == "CHG-17"
 
 

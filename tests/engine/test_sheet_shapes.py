@@ -56,6 +56,19 @@ def test_an_ordinary_sheet_gives_the_clean_ones_chains_without_a_word(tmp_path, 
             with_column("Remarks,Owner,Date", "see 10.0.0.0/8,ops,2026-01-02"),
             ["line 1: skipped the columns 'Remarks', 'Owner', 'Date'"],
         ),
+        *(
+            (with_column(title, cell), [f"line 1: skipped the column {title!r}"])
+            for title, cell in [
+                ("Traffic type", "bulk"),
+                ("Min latency (ms)", "2"),
+                ("Latency (measured ms)", "2"),
+                ("SLA", "99.9%"),
+            ]
+        ),
+        (
+            "Unit,name,vnfs,rate\nSales,web,nat > firewall,1000\nIT,mail,ids,250",
+            ["line 1: skipped the column 'Unit'"],
+        ),
         (with_column("Port notes", "443"), ["line 1: skipped the column 'Port notes'"]),
         (with_column("Cost centre", "4711"), ["line 1: skipped the column 'Cost centre'"]),
         (with_column("Enabled", "yes", "yes"), ["line 1: skipped the column 'Enabled'"]),
@@ -177,6 +190,15 @@ def test_a_latency_beside_a_bottleneck_is_a_prediction_and_no_limit(tmp_path):
             "line 2, rate: the header 'Rate (x1000)' has no unit that is known",
         ),
         ("name,vnfs,Rate (100 Mbit/s)\nx,nat,3", "line 2, rate: the header 'Rate (100 Mbit/s)' has no unit"),
+        *(
+            (f"name,vnfs,Rate ({unit})\nx,nat,3", f"line 2, rate: the header 'Rate ({unit})' has no unit")
+            for unit in ("MiB/s", "Mega bits/s", "M-bit/s", "Mio. pps", "Mbps/Gbps")
+        ),
+        (with_column("Latency (milli-seconds)", "0.5"), "line 2, max_latency: the header"),
+        (
+            with_column("Source,Port,Destination", "any,80,any"),
+            "line 1: the column 'Port' may be the source's",
+        ),
         ("name,vnfs,Rate (ms)\nx,nat,3", "line 2, rate: 'ms' is not a unit for rate"),
         (
             "name,vnfs,Peak rate,Mean rate\nx,nat,3,2",
@@ -210,6 +232,7 @@ def test_what_is_in_doubt_is_refused_with_its_line(tmp_path, table, message):
         ("Clients", "10.1.0.0/16", "might narrow the match"),
         ("Application", "https", "might narrow the match"),
         ("L7 Parameters", "url=/a", "might narrow the match"),
+        ("From port", "80", "is not clear; for a range write Port min and Port max"),
         ("Latncy", "5 ms", "might be max_latency"),
         ("p99 latency", "5 ms", "might be max_latency"),
         ("Measure", "Mbit/s", "holds units"),
@@ -249,9 +272,15 @@ def test_following_a_hint_gives_what_was_meant(tmp_path, header, row):
     assert (chain.to_chain(1000).rate, traffic(chain)) == (1000, ["tcp *>*:443"])
 
 
-def test_a_hint_never_drops_a_unit_that_it_does_not_know(tmp_path):
+def test_each_quantity_may_have_a_column_of_units(tmp_path):
+    table = "name,vnfs,rate,Unit,Latency,Unit\nx,nat,8,Mbit/s,20,ms"
+    assert planned(tmp_path, table) == ([Chain("x", ("nat",), 1000, 0, 0.02)], [])
+
+
+@pytest.mark.parametrize("title", ["Rate Megabit", "Rate M-bit/s", "Rate MiB/s", "K rate"])
+def test_a_hint_never_drops_a_unit_that_it_does_not_know(tmp_path, title):
     with pytest.raises(InputError) as refusal:
-        planned(tmp_path, "name,vnfs,Rate Megabit\nx,nat,8")
+        planned(tmp_path, f"name,vnfs,{title}\nx,nat,8")
     assert "did you mean" not in str(refusal.value)
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
 from openpyxl.styles import Font
 
 from stringer_engine import Chain, InputError
@@ -26,7 +28,7 @@ def test_a_merged_cell_fills_its_range(tmp_path, write):
         [*HEADER, "priority", "Source"],
         ["web", "nat", 300, 5, "10.1.0.0/16"],
         ["mail", None, 200, None, None],
-        ["voice", "ids", 100, None, None],
+        ["voice", "ids", 100, None, "any"],
     ]
     chains, notices = requested(
         tmp_path, write(Page(rows, merged=[(1, 2, 1, 1), (1, 3, 3, 3), (1, 2, 4, 4)]))
@@ -82,6 +84,7 @@ def test_merged_titles_and_headers_are_not_taken_for_values(tmp_path, write):
         Shown(8, '0 "Mbit/s"', "8 Mbit/s"),
         Shown(8, r"0.0\ \M\b\p\s", "8,0 Mbps"),
         Shown(1, '#,##0.00" kpps"_);[Red]-0', "1.00 kpps "),
+        Shown(8, "0 [$Mbps-409]", "8 Mbps"),
         Shown(1000, "#,##0", "1,000"),
     ],
     ids=lambda shown: shown.text,
@@ -106,7 +109,7 @@ def test_a_workbook_that_libreoffice_saved_is_read_as_it_shows(tmp_path, suffix)
         "sheet 'Capacity': skipped, since it has no header with a name, VNFs and a rate",
         "sheet 'Chains', row 1: skipped as a title: 'Edge chains'",
         "sheet 'Chains', row 2: skipped the column 'Checked'",
-        "sheet 'Chains', row 4: hidden, but read all the same; delete a row to leave it out",
+        "sheet 'Chains', row 4: hidden, but read all the same; delete what is to be left out",
         "sheet 'Chains', row 5: skipped as a total: 'Total, 12400000'",
     ]
 
@@ -120,8 +123,19 @@ def test_what_is_hidden_or_struck_through_is_read_with_a_notice(tmp_path, write)
     assert [notice.partition(",")[0] for notice in notices] == [
         "row 1: the column 'rate' is hidden",
         "row 2: hidden",
-        "row 3: struck through",
+        "row 3: struck through in whole or in part",
     ]
+
+
+def test_a_word_that_is_struck_through_gets_a_notice_too(tmp_path):
+    struck = CellRichText("nat > ", TextBlock(InlineFont(strike=True), "ids"))
+    inline = books.xlsx(Page([HEADER, ["web", struck, 300]]))
+    span = '<text:span text:style-name="struck">ids</text:span>'
+    for data in (
+        inline,
+        books.rewritten(books.ods(Page(ROWS[::2])), lambda part: part.replace(">ids<", f">{span}<")),
+    ):
+        assert planned(tmp_path, data).notices[0].startswith("row 2: struck through")
 
 
 @every_format
@@ -161,9 +175,7 @@ def test_ports_that_a_spreadsheet_made_one_number_of(tmp_path, write):
 
     assert read(80_443) == ["tcp *>*:443", "tcp *>*:80"]
     assert read(8080) == ["tcp *>*:8080"]
-    with pytest.raises(
-        InputError, match="row 2, destination_port: is the number 22443, shown as if it were two"
-    ):
+    with pytest.raises(InputError, match="row 2, destination_port: '22,443' may be one port or two"):
         read(22_443)
 
 

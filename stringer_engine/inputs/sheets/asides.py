@@ -79,7 +79,7 @@ def _kind(row: Row, columns: Columns, is_footer: bool, ends_a_run: bool) -> str 
     has_match = not fields.isdisjoint(MATCH_COLUMNS)
     if any(_is_total(own.get(at)) for at in (min(own), name, *columns.steps)) and not has_match:
         return "a total"
-    if fields and fields <= {"rate", "unit"} and is_rate(own.get(rate)) and ends_a_run:
+    if fields and fields <= {"rate", "rate_unit"} and is_rate(own.get(rate)) and ends_a_run:
         return "a total"
     if score(own.values()) >= 2:
         raise InputError.at(

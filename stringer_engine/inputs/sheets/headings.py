@@ -72,10 +72,10 @@ def _heading(text: str) -> Heading:
         title, unit = _without_unit(title)
     if remark and not unit:
         rest, unit = _without_unit(remark)
-        # In `(100 Mbit/s)` or `(x1000 pps)` the number is a part of the unit.
-        unit, remark = ("", remark) if re.search(r"\d|thousand|million|\bk\b", rest.lower()) else (unit, rest)
+        unit = unit if vocabulary.BESIDE_UNITS.issuperset(re.findall(r"\w+", rest.lower())) else ""
     key = letters(title) or ("rate" if is_rate_unit(unit, is_whole=True) else "")
-    if key not in OWN_NAMES and NARROWING.intersection(re.findall(r"\w+", remark.lower())) - {"cidr", "ip"}:
+    telling = (NARROWING | vocabulary.NO_LIMITS) - {"cidr", "ip"}
+    if key not in OWN_NAMES and telling.intersection(re.findall(r"\w+", remark.lower())):
         key += letters(remark)
     return Heading(text, key, words, unit, "" if unit else remark)
 
@@ -90,20 +90,26 @@ def _without_unit(text: str) -> tuple[str, str]:
         unit = re.sub(r"(_| per |_per_)s(ec(ond)?)?$", "/s", text[boundary.start() :], flags=re.IGNORECASE)
         if unit and (is_rate_unit(unit) or is_time_unit(unit)):
             rest = text[: boundary.start()]
-            # The s of `Rate GB per day s` is no unit, nor that of an unknown `xyz/s`.
-            if not (len(unit) == 1 and rest.endswith("/")):
+            if not (len(unit) == 1 and rest.endswith("/")):  # the end of a unit that is not known
                 return re.sub(r"(^|[\s_,])in[\s_]$", "", rest), unit
     return text, ""
 
 
-def near_names(key: str) -> list[str]:
+def near_names(title: Heading) -> list[str]:
     """The known names of which this may be a misspelling, the likeliest first."""
-    plain = unicodedata.normalize("NFKD", key).encode("ascii", "ignore").decode()
+    plain = unicodedata.normalize("NFKD", title.key).encode("ascii", "ignore").decode()
     slack = 1 + (len(plain) > 7)
     near = [known for known in SURE if abs(len(known) - len(plain)) <= slack and len(known) > 3]
     swaps = {plain[:at] + plain[at : at + 2][::-1] + plain[at + 2 :] for at in range(len(plain) - 1)}
+    if len([word for word in title.words if word in title.key]) > 1:
+        # `Traffic type` is near to `traffic rate`, but by more than one slip.
+        near = [known for known in near if _shortened(known) & _shortened(plain)]
     cutoff = 0.75 if len(plain) <= 4 else 0.8
     return [*sorted(swaps.intersection(near)), *difflib.get_close_matches(plain, near, 5, cutoff)]
+
+
+def _shortened(key: str) -> set[str]:
+    return {key[:at] + key[at + 1 :] for at in range(len(key) + 1)}
 
 
 def may_be_title(cell: object) -> bool:
@@ -132,9 +138,9 @@ def lacking(headings: Sequence[Heading]) -> list[str]:
 def is_header(headings: Sequence[Heading]) -> bool:
     """Whether it has each required column, one of them perhaps misspelt."""
     missing = lacking(headings)
-    strangers = (h.key for h in headings if h.key and not h.candidates and h.key not in vocabulary.NOTES)
+    strangers = (h for h in headings if h.key and not h.candidates and h.key not in vocabulary.NOTES)
     return not missing or (
-        len(missing) == 1 and any(SURE[near] in missing for key in strangers for near in near_names(key))
+        len(missing) == 1 and any(SURE[near] in missing for h in strangers for near in near_names(h))
     )
 
 

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from stringer_engine.inputs.classifiers import Classifier, classifiers, is_address
-from stringer_engine.inputs.errors import InputError, quoted
-from stringer_engine.inputs.quantities import split_quantity
-from stringer_engine.inputs.services import WILDCARDS, Ports, parse_ports
-from stringer_engine.inputs.sheets.grid import Formatted
-from stringer_engine.inputs.sheets.vocabulary import ENDS
-
-Doubt = Callable[[str], None]
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.services import ANY_ADDRESS, BLANKS, Ports
+from stringer_engine.inputs.sheets.ports import Doubt, as_list, read_ports
+from stringer_engine.inputs.sheets.vocabulary import BY_PROTOCOL, ENDS
 
 _ENDPOINT_OF = dict(zip(ENDS, ("ingress", "egress"), strict=True))
-_GROUPED = re.compile(r"[1-9][0-9]?[ ,][1-9][0-9]{2}")
 _SUMMARY = re.compile(
     r"protocol: (?P<protocol>\S+),\s*"
     + r",\s*".join(
@@ -32,8 +28,9 @@ def take_endpoints(cells: dict[str, object]) -> dict[str, object]:
     endpoints = {}
     for side, field in _ENDPOINT_OF.items():
         text = str(cells.get(side, ""))
-        if text and not (is_address(text.lstrip("[")) or text.lower() in WILDCARDS or "/" in text):
-            endpoints[field] = cells.pop(side)
+        if text and not (is_address(text.lstrip("[")) or text.lower() in ANY_ADDRESS or "/" in text):
+            name = cells.pop(side)
+            endpoints[field] = text.lower() if text.lower() in ("inside", "outside") else name
     return endpoints
 
 
@@ -54,78 +51,30 @@ def read_match(cells: Mapping[str, object], doubt: Doubt) -> list[Classifier]:
             raise InputError.at(side, "has addresses in two columns")
         fields[side] = addresses[0] if addresses else None
         try:
-            fields[f"{side}_port"] = _ports(cells, side, doubt)
+            fields[f"{side}_port"] = read_ports(cells, side, doubt)
         except ValueError as error:
             raise InputError.at(f"{side}_port", str(error)) from None
-    return classifiers(fields)
+    if str(fields.get("protocol")) == "0":
+        doubt("protocol 0 is matched as it stands; write any for a wildcard")
+    if any(fields[side] in ("0.0.0.0", "::") for side in ENDS):
+        doubt("an address with no length is that one address; write any for a wildcard")
+    if cells.keys().isdisjoint(BY_PROTOCOL):
+        return classifiers(fields)
+    return _by_protocol(fields, cells, doubt)
 
 
-def _ports(cells: Mapping[str, object], side: str, doubt: Doubt) -> str | Ports | None:
-    if (listed := cells.get(f"{side}_port")) is not None:
-        if _is_shown_as_two(listed):
-            raise ValueError(
-                f"is the number {listed}, shown as if it were two; format it as text and type it again"
-            )
-        return _list(listed, doubt)
-    low, high = (cells.get(f"{side}_port_range_{end}") for end in ("min", "max"))
-    if any(map(_is_shown_as_two, (low, high))):
-        doubt(f"a {side} port is shown with a separator between thousands, and is read as one number")
-    given = [cell for cell in (low, high) if cell is not None and str(cell).lower() not in WILDCARDS]
-    if not given:
-        return None
-    if len({str(cell) for cell in given}) == 1 and _number(given[0], may_group=False) is None:
-        return _list(given[0], doubt)
-    first, last = (_one_port(cell) if cell in given else None for cell in (low, high))
-    if first is not None and last is not None and first > last:
-        raise ValueError(f"the range from {first} to {last} runs backwards")
-    if (low is None or high is None) and (first or last not in (None, 65535)):
-        lack, meaning = ("max", "and all above") if high is None else ("min", "and all below")
-        doubt(f"with no {side}_port_range_{lack}, the match is that port {meaning}; one port takes both ends")
-    return first, last
-
-
-def _is_shown_as_two(cell: object) -> bool:
-    """Typing 22,443 into a spreadsheet makes one number of it."""
-    return (
-        isinstance(cell, Formatted)
-        and cell.grouped
-        and cell.value <= 65535
-        and cell.value % 1000 >= 100 < cell.value / 10
-    )
-
-
-def _list(cell: object, doubt: Doubt) -> str:
-    text = (
-        f"{cell.value:,}"
-        if isinstance(cell, Formatted) and cell.grouped and cell.value > 65535
-        else str(cell)
-    )
-    if _GROUPED.fullmatch(text) and " " in text and int(text.replace(" ", "")) <= 65535:
-        doubt("two numbers with a space between them are read as two ports")
-    return text
-
-
-def _number(cell: object, may_group: bool) -> int | None:
-    """The cell as one whole number, if it is that."""
-    value = cell.value if isinstance(cell, Formatted) and not (cell.grouped and cell.value > 65535) else cell
-    if isinstance(value, str) and not may_group and re.search(r"[0-9][ ,][1-9]", value):
-        return None
-    try:
-        amount, unit = split_quantity(
-            value.replace(",", " ") if isinstance(value, str) and _GROUPED.fullmatch(value) else value
-        )
-    except ValueError:
-        return None
-    return int(amount) if not unit and 0 <= amount <= 65535 and amount == int(amount) else None
-
-
-def _one_port(cell: object) -> int:
-    if (number := _number(cell, may_group=True)) is not None:
-        return number
-    ranges = {service.ports for service in parse_ports(str(cell))}
-    ports = ranges.pop() if len(ranges) == 1 else None
-    if not ports or ports[0] is None or ports[0] != ports[1]:
-        raise ValueError(
-            f"{quoted(cell)} is not one end of a range; put a list in both columns, or in the first alone"
-        )
-    return ports[0]
+def _by_protocol(
+    fields: dict[str, str | Ports | None], cells: Mapping[str, object], doubt: Doubt
+) -> list[Classifier]:
+    """Under `TCP ports` and `UDP ports`, where a dash means none."""
+    found = []
+    for column, protocol in BY_PROTOCOL.items():
+        if str(cells.get(column, "none")).lower() not in (*BLANKS, "none"):
+            try:
+                ports = as_list(cells[column], doubt)
+            except ValueError as error:
+                raise InputError.at(column, str(error)) from None
+            found += classifiers(fields | {"protocol": protocol, "destination_port": ports})
+    if not found:
+        raise InputError.at("", "has neither a TCP port nor a UDP port")
+    return found

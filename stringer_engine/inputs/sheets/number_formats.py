@@ -66,6 +66,8 @@ def _section(tokens: list[str]) -> _Section:
     for token in tokens:
         if found := _CONDITION.fullmatch(token):
             condition = found[1], float(found[2])
+        elif token.startswith("[$"):  # a currency, then its locale
+            text += token[2:-1].partition("-")[0]
         elif token[0] == "[":
             bare_letters += token[1:-1] if re.fullmatch(r"\[(h+|m+|s+)\]", token, re.IGNORECASE) else ""
         elif token[0] in '"\\':

@@ -85,7 +85,10 @@ class _Reader:
             down, across = _count(cell, "rows-spanned"), _count(cell, "columns-spanned")
             if value is not None and down * across > 1:
                 self.merged.append((range(first, first + down), range(column, column + across)))
-            struck |= value is not None and cell.get(f"{_TABLE}style-name") in self.striking
+            spans = (span.get(f"{_TEXT}style-name") for span in cell.iter(f"{_TEXT}span"))
+            struck |= value is not None and not self.striking.isdisjoint(
+                [cell.get(f"{_TABLE}style-name"), *spans]
+            )
         if cells := trimmed(cells):
             for number in range(first, self.rows + 1):
                 if self.sheet.excess or not self.book.add(Row(number, cells, _is_hidden(element), struck)):

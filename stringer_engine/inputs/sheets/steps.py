@@ -8,10 +8,9 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from stringer_engine.inputs.errors import quoted
-from stringer_engine.inputs.services import WILDCARDS
+from stringer_engine.inputs.services import BLANKS
 from stringer_engine.inputs.specs import split_names
 
-_BLANK = set(WILDCARDS) - {"any", "all", "*"}
 _ARROWS = "\N{RIGHTWARDS DOUBLE ARROW}\N{LONG RIGHTWARDS ARROW}\N{RIGHT-POINTING DOUBLE ANGLE QUOTATION MARK}"
 _ARROWS += "\N{HEAVY WIDE-HEADED RIGHTWARDS ARROW}\N{BLACK RIGHTWARDS ARROW}\N{EN DASH}\N{EM DASH}"
 _OTHER_SEPARATORS = re.compile(rf"[+/&{_ARROWS}]|>>|,? (?:-|then|and) |,\s*\n|(?:^|(?<=\s))\d+[.)] ", re.I)
@@ -29,7 +28,7 @@ class Vnfs:
     def read(self, cells: list[object]) -> list[object] | None:
         """None if the cells are empty, and an empty list if they say `none`."""
         texts = [str(cell) for cell in cells if cell is not None]
-        steps = [text for text in texts if text.lower() not in _BLANK]
+        steps = [text for text in texts if text.lower() not in BLANKS]
         if len(cells) > 1 and not all(self._is_none(text) for text in steps):
             steps = [text for text in steps if not self._is_none(text)]
         if texts and not steps:

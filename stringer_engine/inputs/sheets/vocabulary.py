@@ -14,7 +14,8 @@ CHAIN_FIELDS = (
     *("priority", "max_latency", "max_hops", "splittable", "apart_from", "apart_by", "fixed_paths"),
     *("ingress", "egress", "symmetric", "affinity", "fail_open", "description"),
 )
-MATCH_COLUMNS = (*MATCH_FIELDS, *ENDS, "source_port", "destination_port", "summary")
+BY_PROTOCOL = {"tcp_port": "tcp", "udp_port": "udp"}
+MATCH_COLUMNS = (*MATCH_FIELDS, *ENDS, *BY_PROTOCOL, "source_port", "destination_port", "summary")
 """`source` and `destination` hold prefixes or an endpoint's name. `summary` is OpenStack's."""
 
 
@@ -57,7 +58,8 @@ _SURE: dict[str, list[str]] = {
     "egress": _names("egress endpoint"),
     "ethertype": _names("eth type, ip version, address family, ip family"),
     "protocol": _joined(", ip, l4, nw, transport", "protocol, protocols, proto") + _names("prot, tcp udp"),
-    "unit": _joined(", rate, bandwidth", "unit, units"),
+    "rate_unit": _joined("rate, bandwidth", "unit, units"),
+    "max_latency_unit": _joined("latency, delay, max latency", "unit, units"),
 }
 for _side, _spellings in _SIDES.items():
     _SURE[_side] = _names(_spellings.removesuffix(", target")) + _joined(_side, "s")
@@ -68,8 +70,10 @@ for _side, _spellings in _SIDES.items():
 _SURE["destination_port"] += _names(_PORTS) + _names("service port, service ports, protocol port, proto port")
 _SURE["destination_port_range_min"] += _either_order(_PORTS, _LOW)
 _SURE["destination_port_range_max"] += _either_order(_PORTS, _HIGH)
-# `From port` and `Port to` may as well be the source's and the destination's.
-_UNCLEAR = {letters(name) for name in _either_order(_PORTS, "from, to")}
+for _column, _protocol in BY_PROTOCOL.items():
+    _SURE[_column] = _joined(_protocol, "port, ports, dst port, destination port, destination ports")
+UNCLEAR = {letters(name) for name in _joined("from, to", _PORTS)}
+"""`From port` and `To port` may be a range's ends, or the source's and the destination's."""
 
 OWN_NAMES = {
     **{letters(field): field for field in (*CHAIN_FIELDS, *MATCH_FIELDS)},
@@ -81,7 +85,7 @@ SURE = {
         key: field
         for field, names in _SURE.items()
         for name in names
-        if (key := letters(name)) not in _UNCLEAR
+        if (key := letters(name)) not in UNCLEAR
     },
     **OWN_NAMES,
 }
@@ -114,6 +118,12 @@ LIKELY: dict[str, list[str]] = {
 STEP_WORDS = "vnfs?|nf|sf|(?:network|service)?functions?|steps?|stage|hop|service|(?:service)?chain"
 ORDINALS = _names("first, second, third, fourth, fifth, sixth, seventh, eighth")
 
+BESIDE_UNITS = set(
+    _names("in, peak, max, maximum, mean, avg, average, total, expected, required, planned, approx, unit")
+)
+"""Words that may stand before a unit in brackets. Any other may be a part of it, as in `Mega bits/s`."""
+NO_LIMITS = set(_names("measured, predicted, observed, actual, current, min, minimum"))
+"""Words that make a rate or a latency something other than what is asked for."""
 REMARKS = set(
     _names("remark, remarks, note, notes, comment, comments, reason, justification, purpose, description")
     + _names("predicted, measured")
@@ -145,7 +155,9 @@ CONSTRAINTS = {
     "affinity": "affinity",
 }
 """A title with one of these words may be over that field."""
-SWITCHES = set(_names("enabled, enable, active, action, deploy, inuse, include, disabled"))
+SWITCHES = set(
+    _names("enabled, enable, active, action, deploy, inuse, include, allow, allowed, permit, disabled")
+)
 """Titles of columns that may say that a row is not wanted."""
 TOTALS = re.compile(
     r"(grand |sub ?-?)?(totals?|totale?s?|totaal|sum|summe|gesamt\w*|somme|suma|average|count"

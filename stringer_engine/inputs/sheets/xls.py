@@ -32,7 +32,9 @@ def _read_sheet(workbook: Any, worksheet: Any, book: Book) -> None:
                 continue
             style = workbook.xf_list[cell.xf_index]
             row.cells.append(_value(cell, workbook.format_map[style.format_key].format_str))
-            row.struck |= bool(workbook.font_list[style.font_index].struck_out)
+            runs = worksheet.rich_text_runlist_map.get((index, len(row.cells) - 1), ())
+            fonts = (style.font_index, *(font for _, font in runs))
+            row.struck |= any(workbook.font_list[font].struck_out for font in fonts)
         if not book.add(row):
             return
     book.merge(
