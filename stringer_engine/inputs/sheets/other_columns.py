@@ -92,8 +92,8 @@ def _doubt(columns: Columns, column: int, filled: list[Row], notices: Notices) -
     if title.field or title.key in _NEUTRON_PORTS or title.words & vocabulary.REMARKS or not said:
         return None
     if title.key in vocabulary.UNCLEAR:
-        hint = "for a range write Port min and Port max, else Source port or Destination port"
-        return f"{named} is not clear; {hint}."
+        names = "for a range write Port min and Port max, else Source port or Destination port"
+        return f"{named} is not clear; {names}."
     if title.key not in vocabulary.NARROWING and (hint := _misspelt(columns, title)):
         return hint
     is_port = title.key.endswith("port") and not re.search("(re|sup|ex|im)port$", title.key)
