@@ -39,6 +39,8 @@ class Case:
     chains: int = 1_000
     length: int = 4
     endpoints: int = 0
+    load: float = 1.0
+    """At 1 the chains would fill about a third of the servers."""
     constrained: bool = False
     """Slots, link rates, and chains with limits on hops and latency, unsplittable or kept apart."""
 
@@ -51,6 +53,7 @@ CASES = {
     "deep": _DEEP,
     "small-tree": Case(servers=512, switches=41, chains=100_000, length=32),
     "solver": Case(servers=4_096, switches=265, chains=2_000, length=8),
+    "one-step": Case(chains=5, length=1, load=0.001),
     "everything": replace(_DEEP, chains=100_000, length=32),
 }
 COMMANDS = {
@@ -140,7 +143,7 @@ def _resident(pid: int) -> int:
 
 
 def write_case(case: Case, folder: Path, seed: int) -> None:
-    """problem.json, whose chains would fill a third of the servers, and plan.json with a path for each."""
+    """problem.json, and plan.json with one path for each chain."""
     draw = random.Random(seed)
     switches, racks = _switches(case)
     vnfs = [f"{number:x}" for number in range(case.vnfs)]
@@ -153,7 +156,7 @@ def write_case(case: Case, folder: Path, seed: int) -> None:
     chains, paths = [], {}
     for number in range(case.chains):
         steps = draw.choices(range(case.vnfs), k=case.length)
-        rate = round(draw.uniform(250, 750) * case.servers / case.chains / case.length, 2)
+        rate = round(draw.uniform(250, 750) * case.load * case.servers / case.chains / case.length, 2)
         chains.append({"name": f"c{number}", "vnfs": " ".join(vnfs[step] for step in steps), "rate": rate})
         if case.endpoints and number % 2:
             chains[-1] |= {end: f"h{draw.randrange(case.endpoints)}" for end in ("ingress", "egress")}
