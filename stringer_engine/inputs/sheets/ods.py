@@ -58,7 +58,10 @@ class _Reader:
         if element.tag == f"{_STYLE}style":
             if any(part.get(f"{_TABLE}display") == "false" for part in element):
                 self.hiding.add(element.get(f"{_STYLE}name"))
-            if any(part.get(f"{_STYLE}text-line-through-style", "none") != "none" for part in element):
+            lines = (
+                part.get(f"{_STYLE}text-line-through-{how}") for part in element for how in ("style", "type")
+            )
+            if set(lines) - {None, "none"}:
                 self.striking.add(element.get(f"{_STYLE}name"))
         elif element.tag == f"{_TABLE}table-column":
             first, self.columns = self.columns, self.columns + _count(element, "columns-repeated")
