@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
+from itertools import takewhile
 from pathlib import PurePath
 from typing import Any
 
 from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.quantities import split_quantity
-from stringer_engine.inputs.sheets.delimited import parse_delimited
+from stringer_engine.inputs.sheets.delimited import ROWS_BEFORE_HEADER, parse_delimited
 from stringer_engine.inputs.sheets.formulas import unguarded
 from stringer_engine.inputs.sheets.grid import Formatted, Row, Sheet, Unreadable
 from stringer_engine.inputs.sheets.headings import heading
@@ -32,11 +33,9 @@ def plan_in_table(data: bytes, source: str) -> dict[str, Any] | None:
         sheets = [parse_delimited(data, source, lambda cells: len(_keys(cells).keys() & _COLUMNS))]
     else:
         return None
-    found = [sheet for sheet in sheets if sheet.rows and _keys(sheet.rows[0].cells).keys() >= set(_COLUMNS)]
+    found = [sheet for sheet in sheets if any(map(_is_header, sheet.rows[:ROWS_BEFORE_HEADER]))]
     if len(found) != 1:
-        raise InputError.at(
-            "", f"must have one table, whose first row has the columns {', '.join(_COLUMNS)}", source
-        )
+        raise InputError.at("", f"must have one table, with the columns {', '.join(_COLUMNS)}", source)
     if found[0].excess:
         raise InputError([found[0].excess], source)
     notices = Notices()
@@ -52,8 +51,15 @@ def _keys(cells: list[object]) -> dict[str, int]:
     return {heading(cell).key: column for column, cell in enumerate(cells)}
 
 
+def _is_header(row: Row) -> bool:
+    return _keys(row.cells).keys() >= set(_COLUMNS)
+
+
 def _plan(sheet: Sheet, notices: Notices, source: str) -> dict[str, Any]:
-    header, *rows = sheet.rows
+    titles = list(takewhile(lambda row: not _is_header(row), sheet.rows))
+    header, *rows = sheet.rows[len(titles) :]
+    for row in titles:
+        notices.skipped(sheet, row, "a title")
     columns = _keys(header.cells)
     for key, column in columns.items():
         if key not in (*_COLUMNS, *_FIGURES, *OWN_NAMES) and any(row[column] is not None for row in rows):
