@@ -11,7 +11,7 @@ PARTS = ("scale", "soak")
 POSITIVE = click.FloatRange(0, min_open=True)
 
 
-@click.command(context_settings={"show_default": True})
+@click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option(
     "--size",

@@ -11,7 +11,7 @@ from topologies.lab.errors import LabError
 PARTS = ("discovery", "failover", "scale", "utilization", "latency", "connections")
 
 
-@click.command()
+@click.command(context_settings={"help_option_names": ["-h", "--help"]})
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
 @click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), help="Where to draw the latencies.")
 def main(parts: tuple[str, ...], plot: Path | None) -> None:

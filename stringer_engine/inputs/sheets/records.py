@@ -9,7 +9,7 @@ from typing import Any
 
 from stringer_engine.inputs.classifiers import Classifier
 from stringer_engine.inputs.errors import Fault, InputError, quoted
-from stringer_engine.inputs.limits import MAX_CLASSIFIERS, MAX_ROWS
+from stringer_engine.inputs.limits import MAX_CHAINS, MAX_CLASSIFIERS, MAX_ROWS
 from stringer_engine.inputs.sheets.asides import sort_rows
 from stringer_engine.inputs.sheets.blocks import Block, find_blocks
 from stringer_engine.inputs.sheets.columns import Columns
@@ -69,6 +69,9 @@ class TableReader:
     def _chains(self, block: Block, columns: Columns) -> list[_Chain]:
         rows, asides = sort_rows(columns)
         skipped = skipped_columns(columns, rows, self.notices)
+        rate = columns.of["rate"]
+        if sum(row[rate] is not None and rate not in row.from_above for row in rows) > MAX_CHAINS:
+            raise InputError.at("", f"has more than the limit of {MAX_CHAINS:,} chains")
         for row, kind in asides:
             self.notices.skipped(block.sheet, row, kind)
         if rows and self.options.steers and columns.of.keys().isdisjoint(MATCH_COLUMNS):
