@@ -130,7 +130,7 @@ class Table(IntEnum):
     LAUNCHED = _table(
         18,
         "racks",
-        "Notes instances that were started while the store could not be written.",
+        "Notes instances that are absent, or were started while the store could not be written.",
         matches=["in_port"],
     )
     CANARY = _table(
