@@ -28,7 +28,6 @@ _VERSIONS = {
     **dict.fromkeys(("ipv6", "v6", "6", "0x86dd"), "IPv6"),
 }
 _NUMBERS_WITH_PORTS = {str(number): name for name, number in WITH_PORTS.items()}
-_NEEDS_A_PROTOCOL = "a port needs a protocol: tcp, udp, sctp or several, as in tcp/udp"
 
 
 def classifiers(fields: Mapping[str, str | Ports | None]) -> list[Classifier]:
@@ -91,8 +90,8 @@ def _services(named: list[Service], ports: list[Service]) -> list[tuple[str | No
                 "destination_port", f"is for {min(strangers)}, which is not the protocol given"
             )
         protocols = service.protocols or allowed or service.usual
-        if _narrows(ends) and not (protocols and all(map(_has_ports, protocols))):
-            raise InputError.at("destination_port", _NEEDS_A_PROTOCOL)
+        if _narrows(ends):
+            _check_have_ports("destination_port", protocols)
         pairs += [(protocol, ends) for protocol in protocols] or [(None, ends)]
     if unused := set(map(_canonical, allowed)) - {_canonical(protocol or "") for protocol, _ in pairs}:
         raise InputError.at("protocol", f"no port is given for {min(unused)}")
@@ -104,8 +103,8 @@ def _source_ports(ports: list[Service], services: list[tuple[str | None, Ports]]
     for service in ports:
         if service.protocols and set(service.protocols) != protocols:
             raise InputError.at("source_port", "names other protocols than the rest of the match")
-        if service.ports and _narrows(service.ports) and not all(map(_has_ports, protocols)):
-            raise InputError.at("source_port", _NEEDS_A_PROTOCOL)
+        if service.ports and _narrows(service.ports):
+            _check_have_ports("source_port", sorted(protocols - {""}))
     return [service.ports or (None, None) for service in ports] or [(None, None)]
 
 
@@ -117,8 +116,12 @@ def _canonical(protocol: str) -> str:
     return _NUMBERS_WITH_PORTS.get(protocol.lstrip("0"), protocol)
 
 
-def _has_ports(protocol: str) -> bool:
-    return _canonical(protocol) in WITH_PORTS
+def _check_have_ports(field: str, protocols: Sequence[str]) -> None:
+    if not protocols:
+        raise InputError.at(field, "a port needs a protocol: tcp, udp, sctp or several, as in tcp/udp")
+    if others := [protocol for protocol in protocols if _canonical(protocol) not in WITH_PORTS]:
+        hint = "to match both, list them under the protocol alone, as in udp/500, esp"
+        raise InputError.at(field, f"{quoted(others[0])} is not tcp, udp or sctp, so it has no ports; {hint}")
 
 
 def _narrows(ports: Ports) -> bool:
@@ -144,6 +147,7 @@ def _prefixes(text: str) -> list[str]:
         raise ValueError(f"has more than the limit of {MAX_CLASSIFIERS} prefixes")
     plain = re.sub(r"\bhost\b|^\[|\]$", "", re.sub(r"[^\S\n]+", " ", text.lower()))
     plain = re.sub(r" ?/ ?(?=\d{1,3}(?![\d.:])|255\.)", "/", re.sub(r" ?[-\N{EN DASH}] ?", "-", plain))
+    plain = re.sub(r"\b0\.0\.0\.0 255\.255\.255\.255", "0.0.0.0/0", plain)  # an access list's `any`
     plain = re.sub(r"(?<=\d) (?=(?:255|0)\.\d+\.\d+\.\d+(?![\d/]))", "/", plain)
     prefixes: list[str] = []
     for word in re.findall(r"[^\s,;|]+", plain):

@@ -31,4 +31,4 @@ def warn_of_strangers(problem: Problem, current: Layout) -> None:
 
 
 def _ignoring(count: int, first: str) -> None:
-    warn("current", f"ignoring this{f' and {count - 1:,} more' * (count > 1)}: {first}")
+    warn("current", f"ignoring {f'{count:,} entries, such as' if count > 1 else 'an entry'}: {first}")

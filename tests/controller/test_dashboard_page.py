@@ -289,3 +289,10 @@ def chroma(srgb):
     xyz = to_xyz @ linear / to_xyz.sum(axis=1)
     x, y, z = np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116)
     return 500 * (x - y), 200 * (y - z)
+
+
+def test_the_form_takes_no_latency_of_whole_seconds_without_its_unit(page):
+    field = page.locator("#new-chain [name=max_latency]")
+    for text, is_valid in (("20", False), ("20 ms", True), ("2s", True), ("0.02", True), ("", True)):
+        field.fill(text)
+        assert field.evaluate("field => field.checkValidity()") == is_valid, text

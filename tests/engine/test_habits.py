@@ -172,6 +172,13 @@ def test_output_to_a_full_disk_ends_in_one_line():
     assert (done.returncode, done.stderr) == (1, "Error: cannot write the output: No space left on device\n")
 
 
+def test_the_vnf_launcher_reports_a_full_disk_in_one_line_too():
+    with Path("/dev/full").open("w") as full:
+        words = [SCRIPTS / "stringer-vnf", "--version"]
+        done = subprocess.run(words, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert (done.returncode, done.stderr) == (1, "stringer-vnf: [Errno 28] No space left on device\n")
+
+
 def test_running_out_of_memory_ends_in_one_line(monkeypatch):
     monkeypatch.setattr(stringer_engine, "solve", lambda *_, **__: bytearray(2**60))
     done = run(["plan", EXAMPLES / "problem.yaml"], status=1)

@@ -28,7 +28,8 @@ def table(columns, cells):
         ("protocol,port", "tcp,80/443", "tcp *>*:443; tcp *>*:80"),
         ("protocol,port", "tcp,>1023", "tcp *>*:1024-65535"),
         ("protocol,port", "tcp,8 080", "tcp *>*:8080"),
-        ("protocol,port", 'tcp,"3,389"', "tcp *>*:3389"),
+        ("Source,Destination", "10.1.0.0 0.0.255.255,0.0.0.0 255.255.255.255", "* 10.1.0.0/16>0.0.0.0/0"),
+        ("protocol", '"udp/500, esp"', "50 *>*; udp *>*:500"),
         ("protocol,port", 'tcp,"1,100-65,535"', "tcp *>*:1100-65535"),
         ("protocol,port", "tcp,eq 22; range 80 90; 1024+", "tcp *>*:1024-65535; tcp *>*:22; tcp *>*:80-90"),
         ("protocol,Port from,Port to", "tcp,8000,8100", "tcp *>*:8000-8100"),
@@ -119,7 +120,7 @@ def test_a_port_that_may_be_meant_otherwise_gets_a_warning(tmp_path, cells, expe
     ("columns", "cells", "message"),
     [
         ("port", "443", "destination_port: a port needs a protocol"),
-        ("protocol,port", "icmp,8", "destination_port: a port needs a protocol"),
+        ("protocol,port", "udp/esp,500", "destination_port: 'esp' is not tcp, udp or sctp"),
         ("protocol,port", "tcp,udp/53", "destination_port: is for udp, which is not the protocol given"),
         ("protocol,port", "tcp/udp,tcp/53", "protocol: no port is given for udp"),
         ("protocol,port", "tcp/80,443", "protocol: has ports too"),
@@ -148,6 +149,12 @@ def test_a_match_that_is_not_clear_is_refused(tmp_path, columns, cells, message)
     with pytest.raises(InputError, match=f"line 2[:,] {re.escape(message)}") as refusal:
         requested(tmp_path, table(columns, cells))
     assert len(refusal.value.faults) == 1
+
+
+def test_a_comma_after_one_digit_marks_thousands(tmp_path):
+    (chain,), (notice,) = requested(tmp_path, table("protocol,port", 'tcp,"3,389"'))
+    assert traffic(chain) == ["tcp *>*:3389"]
+    assert "is read as one number" in notice
 
 
 def test_a_table_with_no_match_is_not_taken_for_all_traffic(tmp_path):

@@ -153,6 +153,15 @@ def test_a_probable_slip_keeps_its_meaning_with_a_warning(tmp_path, table, chain
     assert read.notices[-1].startswith(notice)
 
 
+@pytest.mark.parametrize(
+    "rows", ["rate\nweb,nat,8Mbps\nmail,ids,250", "rate,Unit\nweb,nat,8,Mbit/s\nmail,ids,250,"]
+)
+def test_a_bare_rate_among_rates_in_bits_gets_a_warning(tmp_path, rows):
+    chains, (notice,) = planned(tmp_path, f"name,vnfs,{rows}")
+    assert [chain.rate for chain in chains] == [1000, 250]
+    assert notice.startswith("line 3: the rate has no unit")
+
+
 def test_a_chain_may_be_called_total_or_name(tmp_path):
     assert [c.name for c in planned(tmp_path, "name,vnfs,rate\nTotal,nat,5\nname,nat,5").chains] == [
         "Total",
@@ -206,6 +215,7 @@ def test_a_latency_beside_a_bottleneck_is_a_prediction_and_no_limit(tmp_path):
         ),
         (with_column("Bandwidth", "8M"), "line 1: the columns 'rate' and 'Bandwidth' are for the same field"),
         (with_column("Latency", "20"), "line 2, max_latency: has no unit"),
+        (with_column("Priority", "P1"), "line 2, priority: must be a number, not 'P1'; the higher number"),
         (with_column("Remarks", "500,"), "line 2: has more cells than the header"),
         (with_column("VNF 2", "ids"), "line 1: the columns 'vnfs' and 'VNF 2' are for the same field"),
         (

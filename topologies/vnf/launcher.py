@@ -117,18 +117,27 @@ def _act(given: argparse.Namespace) -> list[str]:
 
 
 def main() -> None:
+    try:
+        try:
+            _run()
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except (LaunchError, OSError) as error:
+        # If the output is what failed, Python would try once more to write it, and report that too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        sys.exit(f"stringer-vnf: {error}")
+
+
+def _run() -> None:
     given = _arguments()
     # ip, nft and iptables are often in these, which the PATH of cron or of `su` leaves out.
     os.environ["PATH"] = os.pathsep.join(dict.fromkeys((*os.get_exec_path(), "/usr/sbin", "/sbin")))
     # An interrupted start or trial clears up after itself.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: sys.exit(128 + received))
-    try:
-        for warning in _act(given):
-            print(f"stringer-vnf: warning: {warning}", file=sys.stderr)
-    except (LaunchError, OSError) as error:
-        sys.stdout.flush()
-        sys.exit(f"stringer-vnf: {error}")
+    for warning in _act(given):
+        print(f"stringer-vnf: warning: {warning}", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from stringer_engine.inputs.sheets.grid import Formatted
 Doubt = Callable[[str], None]
 
 _GROUPED = re.compile(r"([1-9][0-9]?)(\s|,)([1-9][0-9]{2})")
+_ONE_NUMBER = "a port with a separator between thousands is read as one number, and not as two ports"
 
 
 def read_ports(cells: Mapping[str, object], side: str, doubt: Doubt) -> str | Ports | None:
@@ -44,6 +45,8 @@ def as_list(cell: object, doubt: Doubt) -> str:
     if parts := _grouped(text):
         one, two = parts[1] + parts[3], f"{parts[1]}, {parts[3]}"
         if _is_surely_one(parts):
+            if isinstance(cell, str) and parts[2] in ", ":
+                doubt(_ONE_NUMBER)
             return one
         if int(parts[1]) not in WELL_KNOWN or isinstance(cell, Formatted):
             raise ValueError(f"{quoted(text)} may be one port or two; write {one}, or as text {two!r}")
@@ -77,7 +80,7 @@ def _is_one_end(cell: object, doubt: Doubt) -> bool:
         return True
     is_one = isinstance(cell, Formatted) or (parts[2] == " " and int(parts[1]) not in WELL_KNOWN)
     if is_one:
-        doubt("a port with a separator between thousands is read as one number, and not as two ports")
+        doubt(_ONE_NUMBER)
     return is_one
 
 

@@ -14,7 +14,7 @@ from stringer_engine.inputs.sheets.grid import Formatted
 from stringer_engine.inputs.sheets.headings import Heading
 from stringer_engine.inputs.sheets.vocabulary import OWN_NAMES
 
-_IN_BITS = re.compile(r"\b[kmgt]? ?(bps|b/s|bits?/s|bit)\b", re.IGNORECASE)
+_IN_BITS = re.compile(r"(?<![a-z])[kmgt]? ?(bps|b/s|bits?/s|bit)\b", re.IGNORECASE)
 _COUNTS_BITS = re.compile("bandwidth|^bw|bw$|bitrate|datarate|speed|^cir$")
 
 
@@ -34,8 +34,9 @@ def points_may_group(cells: Iterable[object], delimiter: str) -> bool:
     return delimiter == ";" and not any(re.match(r"[0-9]*\.([0-9]{1,2}|[0-9]{4,})\b", text) for text in texts)
 
 
-def mentions_bits(cells: Iterable[object]) -> bool:
-    return any(isinstance(cell, str) and _IN_BITS.search(cell) for cell in cells)
+def mentions_bits(cell: object) -> bool:
+    text = cell.unit if isinstance(cell, Formatted) else cell
+    return isinstance(text, str) and _IN_BITS.search(text) is not None
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class QuantityColumn:
     field: str
     heading: Heading
     points_may_group: bool
-    captions_mention_bits: bool
+    others_count_bits: bool
+    """Whether a title, or half of the rows, gives rates in bits."""
 
     def read(self, cell: object, beside: object, doubt: Callable[[str], None]) -> object:
         """The cell as text with its whole unit, or as a bare number. `beside` is the row's cell of units."""
@@ -110,11 +112,11 @@ class QuantityColumn:
         if is_long:
             doubt("max_latency has no unit, so it is in seconds; write ms if that is meant")
         elif self.field == "rate" and (
-            self.captions_mention_bits
+            self.others_count_bits
             or _looks_like_bits(float(amount))
             or not (is_own or "packet" in self.heading.key)
         ):
-            doubt(f"the rate has no unit, so it is in packets a second; else put one after {quoted(title)}")
+            doubt("the rate has no unit, so it is in packets a second; give one in the cell or the header")
 
 
 def _looks_like_bits(rate: float | str) -> bool:

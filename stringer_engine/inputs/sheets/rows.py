@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.errors import InputError, quoted
 from stringer_engine.inputs.services import BLANKS
 from stringer_engine.inputs.sheets.columns import Columns
 from stringer_engine.inputs.sheets.formulas import unguarded
@@ -31,7 +31,11 @@ class RowReader:
         may_group = points_may_group(
             (row[at] for row in rows for at in numeric.values()), self.sheet.delimiter
         )
-        in_bits = mentions_bits(cell for row in asides for cell in row.cells)
+        rate, unit = columns.of["rate"], columns.of.get("rate_unit", -1)
+        rated = [
+            mentions_bits(row[rate]) or mentions_bits(row[unit]) for row in rows if row[rate] is not None
+        ]
+        in_bits = 2 * sum(rated) >= len(rated) or any(mentions_bits(c) for row in asides for c in row.cells)
         self.quantities = {
             field: QuantityColumn(field, columns.headings[at], may_group, in_bits)
             for field, at in numeric.items()
@@ -87,6 +91,8 @@ class RowReader:
                 return None
             if key in ("apart_from", "fixed_paths") and (listed := json_list(cell)) is not None:
                 return listed
+            if key == "priority" and cell[0].isalpha():
+                raise ValueError(f"must be a number, not {quoted(cell)}; the higher number is deployed first")
         if key in self.quantities:
             return self.quantities[key].read(cell, unit, partial(self.notices.about, self.sheet, row))
         if isinstance(cell, str):
