@@ -105,7 +105,10 @@ def test_an_exported_problem_gets_no_warning_for_servers_that_are_down_or_for_it
 @pytest.mark.parametrize(
     ("current", "warning"),
     [
-        (Layout({"S1": ("nat",), "S2": ("ids",)}), "and 1 more: unknown server 'S1'; did you mean 's1'?"),
+        (
+            Layout({"S1": ("nat",), "S2": ("ids",)}),
+            "2 entries, such as: unknown server 'S1'; did you mean 's1'?",
+        ),
         (Layout({"s1": ("NAT",)}), "unknown VNF 'NAT'; did you mean 'nat'?"),
         (Layout({}, {"wbe": (Path(("s1", "s2"), 1),)}), "unknown chain 'wbe'"),
         (Layout({}, {"web": (Path(("s1", "s9"), 1),)}), "unknown server 's9'"),

@@ -1,5 +1,10 @@
 """What is done so that large inputs fit in memory changes no result, and what cannot fit is refused."""
 
+import json
+import os
+import pathlib
+import subprocess
+import sysconfig
 import time
 from dataclasses import replace
 
@@ -100,3 +105,21 @@ def test_chains_that_each_need_many_servers_among_many_vnf_types_are_all_deploye
     chains = [Chain(f"c{n}", tuple(f"v{(n * 5 + k * 37) % 128}" for k in range(4)), 4000) for n in range(128)]
     problem = Problem((Switch("core", 1e9), *racks), tuple(servers), tuple(vnfs), tuple(chains))
     assert not solve(problem, method="heuristic", time_limit=0).rejected
+
+
+def test_the_most_servers_vnf_types_and_server_types_are_planned_in_2_gb_of_address_space(tmp_path):
+    racks = [{"name": f"r{n}", "parent": "root", "rate": 10**6} for n in range(2500)]
+    problem = {
+        "vnfs": {f"v{v}": {"rate": {f"t{t}": 1000 + v + t for t in range(64)}} for v in range(256)},
+        "switches": [{"name": "root", "rate": 10**8}, *racks],
+        "servers": [{"name": f"s{n}", "parent": f"r{n // 40}", "type": f"t{n % 64}"} for n in range(100_000)],
+        "chains": [{"name": f"c{n}", "vnfs": [f"v{n}", f"v{255 - n}"], "rate": 900} for n in range(128)],
+    }
+    (tmp_path / "problem.json").write_text(json.dumps(problem))
+    stringer = pathlib.Path(sysconfig.get_path("scripts")) / "stringer"
+    command = ["prlimit", f"--as={2 * 10**9}", stringer, "plan", tmp_path / "problem.json", "--time-limit=0"]
+    # OpenBLAS reserves address space for each of a machine's processors.
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith("128 of 128 chains")
