@@ -65,9 +65,8 @@ def classifiers(fields: Mapping[str, str | Ports | None]) -> list[Classifier]:
 
 def is_address(text: str) -> bool:
     """Whether this begins as an IP or MAC address does, rightly written or not."""
-    return (
-        re.match(r"(host )?(\d{1,3}\.\d{1,3}\.[\dx*]|[\da-f]{0,4}:[\da-f]{0,4}:)", text.lower()) is not None
-    )
+    beginning = r"(host )?(\d{1,3}\.\d{1,3}\.[\dx*]|[\da-f]{0,4}:[\da-f]{0,4}:)|any6$"
+    return re.match(beginning, text.lower()) is not None
 
 
 def _check_count(count: int) -> None:
@@ -120,7 +119,7 @@ def _check_have_ports(field: str, protocols: Sequence[str]) -> None:
     if not protocols:
         raise InputError.at(field, "a port needs a protocol: tcp, udp, sctp or several, as in tcp/udp")
     if others := [protocol for protocol in protocols if _canonical(protocol) not in WITH_PORTS]:
-        hint = "to match both, list them under the protocol alone, as in udp/500, esp"
+        hint = "to match both, leave the port empty and write the protocol as in 'udp/500, esp'"
         raise InputError.at(field, f"{quoted(others[0])} is not tcp, udp or sctp, so it has no ports; {hint}")
 
 
@@ -148,6 +147,8 @@ def _prefixes(text: str) -> list[str]:
     plain = re.sub(r"\bhost\b|^\[|\]$", "", re.sub(r"[^\S\n]+", " ", text.lower()))
     plain = re.sub(r" ?/ ?(?=\d{1,3}(?![\d.:])|255\.)", "/", re.sub(r" ?[-\N{EN DASH}] ?", "-", plain))
     plain = re.sub(r"\b0\.0\.0\.0 255\.255\.255\.255", "0.0.0.0/0", plain)  # an access list's `any`
+    plain = re.sub(r"\bany6\b", "::/0", plain)
+    plain = re.sub(r"\b((?:\d+\.){3})(\d+)-(\d+)(?![\d.])", r"\1\2-\1\3", plain)  # 10.0.0.8-15
     plain = re.sub(r"(?<=\d) (?=(?:255|0)\.\d+\.\d+\.\d+(?![\d/]))", "/", plain)
     prefixes: list[str] = []
     for word in re.findall(r"[^\s,;|]+", plain):

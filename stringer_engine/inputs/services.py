@@ -71,12 +71,19 @@ def is_service(text: str) -> bool:
         return False
 
 
+def names_a_service(text: str) -> bool:
+    """Also by a vendor's name for one, such as `junos-https`."""
+    words = re.split("[-_]", text.lower())
+    return is_service(text) or (len(words) > 1 and any(w in _NAMED or w in WITH_PORTS for w in words))
+
+
 def _parse(original: str, numbers_are_ports: bool) -> list[Service]:
     if len(original) > _MOST_CHARACTERS:
         raise ValueError(f"has more than the limit of {_MOST_CHARACTERS:,} characters")
     text = _normalized(original)
     if text in WILDCARDS or (text == "ip" and not numbers_are_ports):
         return []
+    _check_clear(text, original)
     items = [item for item in re.split(r"[,;|\n]", text) if item.strip(" /")]
     if not items:
         raise ValueError(f"{quoted(original)} names nothing; write any for a wildcard")
@@ -101,6 +108,17 @@ def _parse(original: str, numbers_are_ports: bool) -> list[Service]:
             f"{quoted(original)} has a protocol apart from its ports; write as in tcp/80, udp/53"
         )
     return services
+
+
+def _check_clear(text: str, original: str) -> None:
+    for first, ending in re.findall(r"(?<![-\d])(?=(\d{3,5}) ?/ ?(\d{1,2})(?![-\d]))", text):
+        meant = int(first[: -len(ending)] + ending)
+        if 0 < meant - int(first) <= 20 and int(ending) not in WELL_KNOWN:
+            raise ValueError(
+                f"{quoted(original)} may mean {meant} or {ending}; write whole ports with commas"
+            )
+    if re.search(rf"\d[/ ]({_PROTOCOL})([,;] ?)(?:[-\d]+\2)+[-\d]+[/ ](?!\1){_PROTOCOL}", text):
+        raise ValueError(f"{quoted(original)} has a port between two protocols; give each port its own")
 
 
 def _normalized(text: str) -> str:
@@ -128,7 +146,8 @@ def _normalized(text: str) -> str:
         (rf"\b({_PROTOCOL}) ?\(([-\d ]+)\)", r"\1 \2"),
         (r"\b([a-z][-\w]*) ?\( ?([-\d]+) ?\)", r"\1=\2"),
         (r"\b([-\d]+) ?\( ?([a-z][-\w]*) ?\)", r"\2=\1"),
-        (rf"\b({_PROTOCOL})[-:_]?(?=\d|{_PROTOCOL})", r"\1 "),
+        (rf"\b({_PROTOCOL})(?:: |[-:_])?(?=\d|{_PROTOCOL})", r"\1 "),
+        (rf"(?<=\d/)({_PROTOCOL}), ?({_PROTOCOL})(?=[,;\n]|$)", r"\1/\2"),
         (r"(?<=\w) ?(?:[+&]| and | or ) ?(?=\w)", "/"),
         (r"([<>]=?) ", r"\1"),
     ):

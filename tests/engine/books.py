@@ -129,6 +129,8 @@ def _ods_cell(page, r, c, value):
         return "<table:table-cell/>"
     number, text = (value.value, value.text) if isinstance(value, Shown) else (value, str(value))
     kind = '"string"' if isinstance(value, str) else f'"float" office:value="{number}"'
+    if isinstance(value, Shown) and isinstance(number, str):
+        kind = f'"string" office:string-value="{number}"'
     lines = "".join(f"<text:p>{escape(line)}</text:p>" for line in text.split("\n"))
     return f"<table:table-cell office:value-type={kind}{more}>{lines}</table:table-cell>"
 

@@ -123,7 +123,7 @@ def test_planning_ignores_the_controllers_columns(tmp_path):
         (CLEAN.replace("200000", ""), "line 3, rate: is required"),
         (CLEAN.replace("no,", "café,"), "line 3, name: 'café' is already used by line 2"),
         (CLEAN.replace("café", '"café'), "line 2: not valid CSV"),
-        (CLEAN.replace(" > ", " > > "), r"line 2, vnfs\[1\]: must have 1 to 64 characters"),
+        (CLEAN.replace(" > ", " > > "), "line 2, vnfs: 'nat > > firewall' has an empty step"),
         (CLEAN.replace("café", "почта").encode("cp1251"), "line 2: seems to be in a code page other than"),
         (CLEAN.encode() + "thé,ids,1".encode("cp1252"), "line 4: is not UTF-8, although other parts"),
         ("", "has no header row"),

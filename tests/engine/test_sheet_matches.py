@@ -48,6 +48,21 @@ def table(columns, cells):
         ("protocol,port", "udp,dns", "udp *>*:53"),
         ("Service", '"tcp/80,443; udp/53; ping"', "icmp *>*; tcp *>*:443; tcp *>*:80; udp *>*:53"),
         ("Ports", '"80,443/tcp, 53/udp"', "tcp *>*:443; tcp *>*:80; udp *>*:53"),
+        ("Ports", '"TCP: 80, 443\nUDP: 53"', "tcp *>*:443; tcp *>*:80; udp *>*:53"),
+        ("Ports", '"53/tcp,udp"', "tcp *>*:53; udp *>*:53"),
+        ("Ports", '"443/tcp; 500,4500/udp"', "tcp *>*:443; udp *>*:4500; udp *>*:500"),
+        ("protocol,port", "tcp,443/53", "tcp *>*:443; tcp *>*:53"),
+        ("protocol,port", "icmp,NA", "icmp *>*"),
+        ("Destination Port(s)/Protocol", "443/tcp", "tcp *>*:443"),
+        ("nw_src,nw_proto,tp_src,tp_dst", "10.1.0.1,udp,123,53", "udp 10.1.0.1/32:123>*:53"),
+        (
+            "Source IPv4,Mask,Destination,CIDR",
+            "10.1.0.0,255.255.0.0,10.2.0.0,/24",
+            "* 10.1.0.0/16>10.2.0.0/24",
+        ),
+        ("Source,Wildcard,Destination,Mask", "10.1.0.0,0.0.0.255,any,0", "* 10.1.0.0/24>*"),
+        ("Source", "10.0.0.8-15", "* 10.0.0.8/29>*"),
+        ("Destination", "any6", "* *>::/0"),
         ("Ports", "tcp 22 udp 69", "tcp *>*:22; udp *>*:69"),
         ("protocol", "tcp/443", "tcp *>*:443"),
         ("protocol", "tcp+udp", "tcp *>*; udp *>*"),
@@ -85,6 +100,11 @@ def test_lists_ranges_names_and_wildcards_give_their_classifiers(tmp_path, colum
     ("cells", "expected", "notice"),
     [
         (",,", ["* *>*"], "an empty match takes all IPv4 traffic"),
+        (
+            '"tcp\nudp","22\n69",',
+            ["tcp *>*:22", "tcp *>*:69", "udp *>*:22", "udp *>*:69"],
+            "each protocol gets every port, not only that on its line",
+        ),
         ("0,,", ["0 *>*"], "protocol 0 is matched as it stands"),
         ('tcp,"25,587",', ["tcp *>*:25", "tcp *>*:587"], "two numbers that could be the digits of one port"),
         (
@@ -129,6 +149,14 @@ def test_a_port_that_may_be_meant_otherwise_gets_a_warning(tmp_path, cells, expe
         ("protocol,port", 'tcp,"32,768"', "destination_port: '32,768' may be one port or two"),
         (RANGE, 'tcp,"32,768",', "destination_port: '32,768' may be one port or two"),
         ("protocol,port", 'tcp,"22, 3,389"', "destination_port: '22, 3,389' may have commas between"),
+        ("protocol,port", "udp,5060/61", "destination_port: '5060/61' may mean 5061 or 61"),
+        (
+            "Ports",
+            '"80/tcp, 161, 162/udp"',
+            "destination_port: '80/tcp, 161, 162/udp' has a port between two",
+        ),
+        ("Source,Mask", "10.1.0.0 10.3.0.0,24", "source: has a mask in another column"),
+        ("Service", "junos-https", "destination_port: unknown service 'junos-https'"),
         ("protocol", "icmp/8", "protocol: 'icmp/8' gives icmp a number"),
         ("protocol", "ip/50", "protocol: 'ip/50' gives ip a number"),
         ("protocol", "ipv6", "protocol: ipv6 is no protocol here"),
@@ -155,6 +183,27 @@ def test_a_comma_after_one_digit_marks_thousands(tmp_path):
     (chain,), (notice,) = requested(tmp_path, table("protocol,port", 'tcp,"3,389"'))
     assert traffic(chain) == ["tcp *>*:3389"]
     assert "is read as one number" in notice
+
+
+def test_a_network_with_no_length_is_one_address_with_a_warning(tmp_path):
+    (chain,), (notice,) = requested(tmp_path, table("Source", "10.1.2.0"))
+    assert traffic(chain) == ["* 10.1.2.0/32>*"]
+    assert notice.startswith("line 2: an address with no length is that one address")
+
+
+@pytest.mark.parametrize("title", ["Rule ID", "Flow", "Policy"])
+def test_a_firewalls_column_of_services_gives_the_ports_and_not_the_names(tmp_path, title):
+    text = f"{title},Source,Service,Service chain,Mbps\nR1,10.1.0.0/16,HTTPS,nat,8"
+    (chain,), notices = requested(tmp_path, text)
+    assert (chain.name, traffic(chain), notices) == ("R1", ["tcp 10.1.0.0/16>*:443"], [])
+
+
+def test_services_are_names_only_if_that_leaves_no_match_without_its_ports(tmp_path):
+    with pytest.raises(InputError, match="line 1: the column 'Service' may hold ports or names"):
+        requested(tmp_path, "Service,Source,VNFs,Mbps\nhttps,10.1.0.0/16,nat,8")
+    (chain,) = requested(tmp_path, "Service,Port,VNFs,Mbps\nhttps,tcp/8443,nat,8").chains
+    assert (chain.name, traffic(chain)) == ("https", ["tcp *>*:8443"])
+    assert planned(tmp_path, "Service,VNFs,Mbps\nhttps,nat,8").chains[0].name == "https"
 
 
 def test_a_table_with_no_match_is_not_taken_for_all_traffic(tmp_path):

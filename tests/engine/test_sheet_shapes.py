@@ -26,6 +26,10 @@ def with_column(title, first, second=""):
         "Chain,Service,Packets/s\nweb,nat > firewall,1000\nmail,ids,250",
         "chain_name,vnf_list,rate_mbps\nweb,nat > firewall,8\nmail,ids,2",
         "SFC name,VNF(s),Peak bandwidth in kbit/s\nweb,nat > firewall,8000\nmail,ids,2000",
+        "Request ID,VNFs,Peak Mbps\nweb,nat > firewall,~8\nmail,ids,2",
+        "name,vnfs,Est. bandwidth (Mbit/s)\nweb,nat > firewall,8\nmail,ids,2",
+        "name,vnfs,Bandwidth (Mbit/s) peak\nweb,nat > firewall,8\nmail,ids,2",
+        "name,vnfs,rate\nweb,\"['nat', 'firewall']\",1000\nmail,['ids'],250",
         "name,vnfs,Rate (bit/s)\nweb,nat > firewall,8000k\nmail,ids,2M",
         "name,vnfs,Rate [MB/s]\nweb,nat > firewall,1\nmail,ids,250 pps",
         "name,vnfs,rate,unit\nweb,nat > firewall,8,Mbit/s\nmail,ids,250,pps",
@@ -39,9 +43,10 @@ def with_column(title, first, second=""):
         "name,VNF 1,VNF 2,VNF 3,rate\nweb,nat,firewall,-,1000\nmail,ids,,,250",
         "name,Second step,First step,rate\nweb,firewall,nat,1000\nmail,none,ids,250",
         "name,step10,step9,rate\nweb,firewall,nat,1000\nmail,,ids,250",
-        "name,vnfs,rate\nweb,nat > firewall,1000\n\nRate (Mbit/s),Name,VNFs\n2,mail,ids",
+        "name,vnfs,Rate (pps)\nweb,nat > firewall,1000\n\nRate (Mbit/s),Name,VNFs\n2,mail,ids",
         "| name | vnfs | rate |\n|---|:---|--:|\n| web | nat > firewall | 1000 |\n| mail | ids | 250 |",
         with_column("max_latency", "-", "n/a"),
+        with_column("max_latency", "NA"),
         with_column("VLAN", ""),
     ],
 )
@@ -77,6 +82,18 @@ def test_an_ordinary_sheet_gives_the_clean_ones_chains_without_a_word(tmp_path, 
         ("Chains for Q3\n\n" + CLEAN, ["line 1: skipped as a title: 'Chains for Q3'"]),
         (CLEAN + "Total,,1250", ["line 4: skipped as a total: 'Total, 1250'"]),
         (CLEAN + "Grand total,2 chains,1250", ["line 4: skipped as a total: 'Grand total, 2 chains, 1250'"]),
+        (
+            with_column("Port", "") + "Total,,1250,2",
+            ["line 4: skipped as a total: 'Total, 1250, 2'"],
+        ),
+        (
+            CLEAN + "Total,,1250\nHeadroom,,250\nFW,Firewall",
+            [
+                "line 4: skipped as a total: 'Total, 1250'",
+                "line 5: skipped as a footer: 'Headroom, 250'",
+                "line 6: skipped as a footer: 'FW, Firewall'",
+            ],
+        ),
         (CLEAN + ",,1250", ["line 4: skipped as a total: '1250'"]),
         (
             CLEAN + "\nPrepared by,the network team",
@@ -87,12 +104,19 @@ def test_an_ordinary_sheet_gives_the_clean_ones_chains_without_a_word(tmp_path, 
             CLEAN.replace("mail", "# not yet, perhaps in May\nmail"),
             ["line 3: skipped as a comment: '# not yet, perhaps in May'"],
         ),
-        (
-            with_column("Status", "live", "retired"),
-            [
-                "line 1: skipped the column 'Status'",
-                "line 3: read as a chain, although the column 'Status' says 'retired'",
-            ],
+        *(
+            (
+                with_column(title, on, off),
+                [
+                    f"line 1: skipped the column {title!r}",
+                    f"line 3: read as a chain, although the column {title!r} says {off!r}",
+                ],
+            )
+            for title, on, off in [
+                ("Status", "live", "retired"),
+                ("Rule status", "enable", "disable"),
+                ("Approved", "Yes", "No"),
+            ]
         ),
     ],
 )
@@ -154,12 +178,30 @@ def test_a_probable_slip_keeps_its_meaning_with_a_warning(tmp_path, table, chain
 
 
 @pytest.mark.parametrize(
-    "rows", ["rate\nweb,nat,8Mbps\nmail,ids,250", "rate,Unit\nweb,nat,8,Mbit/s\nmail,ids,250,"]
+    "rows",
+    [
+        "rate\nweb,nat,8Mbps\nmail,ids,250",
+        "rate,Unit\nweb,nat,8,Mbit/s\nmail,ids,250,",
+        "Rate (Mbps)\nweb,nat,8\nname,vnfs,rate\nmail,ids,250",
+    ],
 )
 def test_a_bare_rate_among_rates_in_bits_gets_a_warning(tmp_path, rows):
     chains, (notice,) = planned(tmp_path, f"name,vnfs,{rows}")
     assert [chain.rate for chain in chains] == [1000, 250]
+    assert notice.startswith(f"line {len(rows.splitlines())}: the rate has no unit")
+
+
+def test_beside_one_rate_in_bits_only_a_bare_one_of_its_size_gets_a_warning(tmp_path):
+    (notice,) = planned(tmp_path, "name,vnfs,rate\na,nat,8 Mbps\nb,nat,30\nc,nat,600\nd,nat,900").notices
     assert notice.startswith("line 3: the rate has no unit")
+
+
+def test_a_vnf_may_be_written_with_spaces_for_its_hyphens(tmp_path):
+    table = "name,vnfs,rate,protocol\nx,Load Balancer > NAT,3,tcp"
+    assert requested(tmp_path, table, vnfs=["load-balancer", "nat"]).chains[0].vnfs == (
+        "load-balancer",
+        "nat",
+    )
 
 
 def test_a_chain_may_be_called_total_or_name(tmp_path):
@@ -188,6 +230,13 @@ def test_a_latency_beside_a_bottleneck_is_a_prediction_and_no_limit(tmp_path):
         (CLEAN + "voice,,100", "line 4, vnfs: is required"),
         (CLEAN + "voice,-,100", "line 4, vnfs: '-' names no VNF; write none"),
         (CLEAN + "\nvoice,nat", "line 5, rate: is required"),
+        (CLEAN + "Total,,1250\nvoice,natt,100", "line 5, vnfs: unknown VNF 'natt'"),
+        (CLEAN + "voice,nat || ids,100", "line 4, vnfs: 'nat || ids' has an empty step"),
+        (CLEAN + "voice,Load Balancer > NAT,100", "line 4, vnfs: unknown VNF 'Load Balancer'"),
+        (
+            "name,vnfs,Rate 2027 (Mbps)\nx,nat,3",
+            "line 1: the column 'rate' is missing; if 'Rate 2027 (Mbps)' is each chain's whole rate",
+        ),
         (CLEAN + ",nat,100", "line 4, name: is required"),
         (CLEAN + "\nName,Rate\nnat,1800", "line 5: looks like a header, but lacks"),
         ("voice,nat,100\n" + CLEAN, "line 1: looks like a chain, but has no header above it"),
@@ -247,6 +296,15 @@ def test_what_is_in_doubt_is_refused_with_its_line(tmp_path, table, message):
         ("p99 latency", "5 ms", "might be max_latency"),
         ("Measure", "Mbit/s", "holds units"),
         ("Action", "deny", "says 'deny' in line 2, yet every row is deployed"),
+        ("Permit/Deny", "DROP", "says 'DROP' in line 2, yet every row is deployed"),
+        ("Decommissioned", "yes", "says 'yes' in line 2, yet every row is deployed"),
+        ("Enabled", "x", "is empty in line 3, yet every row is deployed"),
+        ("Port in", "443", "might narrow the match"),
+        ("Destination (not)", "10.1.0.0/16", "might narrow the match"),
+        ("App", "junos-https", "might narrow the match"),
+        ("Last VNF", "ids", "might be a step"),
+        ("IDS", "x", "might be a step"),
+        ("One-way", "yes", "might be the opposite of symmetric"),
         ("", "17", "is in a column with no header"),
     ],
 )

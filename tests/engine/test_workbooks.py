@@ -6,6 +6,7 @@ from pathlib import Path
 
 import openpyxl
 import pytest
+import xlwt
 from openpyxl.cell.rich_text import CellRichText, TextBlock
 from openpyxl.cell.text import InlineFont
 from openpyxl.styles import Font
@@ -194,6 +195,26 @@ def test_an_error_or_a_date_is_never_read_as_a_wildcard(tmp_path, cell, message)
     assert requested(tmp_path, books.xlsx(Page([row[:-1] for row in rows]))).notices == [
         "row 1: skipped the column 'Notes'"
     ]
+
+
+@every_format
+def test_a_number_that_is_stored_as_text_keeps_the_unit_that_it_shows(tmp_path, write):
+    rows = [HEADER, ["web", "nat", Shown("8", '@" Mbps"', "8 Mbps")]]
+    assert planned(tmp_path, write(Page(rows))) == ([Chain("web", ("nat",), 1000)], [])
+
+
+@every_format
+def test_a_number_may_be_a_name_and_its_format_is_noticed(tmp_path, write):
+    rows = [HEADER, [1.1, "nat", 3], [Shown(2, '"SFC"0', "SFC2"), "nat", 3]]
+    chains, notices = planned(tmp_path, write(Page(rows)))
+    assert [chain.name for chain in chains] == ["1.1", "2"]
+    assert notices == ["row 3: name is read without the 'SFC' of its number format"]
+
+
+def test_a_formula_that_xlwt_wrote_is_never_read_as_a_wildcard(tmp_path):
+    rows = [[*HEADER, "protocol", "port"], ["x", "nat", 3, "tcp", xlwt.Formula("440+3")]]
+    with pytest.raises(InputError, match="row 2, destination_port: holds a formula with no saved result"):
+        requested(tmp_path, books.xls(Page(rows)))
 
 
 def with_formula(result):

@@ -18,11 +18,14 @@ def sort_rows(columns: Columns) -> tuple[list[Row], list[tuple[Row, str]]]:
     chains = {row.number for row in block.rows if _is_chain(row, columns)}
     last = max(chains, default=block.header.number)
     kept, asides = [], [(row, "a title") for row in block.above]
-    is_footer, previous = False, block.header.number
+    is_footer, is_summed, previous = False, False, block.header.number
     for row in block.rows:
         is_footer |= row.number > max(last, previous + 1)
         kind = None if row.number in chains else _kind(row, columns, is_footer, row.number + 1 not in chains)
+        if is_summed and not kind and not _may_be_a_chain(row, columns):
+            kind = "a footer"
         is_footer |= kind is not None and row.number > last
+        is_summed |= kind == "a total" and row.number > last
         previous = row.number
         if kind:
             asides.append((row, kind))
@@ -54,6 +57,13 @@ def _is_chain(row: Row, columns: Columns) -> bool:
     return is_rate(row[columns.of.get("rate", -1)]) and _names_vnfs(row, columns)
 
 
+def _may_be_a_chain(row: Row, columns: Columns) -> bool:
+    """Below the last total, a legend or a sum such as `Headroom` has only a part of a chain."""
+    has_vnfs = any(row[at] is not None for at in columns.steps)
+    has_match = any(row[at] is not None for field, at in columns.of.items() if field in MATCH_COLUMNS)
+    return has_match or (has_vnfs and row[columns.of.get("rate", -1)] is not None)
+
+
 def _is_total(cell: object) -> bool:
     return isinstance(cell, str) and TOTALS.fullmatch(cell.lower()[:200]) is not None
 
@@ -77,7 +87,9 @@ def _kind(row: Row, columns: Columns, is_footer: bool, ends_a_run: bool) -> str 
         "vnfs" for at in columns.steps if at in own
     }
     has_match = not fields.isdisjoint(MATCH_COLUMNS)
-    if any(_is_total(own.get(at)) for at in (min(own), name, *columns.steps)) and not has_match:
+    # Excel's row of totals counts the entries of the last column, whatever that holds.
+    counts = all(str(own[columns.of[field]]).isdigit() for field in fields.intersection(MATCH_COLUMNS))
+    if any(_is_total(own.get(at)) for at in (min(own), name, *columns.steps)) and counts:
         return "a total"
     if fields and fields <= {"rate", "rate_unit"} and is_rate(own.get(rate)) and ends_a_run:
         return "a total"

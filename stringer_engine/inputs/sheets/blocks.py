@@ -9,7 +9,15 @@ from stringer_engine.inputs.errors import Fault, InputError, unknown
 from stringer_engine.inputs.limits import MAX_HEADERS
 from stringer_engine.inputs.sheets.delimited import ROWS_BEFORE_HEADER
 from stringer_engine.inputs.sheets.grid import Row, Sheet
-from stringer_engine.inputs.sheets.headings import Heading, heading, is_header, lacking, score, stacked
+from stringer_engine.inputs.sheets.headings import (
+    Heading,
+    heading,
+    is_header,
+    lacking,
+    missing_column,
+    score,
+    stacked,
+)
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.quantities import is_rate
 from stringer_engine.inputs.sheets.vocabulary import REQUIRED
@@ -94,7 +102,7 @@ def _refuse(sheets: Sequence[Sheet]) -> Block:
     if not ranked or sum(bool(h.candidates) for h in ranked[0][0]) < 2:
         raise InputError.at("", "has no header row with the columns name, vnfs and rate")
     headings, sheet, row = ranked[0]
-    raise InputError(Fault(sheet.place(row), f"the column {name!r} is missing") for name in lacking(headings))
+    raise InputError(Fault(sheet.place(row), missing_column(name, headings)) for name in lacking(headings))
 
 
 def _first_block(sheet: Sheet) -> Block | None:

@@ -8,7 +8,7 @@ from itertools import product
 
 from stringer_engine.inputs.errors import quoted
 from stringer_engine.inputs.quantities import is_rate_unit
-from stringer_engine.inputs.services import WILDCARDS, is_service, parse_ports
+from stringer_engine.inputs.services import WILDCARDS, is_service, names_a_service, parse_ports
 from stringer_engine.inputs.sheets import vocabulary
 from stringer_engine.inputs.sheets.blocks import Block
 from stringer_engine.inputs.sheets.grid import Row, letter
@@ -37,6 +37,8 @@ class Columns:
         self._assign_ports_by_place()
         self._assign_sure()
         self._assign_likely()
+        self._assign_masks()
+        self._check_name()
         self._assign_units()
         self._check_pairs()
 
@@ -47,6 +49,12 @@ class Columns:
     def title(self, column: int) -> str:
         text = self.headings[column].text
         return quoted(text) if text else letter(column)
+
+    def rates(self) -> Iterator[tuple[object, object]]:
+        """Each filled cell of the rate, and the unit that its row or its header gives it."""
+        rate, unit = self.of.get("rate", -1), self.of.get("rate_unit", -1)
+        filled = (row for row in self.block.rows if row[rate] is not None)
+        return ((row[rate], row[unit] or self.headings[rate].unit) for row in filled)
 
     def _is_called(self, column: int, name: str) -> bool:
         own = self.headings[column]
@@ -81,6 +89,11 @@ class Columns:
                     if first != at:
                         self._twice(first, at)
 
+    def _assign_masks(self) -> None:
+        for (at, title), side in product(list(self._free()), vocabulary.ENDS):
+            if title.key in vocabulary.MASKS and at - 1 in map(self.of.get, (side, f"{side}_ip_prefix")):
+                self.of[f"{side}_mask"] = at
+
     def _assign_sure(self) -> None:
         numbered = []
         for column, title in sorted(self._free(), key=lambda pair: pair[1].key not in OWN_NAMES):
@@ -113,7 +126,7 @@ class Columns:
     def _assign_likely(self) -> None:
         is_a_report = any(title.key == "bottleneck" for title in self.headings)
         tests: dict[str, Callable[[str], bool]] = {
-            "destination_port": _are_ports,
+            "destination_port": lambda text: _are_ports(text) or names_a_service(text),
             "summary": lambda text: text.startswith("protocol:"),
             "protocol": is_service,
             "max_latency": lambda text: (
@@ -125,6 +138,8 @@ class Columns:
                 continue
             able = sorted((keys.index(h.key), at) for at, h in self._free() if h.key in keys)
             columns = [at for _, at in able if field not in tests or self.mostly(at, tests[field])]
+            if field == "name":
+                columns.sort(key=self.may_hold_the_ports)
             if field == "vnfs" and columns:
                 first = max(columns, key=lambda at: self.mostly(at, self.vnfs.are_in))
                 rest = [at for at in columns if self.headings[at] == self.headings[first] and at > first]
@@ -136,6 +151,21 @@ class Columns:
                         self.continuing[other] = first
                     elif field != "name":
                         self._twice(first, other)
+
+    def may_hold_the_ports(self, column: int) -> bool:
+        """Whether this is a firewall's column of services, in a table that has no other for ports."""
+        has_ports = self.has("destination_port") or not self.of.keys().isdisjoint(vocabulary.BY_PROTOCOL)
+        is_titled_so = self.headings[column].key in vocabulary.SERVICES
+        return is_titled_so and not has_ports and self.mostly(column, names_a_service)
+
+    def _check_name(self) -> None:
+        """Services that were taken for names would leave the match without its ports."""
+        has_match = not self.of.keys().isdisjoint(vocabulary.MATCH_COLUMNS)
+        if has_match and "name" in self.of and self.may_hold_the_ports(self.of["name"]):
+            self.faults.append(
+                f"the column {self.title(self.of['name'])} may hold ports or names; for ports, call it Port "
+                "and add a column called Name; for names alone, call it Name"
+            )
 
     def has(self, field: str) -> bool:
         return any(each in self.of for each in (field, f"{field}_ip_prefix", f"{field}_range_min"))

@@ -10,6 +10,7 @@ from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
+from stringer_engine.inputs.errors import quoted
 from stringer_engine.inputs.quantities import is_rate_unit, is_time_unit
 from stringer_engine.inputs.sheets import vocabulary
 from stringer_engine.inputs.sheets.grid import Row
@@ -62,8 +63,10 @@ def _heading(text: str) -> Heading:
     >>> [(h.key, h.unit) for h in map(heading, ("Max latency in ms", "rate_mbps", "Port (source)"))]
     [('maxlatency', 'ms'), ('rate', 'mbps'), ('portsource', '')]
     """
-    title, *brackets = re.split(r"[(\[]", text, maxsplit=1)
+    title, *brackets = re.split(r"[(\[]", re.sub(r"(?i)\(e?s\)(?= ?/)", "", text), maxsplit=1)
     remark = "".join(brackets).strip(")]* ")
+    if parts := re.fullmatch(r"([^()\[\]]+)[)\]] (\w+)", remark):
+        remark = f"{parts[2]} {parts[1]}"  # `Rate (Mbit/s) peak`, as a header of two rows gives it
     words = frozenset(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
     if letters(title) not in OWN_NAMES and letters(text) in SURE and _is_said(remark):
         return Heading(text, letters(text), words, "", "")
@@ -73,7 +76,9 @@ def _heading(text: str) -> Heading:
     if remark and not unit:
         rest, unit = _without_unit(remark)
         unit = unit if vocabulary.BESIDE_UNITS.issuperset(re.findall(r"\w+", rest.lower())) else ""
-    key = letters(title) or ("rate" if is_rate_unit(unit, is_whole=True) else "")
+    key = letters(title)
+    if is_rate_unit(unit, is_whole=True) and (not key or f"{key}rate" in LIKELY["rate"]):
+        key += "rate"  # `Mbit/s`, `Peak Mbit/s`
     telling = (NARROWING | vocabulary.NO_LIMITS) - {"cidr", "ip"}
     if key not in OWN_NAMES and telling.intersection(re.findall(r"\w+", remark.lower())):
         key += letters(remark)
@@ -104,6 +109,9 @@ def near_names(title: Heading) -> list[str]:
     if len([word for word in title.words if word in title.key]) > 1:
         # `Traffic type` is near to `traffic rate`, but by more than one slip.
         near = [known for known in near if _shortened(known) & _shortened(plain)]
+        # `Port in` is one letter from `port min`, but each of its words is a word.
+        if all(len(word) < 3 or word in NARROWING for word in title.words):
+            return []
     cutoff = 0.75 if len(plain) <= 4 else 0.8
     return [*sorted(swaps.intersection(near)), *difflib.get_close_matches(plain, near, 5, cutoff)]
 
@@ -133,6 +141,17 @@ def lacking(headings: Sequence[Heading]) -> list[str]:
         else:
             missing.append(field)
     return [field for field in REQUIRED if field in missing]
+
+
+def missing_column(field: str, headings: Sequence[Heading]) -> str:
+    """The message for a required field that has no column."""
+    message = f"the column {field!r} is missing"
+    for title in headings if field == "rate" else ():
+        is_like_one = is_rate_unit(title.unit, is_whole=True) or title.words & {"rate", "bandwidth"}
+        if is_like_one and not title.candidates:
+            hint = "is each chain's whole rate, call it Rate and keep its unit, in brackets"
+            return f"{message}; if {quoted(title.text)} {hint}"
+    return message
 
 
 def is_header(headings: Sequence[Heading]) -> bool:

@@ -12,6 +12,7 @@ from stringer_engine.inputs.sheets.ports import Doubt, as_list, read_ports
 from stringer_engine.inputs.sheets.vocabulary import BY_PROTOCOL, ENDS
 
 _ENDPOINT_OF = dict(zip(ENDS, ("ingress", "egress"), strict=True))
+_BARE_NETWORK = re.compile(r"(?:^|[,;\n] ?)(?:(?:\d+\.){3}0|[\da-fA-F:]*::)(?=[,;\n]|$)")
 _SUMMARY = re.compile(
     r"protocol: (?P<protocol>\S+),\s*"
     + r",\s*".join(
@@ -25,12 +26,12 @@ _SUMMARY = re.compile(
 
 def take_endpoints(cells: dict[str, object]) -> dict[str, object]:
     """Under `Source` or `From` there may be prefixes, or an endpoint's name, which this takes out."""
-    endpoints = {}
+    endpoints: dict[str, object] = {}
     for side, field in _ENDPOINT_OF.items():
         text = str(cells.get(side, ""))
         if text and not (is_address(text.lstrip("[")) or text.lower() in ANY_ADDRESS or "/" in text):
-            name = cells.pop(side)
-            endpoints[field] = text.lower() if text.lower() in ("inside", "outside") else name
+            del cells[side]
+            endpoints[field] = text.lower() if text.lower() in ("inside", "outside") else text
     return endpoints
 
 
@@ -49,18 +50,37 @@ def read_match(cells: Mapping[str, object], doubt: Doubt) -> list[Classifier]:
         addresses = [str(cells[field]) for field in (side, f"{side}_ip_prefix") if field in cells]
         if len(addresses) > 1:
             raise InputError.at(side, "has addresses in two columns")
-        fields[side] = addresses[0] if addresses else None
+        fields[side] = _masked(addresses[0] if addresses else None, cells.get(f"{side}_mask"), side)
         try:
             fields[f"{side}_port"] = read_ports(cells, side, doubt)
         except ValueError as error:
             raise InputError.at(f"{side}_port", str(error)) from None
-    if str(fields.get("protocol")) == "0":
-        doubt("protocol 0 is matched as it stands; write any for a wildcard")
-    if any(fields[side] in ("0.0.0.0", "::") for side in ENDS):
-        doubt("an address with no length is that one address; write any for a wildcard")
+    _doubt_slips(fields, doubt)
     if cells.keys().isdisjoint(BY_PROTOCOL):
         return classifiers(fields)
     return _by_protocol(fields, cells, doubt)
+
+
+def _masked(address: str | None, cell: object, side: str) -> str | None:
+    """With the length or the mask that has a column of its own."""
+    mask = str(cell).lstrip("/ ")
+    if cell is None or mask.lower() in ANY_ADDRESS:
+        return address
+    if (address or "any").lower() in ANY_ADDRESS and mask in ("0", "0.0.0.0"):
+        return address
+    if not address or not re.fullmatch(r"[\da-fA-F]*[.:][\da-fA-F.:]+", address):
+        raise InputError.at(side, "has a mask in another column, so it must be one address")
+    return f"{address} {mask}" if mask.startswith(("0.", "255.")) else f"{address}/{mask}"
+
+
+def _doubt_slips(fields: Mapping[str, str | Ports | None], doubt: Doubt) -> None:
+    protocols, ports = (str(fields.get(field)) for field in ("protocol", "destination_port"))
+    if protocols == "0":
+        doubt("protocol 0 is matched as it stands; write any for a wildcard")
+    if protocols.count("\n") == ports.count("\n") > 0:
+        doubt("each protocol gets every port, not only that on its line; for pairs write tcp/443, udp/53")
+    if any(_BARE_NETWORK.search(str(fields[side])) for side in ENDS):
+        doubt("an address with no length is that one address; for a network add its length, or write any")
 
 
 def _by_protocol(

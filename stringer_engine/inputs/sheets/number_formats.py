@@ -46,6 +46,16 @@ def shown(number: float, code: str) -> object:
     return value
 
 
+def shown_text(text: str, code: str) -> str:
+    """A number that is stored as text, with the unit of a format such as `@ "Mbit/s"`."""
+    unit = _sections(code)[-1].unit if "@" in code.rpartition(";")[2] else ""
+    return f"{text} {unit}" if unit and is_digits(text) else text
+
+
+def is_digits(text: str) -> bool:
+    return re.fullmatch(r"[0-9][0-9.,]*", text) is not None
+
+
 def whole_if_possible(number: float) -> float:
     return int(number) if isinstance(number, float) and number.is_integer() and abs(number) < 1e18 else number
 

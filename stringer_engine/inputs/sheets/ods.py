@@ -19,7 +19,7 @@ from stringer_engine.inputs.sheets.grid import (
     error_cell,
     trimmed,
 )
-from stringer_engine.inputs.sheets.number_formats import whole_if_possible
+from stringer_engine.inputs.sheets.number_formats import is_digits, whole_if_possible
 
 _OFFICE, _STYLE, _TABLE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{part}:1.0}}" for part in ("office", "style", "table", "text")
@@ -110,7 +110,8 @@ class _Reader:
             return self._number(whole_if_possible(float(number)), text)
         if cell.get(f"{_TABLE}formula") and kind != "string" and cell.find(f"{_TEXT}p") is None:
             return NO_RESULT
-        return (cell.get(f"{_OFFICE}string-value") or text).strip() or None
+        stored = cell.get(f"{_OFFICE}string-value") or text
+        return (text if is_digits(stored) and text.startswith(stored) else stored).strip() or None
 
     def _number(self, value: float, text: str) -> object:
         """The file has the text that the cell shows, so its format need not be applied."""

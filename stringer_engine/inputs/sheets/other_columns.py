@@ -14,17 +14,13 @@ from stringer_engine.inputs.services import is_service
 from stringer_engine.inputs.sheets import vocabulary
 from stringer_engine.inputs.sheets.columns import NOTHING, Columns
 from stringer_engine.inputs.sheets.grid import Row, letter
-from stringer_engine.inputs.sheets.headings import Heading, near_names
+from stringer_engine.inputs.sheets.headings import Heading, missing_column, near_names
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.quantities import is_rate
+from stringer_engine.inputs.sheets.switched_off import notice_retired, turns_a_row_off
 from stringer_engine.inputs.sheets.vocabulary import REQUIRED, SURE
 
-_OFF = re.compile(
-    r"(?i)no?|false|0|off|disabled?|inactive|deny|drop|block|reject|retired|delete|remove|obsolete"
-)
-_RETIRED = re.compile(
-    r"(?i)off|disabled|inactive|retired|decommissioned|deleted|removed|obsolete|cancell?ed|rejected"
-)
+_FLAGS = ("yes", "no", "true", "false")
 _NEUTRON_PORTS = ("logicalsourceport", "logicaldestinationport")
 
 
@@ -41,15 +37,16 @@ def skipped_columns(columns: Columns, rows: Sequence[Row], notices: Notices) -> 
                     notices,
                     f"the column {columns.title(column)} is hidden, and is read all the same",
                 )
-        elif filled and column not in columns.asked and (doubt := _doubt(columns, column, filled, notices)):
+        elif filled and column not in columns.asked and (doubt := _doubt(columns, column, filled, rows)):
             name = columns.headings[column].text or letter(column)
             faults.append(f"{doubt} If it holds notes, use --skip-column {shlex.quote(name)}")
         elif filled:
             skipped.append(column)
+            notice_retired(columns, column, filled, notices)
     missing = [name for name in REQUIRED if name not in columns.of]
     if missing:
         faults += [hint for h in columns.headings if (hint := _misspelt(columns, h, missing)) and not faults]
-    if messages := faults or [f"the column {name!r} is missing" for name in missing]:
+    if messages := faults or [missing_column(name, columns.headings) for name in missing]:
         raise InputError(Fault(columns.block.place, message) for message in messages)
     if skipped:
         titles = ", ".join(map(columns.title, skipped))
@@ -83,7 +80,7 @@ def _misspelt(columns: Columns, title: Heading, missing: Collection[str] = ()) -
     return f"unknown column {quoted(title.text)}; did you mean {meant!r}?"
 
 
-def _doubt(columns: Columns, column: int, filled: list[Row], notices: Notices) -> str | None:
+def _doubt(columns: Columns, column: int, filled: list[Row], rows: Sequence[Row]) -> str | None:
     """Why a column that is not known may be more than notes."""
     title, named = columns.headings[column], f"the column {columns.title(column)}"
     said = [row for row in filled if str(row[column]).lower() not in NOTHING]
@@ -94,6 +91,8 @@ def _doubt(columns: Columns, column: int, filled: list[Row], notices: Notices) -
     if title.key in vocabulary.UNCLEAR:
         names = "for a range write Port min and Port max, else Source port or Destination port"
         return f"{named} is not clear; {names}."
+    if (field := vocabulary.OPPOSITES.get(title.key)) and field not in columns.of:
+        return f"{named} might be the opposite of {field}; if so, call it that and reverse its values."
     if title.key not in vocabulary.NARROWING and (hint := _misspelt(columns, title)):
         return hint
     is_port = title.key.endswith("port") and not re.search("(re|sup|ex|im)port$", title.key)
@@ -104,26 +103,25 @@ def _doubt(columns: Columns, column: int, filled: list[Row], notices: Notices) -
         field = vocabulary.CONSTRAINTS[near[0]] if near else None
         if field and field not in columns.of and not any(h.key == "bottleneck" for h in columns.headings):
             return f"{named} might be {field}; if so, call it that and keep its unit."
-    is_numbered = any(columns.headings[step].step is not None for step in columns.steps)
-    if (
-        is_numbered
-        and title.key not in vocabulary.NOTES
-        and columns.mostly(column, columns.vnfs.are_in, said)
-    ):
-        return f"{named} might be a step; if so, call it as the other steps are called."
+    if _may_be_a_step(columns, column, said):
+        return f"{named} might be a step; if so, put its VNF with the others, in its place in the chain."
     if columns.mostly(column, lambda text: is_rate_unit(text, is_whole=True), said):
         return f"{named} holds units; if they are the rate's, call it Unit."
-    if title.key in vocabulary.SWITCHES:
-        for row in said:
-            if bool(_OFF.fullmatch(str(row[column]))) != (title.key == "disabled"):
-                says = f"says {quoted(row[column])} in {columns.block.sheet.place(row)}"
-                return f"{named} {says}, yet every row is deployed; delete such rows."
-    for row in said if title.key in ("status", "state") else ():
-        if _RETIRED.fullmatch(str(row[column])):
-            notices.about(
-                columns.block.sheet, row, f"read as a chain, although {named} says {quoted(row[column])}"
-            )
+    if says := turns_a_row_off(columns, column, rows):
+        return f"{named} {says}, yet every row is deployed; delete such rows."
     return None
+
+
+def _may_be_a_step(columns: Columns, column: int, rows: list[Row]) -> bool:
+    title, vnfs = columns.headings[column], columns.vnfs
+    if title.key in vocabulary.NOTES:
+        return False
+    is_numbered = any(columns.headings[step].step is not None for step in columns.steps)
+    is_called_so = bool(vnfs.names) and any(re.fullmatch(vocabulary.STEP_WORDS, w) for w in title.words)
+    if (is_numbered or is_called_so) and columns.mostly(column, vnfs.are_in, rows):
+        return True
+    is_a_vnf = bool(vnfs.names) and " " not in title.text and vnfs.are_in(title.text)
+    return is_a_vnf and columns.mostly(column, lambda text: len(text) == 1 or text.lower() in _FLAGS, rows)
 
 
 def _narrows(columns: Columns, column: int, rows: list[Row]) -> bool:
@@ -131,6 +129,8 @@ def _narrows(columns: Columns, column: int, rows: list[Row]) -> bool:
     if columns.mostly(
         column, lambda text: is_address(text) and not re.match(r"\d\d?[.:]\d\d?[.:]\d+$", text), rows
     ):
+        return True
+    if columns.may_hold_the_ports(column):
         return True
     return not columns.has("destination_port") and columns.mostly(column, is_service, rows)
 
@@ -144,7 +144,7 @@ def _doubt_untitled(columns: Columns, column: int, said: list[Row]) -> str | Non
         is_data |= bool(columns.vnfs.names) and " " not in str(cell) and columns.vnfs.are_in(cell)
         if is_address(str(cell)) if is_before else (is_data or sheet.delimiter == ","):
             hint = "; put quotes around a value that holds a comma" if sheet.delimiter == "," else ""
-            message = f"{quoted(cell)} is in a column with no header{hint}"
+            message = f"{quoted(str(cell))} is in a column with no header{hint}"
             skip = f"; if it is a note, skip it with --skip-column {letter(column)}"
             raise InputError.at(sheet.place(row), message + skip)
     return None

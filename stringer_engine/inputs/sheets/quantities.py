@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -15,13 +16,14 @@ from stringer_engine.inputs.sheets.headings import Heading
 from stringer_engine.inputs.sheets.vocabulary import OWN_NAMES
 
 _IN_BITS = re.compile(r"(?<![a-z])[kmgt]? ?(bps|b/s|bits?/s|bit)\b", re.IGNORECASE)
+_BEFORE = {"rate": "~\N{ALMOST EQUAL TO} ", "max_latency": "<=\N{LESS-THAN OR EQUAL TO} "}
 _COUNTS_BITS = re.compile("bandwidth|^bw|bw$|bitrate|datarate|speed|^cir$")
 
 
 def is_rate(cell: object) -> bool:
     """Whether it is a number, perhaps with the unit of a rate."""
     if isinstance(cell, str):
-        found = re.fullmatch(r"[-+]?[.,]?\d[\d.,'_\s]*(?:[eE][-+]?\d+)?(.*)", cell[:64])
+        found = re.fullmatch(r"[-+~\N{ALMOST EQUAL TO}]? ?[.,]?\d[\d.,'_\s]*(?:[eE][-+]?\d+)?(.*)", cell[:64])
         return found is not None and is_rate_unit(found[1].strip())
     return isinstance(cell, int | float | Formatted) and not isinstance(cell, bool)
 
@@ -34,6 +36,20 @@ def points_may_group(cells: Iterable[object], delimiter: str) -> bool:
     return delimiter == ";" and not any(re.match(r"[0-9]*\.([0-9]{1,2}|[0-9]{4,})\b", text) for text in texts)
 
 
+def doubtful_up_to(rates: Iterable[tuple[object, object]]) -> float:
+    """The highest rate with no unit that may be meant in bits, among these cells and the units beside them.
+
+    That is any if half of them are in bits, and else one of their size, such as 30 beside `10 Mbit/s`.
+    """
+    count, amounts = 0, []
+    for cell, unit in rates:
+        count += 1
+        if mentions_bits(cell) or mentions_bits(unit):
+            digits = re.match(r"\d{0,15}", str(cell))
+            amounts.append(max(int(digits[0] or 0), 1) if digits else 1)
+    return math.inf if 2 * len(amounts) >= count else 10 * max(amounts, default=0)
+
+
 def mentions_bits(cell: object) -> bool:
     text = cell.unit if isinstance(cell, Formatted) else cell
     return isinstance(text, str) and _IN_BITS.search(text) is not None
@@ -44,8 +60,8 @@ class QuantityColumn:
     field: str
     heading: Heading
     points_may_group: bool
-    others_count_bits: bool
-    """Whether a title, or half of the rows, gives rates in bits."""
+    doubtful_up_to: float
+    """A rate with no unit gets a warning unless it is above this."""
 
     def read(self, cell: object, beside: object, doubt: Callable[[str], None]) -> object:
         """The cell as text with its whole unit, or as a bare number. `beside` is the row's cell of units."""
@@ -55,8 +71,8 @@ class QuantityColumn:
         grouped = re.match(r"[1-9][0-9]{0,2}\.[0-9]{3}(?![0-9.,])", cell) if isinstance(cell, str) else None
         if self.points_may_group and grouped and not isinstance(cell, _Exact):
             raise ValueError(ambiguous(str(cell), grouped[0]))
-        if self.field == "max_latency" and isinstance(cell, str):
-            cell = cell.lstrip("<=\N{LESS-THAN OR EQUAL TO} ")
+        if isinstance(cell, str):
+            cell = cell.lstrip(_BEFORE[self.field])
         amount, own = split_quantity(cell)
         if self.field == "rate" and own.lower() in ("k", "m", "g", "t"):
             return self._with_prefix(amount, own, unit, doubt)
@@ -112,7 +128,7 @@ class QuantityColumn:
         if is_long:
             doubt("max_latency has no unit, so it is in seconds; write ms if that is meant")
         elif self.field == "rate" and (
-            self.others_count_bits
+            amount <= self.doubtful_up_to
             or _looks_like_bits(float(amount))
             or not (is_own or "packet" in self.heading.key)
         ):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,12 +12,13 @@ from stringer_engine.inputs.classifiers import Classifier
 from stringer_engine.inputs.errors import Fault, InputError, quoted
 from stringer_engine.inputs.limits import MAX_CHAINS, MAX_CLASSIFIERS, MAX_ROWS
 from stringer_engine.inputs.sheets.asides import sort_rows
-from stringer_engine.inputs.sheets.blocks import Block, find_blocks
+from stringer_engine.inputs.sheets.blocks import find_blocks
 from stringer_engine.inputs.sheets.columns import Columns
 from stringer_engine.inputs.sheets.grid import Row, Sheet
 from stringer_engine.inputs.sheets.matches import read_match
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.other_columns import skipped_columns
+from stringer_engine.inputs.sheets.quantities import doubtful_up_to, mentions_bits
 from stringer_engine.inputs.sheets.rows import RowReader
 from stringer_engine.inputs.sheets.steps import Vnfs
 from stringer_engine.inputs.sheets.vocabulary import MATCH_COLUMNS
@@ -55,19 +57,20 @@ class TableReader:
         vnfs, skip = Vnfs(self.options.vnfs), self.options.skip_columns
         records: dict[str, object] = {}
         unused = dict.fromkeys(skip)
-        for block in find_blocks(sheets, self.options.sheets, self.notices):
-            columns = Columns(block, vnfs, skip)
+        tables = [Columns(b, vnfs, skip) for b in find_blocks(sheets, self.options.sheets, self.notices)]
+        doubtful = doubtful_up_to(rate for columns in tables for rate in columns.rates())
+        for columns in tables:
             for name in columns.asked.values():
                 unused.pop(name, None)
-            for chain in self._chains(block, columns):
+            for chain in self._chains(columns, doubtful):
                 match = chain.match[0] if len(chain.match) == 1 else chain.match
                 records[f"{chain.where}, "] = chain.fields | ({"match": match} if self.options.steers else {})
         for name in unused:
             self.notices.about_file(f"has no column {quoted(name)} to skip")
         return records
 
-    def _chains(self, block: Block, columns: Columns) -> list[_Chain]:
-        rows, asides = sort_rows(columns)
+    def _chains(self, columns: Columns, doubtful: float) -> list[_Chain]:
+        block, (rows, asides) = columns.block, sort_rows(columns)
         skipped = skipped_columns(columns, rows, self.notices)
         rate = columns.of["rate"]
         if sum(row[rate] is not None and rate not in row.from_above for row in rows) > MAX_CHAINS:
@@ -79,7 +82,9 @@ class TableReader:
             if {"servers", "share"} <= {title.key for title in block.headings}:
                 hint = "it is a plan, and `stringerctl chains --csv` prints the chains"
             raise InputError.at(block.place, f"has no column for the match; {hint}")
-        reader = RowReader(columns, rows, [row for row, _ in asides], skipped, self.notices)
+        if any(mentions_bits(cell) for row, _ in asides for cell in row.cells):
+            doubtful = math.inf
+        reader = RowReader(columns, rows, skipped, doubtful, self.notices)
         chains: list[_Chain] = []
         refused = None
         for row in rows:

@@ -13,7 +13,7 @@ from stringer_engine.inputs.sheets.formulas import unguarded
 from stringer_engine.inputs.sheets.grid import Formatted, Row, Unreadable
 from stringer_engine.inputs.sheets.matches import take_endpoints
 from stringer_engine.inputs.sheets.notices import Notices
-from stringer_engine.inputs.sheets.quantities import QuantityColumn, mentions_bits, points_may_group
+from stringer_engine.inputs.sheets.quantities import QuantityColumn, points_may_group
 from stringer_engine.inputs.sheets.steps import json_list
 from stringer_engine.inputs.sheets.vocabulary import MATCH_COLUMNS
 
@@ -23,7 +23,7 @@ _TEXTS = ("name", "description", "apart_from", "ingress", "egress")
 
 class RowReader:
     def __init__(
-        self, columns: Columns, rows: list[Row], asides: list[Row], skipped: list[int], notices: Notices
+        self, columns: Columns, rows: list[Row], skipped: list[int], doubtful_up_to: float, notices: Notices
     ) -> None:
         self.columns, self.notices, self.sheet = columns, notices, columns.block.sheet
         self.loose = [*skipped, *(at for field, at in columns.of.items() if field == "description")]
@@ -31,13 +31,8 @@ class RowReader:
         may_group = points_may_group(
             (row[at] for row in rows for at in numeric.values()), self.sheet.delimiter
         )
-        rate, unit = columns.of["rate"], columns.of.get("rate_unit", -1)
-        rated = [
-            mentions_bits(row[rate]) or mentions_bits(row[unit]) for row in rows if row[rate] is not None
-        ]
-        in_bits = 2 * sum(rated) >= len(rated) or any(mentions_bits(c) for row in asides for c in row.cells)
         self.quantities = {
-            field: QuantityColumn(field, columns.headings[at], may_group, in_bits)
+            field: QuantityColumn(field, columns.headings[at], may_group, doubtful_up_to)
             for field, at in numeric.items()
         }
         self.is_openstacks = any(title.key == "logicalsourceport" for title in columns.headings)
@@ -80,8 +75,14 @@ class RowReader:
             if key == "vnfs":
                 steps = self.columns.steps
                 yield key, [row[at] for at in steps if not (at in row.from_left and at - 1 in steps)]
-            elif cell is not None and not (self.is_openstacks and cell == "None" and key != "name"):
+            elif cell is not None and not self._is_missing_value(key, cell):
                 yield key, cell
+
+    def _is_missing_value(self, key: str, cell: object) -> bool:
+        """As OpenStack writes one, and R where a number would be."""
+        if cell == "NA":
+            return key in ("priority", "max_latency", "max_hops") or "_port" in key
+        return cell == "None" and self.is_openstacks and key != "name"
 
     def _value(self, key: str, cell: Any, unit: object, row: Row) -> object:
         if key == "vnfs":
@@ -97,5 +98,8 @@ class RowReader:
             return self.quantities[key].read(cell, unit, partial(self.notices.about, self.sheet, row))
         if isinstance(cell, str):
             return unguarded(cell)
+        if isinstance(cell, Formatted) and cell.unit and key in _TEXTS:
+            shown = quoted(cell.unit)
+            self.notices.about(self.sheet, row, f"{key} is read without the {shown} of its number format")
         value = cell.value if isinstance(cell, Formatted) else cell
-        return str(value) if key in ("apart_from", "description") else value
+        return str(value) if key in _TEXTS and not isinstance(value, bool) else value

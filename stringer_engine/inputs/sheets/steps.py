@@ -23,7 +23,7 @@ class Vnfs:
         self.names = frozenset(names)
         self._folded = defaultdict(list)
         for name in self.names:
-            self._folded[name.casefold()].append(name)
+            self._folded[_folded(name)].append(name)
 
     def read(self, cells: list[object]) -> list[object] | None:
         """None if the cells are empty, and an empty list if they say `none`."""
@@ -35,7 +35,9 @@ class Vnfs:
             raise ValueError(f"{quoted(texts[0])} names no VNF; write none to let the traffic pass")
         if all(map(self._is_none, steps)):
             return [] if steps else None
-        return [step for text in steps for step in self._split(text)]
+        if "" in (names := [step for text in steps for step in self._split(text)]):
+            raise ValueError(f"{quoted(' '.join(steps))} has an empty step")
+        return names
 
     def are_in(self, cell: object) -> bool:
         """Whether a cell begins a list of VNFs. If they are not known, any word may."""
@@ -51,12 +53,13 @@ class Vnfs:
         return text.lower() in ("none", "[]") and self._spelt(text) not in self.names
 
     def _spelt(self, name: str) -> str:
-        alike = self._folded.get(name.casefold(), ())
+        alike = self._folded.get(_folded(name), ())
         return alike[0] if name not in self.names and len(alike) == 1 else name
 
     def _split(self, text: str) -> list[object]:
-        if text.startswith("[") and (listed := json_list(text)) is not None:
-            return listed
+        for quoting in (text, text.replace("'", '"')) if text.startswith("[") else ():  # JSON's, Python's
+            if (listed := json_list(quoting)) is not None:
+                return listed
         other = re.sub(r"[,;\s]+>", ">", _OTHER_SEPARATORS.sub(">", text)).lstrip(">[").rstrip("]")
         readings = (
             split_names(text),
@@ -65,7 +68,15 @@ class Vnfs:
             split_names(other.replace("-", ">")),
         )
         spelt = [[self._spelt(step) for step in reading] for reading in readings]
-        return list(next((steps for steps in spelt if steps and self.names.issuperset(steps)), spelt[0]))
+        fitting = (steps for steps in spelt if steps and self.names.issuperset(steps))
+        # Failing those, a message should name `Load balancer`, and not `Load`.
+        is_worded = len(spelt[1]) > 1 and not self.names.isdisjoint(spelt[1])
+        return list(next(fitting, spelt[is_worded]))
+
+
+def _folded(name: str) -> str:
+    """`Load Balancer` is `load-balancer`."""
+    return re.sub("[-_ ]", "-", name.casefold())
 
 
 def json_list(text: str) -> list[object] | None:

@@ -15,7 +15,10 @@ CHAIN_FIELDS = (
     *("ingress", "egress", "symmetric", "affinity", "fail_open", "description"),
 )
 BY_PROTOCOL = {"tcp_port": "tcp", "udp_port": "udp"}
-MATCH_COLUMNS = (*MATCH_FIELDS, *ENDS, *BY_PROTOCOL, "source_port", "destination_port", "summary")
+MATCH_COLUMNS = (
+    *(*MATCH_FIELDS, *ENDS, *BY_PROTOCOL, "summary"),
+    *(f"{side}_{part}" for side in ENDS for part in ("port", "mask")),
+)
 """`source` and `destination` hold prefixes or an endpoint's name. `summary` is OpenStack's."""
 
 
@@ -37,9 +40,11 @@ def _either_order(first: str, second: str) -> list[str]:
 
 _RATES = "rate, bandwidth, bw, throughput, bit rate, data rate, packet rate, traffic rate"
 _ADDRESSES = "ip, ips, ip address, ip addresses, address, addresses, addr, prefix, prefixes, ip prefix, "
-_ADDRESSES += "network, networks, net, nw, subnet, subnets, cidr, ip range, ip cidr, ip subnet, ip network"
+_ADDRESSES += "network, networks, net, nw, subnet, subnets, cidr, ip range, ip cidr, ip subnet, ip network, "
+_ADDRESSES += "ipv4, ipv6, ipv4 address, ipv6 address, ip mask"
 _PORTS = "port, ports, port range, port ranges, port number, port numbers, port no, l4 port, tcp udp port"
 _LOW, _HIGH = "min, from, start, low, first", "max, to, end, high, last"
+_WHICH_RATE = "peak, max, maximum, mean, avg, average, expected, estimated, est, total, guaranteed"
 _SIDES = {"source": "source, src", "destination": "destination, dst, dest, target"}
 
 _SURE: dict[str, list[str]] = {
@@ -67,11 +72,23 @@ for _side, _spellings in _SIDES.items():
     _SURE[f"{_side}_port"] = [*_either_order(_spellings, _PORTS), f"{_side[0]}port", f"{_side[0]}ports"]
     for _end, _words in (("min", _LOW), ("max", _HIGH)):
         _SURE[f"{_side}_port_range_{_end}"] = _either_order(", ".join(_SURE[f"{_side}_port"]), _words)
-_SURE["destination_port"] += _names(_PORTS) + _names("service port, service ports, protocol port, proto port")
+_SURE["source_port"] += ["tp src"]
+_SURE["destination_port"] += _names(_PORTS) + _names("service port, service ports, tp dst")
+_SURE["destination_port"] += _either_order(
+    "protocol, proto", "port, ports, dst port, destination port, destination ports"
+)
 _SURE["destination_port_range_min"] += _either_order(_PORTS, _LOW)
 _SURE["destination_port_range_max"] += _either_order(_PORTS, _HIGH)
 for _column, _protocol in BY_PROTOCOL.items():
-    _SURE[_column] = _joined(_protocol, "port, ports, dst port, destination port, destination ports")
+    _SURE[_column] = _joined(_protocol, "port, ports, dst, dst port, destination port, destination ports")
+MASKS = {
+    letters(name)
+    for name in _joined(
+        f", {_SIDES['source']}, {_SIDES['destination']}",
+        "mask, netmask, subnet mask, wildcard, wildcard mask, prefix length",
+    )
+} | {"cidr"}
+"""Titles that, right after a column of addresses, are over the rest of those prefixes."""
 UNCLEAR = {letters(name) for name in _joined("from, to", _PORTS)}
 """`From port` and `To port` may be a range's ends, or the source's and the destination's."""
 
@@ -101,8 +118,9 @@ LIKELY: dict[str, list[str]] = {
         "vnfs": _names("service chain, service function chain, sfc, services, steps, sequence, chain, path")
         + _names("service path, service"),
         "name": _names("chain, service chain, service function chain, sfc, service, flow, application, app")
-        + _names("rule, policy, label, chain id, sfc id, id"),
-        "rate": _either_order(_RATES + ", traffic, load", "peak, max, maximum, mean, avg, average, expected")
+        + _names("rule, policy, label, request")
+        + _joined("chain, sfc, flow, rule, policy, request,", "id"),
+        "rate": _either_order(_RATES + ", traffic, load", _WHICH_RATE)
         + _joined("required, requested, planned, offered, committed, arrival", _RATES + ", traffic, load")
         + _names("traffic, load, demand, speed, capacity, traffic demand, cir"),
         "max_latency": _names("latency, delay, sla, e2e latency, end to end latency"),
@@ -114,6 +132,9 @@ LIKELY: dict[str, list[str]] = {
     }.items()
 }
 """Names that mean a field only if no other column does, the likeliest first. Fields choose in this order."""
+
+SERVICES = ("service", "services", "application", "app")
+"""Titles over which a planner writes a chain's name, and a firewall its ports."""
 
 STEP_WORDS = "vnfs?|nf|sf|(?:network|service)?functions?|steps?|stage|hop|service|(?:service)?chain"
 ORDINALS = _names("first, second, third, fourth, fifth, sixth, seventh, eighth")
@@ -155,10 +176,12 @@ CONSTRAINTS = {
     "affinity": "affinity",
 }
 """A title with one of these words may be over that field."""
-SWITCHES = set(
-    _names("enabled, enable, active, action, deploy, inuse, include, allow, allowed, permit, disabled")
-)
-"""Titles of columns that may say that a row is not wanted."""
+OPPOSITES = {
+    **dict.fromkeys(("oneway", "unidirectional", "asymmetric"), "symmetric"),
+    **dict.fromkeys(("unsplittable", "nosplit"), "splittable"),
+    **dict.fromkeys(("failclosed", "failclose"), "fail_open"),
+}
+"""Titles that say the reverse of a field."""
 TOTALS = re.compile(
     r"(grand |sub ?-?)?(totals?|totale?s?|totaal|sum|summe|gesamt\w*|somme|suma|average|count"
     r"|\N{GREEK SMALL LETTER SIGMA})\b.*"

@@ -17,7 +17,7 @@ from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
 
 from stringer_engine.inputs.limits import MAX_COLUMNS
 from stringer_engine.inputs.sheets.grid import DATE, NO_RESULT, Book, Row, Sheet, error_cell
-from stringer_engine.inputs.sheets.number_formats import shown
+from stringer_engine.inputs.sheets.number_formats import shown, shown_text
 
 _STRICT = b"http://purl.oclc.org/ooxml/"
 _TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
@@ -105,7 +105,9 @@ def _read_sheet(worksheet: Any, never_calculated: bool, struck_strings: frozense
                     code, struck = style(cell["style_id"] or 0)
                     column = min(cell["column"], MAX_COLUMNS + 1)
                     row.cells += [None] * (column - len(row.cells))
-                    row.cells[column - 1] = shown(value, code) if type(value) in (int, float) else value
+                    if type(value) in (int, float):
+                        value = shown(value, code)
+                    row.cells[column - 1] = shown_text(value, code) if isinstance(value, str) else value
                     row.struck |= struck or cell["struck"]
             if not book.add(row):
                 return
