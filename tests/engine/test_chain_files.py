@@ -14,6 +14,8 @@ from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.problems import read_problem
 from tests.engine.problems import EXAMPLES, read_chains
 
+pytestmark = pytest.mark.filterwarnings("ignore::stringer_engine.InputWarning")
+
 CLEAN = "name,vnfs,rate,priority\ncafé,nat > firewall,1500.5,2\nno,ids,200000,\n"
 CHAINS = [Chain("café", ("nat", "firewall"), 1500.5, 2), Chain("no", ("ids",), 200_000)]
 RECORDS = [

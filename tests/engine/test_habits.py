@@ -138,7 +138,7 @@ def test_a_plan_as_csv_is_read_back_as_the_plan_and_as_the_chains(tmp_path):
     table.write_bytes(run([*planning, "--csv"], status=3).stdout_bytes)
     rows = list(csv.DictReader(io.StringIO(table.read_text("utf-8-sig"))))
     assert len(rows) > len(listed)
-    table.write_text("Plan for May\n" + table.read_text("utf-8-sig"))
+    table.write_text("Plan for May\n" + table.read_text("utf-8-sig") + "Total,,1002001,,,,,2\n")
     assert {row["name"]: row["state"] for row in rows if row["rate"]} == {
         "'=HYPERLINK(1)": "deployed",
         "'+é, @x": "deployed",

@@ -230,6 +230,12 @@ def test_a_row_that_repeats_the_name_above_adds_a_classifier(tmp_path):
     assert [chain.rate for chain in planned(tmp_path, text).chains] == [3]
 
 
+@pytest.mark.parametrize("name", ["Total", "#2", "## x", "Notes:"])
+def test_a_further_classifier_is_read_whatever_its_chain_is_called(tmp_path, name):
+    (chain,) = requested(tmp_path, f"name,vnfs,rate,protocol\n{name},nat,3,47\n{name},,,50").chains
+    assert traffic(chain) == ["47 *>*", "50 *>*"]
+
+
 @pytest.mark.parametrize(
     ("row", "message"),
     [

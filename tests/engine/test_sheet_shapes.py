@@ -33,6 +33,7 @@ def with_column(title, first, second=""):
         "name,vnfs,Rate (bit/s)\nweb,nat > firewall,8000k\nmail,ids,2M",
         "name,vnfs,Rate [MB/s]\nweb,nat > firewall,1\nmail,ids,250 pps",
         "name,vnfs,rate,unit\nweb,nat > firewall,8,Mbit/s\nmail,ids,250,pps",
+        "name,vnfs,Rate (Mbit/s)\n,,[Mbit/s]\nweb,nat > firewall,8\nmail,ids,2",
         "name,vnfs,rate\n,,Mbit/s\nweb,nat > firewall,8\nmail,ids,2",
         "name,vnfs,rate\nweb,nat > firewall,1000\nname,vnfs,rate\nmail,ids,250",
         "name,vnfs,Rate\n-,-,Mbit/s\nweb,nat > firewall,8\nmail,ids,2",

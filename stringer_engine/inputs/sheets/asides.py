@@ -15,7 +15,7 @@ def sort_rows(columns: Columns) -> tuple[list[Row], list[tuple[Row, str]]]:
     """The rows to read, and what each other is taken for. A row in doubt is read, and so refused."""
     block = columns.block
     _check_titles(columns)
-    chains = {row.number for row in block.rows if _is_chain(row, columns)}
+    chains = _rows_of_chains(columns)
     last = max(chains, default=block.header.number)
     kept, asides = [], [(row, "a title") for row in block.above]
     is_footer, is_summed, previous = False, False, block.header.number
@@ -32,6 +32,15 @@ def sort_rows(columns: Columns) -> tuple[list[Row], list[tuple[Row, str]]]:
         else:
             kept.append(row)
     return kept, asides
+
+
+def _rows_of_chains(columns: Columns) -> set[int]:
+    """With their further classifiers, so that those of `Total` or `#2` are no totals and no comments."""
+    rows, name = columns.block.rows, columns.of.get("name", -1)
+    firsts = {row.number: row[name] for row in rows if _is_chain(row, columns)}
+    names = set(firsts.values()) - {None}
+    further = (row for row in rows if row.number not in firsts and row[name] in names)
+    return {*firsts, *(row.number for row in further if _has_match(row, columns))}
 
 
 def _check_titles(columns: Columns) -> None:
@@ -60,8 +69,11 @@ def _is_chain(row: Row, columns: Columns) -> bool:
 def _may_be_a_chain(row: Row, columns: Columns) -> bool:
     """Below the last total, a legend or a sum such as `Headroom` has only a part of a chain."""
     has_vnfs = any(row[at] is not None for at in columns.steps)
-    has_match = any(row[at] is not None for field, at in columns.of.items() if field in MATCH_COLUMNS)
-    return has_match or (has_vnfs and row[columns.of.get("rate", -1)] is not None)
+    return _has_match(row, columns) or (has_vnfs and row[columns.of.get("rate", -1)] is not None)
+
+
+def _has_match(row: Row, columns: Columns) -> bool:
+    return any(row[at] is not None for field, at in columns.of.items() if field in MATCH_COLUMNS)
 
 
 def _is_total(cell: object) -> bool:

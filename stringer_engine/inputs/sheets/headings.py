@@ -179,6 +179,8 @@ def stacked(top: Row, bottom: Row) -> tuple[list[Heading], bool] | None:
         if not (below.key or below.unit or below.remark) or below.text == above.text:
             chosen = above
             top_adds |= bool(above.candidates)
+        elif above.unit and below.text.strip("()[]") == above.unit:
+            chosen, top_adds, bottom_adds = above, True, True
         elif joint := next(
             (h for h in both if h.candidates and (top[column] or not below.field or h.field)), None
         ):

@@ -15,7 +15,7 @@ from stringer_engine.inputs.sheets.grid import Formatted, Row, Sheet, Unreadable
 from stringer_engine.inputs.sheets.headings import heading
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.steps import json_list
-from stringer_engine.inputs.sheets.vocabulary import OWN_NAMES
+from stringer_engine.inputs.sheets.vocabulary import OWN_NAMES, TOTALS
 from stringer_engine.inputs.sheets.workbooks import is_workbook, parse_workbook
 from stringer_engine.inputs.text import decode
 
@@ -69,11 +69,14 @@ def _plan(sheet: Sheet, notices: Notices, source: str) -> dict[str, Any]:
     for row in rows:
         try:
             name, vnfs, servers, share = (_text(row, columns[key]) for key in _COLUMNS)
+            if not servers and not vnfs and TOTALS.fullmatch(name.lower()):
+                notices.skipped(sheet, row, "a total")
+                continue
             if not servers and not share:
                 notices.about(sheet, row, "no servers, so nothing is deployed")
                 continue
             steps, hosts = _names(vnfs), _names(servers)
-            if not name or len(steps) != len(hosts):
+            if not (name and servers) or len(steps) != len(hosts):
                 raise ValueError("must have a name, and one server for each VNF")
             path = {"servers": hosts, "share": _share(share)}
         except ValueError as error:
