@@ -4,7 +4,7 @@
   rate: 900
   priority: 1
   max_latency: 20 ms
-  match: {protocol: tcp, destination_port_range_min: 80, destination_port_range_max: 443}
+  match: {protocol: tcp, destination_port_range_min: 80, destination_port_range_max: 443}    # all ports from 80 to 443
 - name: video
   vnfs: [monitor, ids]
   rate: 4 Mbit/s

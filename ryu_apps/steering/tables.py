@@ -75,7 +75,8 @@ class Table(IntEnum):
     STEP = _table(
         1,
         "racks",
-        "Writes the next step's number and address. Turns a VNF's own answer round. Reports odd probes.",
+        "Writes the next step's number and address. Sends a VNF's own reset or error back along the path. "
+        "Reports ARP probes' replies, and probes that lost their tag.",
         matches=["in_port", "eth_src", "eth_dst", "eth_type", "ip_proto", "ipv4_dst", "udp_dst", "arp_op"],
         leads_to=["STEP", "ROUTE"],
     )
@@ -182,7 +183,7 @@ class Table(IntEnum):
     KEY = _table(
         24,
         "edges",
-        "Puts the protocol and the server's port in registers, for fragments too.",
+        "Puts the protocol and the connection's destination port in registers, for fragments too.",
         matches=[*_IP, DIRECTION],
         leads_to=["TRACKED", "INHERIT", "DESTINATION"],
     )
@@ -196,7 +197,8 @@ class Table(IntEnum):
     CLASSIFY = _table(
         26,
         "edges",
-        "Sets the chain. The more specific has the higher priority. A miss may be tried again in reverse.",
+        "Sets the chain. The more specific has the higher priority. "
+        "A packet that matches no chain may be tried again in reverse.",
         matches=[
             *_IP,
             "ipv4_src",
@@ -229,13 +231,13 @@ class Table(IntEnum):
     HASH = _table(
         28,
         "edges",
-        "Hashes the addresses and the server's port, or the client alone, into a bucket.",
+        "Hashes the addresses and the destination port, or the client alone, into a bucket.",
         matches=["eth_type", DIRECTION, SELECTOR],
     )
     PAUSE = _table(
         29,
         "edges",
-        "Ends one cached decision and begins another.",
+        "Recirculates, so that the datapath caches the two stages of the hash apart.",
         matches=["eth_type", "ip_frag"],
         leads_to=["TRACKED", "MIX"],
     )
@@ -252,7 +254,12 @@ class Table(IntEnum):
         "Reads no more of the client's port than is needed.",
         matches=[*_IP, DIRECTION, PRECISION],
     )
-    SCRAMBLE = _table(32, "edges", "Takes neighbouring ports far apart.", matches=[CLIENT_PORT])
+    SCRAMBLE = _table(
+        32,
+        "edges",
+        "Permutes the client's port, so that consecutive ports get distant buckets.",
+        matches=[CLIENT_PORT],
+    )
     FLIP = _table(33, "edges", "Flips one bit of the bucket.", matches=[BUCKET, MIXER, SELECTOR])
     CLIENTS = _table(
         34,

@@ -28,7 +28,10 @@ POSITIVE = click.FloatRange(0, min_open=True)
 def main(
     parts: tuple[str, ...], sizes: Sequence[tuple[int, int]], rate_factor: float, minutes: float, seed: int
 ) -> None:
-    """Run the named parts, or all, and print a Markdown table for each."""
+    """Run the named parts, or all, and print a Markdown table for each.
+
+    The soak fails if memory grows by 5% from the first three samples to the last three.
+    """
     if "scale" in (parts or PARTS):
         print_table("Scale", scale.measure(sizes, rate_factor, seed))
     if "soak" in (parts or PARTS):

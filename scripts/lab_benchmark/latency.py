@@ -81,9 +81,8 @@ def _draw(curves: dict[str, list[Point]], path: Path) -> None:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     for (name, points), marker in zip(curves.items(), "os", strict=True):
-        load, predicted = [100 * p.utilization for p in points], np.array([p.predicted for p in points])
-        (line,) = axes.plot(load, predicted, label=f"{name}, predicted ± 15%")
-        axes.fill_between(load, 0.85 * predicted, 1.15 * predicted, color=line.get_color(), alpha=0.12)
+        load, predicted = [100 * p.utilization for p in points], [p.predicted for p in points]
+        (line,) = axes.plot(load, predicted, label=f"{name}, predicted")
         measured, margins = [p.measured for p in points], [p.margin for p in points]
         axes.errorbar(
             load, measured, margins, fmt=marker, color=line.get_color(), capsize=3, label=f"{name}, measured"

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
+from decimal import Decimal
 from typing import Any, TypeVar
 
 import click
@@ -22,13 +24,22 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 
 class Number(click.FloatRange):
-    """Every comparison with NaN is false, so a range alone lets it through."""
+    """A number in a range. It may end in one of `units`, each with what it multiplies by."""
 
     name = "number"
 
+    def __init__(
+        self, low: float, high: float, units: Mapping[str, str] | None = None, min_open: bool = False
+    ) -> None:
+        super().__init__(low, high, min_open=min_open)
+        self.units = units or {}
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        parts = re.fullmatch(r"([0-9]*\.?[0-9]+) ?(\D+)", str(value))
+        if parts and parts[2] in self.units:
+            value = float(Decimal(parts[1]) * Decimal(self.units[parts[2]]))
         number = float(super().convert(value, param, ctx))
-        if math.isnan(number):
+        if math.isnan(number):  # Every comparison with NaN is false, so a range alone lets it through.
             self.fail(f"{value} is not a number.", param, ctx)
         return number
 
@@ -97,7 +108,7 @@ search = _together(
     click.option("--method", type=click.Choice(METHODS), default="auto"),
     click.option(
         "--time-limit",
-        type=Number(0, MAX_TIME_LIMIT),
+        type=Number(0, MAX_TIME_LIMIT, {"ms": "0.001", "s": "1", "min": "60", "h": "3600"}),
         default=DEFAULT_TIME_LIMIT,
         metavar="SECONDS",
         help="Bounds all solving, model building included.",
@@ -122,7 +133,7 @@ goal = _together(
     ),
     click.option(
         "--target-utilization",
-        type=Number(0, 1, min_open=True),
+        type=Number(0, 1, {"%": "0.01"}, min_open=True),
         metavar="U",
         help=f"Aim at the fewest servers that keep the peak at or below U (the default: {DEFAULT_TARGET}).",
     ),

@@ -45,7 +45,8 @@ def find_solver(name: str) -> str:
     for solver in wanted:
         if pulp.getSolver(solver, msg=False).available():
             return str(solver)
-    installed = ", ".join(pulp.listSolvers(onlyAvailable=True))
+    short = {solver: name for name, solvers in _SHORT_NAMES.items() for solver in solvers}
+    installed = ", ".join(dict.fromkeys(short.get(s, s) for s in pulp.listSolvers(onlyAvailable=True)))
     raise SolverError(
         f"{name!r} is not {'installed' if wanted else 'a solver that PuLP knows'}; there is {installed}"
     )

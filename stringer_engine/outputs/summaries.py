@@ -113,6 +113,8 @@ def _proof(plan: Plan) -> str:
         return "optimal for this many servers"
     if not plan.lower_bound:
         return "no lower bound is known"
+    if plan.rejected and round(plan.max_utilization / plan.lower_bound - 1, 4) == 0:
+        return "at the lower bound for these chains, but a plan with more of them may exist"
     return (
         f"{plan.max_utilization / plan.lower_bound - 1:.2%} above the lower bound of {plan.lower_bound:.1%}"
     )

@@ -34,7 +34,6 @@ _MATCH = (
     *(f"{side}_port_range_{end}" for side in ("source", "destination") for end in ("min", "max")),
 )
 _PLAN = ("state", "predicted latency (s)", "predicted loss", "bottleneck", "reason")
-_TITLES = {"max_latency": "max_latency (s)"}
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
@@ -57,7 +56,7 @@ def chain_table(chains: Sequence[Record]) -> Table:
     }
     narrowed |= {key[:-3] + end for key in narrowed if "range" in key for end in ("min", "max")}
     keys = [key for key in _MATCH if key in narrowed or key == "protocol"]
-    rows: Table = [[*(_TITLES.get(field, field) for field in fields), *keys]]
+    rows: Table = [[*_titles(fields, chains), *keys]]
     for chain, match in zip(chains, matches, strict=True):
         own = _cells(chain, fields)
         for classifier in match:
@@ -72,7 +71,7 @@ def chain_table(chains: Sequence[Record]) -> Table:
 def plan_table(chains: Sequence[Record]) -> Table:
     """A row for each path. A chain's rate, limits and predictions are in its first."""
     fields = _fields(chains)
-    rows: Table = [[*(_TITLES.get(field, field) for field in fields), "servers", "share", *_PLAN]]
+    rows: Table = [[*_titles(fields, chains), "servers", "share", *_PLAN]]
     for chain in chains:
         own = _cells(chain, fields)
         figures = [chain.get(key) for key in ("state", "latency", "loss", "bottleneck", "reason")]
@@ -86,6 +85,14 @@ def plan_table(chains: Sequence[Record]) -> Table:
 def _fields(chains: Sequence[Record]) -> list[str]:
     optional = (key for key, usual in _DEFAULTS.items() if any(c.get(key, usual) != usual for c in chains))
     return ["name", "vnfs", "rate", *optional]
+
+
+def _titles(fields: list[str], chains: Sequence[Record]) -> list[str]:
+    """Beside rates with units of their own, a bare one would be in doubt."""
+    titles = {"max_latency": "max_latency (s)"}
+    if any(isinstance(chain.get("rate"), str) for chain in chains):
+        titles["rate"] = "rate (pps)"
+    return [titles.get(field, field) for field in fields]
 
 
 def _cells(chain: Record, fields: list[str]) -> list[object]:

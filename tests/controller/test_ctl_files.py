@@ -97,6 +97,13 @@ def test_the_chains_that_are_printed_can_be_applied_again(api, ctl, form):
         assert all(old[key] == new[key] for key in AWKWARD[0].keys() | {"symmetric", "apart_from"})
 
 
+def test_a_printed_table_with_rates_in_bits_and_in_packets_is_read_without_a_warning(api, ctl):
+    ctl("add bits --vnfs nat --rate 4Mbit/s --protocol udp")
+    ctl("add packets --vnfs nat --rate 10 --protocol icmp")
+    again = ctl("apply -f -", ctl("chains --csv").stdout_bytes)
+    assert (again.stdout[:20], again.stderr) == ("No chain or instance", "")
+
+
 @pytest.mark.parametrize("command", ["chains", "plan"])
 @pytest.mark.parametrize("delimiter", ",;")
 def test_no_cell_becomes_a_formula_in_any_locale(api, ctl, command, delimiter):

@@ -110,6 +110,18 @@ def test_all_shows_every_row():
     assert names <= set(run(["plan", "-", "--all", *QUICKLY], problem).stdout.split())
 
 
+def test_a_target_may_be_a_percentage_and_a_time_limit_may_have_a_unit():
+    line = ["plan", EXAMPLES / "problem.yaml", "--target-utilization", "1%", "--time-limit", "50 ms"]
+    assert "meets the target of 1.0%" in run(line).stdout
+    assert "90000.0 is not in the range" in run([*line[:-1], "25h"], status=2).stderr
+
+
+def test_a_summary_in_place_of_a_plan_is_told_what_to_print(tmp_path):
+    problem, summary = EXAMPLES / "problem.yaml", tmp_path / "plan"
+    summary.write_bytes(run(["plan", problem, *QUICKLY]).stdout_bytes)
+    assert "print it with --csv or --json" in run(["evaluate", problem, summary], status=2).stderr
+
+
 def test_a_printed_rate_can_be_typed_back():
     row = next(
         line

@@ -43,7 +43,11 @@ def parse_delimited(data: bytes, source: str, score: HeaderScore) -> Sheet:
 def _refuse_other_kinds(text: str, source: str) -> None:
     if text.lstrip().startswith("<"):
         raise InputError.at("", "is HTML or XML; open it in a spreadsheet and save it as xlsx or CSV", source)
-    if "\N{BOX DRAWINGS LIGHT HORIZONTAL}" * 8 in text:
+    refuse_summary(text, source)
+
+
+def refuse_summary(text: str, source: str) -> None:
+    if re.search("^\N{BOX DRAWINGS LIGHT HORIZONTAL}{8}", text, re.MULTILINE):
         message = "is a summary, which leaves fields out; print it with --csv or --json to read it back"
         raise InputError.at("", message, source)
 

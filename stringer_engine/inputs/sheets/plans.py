@@ -9,7 +9,7 @@ from typing import Any
 
 from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.quantities import split_quantity
-from stringer_engine.inputs.sheets.delimited import ROWS_BEFORE_HEADER, parse_delimited
+from stringer_engine.inputs.sheets.delimited import ROWS_BEFORE_HEADER, parse_delimited, refuse_summary
 from stringer_engine.inputs.sheets.formulas import unguarded
 from stringer_engine.inputs.sheets.grid import Formatted, Row, Sheet, Unreadable
 from stringer_engine.inputs.sheets.headings import heading
@@ -32,6 +32,7 @@ def plan_in_table(data: bytes, source: str) -> dict[str, Any] | None:
     ):
         sheets = [parse_delimited(data, source, lambda cells: len(_keys(cells).keys() & _COLUMNS))]
     else:
+        refuse_summary(decode(data, source), source)
         return None
     found = [sheet for sheet in sheets if any(map(_is_header, sheet.rows[:ROWS_BEFORE_HEADER]))]
     if len(found) != 1:

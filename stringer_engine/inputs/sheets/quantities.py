@@ -76,7 +76,7 @@ class QuantityColumn:
         amount, own = split_quantity(cell)
         if self.field == "rate" and own.lower() in ("k", "m", "g", "t"):
             return self._with_prefix(amount, own, unit, doubt)
-        if own:
+        if own or (self.field, unit) == ("rate", "pps"):
             return cell
         if unit:
             if not self._is_unit(unit):
