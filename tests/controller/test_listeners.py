@@ -142,6 +142,7 @@ def lose_switches(folder, command, framework):
         return [line for line in host.log.splitlines() if about.search(line) and "connected from" not in line]
 
     with host.running(command, STRINGER_FRAMEWORK=framework), ThreadPoolExecutor(len(VARIANTS)) as pool:
+        wait_for(lambda: "of OFPHandler" in host.log, "the last line of the start")
         before = len(host.log.splitlines())
         numbered = dict(enumerate(VARIANTS, 1))
         list(pool.map(lambda number: play_switch(port, context, number, *numbered[number]), numbered))
