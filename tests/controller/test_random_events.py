@@ -22,7 +22,7 @@ from tests.controller.model.network import Journey, datagram, reply_to
 from tests.controller.model.rig import Rig, putting, to_ports, without_border
 from topologies.lab.held import request
 
-SEEDS = range(int(os.environ.get("STRINGER_SEEDS", 14)))
+SEEDS = [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 14))]
 EVENTS = 60
 PORTS = {
     "a": (5000, 5000),
@@ -417,7 +417,7 @@ class Trial:
         assert rig.records.get("launched", "[]") == "[]"
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("STRINGER_SEEDS", 0))) or SEEDS)
 def test_no_loop_no_skipped_vnf_no_false_state_and_no_leak(seed):
     trial = Trial(seed)
     for number in range(5 * EVENTS):

@@ -105,6 +105,7 @@ def test_concurrent_requests_never_overbook(new_lab):
     assert lab.get("plan")["max_utilization"] <= 1
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(new_lab, tmp_path):
     lab = new_lab("--k=2")
     lab.call("POST", "/v1/chains", request("web", "ids", 10, "tcp", 80))

@@ -76,6 +76,7 @@ def test_the_demo_objects_to_a_load_that_is_not_the_planned_one():
 
 
 @pytest.mark.parametrize("moment", ["Building", "Sending"])
+@pytest.mark.slow
 def test_ctrl_c_leaves_nothing(marked, moment):
     environment, processes = marked
     with subprocess.Popen([LAB, "demo"], env=environment, start_new_session=True, **PIPES) as demo:
@@ -86,6 +87,7 @@ def test_ctrl_c_leaves_nothing(marked, moment):
     assert demo.returncode == 130
 
 
+@pytest.mark.slow
 def test_run_gives_its_command_the_lab_and_returns_its_status(marked):
     script = """
         set -e
@@ -103,6 +105,7 @@ def test_run_gives_its_command_the_lab_and_returns_its_status(marked):
     assert [chain["state"] for chain in json.loads(done.stdout)] == ["active"]
 
 
+@pytest.mark.slow
 def test_up_prints_an_address_that_works_outside_the_lab(marked):
     with subprocess.Popen([LAB, "up", "--topology=leaf-spine", "--samples"], env=marked[0], **PIPES) as lab:
         url, token = next(line for line in lab.stdout if "Dashboard" in line).split()[1].split("/#token=")

@@ -10,6 +10,7 @@ from topologies.lab.held import request
 
 
 @pytest.mark.parametrize("k", [4, 8])
+@pytest.mark.slow
 def test_the_discovered_links_and_layers_equal_the_wiring(new_lab, k):
     lab = new_lab(f"--k={k}", "--shuffle=11")
     topology = lab.get("topology")

@@ -103,6 +103,7 @@ def test_stalled_http_clients_and_a_burst_of_packet_ins_do_not_hold_up_openflow(
     assert metric(lab, "openflow_errors_total") == 0
 
 
+@pytest.mark.slow
 def test_switches_connect_over_tls_and_only_with_a_certificate_of_the_site(new_lab, tmp_path):
     lab = new_lab("--k=2")
     ours, theirs = make_certificates(tmp_path / "ours"), make_certificates(tmp_path / "theirs")

@@ -50,6 +50,7 @@ def test_kill_and_restart_under_traffic_loses_no_packet_and_rewrites_no_rule(lab
 
 
 @pytest.mark.parametrize("moment", ["instances started", "rules written"])
+@pytest.mark.slow
 def test_killed_in_the_middle_of_a_change_it_converges_to_the_old_state_or_the_new(lab, moment):
     wait_for(lambda: not instance_namespaces(lab), "earlier instances to stop")
     lab.call("POST", "/v1/chains", request("old", "monitor", 100, "udp", 5000))

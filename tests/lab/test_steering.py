@@ -287,6 +287,7 @@ def test_packets_wait_for_a_switch_that_has_stalled(lab):
 
 
 @pytest.mark.parametrize("topology", ["tree", "leaf-spine"])
+@pytest.mark.slow
 def test_other_fabrics_carry_a_split_chain(new_lab, topology):
     lab = new_lab(f"--topology={topology}", "--shuffle=3")
     paths = lab.call("POST", "/v1/chains", request("c", "nat monitor", 1500, "udp", 5000))["paths"]
