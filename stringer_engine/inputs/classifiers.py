@@ -119,8 +119,9 @@ def _check_have_ports(field: str, protocols: Sequence[str]) -> None:
     if not protocols:
         raise InputError.at(field, "a port needs a protocol: tcp, udp, sctp or several, as in tcp/udp")
     if others := [protocol for protocol in protocols if _canonical(protocol) not in WITH_PORTS]:
-        hint = "to match both, leave the port empty and write the protocol as in 'udp/500, esp'"
-        raise InputError.at(field, f"{quoted(others[0])} is not tcp, udp or sctp, so it has no ports; {hint}")
+        message = f"{quoted(others[0])} is not tcp, udp or sctp, so it has no ports"
+        hint = "; to match both, leave the port empty and write the protocol as in 'udp/500, esp'"
+        raise InputError.at(field, message + hint * (len(others) < len(protocols)))
 
 
 def _narrows(ports: Ports) -> bool:
@@ -154,6 +155,9 @@ def _prefixes(text: str) -> list[str]:
     for word in re.findall(r"[^\s,;|]+", plain):
         if word.endswith("/0.0.0.0") and not word.startswith("0.0.0.0") and "/0.0.0.0" not in text:
             word = word.removesuffix("/0.0.0.0")  # an access list's wildcard mask for one host
+        if parts := re.fullmatch(r"((?:\d+\.){1,3})[*x](?:\.[*x])*", word):  # 10.1.*.*
+            fixed = parts[1].count(".")
+            word = f"{parts[1]}{'.'.join('0' * (4 - fixed))}/{8 * fixed}"
         prefixes += _range_as_prefixes(word) if "-" in word and is_address(word) else [word]
     if not prefixes:
         raise ValueError(f"{quoted(text)} names no address; write any for a wildcard")
@@ -186,4 +190,4 @@ def _ends(versions: list[str], sources: list[str], destinations: list[str]) -> l
 
 
 def _version_of(prefix: str | None) -> str | None:
-    return None if prefix is None or not is_address(prefix) else "IPv6" if ":" in prefix else "IPv4"
+    return None if prefix is None or not is_address(prefix) else "IPv6" if prefix.count(":") > 1 else "IPv4"

@@ -14,7 +14,7 @@ Ports = tuple[int | None, int | None]
 BLANKS = ("-", "n/a", "\N{EN DASH}", "\N{EM DASH}")
 """What people put in a cell to show that it is empty."""
 WILDCARDS = ("any", "all", "*", *BLANKS)
-ANY_ADDRESS = (*WILDCARDS, "any4")
+ANY_ADDRESS = (*WILDCARDS, "any4", "anywhere")
 WITH_PORTS = {"tcp": 6, "udp": 17, "sctp": 132}
 _WITHOUT_PORTS = {
     **{name: name for name in ("icmp", "icmpv6", "ipv6-icmp", "igmp", "gre", "esp", "ah", "ospf", "vrrp")},
@@ -60,7 +60,7 @@ def parse_ports(text: str) -> list[Service]:
 
 def parse_protocols(text: str) -> list[Service]:
     """A list in which a bare number is a protocol. The controller judges an unknown word."""
-    return _parse(text, numbers_are_ports=False)
+    return _parse("tcp/udp" if text.lower() == "both" else text, numbers_are_ports=False)
 
 
 def is_service(text: str) -> bool:

@@ -48,6 +48,10 @@ def with_column(title, first, second=""):
         "| name | vnfs | rate |\n|---|:---|--:|\n| web | nat > firewall | 1000 |\n| mail | ids | 250 |",
         with_column("max_latency", "-", "n/a"),
         with_column("max_latency", "NA"),
+        with_column("Max E2E delay (ms)", "best effort"),
+        with_column("End-to-end delay (ms)", "Best effort"),
+        "Service,Chained VNFs,pps\nweb,nat <-> firewall,1000\nmail,ids,250",
+        "name,vnfs,,,rate\nweb,nat,firewall,,1000\nmail,ids,,,250",
         with_column("VLAN", ""),
     ],
 )
@@ -93,6 +97,27 @@ def test_an_ordinary_sheet_gives_the_clean_ones_chains_without_a_word(tmp_path, 
                 "line 4: skipped as a total: 'Total, 1250'",
                 "line 5: skipped as a footer: 'Headroom, 250'",
                 "line 6: skipped as a footer: 'FW, Firewall'",
+            ],
+        ),
+        (
+            CLEAN + "\nVNF,Capacity (Mbps)\nnat,900",
+            [
+                "line 5: skipped as another table: 'VNF, Capacity (Mbps)'",
+                "line 6: skipped as another table: 'nat, 900'",
+            ],
+        ),
+        (
+            CLEAN + "\nVersion,Date,Author\n2,May,ops",
+            [
+                "line 5: skipped as another table: 'Version, Date, Author'",
+                "line 6: skipped as another table: '2, May, ops'",
+            ],
+        ),
+        (
+            "name,vnfs,Rate (Mbps)\nweb,nat > firewall,8\nBackbone (Gbps)\nmail,ids,2",
+            [
+                "line 3: skipped as a note: 'Backbone (Gbps)'",
+                "line 3: the rates below it are still read in Mbps",
             ],
         ),
         (CLEAN + ",,1250", ["line 4: skipped as a total: '1250'"]),
@@ -153,6 +178,12 @@ def test_a_second_block_has_its_own_columns(tmp_path):
             Chain("x", ("nat",), 5),
             "line 2: the rate has no unit, so it is in packets",
         ),
+        ("name,vnfs,rate\nx,nat,8M", Chain("x", ("nat",), 8e6), "line 2: a rate in M counts packets"),
+        (
+            "name,vnfs,rate\nSubtotal,nat,5",
+            Chain("Subtotal", ("nat",), 5),
+            "line 2: read as a chain, since it names VNFs; delete it if it is a total",
+        ),
         ("Rates in Mbit/s\nname,vnfs,rate\nx,nat,5", Chain("x", ("nat",), 5), "line 3: the rate has no unit"),
         (
             "name,vnfs,Rate (Mbps)\nx,nat,800k",
@@ -205,6 +236,11 @@ def test_a_vnf_may_be_written_with_spaces_for_its_hyphens(tmp_path):
     )
 
 
+def test_a_second_block_that_may_list_the_vnfs_gets_a_warning(tmp_path):
+    (notice,) = planned(tmp_path, CLEAN + "\nName,VNF,Throughput (pps)\nfw-1,firewall,900").notices
+    assert notice.startswith("line 5: read as a header of chains; move the table")
+
+
 def test_a_chain_may_be_called_total_or_name(tmp_path):
     assert [c.name for c in planned(tmp_path, "name,vnfs,rate\nTotal,nat,5\nname,nat,5").chains] == [
         "Total",
@@ -239,7 +275,13 @@ def test_a_latency_beside_a_bottleneck_is_a_prediction_and_no_limit(tmp_path):
             "line 1: the column 'rate' is missing; if 'Rate 2027 (Mbps)' is each chain's whole rate",
         ),
         (CLEAN + ",nat,100", "line 4, name: is required"),
-        (CLEAN + "\nName,Rate\nnat,1800", "line 5: looks like a header, but lacks"),
+        (CLEAN + "\nPhase,two,later\nvoice,natt,100", "line 6, vnfs: unknown VNF 'natt'"),
+        (CLEAN + "Name,Rate\nnat,1800", "line 4: looks like a header, but lacks"),
+        (CLEAN + "\nRate,Name,Kette\n100,voice,nat", "line 5: looks like a header, but lacks"),
+        (
+            "name,vnfs,Up (Mbps),Down (Mbps)\nx,nat,3,2",
+            "line 1: the column 'rate' is missing; in place of 'Up",
+        ),
         ("voice,nat,100\n" + CLEAN, "line 1: looks like a chain, but has no header above it"),
         ("Rate,Flow,Serviec chain\n100,voice,nat\n" + CLEAN, "line 2: looks like a chain, but has no header"),
         ("name,vnfs,rat\nvoice,nat,100\n" + CLEAN, "line 1: unknown column 'rat'; did you mean 'rate'?"),

@@ -43,6 +43,12 @@ def test_a_merged_cell_fills_its_range(tmp_path, write):
 
 
 @every_format
+def test_vnfs_that_are_merged_down_into_a_subtotal_make_no_chain_of_it(tmp_path, write):
+    read = planned(tmp_path, write(Page([*ROWS[:2], ["Subtotal", None, 300]], merged=[(1, 2, 1, 1)])))
+    assert read == (CHAINS[:1], ["row 3: skipped as a total: 'Subtotal, 300'"])
+
+
+@every_format
 def test_a_merged_name_makes_one_chain_of_its_rows(tmp_path, write):
     rows = [[*HEADER, "protocol", "port"], ["dns", "nat", 300, "tcp", 853], [None, None, None, "udp", 53]]
     (chain,) = requested(tmp_path, write(Page(rows, merged=[(1, 2, c, c) for c in range(3)]))).chains

@@ -37,6 +37,7 @@ class Columns:
         self._assign_ports_by_place()
         self._assign_sure()
         self._assign_likely()
+        self._assign_untitled_steps()
         self._assign_masks()
         self._check_name()
         self._assign_units()
@@ -45,6 +46,11 @@ class Columns:
     @property
     def used(self) -> set[int]:
         return {*self.of.values(), *self.steps, *self.continuing}
+
+    @property
+    def has_one_vnf(self) -> bool:
+        """Whether its title allows a row only one, as in a list of VNFs and their capacities."""
+        return [self.headings[at].key for at in self.steps] in (["vnf"], ["function"], ["nf"])
 
     def title(self, column: int) -> str:
         text = self.headings[column].text
@@ -89,6 +95,13 @@ class Columns:
                     if first != at:
                         self._twice(first, at)
 
+    def _assign_untitled_steps(self) -> None:
+        """A text file keeps only the first cell of a title that was merged over the steps."""
+        for at, title in list(self._free()) if self.vnfs.names else ():
+            is_next = not title.text and self.steps[-1:] == [at - 1] and at < self.block.header.width
+            if is_next and self.mostly(at, self.vnfs.are_in):
+                self.steps.append(at)
+
     def _assign_masks(self) -> None:
         for (at, title), side in product(list(self._free()), vocabulary.ENDS):
             if title.key in vocabulary.MASKS and at - 1 in map(self.of.get, (side, f"{side}_ip_prefix")):
@@ -130,7 +143,8 @@ class Columns:
             "summary": lambda text: text.startswith("protocol:"),
             "protocol": is_service,
             "max_latency": lambda text: (
-                re.fullmatch(r"[<=\N{LESS-THAN OR EQUAL TO} ]*[0-9.,]+[^%]*", text) is not None
+                re.fullmatch(r"[<=\N{LESS-THAN OR EQUAL TO} ]*[0-9.,]+[^%]*|(?i:best.effort)", text)
+                is not None
             ),
         }
         for field, keys in LIKELY.items():
@@ -185,7 +199,8 @@ class Columns:
             self.faults.append(f"the column {quoted(other.text)} appears twice; rename one of them")
         else:
             both = f"{quoted(one.text)} and {quoted(other.text)}"
-            self.faults.append(f"the columns {both} are for the same field; skip one with --skip-column")
+            remedy = "make one column of them, or skip one with --skip-column"
+            self.faults.append(f"the columns {both} are for the same field; {remedy}")
 
     def mostly(self, column: int, test: Callable[[str], bool], rows: Sequence[Row] | None = None) -> bool:
         cells = [str(row[column]) for row in (rows or self.block.rows) if row[column] is not None]

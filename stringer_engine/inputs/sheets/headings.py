@@ -146,12 +146,18 @@ def lacking(headings: Sequence[Heading]) -> list[str]:
 def missing_column(field: str, headings: Sequence[Heading]) -> str:
     """The message for a required field that has no column."""
     message = f"the column {field!r} is missing"
-    for title in headings if field == "rate" else ():
-        is_like_one = is_rate_unit(title.unit, is_whole=True) or title.words & {"rate", "bandwidth"}
-        if is_like_one and not title.candidates:
-            hint = "is each chain's whole rate, call it Rate and keep its unit, in brackets"
-            return f"{message}; if {quoted(title.text)} {hint}"
-    return message
+    alike = [
+        quoted(title.text)
+        for title in headings
+        if not title.candidates and (is_rate_unit(title.unit, True) or title.words & {"rate", "bandwidth"})
+    ]
+    if field != "rate" or not alike:
+        return message
+    if len(alike) > 1:
+        return (
+            f"{message}; in place of {' and '.join(alike[:2])}, give one Rate with all of a chain's traffic"
+        )
+    return f"{message}; if {alike[0]} is each chain's whole rate, call it Rate and keep its unit, in brackets"
 
 
 def is_header(headings: Sequence[Heading]) -> bool:

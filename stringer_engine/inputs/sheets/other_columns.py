@@ -97,7 +97,7 @@ def _doubt(columns: Columns, column: int, filled: list[Row], rows: Sequence[Row]
         return hint
     is_port = title.key.endswith("port") and not re.search("(re|sup|ex|im)port$", title.key)
     if title.words & vocabulary.NARROWING or is_port or _narrows(columns, column, said):
-        return f"{named} might narrow the match, but is no field of one."
+        return f"{named} might narrow the match, but is not known as a source, destination, protocol or port."
     for word in () if title.words & vocabulary.NO_LIMITS else sorted(title.words):
         near = difflib.get_close_matches(word, vocabulary.CONSTRAINTS, 1, 0.85)
         field = vocabulary.CONSTRAINTS[near[0]] if near else None

@@ -55,6 +55,12 @@ def mentions_bits(cell: object) -> bool:
     return isinstance(text, str) and _IN_BITS.search(text) is not None
 
 
+def names_another_unit(cell: object, unit: str) -> bool:
+    """As the heading `Backbone (Gbit/s)` does under the header `Rate (Mbit/s)`."""
+    named = _IN_BITS.search(cell) if isinstance(cell, str) else None
+    return bool(unit and named and named[0].strip()[0].lower() != unit[0].lower())
+
+
 @dataclass(frozen=True)
 class QuantityColumn:
     field: str
@@ -113,7 +119,9 @@ class QuantityColumn:
             doubt(f"a rate in {prefix} under {quoted(self.heading.text)} is read as {prefix}{counted}")
         if not counted and _COUNTS_BITS.search(self.heading.key):
             counted = "bit/s"
-        elif not counted and (self.heading.key not in OWN_NAMES or _looks_like_bits(f"{amount:f} {prefix}")):
+        elif not counted and (
+            self.heading.key not in OWN_NAMES or prefix.lower() != "k" or _looks_like_bits(f"{amount:f} k")
+        ):
             doubt(f"a rate in {prefix} counts packets; write {prefix}bit/s for bits, or {prefix}pps")
         return f"{amount:f} {prefix}{counted}"
 

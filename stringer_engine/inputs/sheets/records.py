@@ -11,14 +11,14 @@ from typing import Any
 from stringer_engine.inputs.classifiers import Classifier
 from stringer_engine.inputs.errors import Fault, InputError, quoted
 from stringer_engine.inputs.limits import MAX_CHAINS, MAX_CLASSIFIERS, MAX_ROWS
-from stringer_engine.inputs.sheets.asides import sort_rows
+from stringer_engine.inputs.sheets.asides import ANOTHER_TABLE, is_total, sort_rows
 from stringer_engine.inputs.sheets.blocks import find_blocks
 from stringer_engine.inputs.sheets.columns import Columns
 from stringer_engine.inputs.sheets.grid import Row, Sheet
 from stringer_engine.inputs.sheets.matches import read_match
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.other_columns import skipped_columns
-from stringer_engine.inputs.sheets.quantities import doubtful_up_to, mentions_bits
+from stringer_engine.inputs.sheets.quantities import doubtful_up_to, mentions_bits, names_another_unit
 from stringer_engine.inputs.sheets.rows import RowReader
 from stringer_engine.inputs.sheets.steps import Vnfs
 from stringer_engine.inputs.sheets.vocabulary import MATCH_COLUMNS
@@ -62,6 +62,9 @@ class TableReader:
         for columns in tables:
             for name in columns.asked.values():
                 unused.pop(name, None)
+            if columns.has_one_vnf and not tables[0].has_one_vnf:
+                doubt = "read as a header of chains; move the table to another sheet if it lists VNFs"
+                self.notices.about(columns.block.sheet, columns.block.header, doubt)
             for chain in self._chains(columns, doubtful):
                 match = chain.match[0] if len(chain.match) == 1 else chain.match
                 records[f"{chain.where}, "] = chain.fields | ({"match": match} if self.options.steers else {})
@@ -77,12 +80,15 @@ class TableReader:
             raise InputError.at("", f"has more than the limit of {MAX_CHAINS:,} chains")
         for row, kind in asides:
             self.notices.skipped(block.sheet, row, kind)
+            unit = columns.headings[rate].unit
+            if kind == "a note" and any(names_another_unit(cell, unit) for cell in row.cells):
+                self.notices.about(block.sheet, row, f"the rates below it are still read in {unit}")
         if rows and self.options.steers and columns.of.keys().isdisjoint(MATCH_COLUMNS):
             hint = "to take all IPv4 traffic, add a protocol column that says any"
             if {"servers", "share"} <= {title.key for title in block.headings}:
                 hint = "it is a plan, and `stringerctl chains --csv` prints the chains"
             raise InputError.at(block.place, f"has no column for the match; {hint}")
-        if any(mentions_bits(cell) for row, _ in asides for cell in row.cells):
+        if any(mentions_bits(cell) for row, kind in asides if kind != ANOTHER_TABLE for cell in row.cells):
             doubtful = math.inf
         reader = RowReader(columns, rows, skipped, doubtful, self.notices)
         chains: list[_Chain] = []
@@ -137,6 +143,10 @@ class TableReader:
             if self.options.steers and not cells and fields.keys().isdisjoint(("ingress", "egress")):
                 self.notices.about(
                     sheet, row, "an empty match takes all IPv4 traffic; write any if that is meant"
+                )
+            if not cells and is_total(fields.get("name")):
+                self.notices.about(
+                    sheet, row, "read as a chain, since it names VNFs; delete it if it is a total"
                 )
             if str(fields.get("name")).startswith("#"):
                 self.notices.about(sheet, row, "read as a chain, although the name starts with #")

@@ -90,6 +90,8 @@ class RowReader:
         if isinstance(cell, str) and key not in ("name", "description"):
             if cell.lower() in BLANKS or (key not in _TEXTS and cell.lower() == "none"):
                 return None
+            if key == "max_latency" and cell.lower() in ("best effort", "best-effort"):
+                return None
             if key in ("apart_from", "fixed_paths") and (listed := json_list(cell)) is not None:
                 return listed
             if key == "priority" and cell[0].isalpha():

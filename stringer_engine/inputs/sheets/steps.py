@@ -13,7 +13,9 @@ from stringer_engine.inputs.specs import split_names
 
 _ARROWS = "\N{RIGHTWARDS DOUBLE ARROW}\N{LONG RIGHTWARDS ARROW}\N{RIGHT-POINTING DOUBLE ANGLE QUOTATION MARK}"
 _ARROWS += "\N{HEAVY WIDE-HEADED RIGHTWARDS ARROW}\N{BLACK RIGHTWARDS ARROW}\N{EN DASH}\N{EM DASH}"
-_OTHER_SEPARATORS = re.compile(rf"[+/&{_ARROWS}]|>>|,? (?:-|then|and) |,\s*\n|(?:^|(?<=\s))\d+[.)] ", re.I)
+_OTHER_SEPARATORS = re.compile(
+    rf"[+/&{_ARROWS}]|>>|<[-=]*>|,? (?:-|then|and) |,\s*\n|(?:^|(?<=\s))\d+[.)] ", re.I
+)
 
 
 class Vnfs:

@@ -44,17 +44,19 @@ _ADDRESSES += "network, networks, net, nw, subnet, subnets, cidr, ip range, ip c
 _ADDRESSES += "ipv4, ipv6, ipv4 address, ipv6 address, ip mask"
 _PORTS = "port, ports, port range, port ranges, port number, port numbers, port no, l4 port, tcp udp port"
 _LOW, _HIGH = "min, from, start, low, first", "max, to, end, high, last"
+_LATENCIES = ", ".join(_joined(", e2e, end to end", "latency, delay"))
 _WHICH_RATE = "peak, max, maximum, mean, avg, average, expected, estimated, est, total, guaranteed"
 _SIDES = {"source": "source, src", "destination": "destination, dst, dest, target"}
 
 _SURE: dict[str, list[str]] = {
     "name": _joined("chain, sfc, service chain, service, flow, rule, policy, classifier", "name"),
     "vnfs": _names("vnf, nfs, functions, function, network functions, service functions, sfs, middleboxes")
-    + _joined("vnf, function", "chain, list, sequence, order, types, path"),
+    + _joined("vnf, function", "chain, list, sequence, order, types, path")
+    + _joined("chained, ordered, required, requested", "vnfs, nfs, functions"),
     "rate": _names(_RATES),
     "priority": _names("prio, pri"),
-    "max_latency": _either_order("latency, delay", "max, maximum, limit, budget, bound, target, sla")
-    + _joined("latency, delay", "requirement, constraint"),
+    "max_latency": _either_order(_LATENCIES, "max, maximum, limit, budget, bound, target, sla")
+    + _joined(_LATENCIES, "requirement, constraint, tolerance"),
     "max_hops": _names("hop limit, maximum hops, hops max, max hop count"),
     "splittable": _names("split, can split"),
     "symmetric": _names("symmetrical, bidirectional"),
@@ -72,8 +74,8 @@ for _side, _spellings in _SIDES.items():
     _SURE[f"{_side}_port"] = [*_either_order(_spellings, _PORTS), f"{_side[0]}port", f"{_side[0]}ports"]
     for _end, _words in (("min", _LOW), ("max", _HIGH)):
         _SURE[f"{_side}_port_range_{_end}"] = _either_order(", ".join(_SURE[f"{_side}_port"]), _words)
-_SURE["source_port"] += ["tp src"]
-_SURE["destination_port"] += _names(_PORTS) + _names("service port, service ports, tp dst")
+_SURE["source_port"] += ["tp src", "client port"]
+_SURE["destination_port"] += _names(_PORTS) + _names("service port, service ports, server port, tp dst")
 _SURE["destination_port"] += _either_order(
     "protocol, proto", "port, ports, dst port, destination port, destination ports"
 )
@@ -123,7 +125,7 @@ LIKELY: dict[str, list[str]] = {
         "rate": _either_order(_RATES + ", traffic, load", _WHICH_RATE)
         + _joined("required, requested, planned, offered, committed, arrival", _RATES + ", traffic, load")
         + _names("traffic, load, demand, speed, capacity, traffic demand, cir"),
-        "max_latency": _names("latency, delay, sla, e2e latency, end to end latency"),
+        "max_latency": _names(f"{_LATENCIES}, sla"),
         "source": ["from"],
         "destination": ["to"],
         "protocol": ["transport"],
