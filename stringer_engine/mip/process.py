@@ -69,7 +69,16 @@ def _resident(pid: int) -> int:
     children: list[str] = []
     with contextlib.suppress(OSError):
         children = [] if pid == os.getpid() else Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    return (pages - of_files) * os.sysconf("SC_PAGE_SIZE") + sum(_resident(int(child)) for child in children)
+    # Until it has loaded its program, a child shows its parent's memory as its own.
+    programs = (child for child in map(int, children) if _command_line(child) != _command_line(pid))
+    return (pages - of_files) * os.sysconf("SC_PAGE_SIZE") + sum(map(_resident, programs))
+
+
+def _command_line(pid: int) -> bytes:
+    try:
+        return Path(f"/proc/{pid}/cmdline").read_bytes()
+    except OSError:
+        return b""
 
 
 def _serve(job: Callable[[Callable[[Result], None]], None], sender: Connection) -> None:

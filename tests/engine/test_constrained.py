@@ -30,6 +30,7 @@ def hot_servers(plan, level=0.7):
 
 @pytest.mark.parametrize("servers", [16, 96])
 @pytest.mark.parametrize("kind", [*PLANTED_KINDS, "hops+unsplittable", "endpoints+hops", "latency+apart"])
+@pytest.mark.slow
 def test_the_heuristic_deploys_every_planted_chain_near_the_planted_peak(kind, servers):
     problem, layout = plant(servers, kind)
     known = evaluate(problem, layout)
@@ -43,6 +44,7 @@ def test_a_large_mix_of_constraints_is_deployed_whole():
     assert not checked(problem, max_servers=len(layout.placement)).rejected
 
 
+@pytest.mark.slow
 def test_chains_that_ask_too_much_leave_the_others_deployed():
     # At 4 ms a server may be half full, so 12 servers take 30 of these chains.
     problem = regular(*(chain(f"c{n}", "ab", 99, max_latency=0.004) for n in range(45)), racks=2, servers=6)

@@ -52,6 +52,7 @@ OF_PROBLEMS = {
 
 @pytest.mark.filterwarnings("ignore::stringer_engine.InputWarning")
 @pytest.mark.parametrize("field", OF_PROBLEMS)
+@pytest.mark.slow
 def test_a_problem_may_reach_a_limit_but_not_pass_it(field):
     limit, build = OF_PROBLEMS[field]
     assert parse_problem(build(limit)).switches

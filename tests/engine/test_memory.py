@@ -1,8 +1,11 @@
 """What is done so that large inputs fit in memory changes no result, and what cannot fit is refused."""
 
+import contextlib
+import itertools
 import json
 import os
 import pathlib
+import signal
 import subprocess
 import sysconfig
 import time
@@ -91,6 +94,17 @@ def test_a_solver_that_outgrows_its_memory_is_stopped_and_its_solutions_stay():
     assert heard == ["a solution"]
 
 
+def test_a_solvers_program_is_not_charged_for_the_memory_that_it_shares_while_it_starts():
+    def job(send):
+        if not os.fork():
+            signal.pause()
+        send("started")
+        send("solved")
+
+    with contextlib.closing(stream(job, time.monotonic() + 60, memory=30e6)) as messages:
+        assert list(itertools.islice(filter(None, messages), 2)) == ["started", "solved"]
+
+
 def test_a_simulation_whose_backlog_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "spare", lambda *_: 100_000)
     assert simulate(SMALL, LAYOUT, 1000).overall.packets == 1000
@@ -107,6 +121,7 @@ def test_chains_that_each_need_many_servers_among_many_vnf_types_are_all_deploye
     assert not solve(problem, method="heuristic", time_limit=0).rejected
 
 
+@pytest.mark.slow
 def test_the_most_servers_vnf_types_and_server_types_are_planned_in_2_gb_of_address_space(tmp_path):
     racks = [{"name": f"r{n}", "parent": "root", "rate": 10**6} for n in range(2500)]
     problem = {

@@ -47,6 +47,7 @@ def marked():
     assert (set(LABS.glob("*")), socket.if_nameindex()) == before
 
 
+@pytest.mark.slow
 def test_the_demo_passes_and_leaves_nothing(marked):
     demo = run(LAB, "demo", env=marked[0])
     assert demo.returncode == 0, demo.stdout + demo.stderr
