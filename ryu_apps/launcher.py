@@ -5,17 +5,34 @@ import os
 import signal
 import sys
 import warnings
+from pathlib import Path
 
 import click
 
 from stringer_engine.command_line import Command, printed_warnings
 
+FILE = click.Path(path_type=Path)
+
 
 @click.command(cls=Command)
 @click.argument("site_file", required=False, type=click.Path())
 @click.option("--check", is_flag=True, help="Validate the site file, or standard input for -, and exit.")
-def main(site_file: str | None, check: bool) -> None:
-    """Run the controller for SITE_FILE, or for the file that STRINGER_CONFIG names."""
+@click.option("--backup", type=FILE, metavar="FILE", help="Copy the stored state to FILE, and exit.")
+@click.option(
+    "--restore", type=FILE, metavar="FILE", help="Store the state of a backup or a state.sqlite, and exit."
+)
+@click.option("--replace", is_flag=True, help="Let --restore replace a state that has chains.")
+def main(
+    site_file: str | None, check: bool, backup: Path | None, restore: Path | None, replace: bool
+) -> None:
+    """Run the controller for SITE_FILE, or for the file that STRINGER_CONFIG names.
+
+    A backup can be made while controllers run. For a restore, all must be stopped.
+    """
+    if sum(map(bool, (check, backup, restore))) > 1:
+        raise click.UsageError("Give only one of --check, --backup and --restore.")
+    if replace and not restore:
+        raise click.UsageError("--replace goes with --restore.")
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is a site file to reload
     if site_file == "-" and not check:
         raise click.UsageError("A controller reads its site file again at a reload, so - goes with --check.")
@@ -30,6 +47,9 @@ def main(site_file: str | None, check: bool) -> None:
         with printed_warnings():
             _check()
         return
+    if backup or restore:
+        _transfer(backup, restore, replace)
+        return
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     from ryu_apps.openflow import framework
 
@@ -39,6 +59,7 @@ def main(site_file: str | None, check: bool) -> None:
 def _check() -> None:
     from ryu_apps.config.site_file import read_site, site_path
     from ryu_apps.listeners import tls_context
+    from ryu_apps.storage.etcd import Etcd
     from stringer_engine.reading import InputError
 
     try:
@@ -47,12 +68,32 @@ def _check() -> None:
         site = read_site(path)
         tls_context(site.api.tls, path, "api.tls")
         tls_context(site.openflow.tls, path, "openflow.tls")
+        if site.etcd:
+            Etcd(site.etcd, path).close()
     except InputError as error:
         click.echo(f"stringer: {error}", err=True)
         sys.exit(2)
     parts = {"endpoints": site.endpoints, "appliances": site.appliances}
     others = "".join(f", {len(listed)} {name}" for name, listed in parts.items() if listed)
     click.echo(f"{path} is valid: {len(site.servers)} servers, {len(site.vnfs)} VNF types{others}")
+
+
+def _transfer(backup: Path | None, restore: Path | None, replace: bool) -> None:
+    from ryu_apps.cluster import transfer
+    from ryu_apps.config.site_file import read_site, site_path
+    from ryu_apps.runtime.errors import Refused
+    from stringer_engine.reading import InputError, InputWarning
+
+    warnings.simplefilter("ignore", InputWarning)
+    try:
+        site = read_site(path := site_path())
+        if backup:
+            click.echo(transfer.back_up(site, path, backup))
+        elif restore:
+            click.echo(transfer.restore(site, path, restore, replace))
+    except (InputError, Refused) as error:
+        click.echo(f"stringer: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
 
 
 if __name__ == "__main__":

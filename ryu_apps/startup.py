@@ -5,6 +5,8 @@ import resource
 import signal
 import sys
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -14,9 +16,13 @@ from eventlet import tpool
 
 import stringer_engine
 from ryu_apps import listeners, stock_apps
-from ryu_apps.api.access import load_tokens
+from ryu_apps.api.access import Tokens, load_tokens
 from ryu_apps.api.app import create_app
-from ryu_apps.config.site_file import Site, beside, read_site, site_path
+from ryu_apps.cluster import transfer
+from ryu_apps.cluster.member import Member
+from ryu_apps.cluster.node import Node, Peer, Sole
+from ryu_apps.cluster.tokens import SharedTokens
+from ryu_apps.config.site_file import Site, read_site, site_path, state_directory
 from ryu_apps.control.controller import Controller
 from ryu_apps.control.reloading import log_doubts
 from ryu_apps.openflow import framework
@@ -25,12 +31,13 @@ from ryu_apps.runtime.collector import Collector, tune_memory
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import Loop
+from ryu_apps.storage.etcd import Etcd
 from ryu_apps.storage.store import SqliteStore
 from stringer_engine import Layout, Problem, Switch, replan
 from stringer_engine.reading import InputError, InputWarning
 
 
-def start_or_exit() -> Controller:
+def start_or_exit() -> Node:
     try:
         return _start()
     except (InputError, Refused) as error:
@@ -38,7 +45,7 @@ def start_or_exit() -> Controller:
         sys.exit(2)
 
 
-def _start() -> Controller:
+def _start() -> Node:
     hangups: list[None] = []
     signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
     stock_apps.refuse_clashes()
@@ -58,66 +65,77 @@ def _start() -> Controller:
     switch_socket = listeners.listen(switch_address, "openflow.listen")
     directory = _state_directory(site, path)
     _load_planner(directory)
-    controller = Controller(site, path, SqliteStore(directory / "state.sqlite"), Clock())
-    app = create_app(controller, load_tokens(directory))
+    node, tokens = (_member if site.etcd else _sole)(site, path, directory)
+    app = create_app(node, tokens)
 
     # Every switch and every HTTP client takes a descriptor.
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
     collector = Collector(
-        workload=lambda: controller.enforcer.rule_total,
-        is_starting=lambda: not controller.reconciler.is_discovered,
-        is_quiet=lambda: controller.reconciler.is_quiet,
-        is_urgent=lambda: controller.watch.has_just_changed,
+        workload=lambda: node.controller.enforcer.rule_total if node.controller else 0,
+        is_starting=lambda: not (node.controller and node.controller.reconciler.is_discovered),
+        is_quiet=lambda: not node.controller or node.controller.reconciler.is_quiet,
+        is_urgent=lambda: bool(node.controller and node.controller.watch.has_just_changed),
     )
-    controller.loops.add(Loop("young garbage", collector.sweep_young, 0.2))
-    controller.loops.add(Loop("old garbage", collector.sweep_all, 10))
+    node.loops.add(Loop("young garbage", collector.sweep_young, 0.2))
+    node.loops.add(Loop("old garbage", collector.sweep_all, 10))
     tpool.QUIET = True  # or it prints every exception that it passes on, such as a refused request
     # The planner's thread gives the interpreter back this soon after OpenFlow has asked for it.
     sys.setswitchinterval(0.0005)
-    signal.signal(signal.SIGINT, _stop)
-    signal.signal(signal.SIGTERM, _stop)
-    controller.loops.add(Loop("reload", partial(_reload, controller, hangups), 0.1))
+    _stop_at_signal(node)
+    node.loops.add(Loop("reload", partial(_reload, node, hangups), 0.1))
     eventlet.spawn_n(listeners.serve_http, api_socket, api_tls, app)
     eventlet.spawn_n(listeners.serve_openflow, switch_socket, switch_tls, framework.serve_switch)
-    controller.start()
+    node.start()
     log.info(
         "Stringer on %s: OpenFlow at %s:%d, API at %s:%d", framework.NAME, *switch_address, *site.api.listen
     )
-    log.info("State and tokens are in %s", directory)
+    log.info(
+        "%s are in %s", "The state is in etcd, and tokens" if site.etcd else "State and tokens", directory
+    )
     if path is None:
         log.warning("STRINGER_CONFIG names no site file, so this controller will only discover the wiring")
-    return controller
+    return node
 
 
-def _reload(controller: Controller, hangups: list[None]) -> None:
+def _sole(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
+    transfer.refuse_outdated(directory)
+    store = SqliteStore(directory / transfer.STATE_FILE)
+    return Sole(Controller(site, path, store, Clock())), load_tokens(directory)
+
+
+def _member(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
+    assert site.etcd
+    etcd, own = Etcd(site.etcd, path), load_tokens(directory)
+    shared = SharedTokens(directory, Peer.at(site).name, own.full, own.read_only)
+    return Member(site, path, etcd, shared, transfer.unmoved(directory)), replace(own, others=shared.digests)
+
+
+def _reload(node: Node, hangups: list[None]) -> None:
     """A SIGHUP that comes before the fabric has been discovered takes effect then."""
     if hangups:
         hangups.clear()
         try:
-            controller.reload()
+            node.reload()
         except NotReady:
-            if controller.site.endpoint:
+            if node.site.endpoint:
                 hangups.append(None)
             else:
-                controller.journal.note(
-                    "failure", "A controller that began with no endpoints needs a restart"
-                )
+                node.journal.note("failure", "A controller that began with no endpoints needs a restart")
         except (InputError, Refused) as error:
-            controller.journal.note("failure", f"Reloading the site file failed: {error}")
+            node.journal.note("failure", f"Reloading the site file failed: {error}")
 
 
-def _load_planner(state_directory: Path) -> None:
+def _load_planner(directory: Path) -> None:
     """The first plan loads the engine's kernel, and may have to compile it. No repair may wait for it."""
     if not os.access(Path(stringer_engine.__file__).parent, os.W_OK):
-        os.environ.setdefault("NUMBA_CACHE_DIR", str(state_directory / "kernel"))
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(directory / "kernel"))
     log.info("Loading the planner; the first time after an installation this takes half a minute")
     replan(Problem((Switch("root", 1),), (), (), ()), Layout())
 
 
 def _state_directory(site: Site, site_file: Path | None) -> Path:
-    default = os.environ.get("STATE_DIRECTORY") or Path.home() / ".local/state/stringer"
-    directory = beside(site_file, site.state_directory) if site.state_directory else Path(default)
+    directory = state_directory(site, site_file)
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
     except OSError as error:
@@ -125,6 +143,21 @@ def _state_directory(site: Site, site_file: Path | None) -> Path:
     return directory
 
 
-def _stop(_signal: int, _frame: object) -> NoReturn:
-    """Nothing to wind down: the switches and VNFs carry on, and all that was acknowledged is stored."""
-    os._exit(0)
+def _stop_at_signal(node: Node) -> None:
+    """A second signal does not wait for the handover."""
+
+    def hand_over() -> NoReturn:
+        try:
+            node.hand_over()
+        finally:
+            os._exit(0)
+
+    def first(*_: object) -> None:
+        on_signal(lambda *_: os._exit(0))
+        eventlet.spawn_n(hand_over)
+
+    def on_signal(handler: Callable[..., None]) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, handler)
+
+    on_signal(first if node.site.etcd else lambda *_: hand_over())

@@ -20,6 +20,7 @@ REPLIES = [
     events.EventOFPFlowStatsReply,
     events.EventOFPMeterConfigStatsReply,
     events.EventOFPPortStatsReply,
+    events.EventOFPRoleReply,
 ]
 
 
@@ -29,7 +30,7 @@ class Stringer(App):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._sessions: dict[Any, Session] = {}
-        self._controller = start_or_exit()
+        self._node = start_or_exit()
 
     def start(self) -> Any:
         decoding.parse_lazily()
@@ -54,27 +55,29 @@ class Stringer(App):  # type: ignore[misc]
             eventlet.spawn_n(self._serve, datapath, self._sessions[datapath])
 
     def _port_changed(self, status: Any) -> None:
-        if status.datapath in self._sessions:
+        if status.datapath in self._sessions and (controller := self._node.controller):
             alive = status.reason != ofproto.OFPPR_DELETE and is_alive(status.desc)
-            self._controller.watch.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
+            controller.watch.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
 
     def _packet_in(self, message: Any) -> None:
-        port, frame = decoding.packet(message)
-        self._controller.packet_in(Port(message.datapath.id, port), frame)
+        if controller := self._node.controller:
+            port, frame = decoding.packet(message)
+            controller.packet_in(Port(message.datapath.id, port), frame)
 
     def _reply(self, message: Any) -> None:
         if session := self._sessions.get(message.datapath):
             session.answer(message)
 
     def _error(self, message: Any) -> None:
-        self._controller.openflow_errors += 1
+        if controller := self._node.controller:
+            controller.openflow_errors += 1
         if decoding.is_own(message) and (session := self._sessions.get(message.datapath)):
             session.refuse(message)
 
     def _serve(self, datapath: Any, session: Session) -> None:
         log.info("Switch %s connected from %s port %d", dpid_text(session.dpid), *datapath.address[:2])
         try:
-            self._controller.connected(session)
+            self._node.connected(session)
         except SwitchError as error:
             log.warning("%s", error)
             self._drop(datapath)
@@ -82,4 +85,4 @@ class Stringer(App):  # type: ignore[misc]
     def _drop(self, datapath: Any) -> None:
         if session := self._sessions.pop(datapath, None):
             session.hang_up()
-            self._controller.disconnected(session)
+            self._node.disconnected(session)

@@ -53,7 +53,7 @@ def attach(
         inventory = take_inventory(net, settings.servers)
         document = describe_network(lab, inventory, settings, *_free_ports())
         janitor.watch_instances(document)
-        started.append(start_stringer(lab, net, inventory, document, datapath, janitor.undo))
+        started.extend(start_stringer(lab, net, inventory, [document], datapath, janitor.undo))
         stack.enter_context(ping_only_endpoints(net, inventory))
         return Stringer(net, lab, stack.pop_all())
 

@@ -69,6 +69,12 @@ LAB_OPTIONS = (
         "--port", type=click.IntRange(0, 65535), default=0, help="The API's port; by default a free one."
     ),
     click.option(
+        "--controllers",
+        type=click.IntRange(1, 5),
+        metavar="N",
+        help="Run N controllers on etcd, instead of one on SQLite.",
+    ),
+    click.option(
         "--framework",
         type=click.Choice(["auto", "os-ken"]),
         default="auto",
@@ -100,7 +106,7 @@ def _launch(options: dict[str, Any], body: Callable[[Lab, Any], int], interactiv
     make_topo, servers = _custom_topology(options) if _is_custom(options) else _shipped_topology(options)
     unmatched = options["unmatched"] or ("pass" if _is_custom(options) else "drop")
     settings = Settings(servers, options["catalog"], options["rates"], unmatched)
-    rest = {name: options[name] for name in ("shuffle", "port", "framework", "datapath")}
+    rest = {name: options[name] for name in ("shuffle", "port", "framework", "datapath", "controllers")}
     # Under sudo, PATH lacks the environment that holds stringerctl and stringer-lab.
     os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")
     sys.exit(run_lab(Options(make_topo, settings, **rest), body, interactive))
@@ -166,8 +172,10 @@ def up(samples: bool, **options: Any) -> None:
 
     def prompt(lab: Lab, net: Any) -> int:
         running = start_samples(lab, seconds=24 * 3600) if samples else {}
-        click.echo(f"Dashboard: {lab.url}/#token={lab.token}")
-        click.echo(f"For stringerctl: export STRINGER_URL={lab.url} STRINGER_TOKEN={lab.token}")
+        for seat in lab.seats:
+            click.echo(f"Dashboard: {seat.url}/#token={lab.token}")
+        urls = lab.environment()["STRINGER_URL"]
+        click.echo(f"For stringerctl: export STRINGER_URL={urls} STRINGER_TOKEN={lab.token}")
         CLI.identchars += "-"  # or a command could not begin with a host such as h0-0-0
         CLI(net)
         for traffic in reversed(running.values()):
@@ -212,7 +220,10 @@ def execute(host: str, command: tuple[str, ...]) -> None:
 @click.argument("action", type=click.Choice(["kill", "start"]))
 @click.option("--entered", is_flag=True, hidden=True)
 def control(action: str, entered: bool) -> None:
-    """Crash the controller, or start it again with the state that it had."""
+    """Crash the controller, or start it again with the state that it had.
+
+    Of several, kill ends the leader, and start brings back all that are missing.
+    """
     require_root()
     lab = Lab.find()
     if not entered:

@@ -8,6 +8,7 @@ import hmac
 import os
 import secrets
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from werkzeug.datastructures import WWWAuthenticate
 from werkzeug.exceptions import Forbidden, Unauthorized
 from werkzeug.wrappers import Request
 
+from ryu_apps.cluster.tokens import digest
 from stringer_engine.reading import InputError
 
 
@@ -22,16 +24,19 @@ from stringer_engine.reading import InputError
 class Tokens:
     full: str
     read_only: str
+    others: Callable[[], list[tuple[str, str]]] = list
+    """The digests of each other controller's two."""
 
     def check(self, request: Request, writes: bool) -> None:
         origin = request.headers.get("Origin")
         if origin is not None and origin.partition("://")[2] != request.headers.get("Host"):
             raise Forbidden("a request from another origin is refused")
         scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        shown = digest(given.strip().encode("latin-1").decode(errors="replace")).encode()
+        known = [(digest(self.full), digest(self.read_only)), *self.others()]
         full, read_only = (
-            scheme.lower() == "bearer"
-            and hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
-            for token in (self.full, self.read_only)
+            scheme.lower() == "bearer" and any(hmac.compare_digest(shown, token.encode()) for token in tokens)
+            for tokens in zip(*known, strict=True)
         )
         if not full and not read_only:
             challenge = WWWAuthenticate("bearer")

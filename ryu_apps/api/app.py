@@ -10,13 +10,13 @@ from flask import Flask, Response, request
 from pydantic_core import to_json
 from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
-from ryu_apps.api import metrics
+from ryu_apps.api import controller_views, metrics
 from ryu_apps.api.access import Tokens
 from ryu_apps.api.description import ERROR_TYPE, openapi
 from ryu_apps.api.routes import ROUTES, Call, Route
-from ryu_apps.api.schemas import ErrorReply, FieldError, Health, Readiness
-from ryu_apps.control.controller import Controller
-from ryu_apps.runtime.errors import Conflict, NotFound, NotReady, Refused
+from ryu_apps.api.schemas import ErrorReply, FieldError, Health, StandbyReply
+from ryu_apps.cluster.node import Node
+from ryu_apps.runtime.errors import Conflict, NotFound, NotLeader, NotReady, Refused, Unknown
 from ryu_apps.runtime.loops import paced
 from stringer_engine.reading import Fault, InputError, parse_document, validate
 
@@ -24,7 +24,7 @@ MAX_BODY_BYTES = 8 * 2**20
 QUICK_BODY_BYTES = 4096
 """A larger body is parsed in a thread, where it does not hold up OpenFlow."""
 DASHBOARD = Path(__file__).parent.parent / "dashboard"
-STATUS_OF: dict[type[Refused], int] = {NotFound: 404, Conflict: 409, NotReady: 503}
+STATUS_OF: dict[type[Refused], int] = {NotFound: 404, Conflict: 409, NotReady: 503, Unknown: 504}
 SAFETY_HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -33,7 +33,7 @@ SAFETY_HEADERS = {
 }
 
 
-def create_app(controller: Controller, tokens: Tokens) -> Flask:
+def create_app(node: Node, tokens: Tokens) -> Flask:
     """Only the dashboard's files, /healthz, /readyz and /openapi.json are served without a token."""
     app = Flask(__name__, static_folder=DASHBOARD, static_url_path="/dashboard")
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES + 1
@@ -42,7 +42,8 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
     def dispatch(route: Route, name: str = "") -> Response:
         tokens.check(request, writes=route.method != "GET")
         query = validate(route.query, request.args.to_dict())
-        status, reply = route.handler(Call(controller, query, _body() if route.body else None, name))
+        writes = route.method != "GET" and not getattr(query, "dry_run", False)
+        status, reply = route.handler(Call(node, writes, query, _body() if route.body else None, name))
         return Response(_json(reply), status, mimetype="application/json")
 
     for route in ROUTES:
@@ -55,14 +56,15 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
 
     @app.get("/healthz")
     def health() -> Response:
-        reply = Health(ready=controller.watch.discovered, solving=controller.optimizer.solving)
+        reply = Health(ready=False, solving=False)
+        if controller := node.controller:
+            reply = Health(ready=controller.watch.discovered, solving=controller.optimizer.solving)
         return Response(to_json(reply), mimetype="application/json")
 
     @app.get("/readyz")
     def readiness() -> Response:
-        reasons = controller.reconciler.obstacles
-        reply = Readiness(ready=not reasons, phase=controller.reconciler.phase, reasons=reasons)
-        return Response(to_json(reply), 503 if reasons else 200, mimetype="application/json")
+        reply = controller_views.readiness(node)
+        return Response(to_json(reply), 200 if reply.ready else 503, mimetype="application/json")
 
     @app.get("/openapi.json")
     def description() -> Response:
@@ -71,7 +73,7 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
     @app.get("/metrics")
     def scrape() -> Response:
         tokens.check(request, writes=False)
-        return Response(metrics.exposition(controller), content_type=metrics.CONTENT_TYPE)
+        return Response(metrics.exposition(node), content_type=metrics.CONTENT_TYPE)
 
     @app.after_request
     def protect(response: Response) -> Response:
@@ -88,6 +90,11 @@ def create_app(controller: Controller, tokens: Tokens) -> Flask:
         return _problem(
             next((s for kind, s in STATUS_OF.items() if isinstance(error, kind)), 502), str(error), faults
         )
+
+    @app.errorhandler(NotLeader)
+    def not_leader(error: NotLeader) -> Response:
+        reply = StandbyReply(title=HTTPStatus(503).phrase, status=503, detail=str(error), leader=error.leader)
+        return Response(to_json(reply), 503, mimetype=ERROR_TYPE)
 
     @app.errorhandler(HTTPException)
     def http_error(error: HTTPException) -> Response:

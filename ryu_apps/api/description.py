@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from ryu_apps.api.routes import ROUTES, Route
-from ryu_apps.api.schemas import ErrorReply, Health, Readiness
+from ryu_apps.api.schemas import ErrorReply, Health, Readiness, StandbyReply
 
 ERROR_TYPE = "application/problem+json"
 ERRORS = {
@@ -20,7 +20,8 @@ ERRORS = {
     413: "The body is too large",
     422: "Invalid input",
     502: "A switch, a VNF, the solver or the store failed; nothing has changed",
-    503: "The fabric has not been discovered yet",
+    503: "The fabric has not been discovered yet, another controller leads, or etcd cannot be reached",
+    504: "The store did not answer, so it is not known whether the change will hold",
 }
 
 
@@ -30,6 +31,7 @@ def openapi() -> dict[str, Any]:
         ErrorReply,
         Health,
         Readiness,
+        StandbyReply,
         *(kind for r in ROUTES for kind in (r.reply, r.body, r.query) if kind),
     }
     keyed, shared = TypeAdapter.json_schemas(
@@ -39,7 +41,10 @@ def openapi() -> dict[str, Any]:
     schemas = {kind: schema for (kind, _), schema in keyed.items()}
     models = shared["$defs"]
     errors = {
-        str(status): {"description": text, "content": {ERROR_TYPE: {"schema": schemas[ErrorReply]}}}
+        str(status): {
+            "description": text,
+            "content": {ERROR_TYPE: {"schema": schemas[StandbyReply if status == 503 else ErrorReply]}},
+        }
         for status, text in ERRORS.items()
     }
 

@@ -11,6 +11,9 @@ from prometheus_client.registry import Collector
 
 from ryu_apps.api import fabric_views
 from ryu_apps.api.chain_views import chain_views, plan_of
+from ryu_apps.api.controller_views import controllers
+from ryu_apps.api.schemas import Role
+from ryu_apps.cluster.node import Node, Roster
 from ryu_apps.control.controller import Controller
 from ryu_apps.control.health import ChainState
 from ryu_apps.control.reconciler import Phase
@@ -27,8 +30,17 @@ class _Snapshot(Collector):
         return self.families
 
 
-def exposition(controller: Controller) -> bytes:
-    families = [family for part in (_core, _fabric, _chains, _pins, _planner) for family in part(controller)]
+def exposition(node: Node) -> bytes:
+    """A standby observes nothing, so it has only the metrics of its role."""
+    roster = node.roster()
+    families = list(_role(roster))
+    if roster.leader is roster.own and (controller := node.controller):
+        families.append(
+            _single("accepting_changes", "Whether a change can be made and stored.", not node.obstacles)
+        )
+        families += [
+            family for part in (_core, _fabric, _chains, _pins, _planner) for family in part(controller)
+        ]
     return bytes(tpool.execute(generate_latest, _Snapshot(families)))
 
 
@@ -46,10 +58,22 @@ def _single(name: str, text: str, value: float | None) -> Metric:
     return _gauge(name, text, [], [([], value)])
 
 
+def _role(roster: Roster) -> Iterator[Metric]:
+    view = controllers(roster)
+    roles = (([role], role == view.role) for role in get_args(Role))
+    yield _gauge("role", "1 for the role that this controller has.", ["role"], roles)
+    yield _single("leader_known", "Whether it knows of a controller that leads.", bool(view.leader))
+    yield _single("generation", "It rises with each new leader.", view.generation)
+    yield _single("controllers", "Controllers that are running, as far as it knows.", len(view.controllers))
+    yield _single("switches_connected", "Switches that answer this controller.", roster.own.switches)
+    yield _single("etcd_unreachable", "Whether it has an etcd that it cannot use.", bool(roster.outage))
+    differing = sum(bool(other.site_differs) for other in view.controllers)
+    yield _single("site_files_differing", "Controllers whose site files differ from this one's.", differing)
+
+
 def _core(controller: Controller) -> Iterator[Metric]:
     reconciler, instances, poller = controller.reconciler, controller.instances, controller.poller
-    yield _single("accepting_changes", "Whether a change can be made and stored.", not reconciler.obstacles)
-    phases = (([phase.value], phase is reconciler.phase) for phase in Phase)
+    phases = (([phase.value], phase is reconciler.phase) for phase in Phase if phase is not Phase.STANDBY)
     yield _gauge("phase", "1 for the phase that the reconciler is in.", ["phase"], phases)
     yield _single(
         "store_writable", "Whether the last write to the store succeeded.", not controller.keeper.fault

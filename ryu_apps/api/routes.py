@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 from eventlet import tpool
@@ -9,9 +10,11 @@ from pydantic import BaseModel
 
 from ryu_apps.api import fabric_views, schemas
 from ryu_apps.api.chain_views import chain_views, difference, plan_of
+from ryu_apps.api.controller_views import controllers
 from ryu_apps.api.schemas import ChainList, ChainView, Difference, NoQuery, Preview
 from ryu_apps.api.tracing import trace
 from ryu_apps.chains.request import ChainRequest
+from ryu_apps.cluster.node import Node
 from ryu_apps.config.policy import Policy
 from ryu_apps.control import operations
 from ryu_apps.control.controller import Controller
@@ -26,10 +29,16 @@ Model = TypeVar("Model", bound=BaseModel)
 
 @dataclass(frozen=True)
 class Call:
-    controller: Controller
+    node: Node
+    writes: bool
     query: Any
     body: Any
     name: str
+
+    @cached_property
+    def controller(self) -> Controller:
+        """A route that uses it is served by the leader alone."""
+        return self.node.leading(self.writes)
 
 
 Handler = Callable[[Call], tuple[int, Any]]
@@ -138,7 +147,7 @@ def forget_failed(call: Call) -> tuple[int, Any]:
 @route("POST", "/v1/reload", None, (204,))
 def reload_site(call: Call) -> tuple[int, Any]:
     """Read the site file again, to add or remove servers, endpoints or VNF types while running."""
-    call.controller.reload()
+    call.node.reload()
     return 204, None
 
 
@@ -190,7 +199,13 @@ def put_policy(call: Call) -> tuple[int, Any]:
 @route("GET", "/v1/events", list[schemas.EventView])
 def list_events(call: Call) -> tuple[int, Any]:
     """Why the plan changed and what failed, newest first."""
-    return 200, [event._asdict() for event in reversed(call.controller.journal.events)]
+    return 200, [event._asdict() for event in reversed(call.node.journal.events)]
+
+
+@route("GET", "/v1/controllers", schemas.Controllers)
+def list_controllers(call: Call) -> tuple[int, Any]:
+    """The controllers that are running, which of them leads, and what is wrong among them."""
+    return 200, controllers(call.node.roster())
 
 
 def _checked(model: type[Model], body: object, reply: type[BaseModel]) -> Model:

@@ -18,6 +18,7 @@ from ryu_apps.runtime.journal import Kind
 from stringer_engine.reading import Name, StrictModel
 
 ServerState = Literal["up", "down", "failed", "draining", "drained"]
+Role = Literal["leader", "standby"]
 
 
 class NoQuery(StrictModel):
@@ -70,6 +71,12 @@ class ErrorReply(BaseModel):
     status: int
     detail: str
     errors: list[FieldError] = []
+
+
+class StandbyReply(ErrorReply):
+    """From one of several controllers, which cannot serve the request now. Nothing has changed."""
+
+    leader: str | None = Field(default=None, description="The URL of the one that leads, if that is another.")
 
 
 class PathShare(BaseModel):
@@ -264,3 +271,23 @@ class Readiness(BaseModel):
     ready: bool = Field(description="Whether this controller can make and store a change.")
     phase: reconciler.Phase
     reasons: list[str] = Field(description="Why it cannot.")
+    role: Role
+    leader: str | None = Field(description="The URL of the controller that leads, if that is known.")
+
+
+class ControllerView(BaseModel):
+    name: str
+    url: str
+    role: Role
+    version: str
+    switches: int = Field(description="Those that answer it.")
+    site_differs: list[str] = Field(description="The keys in which its site file differs from this one's.")
+
+
+class Controllers(BaseModel):
+    name: str = Field(description="Of the controller that answers.")
+    role: Role
+    leader: str | None = Field(description="The URL of the one that leads, if that is known.")
+    generation: int = Field(description="It rises with each new leader, and is 0 without etcd.")
+    controllers: list[ControllerView]
+    faults: list[str]

@@ -25,6 +25,7 @@ from ryu_apps.config.attachments import (
     Title,
     Word,
 )
+from ryu_apps.config.etcd import EtcdSettings, checked_url
 from ryu_apps.config.notation import ALL_ADDRESSES, DURATION, LOOPBACK, listen_address
 from ryu_apps.config.policy import Policy
 from ryu_apps.config.prefixes import MULTICAST, VNFS, Owners, holds
@@ -51,7 +52,7 @@ from stringer_engine.reading import (
 )
 
 DEFAULT_FILE = Path("/etc/stringer/site.yaml")
-PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer")
+PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer", "generation")
 MOST_VNFS, MOST_ENDPOINTS, MOST_APPLIANCES, MOST_ON_A_SWITCH = 255, 2048, 255, 1000
 
 
@@ -99,6 +100,13 @@ class OpenFlowTls(ApiTls):
 class ApiSettings(StrictModel):
     tls: ApiTls | None = None
     listen: tuple[str, int] = (LOOPBACK, 8080)
+    url: Word | None = None
+    """How others reach it, if not at the address that it listens on."""
+
+    @field_validator("url")
+    @classmethod
+    def _url(cls, value: str | None) -> str | None:
+        return value and checked_url(value, "https://controller1.example.net:8443")
 
     @field_validator("listen", mode="before")
     @classmethod
@@ -140,6 +148,7 @@ class Site(StrictModel):
     api: ApiSettings = ApiSettings()
     openflow: OpenFlowSettings = OpenFlowSettings()
     state_directory: Word | None = None
+    etcd: EtcdSettings | None = None
 
     @cached_property
     def largest_packet(self) -> int:
@@ -282,6 +291,12 @@ def beside(site_file: Path | None, name: str) -> Path:
     return (site_file.parent if site_file else Path()) / Path(name).expanduser()
 
 
+def state_directory(site: Site, site_file: Path | None) -> Path:
+    if site.state_directory:
+        return beside(site_file, site.state_directory)
+    return Path(os.environ.get("STATE_DIRECTORY") or Path.home() / ".local/state/stringer")
+
+
 def _missing_parts(site: Site) -> Iterator[Fault]:
     for part in ("switch_rates", "vnfs", "driver") if site.servers else ("switch_rates",):
         if site.server and not getattr(site, part):
@@ -350,6 +365,16 @@ def _doubts(site: Site) -> Iterator[Fault]:
     yield from type_doubts(site.vnfs, (server.type for server in site.servers))
     if not site.api.tls and not ipaddress.ip_address(host := site.api.listen[0]).is_loopback:
         yield Fault("api.listen", f"{host} is not loopback, so without api.tls tokens travel in clear")
+    if site.etcd and site.driver and not any("{generation}" in word for word in site.driver.command):
+        yield Fault(
+            "driver.command",
+            "has no {generation}, so a server cannot refuse a deposed leader's command that arrives late",
+        )
+    for url in site.etcd.urls if site.etcd and site.etcd.user else ():
+        if url.startswith("http:") and not url.startswith(
+            ("http://127.", "http://localhost:", "http://[::1]")
+        ):
+            yield Fault("etcd.endpoints", f"{url} has no TLS, so the password travels in clear")
 
 
 def _unknown_placeholders(site: Site) -> Iterator[Fault]:

@@ -7,6 +7,7 @@ from typing import Any
 from eventlet.event import Event
 
 from ryu_apps.chains.service import Instance
+from ryu_apps.chains.state import State
 from ryu_apps.control.attempt import Attempt
 from ryu_apps.control.pipeline import Hurry, Job, Outcome, Pipeline, Postponed
 from ryu_apps.control.repair import Repair
@@ -35,6 +36,8 @@ class Request:
     """Planning that went on while other work was done."""
     yielded: bool = False
     interruptions: int = 0
+    offered: list[State] = field(default_factory=list)
+    """The states with its change that the store may have been given."""
 
     @property
     def can_advance(self) -> bool:
@@ -115,9 +118,10 @@ class Admission:
             self._launch(request, missing)
         if missing or overtaken:
             return None
-        outcome = pipeline.commit(
-            proposal, self._preview(request, proposal), self._anyone_waits, self._repair_is_due
-        )
+        outcome = self._preview(request, proposal)
+        if outcome.after.state is not pipeline.state:
+            request.offered.append(outcome.after.state)
+        outcome = pipeline.commit(proposal, outcome, self._anyone_waits, self._repair_is_due)
         before, after = outcome.before.state, outcome.after.state
         only_added = bool(proposal.change.admit) and before.services.keys().isdisjoint(
             after.changed_since(before)

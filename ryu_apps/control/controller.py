@@ -18,6 +18,7 @@ from ryu_apps.control.health import Health
 from ryu_apps.control.optimizer import Optimizer
 from ryu_apps.control.pipeline import Hurry, Outcome, Pipeline
 from ryu_apps.control.reconciler import Reconciler
+from ryu_apps.control.succession import Legacy, Succession
 from ryu_apps.dataplane.connection import Connection, SwitchError
 from ryu_apps.dataplane.switches import Dataplane
 from ryu_apps.fabric.neighbours import Neighbours
@@ -29,7 +30,7 @@ from ryu_apps.monitoring.probing import LinkProber
 from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
 from ryu_apps.runtime.clock import Clock
-from ryu_apps.runtime.errors import Conflict, Refused
+from ryu_apps.runtime.errors import Conflict, NotReady, Refused
 from ryu_apps.runtime.journal import Journal, log
 from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
 from ryu_apps.steering.notes import noted
@@ -46,22 +47,29 @@ SEARCH_PAUSE, RETIRED_AT_ONCE = 0.03, 500
 class Controller:
     """Switches report to it through `connected`, `disconnected`, `watch.port_changed` and `packet_in`."""
 
-    def __init__(self, site: Site, site_file: Path | None, store: Store, clock: Clock) -> None:
-        memory = records.recall(store, site)
+    def __init__(
+        self,
+        site: Site,
+        site_file: Path | None,
+        store: Store,
+        clock: Clock,
+        succession: Succession | None = None,
+    ) -> None:
+        legacy = succession.legacy if succession else Legacy.of(records.recall(store.load(), site), site)
+        memory, state, book = legacy
         if memory.clock:
             clock.resume(memory.clock)
-        state, addressing = reloading.within(memory.state, site), memory.addressing.covering(site)
         news = Signal()
 
         self.site_file, self.clock, self._policy_of_file = site_file, clock, site.policy
-        self.journal = Journal()
+        self.journal, self._succession = succession.journal if succession else Journal(), succession
         try:
             refuse_too_many_groups(state, site)
         except Conflict as excess:
             self.journal.note("failure", f"Some multicast is not passed: {excess}")
         self.openflow_errors = 0
         self.keeper = Keeper(store, memory, self.journal, clock)
-        self.keeper.save(state=state, addressing=addressing)
+        self.keeper.save(state=state, addressing=book.addressing)
         self.dataplane = Dataplane(news.set)
         self.telemetry = Telemetry(clock)
         self.pins = Pins(self.journal, clock)
@@ -69,12 +77,14 @@ class Controller:
         # The site file may have lost a server or a VNF while the controller was down.
         self.instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
         self.instances.adopt([i for i in memory.launched if site.hosts(*i)], Status.RETIRED)
+        for instance in self.instances.having(Status.RETIRED) if succession else ():
+            self.instances.quarantine.suspect(instance.server)  # the last leader's driver may still run there
         self._links = LinkProber(self.dataplane.switches, self.telemetry)
         neighbours = Neighbours(site, memory.bindings, self.journal, clock, news.set)
         self.watch = Watch(
             site, memory.survey, neighbours, self.dataplane.switches, self._links, self.journal, news.set
         )
-        self.enforcer = Enforcer(self.watch, self.dataplane, self.instances, addressing, state)
+        self.enforcer = Enforcer(self.watch, self.dataplane, self.instances, book, state)
         self.poller = Poller(
             self.watch,
             self.dataplane,
@@ -84,12 +94,8 @@ class Controller:
             self.journal,
             lambda: self.enforcer.addressing,
         )
-        self.reconciler = Reconciler(
-            Pipeline(
-                self.enforcer, self.watch, self.dataplane, self.instances, self.keeper, self.journal, clock
-            ),
-            news,
-        )
+        parts = self.enforcer, self.watch, self.dataplane, self.instances, self.keeper, self.journal
+        self.reconciler = Reconciler(Pipeline(*parts, clock, has_rivals=bool(succession)), news)
         self.optimizer = Optimizer(self.reconciler)
         self._follower = LoadFollower(self.reconciler, self.telemetry.of_chain, self.journal, clock)
         self._readings = Signal()
@@ -107,10 +113,10 @@ class Controller:
         self.reconciler.lead()
         self.loops.start()
 
-    def stop(self) -> None:
+    def stop(self, refusal: NotReady | None = None) -> None:
         """Nothing more is written to a switch or the store. Drivers that are running finish."""
         self.loops.stop()
-        self.reconciler.resign()
+        self.reconciler.resign(refusal or NotReady("the controller has been stopped"))
 
     @property
     def site(self) -> Site:
@@ -198,7 +204,8 @@ class Controller:
     def drive(self, action: Action, instance: Instance) -> None:
         if self.site.hosts(*instance) and not self.is_appliance(instance.server):
             address = self.enforcer.addressing.of_instance(self.site.server[instance.server].at, instance.vnf)
-            for warning in run_driver(self.site, action, instance, address):
+            generation = self._succession.await_lead() if self._succession else 0
+            for warning in run_driver(self.site, action, instance, address, generation):
                 self.journal.note("failure", f"{instance.vnf} on {instance.server}: {warning}")
 
     def is_appliance(self, server: str) -> bool:

@@ -12,7 +12,6 @@ from ryu_apps.instances.lifecycle import Instances
 from ryu_apps.monitoring.watch import Watch
 from ryu_apps.runtime.errors import NotReady
 from ryu_apps.runtime.loops import paced
-from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.desired import RuleBook
 
 
@@ -38,10 +37,10 @@ class RuleUse(NamedTuple):
 
 class Enforcer:
     def __init__(
-        self, watch: Watch, dataplane: Dataplane, instances: Instances, addressing: Addressing, state: State
+        self, watch: Watch, dataplane: Dataplane, instances: Instances, book: RuleBook, state: State
     ) -> None:
         self._watch, self._dataplane, self._instances = watch, dataplane, instances
-        self.addressing = addressing
+        self.addressing = book.addressing
         self.state = state
         """It runs ahead of the pipeline's while a change is being written and stored."""
         self.unrecorded: frozenset[Instance] = frozenset()
@@ -57,7 +56,7 @@ class Enforcer:
         self._written: Inputs | None = None
         self._steered: tuple[object, State] = (None, state)
         self._prepared: State | None = None
-        self._book = RuleBook(watch.fabric.site, addressing)
+        self._book = book
 
     @property
     def inputs(self) -> Inputs:

@@ -87,7 +87,9 @@ class Pipeline:
         keeper: Keeper,
         journal: Journal,
         clock: Callable[[], float],
+        has_rivals: bool,
     ) -> None:
+        self._has_rivals = has_rivals
         self.enforcer, self.watch, self.instances, self.keeper = enforcer, watch, instances, keeper
         self.journal, self.clock, self._dataplane = journal, clock, dataplane
         self.inventory = Inventory(watch, instances)
@@ -190,7 +192,9 @@ class Pipeline:
     def release(self, claimed: Collection[Instance]) -> None:
         """Stop the instances that neither the state nor a change under way needs, and tell the store."""
         instances, enforcer, fabric = self.instances, self.enforcer, self.watch.fabric
-        instances.keep_only(self.state.instances.union(claimed), fabric.reachable_servers)
+        # Another controller may take over at any moment, with what the store holds.
+        stoppable = self.keeper.disowned if self._has_rivals else None
+        instances.keep_only(self.state.instances.union(claimed), fabric.reachable_servers, stoppable)
         self.keeper.save(
             launched=instances.launched, survey=fabric.survey, bindings=self.watch.neighbours.bindings
         )

@@ -9,7 +9,7 @@ from ryu_apps.control.attempt import Attempt
 from ryu_apps.control.pipeline import Outcome, Pipeline
 from ryu_apps.control.repair import Repair
 from ryu_apps.planning.changes import Deployment, Edit
-from ryu_apps.runtime.errors import NotReady
+from ryu_apps.runtime.errors import NotReady, Unknown
 from ryu_apps.runtime.loops import Signal
 
 TICK_SECONDS = 0.1
@@ -26,6 +26,8 @@ class Phase(str, Enum):
     """A repair is due, or waits for an instance or a switch. Requests go ahead beside it."""
     BLOCKED = "blocked"
     """A switch refuses the rules, or the repair has failed otherwise. It is tried again and again."""
+    STANDBY = "standby"
+    """The controller does not lead, so it has no reconciler."""
 
 
 class Reconciler:
@@ -55,6 +57,11 @@ class Reconciler:
         return self.phase is Phase.STEADY and not self._admission.requests
 
     @property
+    def is_storing(self) -> bool:
+        """Whether a request has begun to take effect, and has yet to be answered."""
+        return any(request.offered for request in self._admission.requests)
+
+    @property
     def obstacles(self) -> list[str]:
         """Why no change can be made or stored now."""
         pipeline = self._pipeline
@@ -77,11 +84,11 @@ class Reconciler:
     def lead(self) -> None:
         self._leading = True
 
-    def resign(self) -> None:
+    def resign(self, refusal: NotReady) -> None:
         """After its loop has been stopped. A change that was under way is undone when it runs again."""
         pipeline = self._pipeline
         self._leading, self.phase = False, Phase.DISCOVERING
-        self._admission.refuse_all(NotReady("the controller has been stopped"))
+        self._admission.refuse_all(refusal)
         self._repair.ask_again()
         pipeline.enforcer.state = pipeline.state
         pipeline.keeper.save(state=pipeline.state)
@@ -134,5 +141,17 @@ class Reconciler:
         self._admission.requests.append(request)
         self._news.set()
         if isinstance(result := request.answer.wait(), Exception):
+            self._require_withdrawal(request, result)
             raise result
         return result
+
+    def _require_withdrawal(self, request: Request, refusal: Exception) -> None:
+        """A request counts as refused only once the store is known not to hold it."""
+        keeper = self._pipeline.keeper
+        while keeper.may_hold(request.offered) and self.state not in request.offered:
+            if keeper.fault or not self._leading:
+                raise Unknown(
+                    f"it is not known whether the change was stored: {refusal}. It has been taken back, "
+                    "but a controller that takes over may find it. Look before you ask again"
+                )
+            keeper.flush().wait(TICK_SECONDS)

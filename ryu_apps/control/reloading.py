@@ -10,14 +10,18 @@ from ryu_apps.runtime.errors import Conflict
 from ryu_apps.runtime.journal import listed, log
 from ryu_apps.steering.roles import refuse_too_many_groups
 
-NEEDS_RESTART = ("api", "openflow", "state_directory", "packet_size")
+NEEDS_RESTART = ("api", "openflow", "state_directory", "packet_size", "etcd")
+
+
+def refuse_restart(old: Site, site: Site) -> None:
+    for part in NEEDS_RESTART:
+        if getattr(site, part) != getattr(old, part):
+            raise Conflict(f"a change to {part} takes a restart of the controller", part)
 
 
 def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     old, state, instances = pipeline.watch.fabric.site, pipeline.state, pipeline.instances
-    for part in NEEDS_RESTART:
-        if getattr(site, part) != getattr(old, part):
-            raise Conflict(f"a change to {part} takes a restart of the controller", part)
+    refuse_restart(old, site)
     for vnf in old.vnf.keys() - site.vnf.keys():
         if users := [name for name, s in state.services.items() if vnf in s.request.vnfs]:
             raise Conflict(f"the VNF {vnf} is used by {listed(users)}", "vnfs")

@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import quote
 
 import requests
+from urllib3.exceptions import ConnectTimeoutError
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 CONNECT_SECONDS, REPLY_SECONDS = 5, 3700  # the frontier takes up to the policy's time limit
@@ -18,11 +19,18 @@ class Failure(Exception):
         self.exit_status = exit_status
 
 
+class NotServed(Failure):
+    """Nothing has changed, and another controller may do better."""
+
+
 @dataclass(frozen=True)
 class Client:
+    """Of one controller."""
+
     url: str
     token: str
     ca: str | None
+    patience: float = REPLY_SECONDS
 
     def call(self, method: str, route: str, body: object = None, **query: object) -> Any:
         reply = self.send(method, route, body, **query)
@@ -57,7 +65,7 @@ class Client:
                     params={key: str(value) for key, value in query.items() if value not in (None, False)},
                     json=body,
                     headers={"Authorization": f"Bearer {self.token}".strip()},
-                    timeout=(CONNECT_SECONDS, REPLY_SECONDS),
+                    timeout=(min(CONNECT_SECONDS, self.patience), self.patience),
                     verify=self.ca or True,
                     allow_redirects=False,
                 )
@@ -67,8 +75,16 @@ class Client:
                 ) from None
             except ValueError:
                 raise Failure(f"{self.url!r} is not a URL such as {DEFAULT_URL}", 2) from None
-            except OSError:
-                raise Failure(f"no controller answers at {self.url}: check STRINGER_URL") from None
+            except OSError as error:
+                cause = getattr(error.args[0], "reason", None) if error.args else None
+                if method == "GET" or isinstance(
+                    cause, ConnectTimeoutError
+                ):  # or a refusal, which is a kind of it
+                    raise NotServed(f"no controller answers at {self.url}: check STRINGER_URL") from None
+                raise Failure(
+                    f"{self.url} fell silent, so it is not known whether the change was made. "
+                    "Look before you ask again"
+                ) from None
 
     def _stranger(self) -> Failure:
         return Failure(f"{self.url} does not answer as Stringer does: check STRINGER_URL")
@@ -77,7 +93,8 @@ class Client:
         if reply.status_code == 401:
             return Failure("set STRINGER_TOKEN to the file `token` in the controller's state directory")
         try:
-            return Failure(reply.json()["detail"], EXIT_STATUS.get(reply.status_code, 1))
+            kind = NotServed if "leader" in (problem := reply.json()) else Failure
+            return kind(problem["detail"], EXIT_STATUS.get(reply.status_code, 1))
         except (ValueError, KeyError, TypeError):
             return Failure(f"{self.url} answered {reply.status_code} {reply.reason}: check STRINGER_URL")
 

@@ -1,6 +1,7 @@
 """`stringerctl`: a command for each thing that the API does."""
 
 import contextlib
+import dataclasses
 import functools
 import json
 import re
@@ -12,6 +13,7 @@ import click
 from ryu_apps.ctl import chain_files, tables
 from ryu_apps.ctl.client import DEFAULT_URL, Client, Failure, named
 from ryu_apps.ctl.draft import draft_site
+from ryu_apps.ctl.leader import Controllers
 from stringer_engine.command_line import (
     Group,
     InputFile,
@@ -23,6 +25,7 @@ from stringer_engine.command_line import (
 )
 
 Call = Callable[..., Any]
+RELOAD_SECONDS = 30
 MATCH_OPTIONS = ("ethertype", "protocol", "source", "destination", "source_port", "destination_port")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Only predict; change nothing.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's reply.")
@@ -30,7 +33,14 @@ csv_option = click.option("--csv", "as_csv", is_flag=True, help="Print CSV that 
 
 
 @click.group(cls=Group)
-@click.option("--url", envvar="STRINGER_URL", default=DEFAULT_URL, show_default=True, show_envvar=True)
+@click.option(
+    "--url",
+    envvar="STRINGER_URL",
+    default=DEFAULT_URL,
+    show_default=True,
+    show_envvar=True,
+    help="Of several controllers, all of them with commas.",
+)
 @click.option("--token", envvar="STRINGER_TOKEN", default="", show_envvar=True)
 @click.option(
     "--ca",
@@ -46,7 +56,7 @@ def main(context: click.Context, url: str, token: str, ca: str | None, as_json: 
 
     Exit status: 0 done; 1 the controller failed or did not answer; 2 bad input; 3 no room, or a conflict.
     """
-    context.obj = Client(url, token.strip(), ca)
+    context.obj = Controllers(url, token.strip(), ca)
 
 
 def command(
@@ -97,7 +107,6 @@ for _view in (
     ("topology", "/v1/topology", tables.topology, "Show the switches, endpoints, servers and faults."),
     ("nodes", "/v1/nodes", tables.nodes, "Show each node's planned and measured utilization."),
     ("frontier", "/v1/frontier", tables.frontier, "Show the plans that trade servers for latency."),
-    ("events", "/v1/events", tables.events, "Show why the plan changed and what failed."),
     (
         "problem",
         "/v1/problem",
@@ -122,9 +131,22 @@ def plan(client: Client) -> Any:
     return client.call("GET", "/v1/plan")
 
 
+@command(tables.events)
+def events(client: Controllers) -> Any:
+    """Show why the plan changed and what failed."""
+    return client.nearest().call("GET", "/v1/events")
+
+
+@command(tables.controllers)
+def controllers(client: Controllers) -> Any:
+    """List the controllers that are running, and say which leads."""
+    return client.nearest().call("GET", "/v1/controllers")
+
+
 @command(tables.health)
-def health(client: Client) -> Any:
+def health(controllers: Controllers) -> Any:
     """Say whether the controller is up and ready. The exit status is 0 whenever it is up."""
+    client = controllers.nearest()
     reply = client.call("GET", "/healthz")
     with contextlib.suppress(Failure):  # release 0.1.0 has no /readyz
         reply = {**reply, "readiness": client.readiness()}
@@ -138,9 +160,9 @@ def ready(client: Client) -> Any:
 
 
 @command(lambda text: click.echo(text, nl=False))
-def metrics(client: Client) -> Any:
+def metrics(client: Controllers) -> Any:
     """Print the Prometheus metrics."""
-    return client.send("GET", "/metrics").text
+    return client.nearest().send("GET", "/metrics").text
 
 
 @command(lambda topology: click.echo(draft_site(topology)))
@@ -293,9 +315,24 @@ def drain(client: Client, server: str, undo: bool, dry_run: bool) -> Any:
 
 
 @command(_done)
-def reload(client: Client) -> Any:
-    """Have the controller read its site file again."""
-    return client.call("POST", "/v1/reload")
+def reload(client: Controllers) -> Any:
+    """Have each controller read its site file again. If the leader refuses, no other is asked."""
+    first = client.nearest()
+    first.call("POST", "/v1/reload")
+    failures = []
+    for other in (other for other in client.each if other != first):
+        try:
+            dataclasses.replace(other, patience=RELOAD_SECONDS).call("POST", "/v1/reload")
+        except Failure as failure:
+            failures.append(
+                failure
+                if other.url in str(failure)
+                else Failure(f"{other.url}: {failure}", failure.exit_status)
+            )
+    if failures:
+        raise Failure(
+            f"{first.url} has reloaded, but {'; '.join(map(str, failures))}", failures[0].exit_status
+        )
 
 
 @command(_done, "forget-failed")

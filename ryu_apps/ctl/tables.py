@@ -202,7 +202,7 @@ def events(reply: list[Reply]) -> None:
 
 
 def health(reply: Reply) -> None:
-    if not reply["ready"]:
+    if not reply["ready"] and reply.get("readiness", {}).get("role") != "standby":
         say("Up, but the fabric has not been discovered yet.")
     if "readiness" in reply:
         readiness(reply["readiness"])
@@ -215,6 +215,18 @@ def readiness(reply: Reply) -> None:
     if reply["phase"] != "steady":
         say(f"Phase: {reply['phase']}")
     say(*(f"- {reason}" for reason in reply["reasons"]))
+
+
+def controllers(reply: Reply) -> None:
+    _table(
+        "Controller|Role|URL|Version|>Switches",
+        (
+            [_printable(c["name"]), c["role"], _printable(c["url"]), _printable(c["version"]), c["switches"]]
+            for c in reply["controllers"]
+        ),
+    )
+    say(*([] if reply["leader"] else [f"{reply['name']} knows of no leader."]))
+    say(*(f"- {_printable(fault)}" for fault in reply["faults"]))
 
 
 def _printable(text: str) -> str:

@@ -73,6 +73,7 @@ driver:
     - "{vnf}"
     - "--interface={interface}"
     - "--address={address}"
+    - "--generation={generation}"
     - "--set=nat4={nat4}"
     - "--set=nat6={nat6}"
 

@@ -46,6 +46,14 @@ class Discovery:
         self._unanswered.pop(switch, None)
         self._last_news = now
 
+    def assume(self, links: Iterable[Link]) -> None:
+        """Take another controller's word that these work, unless a port is down. Nothing more is expected."""
+        for one, other in links:
+            if self._is_live(one) and self._is_live(other) and self._heard_at.keys().isdisjoint((one, other)):
+                self._hear(one, other)
+                self._hear(other, one)
+        self._expected, self._last_news = frozenset(self._alive), 0.0
+
     def disconnect(self, switch: int) -> None:
         for port in list(self._ports.get(switch, ())):
             self.set_port(port, alive=False)

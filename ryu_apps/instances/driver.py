@@ -23,12 +23,15 @@ class DriverError(Exception):
     """The command could not be run, failed, or took too long."""
 
 
-def run_driver(site: Site, action: Action, instance: Instance, address: int) -> list[str]:
+def run_driver(
+    site: Site, action: Action, instance: Instance, address: int, generation: int = 0
+) -> list[str]:
     """Returns its warnings. Each word is filled in apart and no shell sees it, so a name stays one word."""
     if site.driver is None:
         raise DriverError("the site file has no driver")
     server = site.server[instance.server]
     values = {
+        "generation": generation,  # a variable of that name is older than this placeholder
         **server.variables,
         "action": action,
         "server": server.name,

@@ -163,12 +163,15 @@ class Instances:
                 self._enter(instance, Status.STARTING)
                 eventlet.spawn_n(self._start, instance, "repair" if urgent else "request")
 
-    def keep_only(self, wanted: frozenset[Instance], reachable: Collection[str]) -> None:
-        """Stop the others. One on a server that is out of reach waits for its return."""
+    def keep_only(
+        self, wanted: frozenset[Instance], reachable: Collection[str], stoppable: Collection[Instance] | None
+    ) -> None:
+        """Stop the others. One waits while its server is out of reach, or it is not among `stoppable`."""
         self._wanted = wanted
         for instance in self.launched - wanted - self.having(Status.STARTING):
             self._enter(instance, Status.RETIRED)
-            if instance.server in reachable and self._next_stop.get(instance, 0) <= self._clock():
+            may_stop = instance.server in reachable and (stoppable is None or instance in stoppable)
+            if may_stop and self._next_stop.get(instance, 0) <= self._clock():
                 self._next_stop[instance] = math.inf
                 eventlet.spawn_n(self._stop, instance)
 

@@ -64,6 +64,23 @@ class Watch:
             self._edge_since = now
         self._news.set()
 
+    def inherit(self, survey: Survey) -> None:
+        """Begin from what the last leader knew. A switch that is not connected counts as just lost."""
+        if self._edge_since is None:
+            return
+        absent: dict[int, list[int]] = {}
+        for port in (
+            port for link in survey.live_links for port in link if port.switch not in self._switches
+        ):
+            absent.setdefault(port.switch, []).append(port.number)
+        for dpid, numbers in absent.items():
+            numbers += [port.number for port in self.fabric.site.edge_ports if port.switch == dpid]
+            self.discovery.connect(dpid, survey.labels.get(dpid, ""), numbers, 0.0)
+        self.discovery.assume(survey.live_links)
+        self.update(news=True)
+        for dpid in absent:
+            self.disconnected(dpid)
+
     def disconnected(self, dpid: int) -> None:
         edges = self.fabric.site.endpoints_on
         if dpid in edges and edges.keys().isdisjoint(self._switches):

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import socket
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,6 +32,9 @@ from ryu_apps.steering.writes import Batch, Installed
 SILENCE_LIMIT = 8.0
 CHUNK = 200
 FOREIGN_COOKIES = (0, OWNER_MASK)
+NO_GENERATION = 2**64 - 1
+DEMOTED = (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE)
+STALE = ofproto.ofp_error_code_to_str(ofproto.OFPET_ROLE_REQUEST_FAILED, ofproto.OFPRRFC_STALE)
 LEARNING_TABLES = (Table.CLIENTS, upgrade.PINS)
 
 
@@ -47,8 +50,15 @@ class _Call:
 class Session:
     """Calls may come from any green thread; `answer`, `refuse` and `end` come from the event handlers."""
 
-    def __init__(self, datapath: Any) -> None:
-        self.datapath = datapath
+    def __init__(
+        self,
+        datapath: Any,
+        may_write: Callable[[], bool] = lambda: True,
+        on_demoted: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.datapath, self._may_write, self._on_demoted = datapath, may_write, on_demoted
+        self._lent: Session | None = None
+        self._may_hang_up = True
         self.dpid: int = datapath.id
         self.alive = True
         self._calls: dict[int, _Call] = {}
@@ -85,6 +95,7 @@ class Session:
         """Rules that are not Stringer's could flood, or bypass a chain."""
         found = list(map(Flow._make, self._flows(*FOREIGN_COOKIES)))
         if found:
+            self._require_lead()
             self._confirm(messages.deletion(self.datapath, owner, OWNER_MASK) for owner in FOREIGN_COOKIES)
         if self.count_rules().foreign:
             found += self._remove_false_learned()
@@ -92,6 +103,7 @@ class Session:
 
     def write(self, batch: Batch) -> None:
         """Returns once the switch has confirmed every write."""
+        self._require_lead()
         writes = messages.batch_messages(self.datapath, batch)
         if not batch.atomic:
             self._confirm(writes)
@@ -175,18 +187,52 @@ class Session:
             counters.setdefault(subject_of(flow.cookie), {})[Counter(flow.priority)] = reading
         return counters
 
+    def generation(self) -> int:
+        (reply,) = self._ask(parser.OFPRoleRequest(self.datapath, ofproto.OFPCR_ROLE_NOCHANGE, 0))
+        return 0 if reply.generation_id == NO_GENERATION else int(reply.generation_id)
+
+    def take_role(self, is_master: bool, generation: int) -> bool:
+        role = ofproto.OFPCR_ROLE_MASTER if is_master else ofproto.OFPCR_ROLE_SLAVE
+        try:
+            self._ask(parser.OFPRoleRequest(self.datapath, role, generation))
+        except SwitchError as error:
+            if str(error).endswith(STALE):
+                return False
+            raise
+        return True
+
+    def lend(self, may_write: Callable[[], bool], on_demoted: Callable[[], None]) -> "Session":
+        self.take_back()
+        self._lent = Session(self.datapath, may_write, on_demoted)
+        self._lent.alive = self.alive
+        return self._lent
+
+    def take_back(self) -> None:
+        if self._lent:
+            self._lent._may_hang_up = False
+            self._lent.end()
+            self._lent = None
+
     def answer(self, message: Any) -> None:
+        if self._lent:
+            self._lent.answer(message)
         if call := self._calls.get(message.xid):
-            body = message if isinstance(message, parser.OFPFlowStatsReply) else getattr(message, "body", [])
+            is_whole = isinstance(message, parser.OFPFlowStatsReply | parser.OFPRoleReply)
+            body = message if is_whole else getattr(message, "body", [])
             call.replies += body if isinstance(body, list) else [body]
             call.expected -= not getattr(message, "flags", 0) & ofproto.OFPMPF_REPLY_MORE
             if not call.expected and not call.done.ready():
                 call.done.send()
 
     def refuse(self, error: Any) -> None:
+        if self._lent and error.xid not in self._calls:
+            self._lent.refuse(error)
+            return
         if error.type == ofproto.OFPET_EXPERIMENTER:
             cause = f"extension error {error.exp_type}"
         else:
+            if (error.type, error.code) == DEMOTED:
+                self._on_demoted()
             cause = ofproto.ofp_error_code_to_str(error.type, error.code)
         if call := self._calls.get(error.xid):
             call.errors.append(cause)
@@ -197,6 +243,8 @@ class Session:
 
     def end(self) -> None:
         self.alive = False
+        if self._lent:
+            self._lent.end()
         for call in self._calls.values():
             if not call.done.ready():
                 call.done.send()
@@ -204,14 +252,20 @@ class Session:
     def hang_up(self) -> None:
         """Close the connection. The switch will call again, and be read afresh."""
         self.end()
-        with contextlib.suppress(OSError):
-            self.datapath.socket.shutdown(socket.SHUT_RDWR)
+        if self._may_hang_up:
+            with contextlib.suppress(OSError):
+                self.datapath.socket.shutdown(socket.SHUT_RDWR)
+
+    def _require_lead(self) -> None:
+        if not self._may_write():
+            raise SwitchError(self.dpid, "was not written to, since this controller may no longer lead")
 
     def _remove_false_learned(self) -> list[Flow]:
         """The tables that really hold learned rules may be too large to list."""
         tables = [table for table in range(ofproto.OFPTT_MAX) if table not in LEARNING_TABLES]
         flows = map(Flow._make, self._flows(LEARNED_COOKIE, tables=tables))
         found = [flow for flow in flows if flow.cookie & LEARNED_MASK != LEARNED_COOKIE]
+        self._require_lead()
         self._confirm(messages.deletion(self.datapath, flow.cookie, messages.WHOLE_COOKIE) for flow in found)
         return found
 

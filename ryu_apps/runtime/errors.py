@@ -1,4 +1,4 @@
-"""Why a change did not happen. Each of these leaves the network and the store as they were."""
+"""Why a change did not happen. All but `Unknown` leave the network and the store as they were."""
 
 
 class Refused(Exception):
@@ -17,6 +17,18 @@ class Conflict(Refused):
 
 class NotReady(Refused):
     """The fabric has not been discovered, or the controller is stopping."""
+
+
+class NotLeader(NotReady):
+    """Another controller leads, or none does. `leader` is its URL."""
+
+    def __init__(self, message: str, leader: str | None = None) -> None:
+        super().__init__(message)
+        self.leader = leader
+
+
+class Unknown(Refused):
+    """The change has been taken back, but the store may hold it, and a successor would then carry it out."""
 
 
 class ChangeFailed(Refused):

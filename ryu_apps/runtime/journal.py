@@ -5,7 +5,7 @@ import time
 from collections import deque
 from typing import Literal, NamedTuple
 
-Kind = Literal["plan", "chain", "fabric", "failure", "load"]
+Kind = Literal["plan", "chain", "fabric", "failure", "load", "role"]
 
 log = logging.getLogger("stringer")
 

@@ -1,21 +1,22 @@
 """Writes to the store in the background, so that only those who need to wait for it do."""
 
 import time
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 from eventlet.event import Event
 
+from ryu_apps.chains.service import Instance
+from ryu_apps.chains.state import State
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Signal
 from ryu_apps.storage import records
 from ryu_apps.storage.records import Memory
-from ryu_apps.storage.store import Store, StoreError
+from ryu_apps.storage.store import Store, StoreError, Uncertain
 
-CHECK_SECONDS, RETRY_SECONDS = 5.0, 1.0
-"""The clock's reading is written this often, which shows whether the store works."""
-SILENCE_SECONDS = 10.0
+RETRY_SECONDS, SILENCE_SECONDS = 1.0, 10.0
 
 
 class Keeper:
@@ -25,6 +26,8 @@ class Keeper:
         self._error: str | None = None
         self._began: float | None = None
         self._news, self._receipt = Signal(), Event()
+        self._unconfirmed: set[State] = set()
+        """Being written, or written without an answer since the last write that succeeded."""
 
     @property
     def busy(self) -> bool:
@@ -39,6 +42,21 @@ class Keeper:
         """Why the store cannot be written, as far as is known."""
         return f"the store has not answered for {SILENCE_SECONDS:g} s" if self.silent else self._error
 
+    @property
+    def is_up_to_date(self) -> bool:
+        return self.stored is self._wanted and self._unconfirmed <= {self.stored.state}
+
+    @property
+    def disowned(self) -> frozenset[Instance]:
+        """The instances that a successor would know of, and would not use without starting them."""
+        return self.stored.launched.difference(
+            *(s.instances for s in (self.stored.state, *self._unconfirmed))
+        )
+
+    def may_hold(self, states: Collection[State]) -> bool:
+        """Whether a successor could find one of them in the store."""
+        return self.stored.state in states or not self._unconfirmed.isdisjoint(states)
+
     def save(self, **parts: Any) -> None:
         """These fields of the memory are written as soon as the store allows, and tried until it does."""
         if [getattr(self._wanted, name) for name in parts] != list(parts.values()):
@@ -52,19 +70,27 @@ class Keeper:
         return self._receipt
 
     def step(self) -> None:
-        self._news.wait(RETRY_SECONDS if self._error else CHECK_SECONDS)
+        self._news.wait(RETRY_SECONDS if self._error else self._store.check_seconds)
         wanted, receipt, self._receipt = self._wanted, self._receipt, Event()
         failure: StoreError | None = StoreError("the write was interrupted")
+        unconfirmed = set(self._unconfirmed)
+        self._unconfirmed.add(wanted.state)
         try:
             changes = records.changes(self.stored, replace(wanted, clock=self._clock.read()))
             self._began = time.monotonic()
             self._store.commit(changes)
-            self.stored, failure = wanted, None
+            self.stored, failure, self._unconfirmed = wanted, None, set()
+            self._report(None)
         except StoreError as error:
             failure = error
+            if not isinstance(error, Uncertain):
+                self._unconfirmed = unconfirmed
+            self._report(str(error))
+        except Exception:
+            self._report(str(failure))
+            raise
         finally:
             self._began = None
-            self._report(str(failure) if failure else None)
             receipt.send(failure)
 
     def _report(self, error: str | None) -> None:

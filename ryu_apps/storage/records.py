@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
 from ryu_apps.chains.classifier import Classifier
 from ryu_apps.chains.request import ChainRequest
@@ -18,7 +18,7 @@ from ryu_apps.fabric.neighbours import Binding
 from ryu_apps.runtime.clock import Reading
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.addresses import Addressing
-from ryu_apps.storage.store import Store, StoreError
+from ryu_apps.storage.store import StoreError
 
 CHAIN = "chain/"
 
@@ -34,19 +34,25 @@ class Memory:
     bindings: Mapping[str, Binding] = field(default_factory=dict)
 
 
-def recall(store: Store, site: Site) -> Memory:
+class Recalled(NamedTuple):
+    records: Mapping[str, str]
+    memory: Memory
+
+
+def recall(stored: Mapping[str, str], site: Site, earlier: Recalled | None = None) -> Memory:
+    """With `earlier`, only the chains whose records differ from those are read."""
     try:
-        records = {key: json.loads(value) for key, value in store.load().items()}
-        services = [_service(record, site) for key, record in records.items() if key.startswith(CHAIN)]
+        records = {key: json.loads(value) for key, value in stored.items() if not key.startswith(CHAIN)}
         numbers, survey = records.get("addressing", {}), records.get("survey", {})
         return Memory(
-            State(
+            replace(
+                _chains(stored, site, earlier),
                 policy=Policy.model_validate(records["policy"])
                 if "policy" in records
                 else Policy().amended(site.policy),
                 drained=frozenset(records.get("drained", ())),
                 next_path=records.get("next_path", PATH_IDS.start),
-            ).updated({service.request.name: service for service in services}),
+            ),
             Addressing(dict(numbers.get("switches", ())), numbers.get("vnfs", {}), numbers.get("zones", {})),
             Survey(
                 labels=dict(survey.get("labels", ())),
@@ -62,6 +68,18 @@ def recall(store: Store, site: Site) -> Memory:
         )
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise StoreError(f"the stored state is damaged ({error!r:.200}): restore it from a backup") from error
+
+
+def _chains(stored: Mapping[str, str], site: Site, earlier: Recalled | None) -> State:
+    known, state = (earlier.records, earlier.memory.state) if earlier else ({}, State())
+    names = [key.removeprefix(CHAIN) for key in stored if key.startswith(CHAIN)]
+    changed = {
+        name: _service(json.loads(stored[CHAIN + name]), site)
+        for name in paced([name for name in names if stored[CHAIN + name] != known.get(CHAIN + name)])
+    }
+    state = state.updated({**dict.fromkeys(state.services.keys() - set(names)), **changed})
+    # A chain that was deleted and added again has moved to the end.
+    return state if list(state.services) == names else State().updated({n: state.services[n] for n in names})
 
 
 def changes(old: Memory, new: Memory) -> dict[str, str | None]:

@@ -1,4 +1,4 @@
-"""Durable storage, behind an interface small enough to replicate."""
+"""What the controller asks of a store, and the store in an SQLite file."""
 
 import fcntl
 import sqlite3
@@ -18,26 +18,35 @@ class StoreError(ChangeFailed):
     """The store cannot be opened or written."""
 
 
+class Uncertain(StoreError):
+    """A write got no answer. It may take effect, until a later one has succeeded."""
+
+
 class Store(Protocol):
+    @property
+    def check_seconds(self) -> float:
+        """How often the clock's reading is written, if nothing else is."""
+
     def load(self) -> dict[str, str]:
         """Every record, in the order in which the keys were first written."""
 
     def commit(self, changes: Mapping[str, str | None]) -> None:
         """Write all of the changes durably, or none. None deletes a record."""
 
+    def replace(self, records: Mapping[str, str]) -> None:
+        """Make these the only records, in one step."""
+
 
 class SqliteStore:
+    check_seconds = 5.0  # only a write shows whether the disk works
+
     def __init__(self, path: Path) -> None:
         self._path = path
         try:
             self._lock = path.with_suffix(".lock").open("w")
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._database = sqlite3.connect(path, check_same_thread=False)
-            (version,) = self._database.execute("PRAGMA user_version").fetchone()
-            if version > SCHEMA_VERSION:
-                raise StoreError(
-                    f"{path} has schema version {version}: it needs a later Stringer than this one"
-                )
+            version = known_version(self._database, path)
             self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
             # A store of this version is not written to, so it opens on a full disk.
             if version < SCHEMA_VERSION:
@@ -56,7 +65,7 @@ class SqliteStore:
 
     def load(self) -> dict[str, str]:
         try:
-            return dict(self._database.execute("SELECT key, value FROM records ORDER BY rowid"))
+            return records_in(self._database)
         except sqlite3.Error as error:
             raise StoreError(f"cannot read {self._path}: {error}") from error
 
@@ -64,9 +73,14 @@ class SqliteStore:
         """In a thread, since a slow disk would otherwise stop the whole process."""
         tpool.execute(self._commit, changes)
 
-    def _commit(self, changes: Mapping[str, str | None]) -> None:
+    def replace(self, records: Mapping[str, str]) -> None:
+        self._commit(records, replacing=True)
+
+    def _commit(self, changes: Mapping[str, str | None], replacing: bool = False) -> None:
         try:
             with self._database:
+                if replacing:
+                    self._database.execute("DELETE FROM records")
                 self._database.executemany(
                     "INSERT INTO records VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2",
                     [(key, value) for key, value in changes.items() if value is not None],
@@ -81,3 +95,14 @@ class SqliteStore:
     def close(self) -> None:
         self._database.close()
         self._lock.close()
+
+
+def known_version(database: sqlite3.Connection, path: Path) -> int:
+    (version,) = database.execute("PRAGMA user_version").fetchone()
+    if version > SCHEMA_VERSION:
+        raise StoreError(f"{path} has schema version {version}: it needs a later Stringer than this one")
+    return int(version)
+
+
+def records_in(database: sqlite3.Connection) -> dict[str, str]:
+    return dict(database.execute("SELECT key, value FROM records ORDER BY rowid"))

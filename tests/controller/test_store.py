@@ -38,7 +38,7 @@ def test_a_store_of_version_1_opens_whole(path):
     execute(path, VERSION_1.read_text())
     rig = Rig("leaf-spine", k=4)
     rig.records = SqliteStore(path).load()
-    state = records.recall(rig.controller, rig.site).state
+    state = records.recall(rig.records, rig.site).state
     assert (state.policy.target_utilization, state.drained) == (0.6, {"s3-1"})
     web, dns = state.services["web"], state.services["dns"]
     assert (web.request.vnfs, web.chain.rate, web.chain.max_latency) == (("nat", "firewall"), 1000, 0.05)

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import subprocess
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,16 +39,17 @@ def start_stringer(
     lab: Lab,
     net: Any,
     inventory: Inventory,
-    site: Mapping[str, Any],
+    sites: Sequence[Mapping[str, Any]],
     datapath: str,
     undo: Undo,
     framework: str = "auto",
-) -> subprocess.Popen[bytes]:
-    """Start the controller, and wait until it has found every link."""
-    conntrack.set_timeouts(datapath, net.switches[0].name, len(site.get("endpoints", ())), undo)
+) -> list[subprocess.Popen[bytes]]:
+    """Start a controller for each site file, and wait until the leader has found every link."""
+    conntrack.set_timeouts(datapath, net.switches[0].name, len(sites[0].get("endpoints", ())), undo)
     conntrack.tune_tracking(datapath, undo)
     description = {
-        "url": f"http://{site['api']['listen']}",
+        "urls": [f"http://{site['api']['listen']}" for site in sites],
+        "etcd": "etcd" in sites[0],
         "hosts": {FABRIC: os.getpid(), **{host.name: host.pid for host in net.hosts}},
         "addresses": {nic.name: nic.addresses for nic in inventory.endpoints},
         "gateways": {nic.name: nic.addresses for nic in inventory.gateways.values()},
@@ -58,9 +59,10 @@ def start_stringer(
         "links": inventory.links,
     }
     (lab.directory / "lab.json").write_text(json.dumps(description))
-    lab.site_file.write_text(json.dumps(site, indent=1))
-    process = controller.start(lab)
-    connect(net, f"tcp:{site['openflow']['listen']}", undo)
+    for seat, site in zip(lab.seats, sites, strict=True):
+        seat.site_file.write_text(json.dumps(site, indent=1))
+    processes = controller.start(lab)
+    connect(net, [f"tcp:{site['openflow']['listen']}" for site in sites], undo)
 
     def discovered() -> Any:
         topology = lab.call("GET", "/v1/topology")
@@ -69,11 +71,12 @@ def start_stringer(
 
     try:
         topology = wait_for(discovered, "the controller to discover every link")
+        controller.wait_until_ready(lab)
     except LabError as error:
-        raise LabError(f"{error}; its log ends: {controller.last_words(lab)}") from error
+        raise LabError(f"{error}; its log ends: {controller.last_words(lab.seats[0])}") from error
     for fault in topology["faults"]:
         warn(fault)
-    return process
+    return processes
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""Start and crash the lab's controller. These run in the lab's own namespaces."""
+"""Start and crash the lab's controllers. These run in the lab's own namespaces."""
 
 import importlib.util
 import os
@@ -6,24 +6,87 @@ import signal
 import subprocess
 import sys
 import sysconfig
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-from topologies.lab.errors import LabError, wait_for
-from topologies.lab.handle import Lab
+from topologies.lab.errors import LabError, Refusal, wait_for
+from topologies.lab.handle import Lab, Seat
 
 
-def start(lab: Lab) -> subprocess.Popen[bytes]:
-    """Start the controller, under `ryu-manager` where Ryu is installed, and wait until its API answers."""
-    if running(lab):
-        raise LabError("the controller is already running")
+def start(lab: Lab, seats: Sequence[Seat] = ()) -> list[subprocess.Popen[bytes]]:
+    """Start those that are missing, and wait until their APIs answer."""
+    if not (missing := [seat for seat in seats or lab.seats if not running(seat.pid_file)]):
+        raise LabError(f"{'every' if len(lab.seats) > 1 else 'the'} controller is already running")
+
+    def answers(seat: Seat, process: subprocess.Popen[bytes]) -> bool:
+        if process.poll() is not None:
+            raise LabError(f"the controller did not start: {last_words(seat)}")
+        try:
+            return bool(lab.call_at(seat, "GET", "/healthz"))
+        except OSError:
+            return False
+
+    processes = [_launch(lab, seat) for seat in missing]
+    for started in zip(missing, processes, strict=True):
+        wait_for(
+            partial(answers, *started), "the controller's API", 300
+        )  # Its first start compiles the planner.
+    return processes
+
+
+def last_words(seat: Seat) -> str:
+    return seat.log.read_text(errors="replace").strip().rpartition("\n")[2]
+
+
+def wait_until_ready(lab: Lab) -> None:
+    """The leader knows the fabric, and every standby has the state and the switches."""
+    wait_for(lambda: lab.call("GET", "/v1/topology")["ready"], "the controller to discover the fabric")
+
+    def stands_by(seat: Seat) -> bool:
+        try:
+            view = lab.call_at(seat, "GET", "/v1/controllers")
+        except Refusal:  # it has yet to learn the first one's token
+            return False
+        reach = [other["switches"] for other in view["controllers"]]
+        return bool(view["leader"]) and len(reach) == len(lab.seats) and min(reach) == max(reach)
+
+    for seat in lab.seats if lab.has_etcd else ():
+        wait_for(partial(stands_by, seat), "the standbys")
+
+
+def kill(lab: Lab) -> None:
+    """End the leader as a crash would, leaving its state, the switches' rules and the VNFs."""
+    alive = [seat for seat in lab.seats if running(seat.pid_file)]
+    if not alive:
+        raise LabError("no controller is running" if len(lab.seats) > 1 else "the controller is not running")
+    leader = alive[0] if len(alive) == 1 else wait_for(lab.leader, "a controller to lead", 15)
+    if pid := running(leader.pid_file):
+        os.kill(pid, signal.SIGKILL)
+    wait_for(lambda: not running(leader.pid_file), "the controller to end")
+
+
+def running(pid_file: Path) -> int | None:
+    try:
+        pid = int(pid_file.read_text())
+        state = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+        threads = len(list(Path(f"/proc/{pid}/task").iterdir()))
+    except OSError:
+        return None
+    # The first thread turns zombie while the others still hold the process's sockets.
+    return None if state == "Z" and threads == 1 else pid
+
+
+def _launch(lab: Lab, seat: Seat) -> subprocess.Popen[bytes]:
+    """Under `ryu-manager`, where Ryu is installed."""
     scripts = Path(sysconfig.get_path("scripts"))
     command = [sys.executable, "-m", "ryu_apps.launcher"]
     if importlib.util.find_spec("ryu") and lab.description["framework"] != "os-ken":
         command = [str(scripts / "ryu-manager"), "ryu_apps.stringer"]
-    environment = {**os.environ, "STRINGER_CONFIG": str(lab.site_file)}
+    environment = {**os.environ, "STRINGER_CONFIG": str(seat.site_file)}
     environment["STRINGER_FRAMEWORK"] = lab.description["framework"]
     environment.pop("STRINGER_TOKEN", None)
-    with lab.log.open("ab") as output:
+    with seat.log.open("ab") as output:
         process = subprocess.Popen(
             command,
             env=environment,
@@ -32,43 +95,5 @@ def start(lab: Lab) -> subprocess.Popen[bytes]:
             stderr=output,
             start_new_session=True,
         )
-    (lab.directory / "controller.pid").write_text(str(process.pid))
-
-    def answers() -> bool:
-        if process.poll() is not None:
-            raise LabError(f"the controller did not start: {last_words(lab)}")
-        try:
-            return bool(lab.call("GET", "/v1/topology"))
-        except OSError:
-            return False
-
-    wait_for(answers, "the controller's API", 300)  # Its first start compiles the planner.
+    seat.pid_file.write_text(str(process.pid))
     return process
-
-
-def last_words(lab: Lab) -> str:
-    return lab.log.read_text(errors="replace").strip().rpartition("\n")[2]
-
-
-def wait_until_ready(lab: Lab) -> None:
-    wait_for(lambda: lab.call("GET", "/v1/topology")["ready"], "the controller to discover the fabric")
-
-
-def kill(lab: Lab) -> None:
-    """End the controller as a crash would, leaving its state, the switches' rules and the VNFs."""
-    pid = running(lab)
-    if not pid:
-        raise LabError("the controller is not running")
-    os.kill(pid, signal.SIGKILL)
-    wait_for(lambda: not running(lab), "the controller to end")
-
-
-def running(lab: Lab) -> int | None:
-    try:
-        pid = int((lab.directory / "controller.pid").read_text())
-        state = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
-        threads = len(list(Path(f"/proc/{pid}/task").iterdir()))
-    except OSError:
-        return None
-    # The first thread turns zombie while the others still hold the process's sockets.
-    return None if state == "Z" and threads == 1 else pid

@@ -15,11 +15,43 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from topologies.lab.errors import LabError, Refusal, slowness
+from topologies.lab.errors import LabError, Refusal, slowness, wait_for
 
 LABS = Path("/run/stringer-lab")
 FABRIC = "fabric"  # the host name that stands for the switches' and the controller's namespace
 COMMAND_SECONDS = 120
+
+
+class NotLeading(Refusal):
+    """One of several controllers cannot serve the request now."""
+
+
+@dataclass(frozen=True)
+class Seat:
+    """The files and the address of one of a lab's controllers. The first has the plain names."""
+
+    directory: Path
+    number: int
+    url: str = ""
+
+    def _path(self, stem: str, suffix: str = "") -> Path:
+        return self.directory / f"{stem}{f'-{self.number + 1}' * bool(self.number)}{suffix}"
+
+    @property
+    def site_file(self) -> Path:
+        return self._path("site", ".json")
+
+    @property
+    def state(self) -> Path:
+        return self._path("state")
+
+    @property
+    def log(self) -> Path:
+        return self._path("controller", ".log")
+
+    @property
+    def pid_file(self) -> Path:
+        return self._path("controller", ".pid")
 
 
 @dataclass(frozen=True)
@@ -61,7 +93,7 @@ class Lab:
 
     @property
     def site_file(self) -> Path:
-        return self.directory / "site.json"
+        return Seat(self.directory, 0).site_file
 
     @property
     def catalogs(self) -> Path:
@@ -69,11 +101,20 @@ class Lab:
 
     @property
     def log(self) -> Path:
-        return self.directory / "controller.log"
+        return Seat(self.directory, 0).log
 
     @property
     def url(self) -> str:
-        return str(self.description["url"])
+        """Of the first controller."""
+        return self.seats[0].url
+
+    @property
+    def seats(self) -> list[Seat]:
+        return [Seat(self.directory, number, url) for number, url in enumerate(self.description["urls"])]
+
+    @property
+    def has_etcd(self) -> bool:
+        return bool(self.description["etcd"])
 
     @property
     def datapath(self) -> str:
@@ -82,13 +123,13 @@ class Lab:
 
     @property
     def token(self) -> str:
-        return (self.directory / "state" / "token").read_text().strip()
+        return (Seat(self.directory, 0).state / "token").read_text().strip()
 
     def environment(self) -> dict[str, str]:
         return {
             "STRINGER_LAB": str(self.directory),
             "STRINGER_CONFIG": str(self.site_file),
-            "STRINGER_URL": self.url,
+            "STRINGER_URL": ",".join(seat.url for seat in self.seats),
             "STRINGER_TOKEN": self.token,
         }
 
@@ -125,19 +166,39 @@ class Lab:
         for _ in range(2):
             self.run(FABRIC, "ovs-appctl", "revalidator/wait")
 
+    def leader(self) -> Seat | None:
+        for seat in self.seats:
+            with contextlib.suppress(OSError, Refusal):
+                if self.call_at(seat, "GET", "/v1/controllers", seconds=1)["role"] == "leader":
+                    return seat
+        return None
+
     def call(self, method: str, route: str, body: object = None) -> Any:
-        """Call the controller's API. Raises Refusal if it refuses, OSError if it does not answer."""
+        """Call the leader's API. Raises Refusal if it refuses, OSError if it does not answer."""
+        if not self.has_etcd:
+            return self.call_at(self.seats[0], method, route, body)
+
+        def attempt() -> list[Any] | None:
+            with contextlib.suppress(NotLeading):
+                if leader := self.leader():
+                    return [self.call_at(leader, method, route, body)]
+            return None
+
+        return wait_for(attempt, "a controller to lead")[0]
+
+    def call_at(self, seat: Seat, method: str, route: str, body: object = None, seconds: float = 60) -> Any:
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
         data = None if body is None else json.dumps(body).encode()
-        request = urllib.request.Request(self.url + route, data, headers, method=method)
+        request = urllib.request.Request(seat.url + route, data, headers, method=method)
         try:
             with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-                request, timeout=60 * slowness()
+                request, timeout=seconds * slowness()
             ) as reply:
                 return json.loads(reply.read() or "null")
         except urllib.error.HTTPError as error:
             problem = json.load(error)
-            raise Refusal(f"{method} {route}", error.code, str(problem.get("detail", problem))) from None
+            kind = NotLeading if "leader" in problem else Refusal
+            raise kind(f"{method} {route}", error.code, str(problem.get("detail", problem))) from None
 
 
 @contextlib.contextmanager

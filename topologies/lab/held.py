@@ -16,6 +16,7 @@ from topologies.lab.errors import LabError, wait_for
 from topologies.lab.handle import FABRIC, Lab
 from topologies.lab.isolation import CLONE_NEWNET, libc
 from topologies.lab.network import OPENFLOW_PORT
+from topologies.lab.switches import controller_records
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,8 @@ class HeldLab(Lab):
         """Start an empty switch on the cables that bear its name."""
         settings = (f"datapath_type={OVSDB_TYPE[self.datapath]}", "fail_mode=secure", "protocols=OpenFlow13")
         words = ["add-br", name, "--", "set", "Bridge", name, *settings, f"other_config:datapath-id={dpid}"]
-        words += ["--", "set-controller", name, f"tcp:127.0.0.1:{OPENFLOW_PORT}"]
-        words += ["--", "set", "Controller", name, "max_backoff=1000", "connection_mode=out-of-band"]
-        self.run(FABRIC, "ovs-vsctl", *words)
+        targets = [f"tcp:127.0.0.1:{OPENFLOW_PORT + seat.number}" for seat in self.seats]
+        self.run(FABRIC, "ovs-vsctl", *words, *controller_records(name, targets))
         self.plug(self.interfaces(name))
 
     def add_cable(self, one: str, other: str) -> None:

@@ -17,7 +17,7 @@ from typing import Any
 
 from topologies.lab import controller
 from topologies.lab.errors import LabError, run, warn
-from topologies.lab.handle import Lab
+from topologies.lab.handle import Lab, Seat
 
 # A file stands for each instance that may be running, from before its start until its stop has succeeded.
 RECORD = 'touch "$0" && "$@" && if [ {action} = stop ]; then rm "$0"; fi'
@@ -73,7 +73,7 @@ def clean_up_later(lab: Lab) -> None:
             values = dict(
                 zip(("server", "vnf", "address", "rate", "buffer"), record.name.split(","), strict=True)
             )
-            values |= {**servers[values["server"]], "action": "stop"}
+            values |= {**servers[values["server"]], "action": "stop", "generation": "0"}
             try:
                 run(*(word.format_map(values) for word in driver))
             except LabError as error:
@@ -97,7 +97,7 @@ def _holding_namespaces(pid: str) -> Iterator[str]:
 
 def _end_controller(lab: Lab) -> None:
     """With its planner and its drivers, one of which could else start an instance after the clean-up."""
-    if not (pid := controller.running(lab)):
+    if not (pid := controller.running(Seat(lab.directory, 0).pid_file)):
         return
     os.kill(pid, signal.SIGSTOP)
     for status in Path("/proc").glob("[0-9]*/stat"):

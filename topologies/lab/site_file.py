@@ -11,6 +11,8 @@ from typing import Any
 
 from topologies.blueprints import Cabling, endpoint_addresses
 from topologies.lab.errors import LabError, slowness
+from topologies.lab.etcd import EtcdCluster
+from topologies.lab.handle import Seat
 from topologies.lab.inventory import Inventory, Nic
 from topologies.lab.network import OPENFLOW_PORT
 from topologies.shapes import GATEWAY_MAC, VNF_PREFIXES
@@ -93,6 +95,7 @@ def site_document(
             "command": [
                 *("nsenter", "--target={pid}", "--net", "--mount"),
                 *(*LAUNCHER, "{action}", "{vnf}", "--interface={interface}", "--address={address}"),
+                "--generation={generation}",
                 *(f"--set={name}={{{name}}}" for name in ("rate", "buffer", "nat4", "nat6")),
             ],
             "timeout": 30 * slowness(),
@@ -100,6 +103,21 @@ def site_document(
         "api": {"listen": f"127.0.0.1:{api_port}"},
         "openflow": {"listen": f"127.0.0.1:{openflow_port}"},
         "state_directory": "state",
+    }
+
+
+def for_seat(site: Mapping[str, Any], seat: Seat, api_port: int, etcd: EtcdCluster) -> dict[str, Any]:
+    """The site file of one of several controllers."""
+    return {
+        **site,
+        "api": {"listen": f"127.0.0.1:{api_port}"},
+        "openflow": {"listen": f"127.0.0.1:{OPENFLOW_PORT + seat.number}"},
+        "state_directory": seat.state.name,
+        "etcd": {
+            "endpoints": etcd.endpoints(seat.number),
+            "name": f"c{seat.number + 1}",
+            "lease": 2 * slowness(),
+        },
     }
 
 

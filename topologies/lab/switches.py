@@ -62,8 +62,8 @@ def require_open_vswitch(name: str, kind: object) -> None:
         raise LabError(f"the switch {name} is a {kind.__name__}, and Stringer needs an OVSSwitch")
 
 
-def connect(net: Any, target: str, undo: Undo) -> None:
-    """Point every switch at the controller alone. They retry each second, to find a restarted one soon."""
+def connect(net: Any, targets: Sequence[str], undo: Undo) -> None:
+    """Point every switch at these controllers alone. They retry each second, to find a restarted one soon."""
     records, bridges = ovs_table("Controller", "target", key="_uuid"), ovs_table("Bridge", "controller")
     command = ["ovs-vsctl"]
     for number, switch in enumerate(net.switches):
@@ -71,13 +71,19 @@ def connect(net: Any, target: str, undo: Undo) -> None:
         # Losing its last controller empties a switch.
         undo("ovs-vsctl", "set-controller", switch.name, *earlier)
         undo("ovs-vsctl", "del-controller", switch.name)
-        command += ["--", f"--id=@c{number}", "create", "Controller", f'target="{target}"']
-        command += ["max_backoff=1000", "connection_mode=out-of-band"]
-        command += [f"inactivity_probe={5000 * slowness()}"]
-        command += ["--", "set", "Bridge", switch.name, f"controller=@c{number}"]
+        command += controller_records(switch.name, targets, f"c{number}")
     run(*command)
     for switch in net.switches:
         switch._uuids = []  # or `connected` would ask about the records that have gone
+
+
+def controller_records(switch: str, targets: Sequence[str], label: str = "c") -> list[str]:
+    """Words for ovs-vsctl. `label` must be unique in one command."""
+    records, words = [f"@{label}_{index}" for index in range(len(targets))], []
+    for record, target in zip(records, targets, strict=True):
+        words += ["--", f"--id={record}", "create", "Controller", f'target="{target}"', "max_backoff=1000"]
+        words += ["connection_mode=out-of-band", f"inactivity_probe={5000 * slowness()}"]
+    return [*words, "--", "set", "Bridge", switch, f"controller={','.join(records)}"]
 
 
 def _distinct_dpids(net: Any) -> list[str]:

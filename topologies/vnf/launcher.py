@@ -13,6 +13,7 @@ from typing import NoReturn
 
 from topologies.vnf import lifecycle
 from topologies.vnf.entries import BUILT_IN
+from topologies.vnf.records import Instance
 from topologies.vnf.system import LaunchError
 
 BYTE = r"(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"
@@ -62,6 +63,10 @@ def _parser() -> _Parser:
     service = parser.add_argument_group("start and stop need")
     service.add_argument("--interface", help="the server's link to its rack switch")
     service.add_argument("--address", help="the instance's MAC address, from the controller")
+    service = parser.add_argument_group("start and stop take, where there are several controllers")
+    service.add_argument(
+        "--generation", type=int, help="the leader's; a lower one than the instance has met is refused"
+    )
     traffic = parser.add_argument_group("what try and measure send")
     traffic.add_argument("--protocol", choices=("udp", "tcp"), help="udp, or tcp for SYNs (udp)")
     traffic.add_argument("--source", help="an IPv4 address (192.0.2.1)")
@@ -78,7 +83,7 @@ def _arguments() -> argparse.Namespace:
     for name in ("interface", "address") if in_service else ():
         if getattr(given, name) is None:
             parser.error(f"{given.action} needs --{name}")
-    for name in TRAFFIC if in_service else ("interface", "address"):
+    for name in TRAFFIC if in_service else ("interface", "address", "generation"):
         if getattr(given, name) is not None:
             parser.error(f"{given.action} takes no --{name}")
     # These reach ip and nft as script text, so they may hold nothing that ends a word or a line there.
@@ -95,7 +100,11 @@ def _arguments() -> argparse.Namespace:
     for flag, address in (("--source", given.source), ("--destination", given.destination)):
         if address is not None and not re.fullmatch(rf"({BYTE}\.){{3}}{BYTE}", address, re.ASCII):
             parser.error(f"{flag}: {address!r} is not an IPv4 address")
-    for flag, number, least, most in (("--port", given.port, 1, 65535), ("--size", given.size, 60, 9014)):
+    for flag, number, least, most in (
+        ("--port", given.port, 1, 65535),
+        ("--size", given.size, 60, 9014),
+        ("--generation", given.generation, 0, 2**63),
+    ):
         if number is not None and not least <= number <= most:
             parser.error(f"{flag}: {number} is not from {least} to {most}")
     if os.geteuid() != 0:
@@ -105,10 +114,11 @@ def _arguments() -> argparse.Namespace:
 
 def _act(given: argparse.Namespace) -> list[str]:
     catalog, variables = given.catalog.resolve(), dict(setting.split("=") for setting in given.set)
-    if given.action == "start":
-        return lifecycle.start(given.vnf, given.interface, given.address, catalog, variables)
-    if given.action == "stop":
-        return lifecycle.stop(given.vnf, given.address)
+    if given.action in ("start", "stop"):
+        with Instance(given.address).commanded_by(given.generation):
+            if given.action == "stop":
+                return lifecycle.stop(given.vnf, given.address)
+            return lifecycle.start(given.vnf, given.interface, given.address, catalog, variables)
     from topologies.vnf import probes, trial
 
     traffic = probes.Traffic(**{name: value for name in TRAFFIC if (value := getattr(given, name))})

@@ -1,11 +1,13 @@
 """What a server keeps about one instance: the names of its namespaces, its output, and how it ended."""
 
 import contextlib
+import fcntl
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
-from topologies.vnf.system import NAMESPACES
+from topologies.vnf.system import NAMESPACES, LaunchError
 
 RECORDS = Path("/run/stringer-vnf")
 LOG_BYTES = 256 << 10
@@ -24,6 +26,24 @@ class Instance:
         self.log, self._older_log, self.ending_file, self._engine = (
             RECORDS / f"{self.name}.{kind}" for kind in ("log", "log.1", "ending", "engine")
         )
+
+    @contextlib.contextmanager
+    def commanded_by(self, generation: int | None) -> Iterator[None]:
+        """Leaders take turns, and one that comes after its successor is refused. A sole controller has 0."""
+        if not generation:
+            yield
+            return
+        RECORDS.mkdir(mode=0o700, exist_ok=True)
+        with (RECORDS / f"{self.name}.generation").open("a+") as file:
+            fcntl.lockf(
+                file, fcntl.LOCK_EX
+            )  # unlike flock's, this lock does not pass to the VNF's supervisor
+            file.seek(0)
+            if generation < (highest := int(file.read() or 0)):
+                raise LaunchError(f"generation {generation} is refused, since {highest} has taken over")
+            file.truncate(0)
+            print(generation, file=file, flush=True)
+            yield
 
     def append_output(self, data: bytes) -> None:
         """A full disk loses output, and never holds the VNF up."""

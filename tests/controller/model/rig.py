@@ -86,6 +86,8 @@ class Discovery:
 class Process(Controller):
     """One life of the controller. Once it is dead, nothing that it does has any effect."""
 
+    check_seconds = 5.0
+
     def __init__(self, rig):
         self.rig, self.dead, self.is_idle = rig, False, False
         self.is_probing = False

@@ -1,0 +1,1 @@
+"""Whether this controller acts: alone, or as the elected leader of several."""

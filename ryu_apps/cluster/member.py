@@ -1,0 +1,289 @@
+"""One of several controllers. It stands by, stands for election, leads, and stands by again."""
+
+import contextlib
+import math
+import time
+from pathlib import Path
+
+import eventlet
+
+from ryu_apps.cluster import roster
+from ryu_apps.cluster.election import Election
+from ryu_apps.cluster.leadership import Leadership
+from ryu_apps.cluster.mirror import UNREAD, Mirror
+from ryu_apps.cluster.node import Peer, Roster
+from ryu_apps.cluster.switchboard import Switchboard
+from ryu_apps.cluster.term import Term
+from ryu_apps.cluster.tokens import SharedTokens
+from ryu_apps.config.site_file import Site, read_site
+from ryu_apps.control import reloading
+from ryu_apps.control.controller import Controller
+from ryu_apps.control.succession import Succession
+from ryu_apps.dataplane.connection import SharedConnection
+from ryu_apps.runtime.clock import Clock
+from ryu_apps.runtime.errors import NotLeader, NotReady
+from ryu_apps.runtime.journal import Journal
+from ryu_apps.runtime.loops import Loop, Loops, Signal
+from ryu_apps.storage.etcd import Etcd, EtcdError
+from ryu_apps.storage.etcd_store import Deposed, EtcdStore
+from ryu_apps.storage.store import StoreError
+
+LOOK_SECONDS, FOLLOW_SECONDS = 0.1, 0.25
+YIELD_SECONDS = 1.5
+"""For this long another must have been better placed, before the leader gives way."""
+SURVEY_SECONDS = 15.0
+"""The links that the last leader stored are taken on trust if it led this recently."""
+LAST_REPLIES_SECONDS = 0.2
+DEPOSED, OUTAGE = str(Deposed()), "outage"
+
+
+class Member:
+    def __init__(
+        self, site: Site, site_file: Path | None, etcd: Etcd, tokens: SharedTokens, unmoved: str | None
+    ) -> None:
+        """`unmoved` is why it must not begin with an empty store."""
+        assert site.etcd
+        self._site, self._site_file, self._tokens, self._unmoved = site, site_file, tokens, unmoved
+        self._own = Peer.at(site)._replace(site=roster.digests(site))
+        self.journal, self._switchboard = Journal(), Switchboard()
+        self._election = Election(etcd, site.etcd.lease, tokens.own)
+        self._outage: str | None = "etcd has yet to answer"
+        self._store = EtcdStore(etcd, lambda: self._outage)
+        self._mirror = Mirror(self._store)
+        self._term: Term | None = None
+        self._leadership: Leadership | None = None
+        self._candidacy = self._last_generation = 0
+        self._is_leaving, self._term_changed = False, Signal()
+        self._led_at = self._stand_at = self._best_placed_at = -math.inf
+        self._reported: set[str] = set()
+        self.loops = Loops(
+            Loop("election", self._vote, LOOK_SECONDS),
+            Loop("term", self._serve_term),
+            Loop("mirror", self._follow, FOLLOW_SECONDS),
+            Loop("roles", self._call_roll, LOOK_SECONDS),
+        )
+
+    @property
+    def controller(self) -> Controller | None:
+        """Also while it is taking over."""
+        leadership = self._leadership
+        return leadership.controller if leadership and not leadership.term.ending else None
+
+    @property
+    def site(self) -> Site:
+        return self._site
+
+    @property
+    def obstacles(self) -> list[str]:
+        try:
+            obstacles = self.leading(to_write=False).reconciler.obstacles
+        except NotReady as refusal:
+            return [str(refusal)]
+        return list(dict.fromkeys(filter(None, (self._outage, *obstacles))))
+
+    def leading(self, to_write: bool) -> Controller:
+        term, controller = self._term, self.controller
+        if not (term and controller and controller.loops.started):
+            raise self._not_leader()
+        if controller.watch.discovered and not controller.reconciler.deployment:
+            raise self._not_leader()
+        if to_write:
+            # So a request meets a dead etcd before it has changed anything, and can be refused for certain.
+            try:
+                if self._outage:
+                    raise EtcdError(self._outage)
+                if self._election.confirm() > term.generation:
+                    term.end(DEPOSED)
+            except EtcdError as error:
+                raise NotLeader(f"no change can be stored, since {error}") from None
+        elif not term.confirm() and not term.ending:
+            raise NotLeader("neither etcd nor most switches confirm that this controller still leads")
+        if term.ending or self._is_leaving:
+            raise self._not_leader()
+        return controller
+
+    def roster(self) -> Roster:
+        election, own, term = self._election, self._described(), self._term
+        others = [] if self._outage else sorted(election.others, key=lambda peer: peer.name)
+        leader, generation = None, election.view.generation
+        if term and term.confirm():
+            leader, generation = own, term.generation
+        elif not self._outage and not election.is_elected:
+            leader = election.view.members.get(election.view.leader or 0)
+        return Roster(own, others, leader, generation, self._outage, self._faults())
+
+    def connected(self, switch: SharedConnection) -> None:
+        line = self._switchboard.add(switch)
+        if self._leadership:
+            self._leadership.claim(line)
+
+    def disconnected(self, switch: SharedConnection) -> None:
+        self._switchboard.remove(switch)
+        if self._leadership:
+            self._leadership.lost(switch)
+
+    def reload(self) -> None:
+        if self._term:
+            controller = self.leading(to_write=True)
+            try:
+                controller.reload()
+            finally:
+                self._use(controller.site)
+            return
+        site = read_site(self._site_file)
+        reloading.refuse_restart(self._site, site)
+        self._use(site)
+        self.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
+        reloading.log_doubts(site)
+
+    def start(self) -> None:
+        self.loops.start()
+
+    def hand_over(self) -> None:
+        self._is_leaving = True
+        if self._leadership:
+            self._leadership.finish()
+        if self._term:
+            self._term.end("it is being stopped")
+        self._step_down()
+        self.loops.remove("election")
+        with contextlib.suppress(EtcdError):
+            self._election.leave()
+        eventlet.sleep(LAST_REPLIES_SECONDS)
+
+    def _use(self, site: Site) -> None:
+        self._site, self._own = site, self._own._replace(site=roster.digests(site))
+
+    def _described(self) -> Peer:
+        unmoved = None if self._election.view.head or self._store.head.id else self._unmoved
+        return self._own._replace(switches=self._switchboard.reach, fault=self._mirror.fault or unmoved)
+
+    def _not_leader(self) -> NotLeader:
+        view, fault = self._election.view, self._described().fault
+        if self._is_leaving:
+            return NotLeader("this controller is being stopped")
+        if self._term and not self._term.ending:
+            return NotLeader("this controller is taking over")
+        if self._outage:
+            return NotLeader(f"this controller is a standby, and cannot tell who leads: {self._outage}")
+        if not self._election.is_elected and (leader := view.members.get(view.leader or 0)):
+            return NotLeader(
+                f"this controller is a standby: {leader.name} leads, at {leader.url}", leader.url
+            )
+        return NotLeader("no controller leads yet" + (f", and this one cannot: {fault}" if fault else ""))
+
+    def _faults(self) -> list[str]:
+        if self._outage:
+            return [self._outage]
+        own, others = self._described(), self._election.others
+        unfit = [f"{peer.name} cannot lead: {peer.fault}" for peer in (own, *others) if peer.fault]
+        return [*roster.disagreements(own, others), *(fault for fault in unfit if UNREAD not in fault)]
+
+    def _vote(self) -> None:
+        election, was_out = self._election, self._outage
+        try:
+            election.refresh(self._described())
+            self._outage = None
+            self._tokens.update(election.view.tokens)
+            if not self._is_leaving:
+                self._decide(time.monotonic())
+        except EtcdError as error:
+            self._outage = str(error)
+        if self.controller and bool(was_out) != bool(self._outage):
+            self.controller.keeper.flush()
+        self._report()
+
+    def _decide(self, now: float) -> None:
+        election, view, term, own = self._election, self._election.view, self._term, self._described()
+        better = roster.better_placed(own, election.others)
+        if view.leader:
+            self._led_at = now
+        if not better or (self.controller and self.controller.reconciler.is_storing):
+            self._best_placed_at = now
+        if term and not term.ending:
+            if view.generation > term.generation or (view.leader and not election.is_elected):
+                term.end(DEPOSED)
+            elif better and now - self._best_placed_at > YIELD_SECONDS:
+                term.end(f"{better.name} reaches {better.switches} switches, and this one {own.switches}")
+            elif not view.leader:  # its lease ran out, and nobody has taken over
+                election.campaign(term.generation)
+            return
+        if term:
+            return
+        if not view.leader and not better and not own.fault and now >= self._may_stand_at():
+            self._candidacy = view.next_generation(self._switchboard.highest, self._last_generation)
+            election.campaign(self._candidacy)
+        if election.is_elected and election.view.generation == self._candidacy:
+            self._last_generation, self._candidacy = self._candidacy, 0
+            self._term = Term(self._last_generation, election, self._switchboard, self._term_changed.set)
+            self._best_placed_at = now
+            self._term_changed.set()
+        elif election.is_elected:
+            election.resign()
+
+    def _may_stand_at(self) -> float:
+        """After an outage, a leader whose repairs are not stored yet gets the time to return."""
+        election = self._election
+        has_just_joined = election.view.generation and self._led_at < election.joined
+        return max(self._stand_at, election.joined + election.life if has_just_joined else -math.inf)
+
+    def _serve_term(self) -> None:
+        self._term_changed.wait(60)
+        if (term := self._term) and not term.ending and not self._leadership:
+            try:
+                self._take_over(term)
+            except StoreError as error:
+                term.end(str(error))
+            except Exception:
+                term.end("an unexpected error, which the log has")
+                raise
+        if self._term and self._term.ending:
+            self._step_down()
+
+    def _take_over(self, term: Term) -> None:
+        is_survey_fresh = (
+            time.monotonic() - self._led_at < SURVEY_SECONDS and self._led_at > self._election.joined
+        )
+        succession = Succession(self._mirror.inherit(self._site), self.journal, term.await_lead)
+        if term.ending:
+            return
+        self._store.generation = term.generation
+        controller = Controller(self._site, self._site_file, self._store, Clock(), succession)
+        self._leadership = Leadership(term, controller, self._switchboard)
+        self._leadership.take_over(is_survey_fresh)
+        if not term.ending:
+            self.journal.note("role", f"{self._own.name} has taken the lead, as generation {term.generation}")
+
+    def _step_down(self) -> None:
+        term, leadership = self._term, self._leadership
+        self._term = self._leadership = None
+        if leadership:
+            leadership.give_up(NotLeader("this controller no longer leads"))
+        if term:
+            self._stand_at = time.monotonic() + self._election.life
+            self.journal.note("role", f"{self._own.name} no longer leads: {term.ending}")
+
+    def _follow(self) -> None:
+        if not self._term and not self._outage:
+            with contextlib.suppress(EtcdError):  # the election's loop reports it
+                self._mirror.follow(self._election.view.head, self._site)
+
+    def _call_roll(self) -> None:
+        self._switchboard.call_roll()
+        if (leadership := self._leadership) and not leadership.term.ending:
+            leadership.term.is_sure(time.monotonic())
+            leadership.claim_the_rest()
+
+    def _report(self) -> None:
+        """Each piece of news once. An outage counts as one, whatever its causes are from moment to moment."""
+        election = self._election
+        news = {OUTAGE if self._outage else fault: fault for fault in self._faults()}
+        for key in news.keys() - self._reported:
+            self.journal.note("failure", f"Controllers: {news[key]}")
+        if OUTAGE in self._reported and not self._outage:
+            self.journal.note("role", "etcd answers again")
+        self._reported = set(news)
+        leader = election.view.members.get(election.view.leader or 0)
+        if leader and not election.is_elected and election.view.generation != self._last_generation:
+            self._last_generation = election.view.generation
+            self.journal.note("role", f"Standing by: {leader.name} leads, at {leader.url}")

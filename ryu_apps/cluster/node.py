@@ -1,0 +1,108 @@
+"""This process, as the switches and the API meet it. It has a `Controller` while it leads."""
+
+import socket
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import NamedTuple, Protocol
+
+from ryu_apps.config.site_file import Site
+from ryu_apps.control.controller import Controller
+from ryu_apps.dataplane.connection import SharedConnection
+from ryu_apps.runtime.journal import Journal
+from ryu_apps.runtime.loops import Loops
+
+
+class Peer(NamedTuple):
+    """What a controller tells the others about itself."""
+
+    name: str
+    url: str
+    version: str
+    switches: int = 0
+    """Those that answer it."""
+    site: Mapping[str, str] = {}
+    """A digest of each part of its site file that all should share."""
+    fault: str | None = None
+    """Why it cannot lead."""
+
+    @classmethod
+    def at(cls, site: Site) -> "Peer":
+        (address, port), machine = site.api.listen, socket.gethostname()
+        host = machine if address in ("0.0.0.0", "::") else f"[{address}]" if ":" in address else address
+        url = site.api.url or f"{'https' if site.api.tls else 'http'}://{host}:{port}"
+        return cls((site.etcd and site.etcd.name) or f"{machine}:{port}", url, version("stringer"))
+
+
+class Roster(NamedTuple):
+    own: Peer
+    others: list[Peer]
+    leader: Peer | None
+    generation: int
+    outage: str | None
+    """Why etcd cannot be reached. The others are then not known."""
+    faults: list[str]
+
+
+class Node(Protocol):
+    journal: Journal
+    loops: Loops
+    """Those that run whether or not it leads."""
+
+    @property
+    def controller(self) -> Controller | None: ...
+    @property
+    def site(self) -> Site: ...
+    @property
+    def obstacles(self) -> list[str]:
+        """Why no change can be made or stored here now."""
+
+    def leading(self, to_write: bool) -> Controller:
+        """Raises NotReady unless it is sure of the lead, and with `to_write` of the store too."""
+
+    def roster(self) -> Roster: ...
+    def connected(self, switch: SharedConnection) -> None:
+        """Raises SwitchError if the switch cannot be used."""
+
+    def disconnected(self, switch: SharedConnection) -> None: ...
+    def reload(self) -> None: ...
+    def start(self) -> None: ...
+    def hand_over(self) -> None:
+        """Before the process ends."""
+
+
+class Sole:
+    """The only controller, which always leads."""
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller, self.journal, self.loops = controller, controller.journal, controller.loops
+        self._own = Peer.at(controller.site)
+
+    @property
+    def site(self) -> Site:
+        return self.controller.site
+
+    @property
+    def obstacles(self) -> list[str]:
+        return self.controller.reconciler.obstacles
+
+    def leading(self, to_write: bool) -> Controller:
+        return self.controller
+
+    def roster(self) -> Roster:
+        own = self._own._replace(switches=len(self.controller.dataplane.switches))
+        return Roster(own, [], own, 0, None, [])
+
+    def connected(self, switch: SharedConnection) -> None:
+        self.controller.connected(switch)
+
+    def disconnected(self, switch: SharedConnection) -> None:
+        self.controller.disconnected(switch)
+
+    def reload(self) -> None:
+        self.controller.reload()
+
+    def start(self) -> None:
+        self.controller.start()
+
+    def hand_over(self) -> None:
+        """Nothing to wind down: the switches and VNFs carry on, and all that was acknowledged is stored."""

@@ -1,0 +1,39 @@
+"""What the controllers can tell about each other."""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from ryu_apps.cluster.node import Peer
+from ryu_apps.config.site_file import Site
+
+OWN_PARTS = {"api", "openflow", "state_directory", "etcd"}
+
+
+def digests(site: Site) -> dict[str, str]:
+    """A part at its default has none, so that a later release may add parts."""
+    parts = site.model_dump(mode="json", exclude=OWN_PARTS, exclude_defaults=True, warnings=False)
+    return {
+        part: hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
+        for part, value in parts.items()
+    }
+
+
+def differences(one: Mapping[str, str], other: Mapping[str, str]) -> list[str]:
+    return sorted(part for part in {*one, *other} if one.get(part) != other.get(part))
+
+
+def disagreements(own: Peer, others: list[Peer]) -> Iterator[str]:
+    for peer in others:
+        if parts := differences(own.site, peer.site):
+            yield f"the site files of {own.name} and {peer.name} differ in {', '.join(parts)}"
+    for name, count in Counter(peer.name for peer in (own, *others)).items():
+        if count > 1:
+            yield f"{count} controllers are called {name}: give each its own etcd.name"
+
+
+def better_placed(own: Peer, others: list[Peer]) -> Peer | None:
+    """One that should lead instead, since this one has lost half of the switches that it has."""
+    best = max((peer for peer in others if not peer.fault), key=lambda peer: peer.switches, default=None)
+    return best if best and best.switches and best.switches >= 2 * own.switches else None
