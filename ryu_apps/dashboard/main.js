@@ -3,6 +3,7 @@
 import { call, hasToken, readiness, setToken, takeTokenFromAddress } from "./api.js";
 import { STATES, drawChains, setUpChains } from "./chains.js";
 import { drawChosen } from "./chosen.js";
+import { drawControllers } from "./controllers.js";
 import { byId, count, fill, html, milliseconds, percent, say } from "./elements.js";
 import { drawFabric } from "./fabric.js";
 import { drawFaults } from "./faults.js";
@@ -13,7 +14,7 @@ import { wayOf } from "./way.js";
 
 const POLL_MILLISECONDS = 1000;
 const clock = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
-let view = null, chosen = null, asked = 0, shown = 0;
+let view = null, roster = null, chosen = null, asked = 0, shown = 0;
 
 const actions = {
   choose(name, toggle) {
@@ -29,28 +30,37 @@ const actions = {
 
 async function refresh() {
   const turn = ++asked;
+  let told = null;
   if (hasToken()) {
     try {
-      const [topology, nodes, chains, events, controller] = await Promise.all(
-        [...["topology", "nodes", "chains", "events"].map((route) => call("GET", route)), readiness()]);
-      const plan = topology.ready ? await call("GET", "plan") : null;
+      told = await call("GET", "controllers");
+      const seen = told.role === "leader" ? await look() : null;
       if (turn < shown) return;
-      [view, shown] = [{ topology, fabric: readFabric(topology, nodes), chains, events, plan, controller }, turn];
+      [view, shown] = [seen, turn];
       say(byId("updated"), `as of ${clock.format(Date.now())}`);
-      say(byId("status"), topology.ready ? "● Live" : "Discovering the fabric…");
+      say(byId("status"), !view ? "○ Standby" : view.topology.ready ? "● Live" : "Discovering the fabric…");
     } catch (error) {
       if (error.status === 401) setToken("");
       say(byId("status"), error.status === 401 ? "That token is not valid." : `✕ ${error.message}`, true);
     }
   }
+  roster = hasToken() ? told ?? roster : null;
+  drawControllers(roster, Boolean(told));
   byId("sign-in").hidden = hasToken();
-  document.querySelector("main").hidden = !hasToken() || !view;
+  document.querySelector("main").hidden = byId("summary").hidden = !hasToken() || !view;
   if (!view) return;
   // Each is a task of its own, so that on a large fabric a key or a click waits for one at most.
   for (const draw of [drawOverall, drawWay, drawList]) {
     draw();
     await new Promise((resolve) => setTimeout(resolve));
   }
+}
+
+async function look() {
+  const [topology, nodes, chains, events, controller] = await Promise.all(
+    [...["topology", "nodes", "chains", "events"].map((route) => call("GET", route)), readiness()]);
+  const plan = topology.ready ? await call("GET", "plan") : null;
+  return { topology, fabric: readFabric(topology, nodes), chains, events, plan, controller };
 }
 
 const chosenChain = () => view.chains.find(({ name }) => name === chosen);

@@ -1,4 +1,4 @@
-# Prometheus alert rules. They expect the controller to be scraped as the job "stringer".
+# Prometheus alert rules. They expect each controller to be scraped as the job "stringer".
 groups:
   - name: stringer-controller
     rules:
@@ -7,7 +7,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The controller cannot be scraped. Traffic flows on, but no failure is repaired.
+          summary: A controller cannot be scraped. Traffic flows on, but unless another leads, no failure is repaired.
           action: Read `journalctl -u stringer`, and check the scraper's token.
       - alert: StringerFabricNotDiscovered
         expr: stringer_ready == 0
@@ -17,14 +17,14 @@ groups:
           summary: The fabric is not discovered, so nothing is planned or repaired.
           action: Check that the endpoints' switches are connected, with `stringerctl topology`.
       - alert: StringerStoreNotWritable
-        expr: stringer_store_writable == 0
+        expr: stringer_store_writable == 0 unless stringer_etcd_unreachable == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: The state cannot be stored, so changes are refused.
-          action: Free space on the state directory's disk, or mend its permissions.
+          action: Run `stringerctl ready` for the cause, such as a full disk or a full etcd.
       - alert: StringerNotAcceptingChanges
-        expr: stringer_accepting_changes == 0 unless stringer_ready == 0 unless stringer_store_writable == 0
+        expr: stringer_accepting_changes == 0 unless stringer_ready == 0 unless stringer_store_writable == 0 unless stringer_etcd_unreachable == 1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -50,6 +50,44 @@ groups:
         annotations:
           summary: The driver keeps failing to start or stop VNFs.
           action: Read its errors in `stringerctl events`.
+
+  - name: stringer-standby
+    rules:
+      - alert: StringerNoLeader
+        expr: max by (job) (stringer_role{role="leader"}) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No controller leads. Traffic flows on, but no failure is repaired.
+          action: Run `stringerctl controllers` for the reason.
+      - alert: StringerEtcdUnreachable
+        expr: stringer_etcd_unreachable == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A controller cannot use etcd, so it can neither store a change nor take over.
+          action: Ask it for the cause with `stringerctl controllers`, and run `etcdctl endpoint health`.
+      - alert: StringerNoStandby
+        expr: stringer_controllers == 1 and stringer_generation > 0 unless stringer_etcd_unreachable == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Only one controller is running, so none can take over from it.
+          action: Start the other, or read its `journalctl -u stringer`.
+      - alert: StringerStandbyLacksSwitches
+        expr: stringer_switches_connected < on (job) group_left max by (job) (stringer_switches_connected)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A controller lacks switches that another has, so it could not steer them as leader.
+          action: Give every switch the address of each controller.
+      - alert: StringerSiteFilesDiffer
+        expr: stringer_site_files_differing > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The controllers' site files differ, so a takeover may change the plan.
+          action: Make equal what `stringerctl controllers` names, and run `stringerctl reload`.
 
   - name: stringer-chains
     rules:

@@ -62,6 +62,22 @@ def chain(name, *servers, **changes):
     }
 
 
+def controllers(own, leader, faults=(), **urls):
+    """Without `urls`, it is the only one and has no etcd."""
+    peers = [
+        {"name": name, "url": url, "role": "leader" if name == leader else "standby", "version": "1.2"}
+        for name, url in (urls or {own: "http://127.0.0.1:8080"}).items()
+    ]
+    return {
+        "name": own,
+        "role": "leader" if own == leader else "standby",
+        "leader": next((peer["url"] for peer in peers if peer["name"] == leader), None),
+        "generation": 7 * bool(urls),
+        "controllers": [{**peer, "switches": 21, "site_differs": []} for peer in peers],
+        "faults": faults,
+    }
+
+
 def fat_tree_in_trouble():
     """At k=8. The chain `web` visits pods 1 and 6; pod 2 has lost a server, and pod 3 a link."""
     fabric = topology("fat-tree", 8)
@@ -74,6 +90,7 @@ def fat_tree_in_trouble():
     )
     return {
         "/readyz": {"ready": True, "phase": "steady", "reasons": []},
+        "/v1/controllers": controllers("only", "only"),
         "/v1/topology": fabric,
         "/v1/nodes": [load("s1-0-0", 0.6, 1.0), load("s1-0-1", 0.3, 0.2)],
         "/v1/chains": [chain("web", "s1-0-0", "s6-2-1")],

@@ -32,6 +32,13 @@ def phase(name):
 
 HEALTHY = {
     "up": 1,
+    'stringer_role{role="leader"}': 1,
+    'stringer_role{role="standby"}': 0,
+    "stringer_generation": 0,
+    "stringer_controllers": 1,
+    "stringer_switches_connected": 21,
+    "stringer_etcd_unreachable": 0,
+    "stringer_site_files_differing": 0,
     "stringer_ready": 1,
     "stringer_accepting_changes": 1,
     "stringer_store_writable": 1,
@@ -51,6 +58,14 @@ HEALTHY = {
     **phase("steady"),
 }
 REFUSING = {"stringer_accepting_changes": 0}
+STANDBY = {'stringer_role{role="leader"}': 0, 'stringer_role{role="standby"}': 1}
+PAIR = {
+    "stringer_generation": 7,
+    "stringer_controllers": 2,
+    'stringer_role{role="leader",other="1"}': 0,
+    'stringer_switches_connected{other="1"}': 21,
+}
+CUT_OFF = {"stringer_etcd_unreachable": 1, "stringer_controllers": 1, "stringer_store_writable": 0}
 FLAPPING = {
     **chain("degraded"),
     'stringer_chain_state{chain="web",state="degraded"}': "1 0 " * MINUTES,
@@ -67,6 +82,12 @@ CASES = [
     ({'stringer_driver_overdue{server="s"}': 1}, {"DriverOverdue": "warning"}),
     ({"stringer_driver_failures_total": RISING}, {"DriverFailing": "warning"}),
     ({"stringer_driver_failures_total": "0x10 1x10"}, {}),
+    (PAIR, {}),
+    (PAIR | STANDBY, {"NoLeader": "critical"}),
+    (PAIR | CUT_OFF | REFUSING, {"EtcdUnreachable": "critical"}),
+    (PAIR | {"stringer_controllers": 1}, {"NoStandby": "warning"}),
+    (PAIR | {'stringer_switches_connected{other="1"}': 20}, {"StandbyLacksSwitches": "warning"}),
+    (PAIR | {"stringer_site_files_differing": 1}, {"SiteFilesDiffer": "warning"}),
     (chain("down"), {"ChainDown": "critical", "ChainDegraded": "warning"}),
     (chain("waiting"), {"ChainWaiting": "critical", "ChainDegraded": "warning"}),
     (chain("degraded"), {"ChainDegraded": "warning"}),

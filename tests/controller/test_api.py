@@ -230,7 +230,13 @@ def test_a_chain_that_is_down_says_so_everywhere(rig, api):
     assert 'stringer_chain_state{chain="web",state="down"} 1.0' in metrics
     overdue = [server["name"] for server in starting if "overdue" in (server["reason"] or "")]
     assert overdue and all(f'stringer_driver_overdue{{server="{name}"}} 1.0' in metrics for name in overdue)
-    assert api.get("/readyz").json == {"ready": True, "phase": "repairing", "reasons": []}
+    assert api.get("/readyz").json == {
+        "ready": True,
+        "phase": "repairing",
+        "reasons": [],
+        "role": "leader",
+        "leader": "http://127.0.0.1:8080",
+    }
 
 
 @pytest.mark.parametrize("gateway", ["client", "internet"])

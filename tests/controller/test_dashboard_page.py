@@ -13,7 +13,7 @@ from matplotlib.image import imread
 from playwright.sync_api import expect
 
 from ryu_apps.api.app import DASHBOARD, SAFETY_HEADERS
-from tests.controller.dashboard_replies import chain, fat_tree_in_trouble, topology
+from tests.controller.dashboard_replies import chain, controllers, fat_tree_in_trouble, topology
 from tests.lab.browser import chromium, open_page
 
 pytestmark = pytest.mark.xdist_group("dashboard")
@@ -296,3 +296,22 @@ def test_the_form_takes_no_latency_of_whole_seconds_without_its_unit(page):
     for text, is_valid in (("20", False), ("20 ms", True), ("2s", True), ("0.02", True), ("", True)):
         field.fill(text)
         assert field.evaluate("field => field.checkValidity()") == is_valid, text
+
+
+def test_each_controller_shows_its_role_and_a_standby_links_to_the_leader(page):
+    card, urls = (
+        page.locator("#controllers"),
+        {"a": "https://a.test:8080", "b": "", "c": "javascript:void(0)"},
+    )
+    expect(card).to_be_hidden()
+    page.replies["/v1/controllers"] = controllers("b", "a", ["the site files differ"], **urls)
+    expect(card.locator("h2")).to_contain_text("This is b, a standby. The leader shows")
+    expect(card.locator("li")).to_contain_text(["a ● leader 21 switches", "b ○", "c ○", "site files differ"])
+    expect(card.get_by_role("link")).to_have_attribute("href", "https://a.test:8080/")
+    expect(page.locator("#status")).to_have_text("○ Standby")
+    assert page.locator("main").is_hidden() and page.locator("#summary").is_hidden()
+    page.replies["/v1/controllers"] = controllers("b", None, **urls)
+    expect(card.locator("h2")).to_contain_text("It knows of no leader.")
+    page.replies["/v1/controllers"] = controllers("b", "b", **urls)
+    expect(card.locator("h2")).to_have_text("This is b, the leader")
+    assert page.locator("main").is_visible() and page.locator("#summary").is_visible()

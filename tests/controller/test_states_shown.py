@@ -15,6 +15,7 @@ from playwright.sync_api import expect
 
 import ryu_apps
 from ryu_apps.ctl.commands import main
+from tests.controller.dashboard_replies import controllers
 from tests.lab.browser import open_page
 
 PACKAGE = Path(ryu_apps.__file__).parent
@@ -143,6 +144,7 @@ def api():
         server.replies = {
             "/healthz": HEALTH,
             "/readyz": READY,
+            "/v1/controllers": controllers("only", "only"),
             "/v1/topology": topology(),
             "/v1/chains": chains,
             "/v1/nodes": [],

@@ -15,7 +15,7 @@ from ryu_apps.api.fabric_views import servers
 from ryu_apps.chains.service import Instance
 from ryu_apps.control.reconciler import Phase
 from ryu_apps.planning.equipment import layout_of
-from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady
+from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Unknown
 from ryu_apps.steering import desired
 from ryu_apps.steering.tables import Table
 from stringer_engine import Path, evaluate
@@ -386,10 +386,10 @@ def test_a_store_that_hangs_holds_up_only_the_request_that_it_is_storing(rig):
     assert rig.reported == {"a": "active", "b": "active", "c": "active"}
 
 
-def test_a_store_that_stays_silent_refuses_the_request_and_forgets_it(rig, monkeypatch):
+def test_a_store_that_stays_silent_leaves_the_outcome_unknown_and_the_request_is_taken_back(rig, monkeypatch):
     monkeypatch.setattr("ryu_apps.storage.keeper.SILENCE_SECONDS", 0.2)
     rig.store_stall = stall = Event()
-    with pytest.raises(ChangeFailed, match="has not answered"):
+    with pytest.raises(Unknown, match=r"not known whether .* has not answered"):
         rig.put(udp("c", "ids", 100, 3))
     assert delivered(rig, 3) == 0
     rig.store_stall = stall.send()
