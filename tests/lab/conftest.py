@@ -35,9 +35,9 @@ def quiet_lab(*options):
 
 @contextlib.contextmanager
 def watching_log(lab):
-    start = lab.log.stat().st_size
+    starts = {seat.log: seat.log.stat().st_size for seat in lab.seats}
     yield
-    written = lab.log.read_bytes()[start:].decode()
+    written = "".join(log.read_bytes()[start:].decode() for log, start in starts.items())
     print(written)
     assert "Traceback" not in written
 

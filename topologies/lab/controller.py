@@ -66,11 +66,12 @@ def kill(lab: Lab) -> None:
     wait_for(lambda: not running(leader.pid_file), "the controller to end")
 
 
-def running(pid_file: Path) -> int | None:
+def running(pid_file: Path, root: Path = Path("/")) -> int | None:
+    """From outside the lab, `root` is that of its first process."""
     try:
         pid = int(pid_file.read_text())
-        state = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
-        threads = len(list(Path(f"/proc/{pid}/task").iterdir()))
+        state = (root / f"proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+        threads = len(list((root / f"proc/{pid}/task").iterdir()))
     except OSError:
         return None
     # The first thread turns zombie while the others still hold the process's sockets.
@@ -97,3 +98,7 @@ def _launch(lab: Lab, seat: Seat) -> subprocess.Popen[bytes]:
         )
     seat.pid_file.write_text(str(process.pid))
     return process
+
+
+if __name__ == "__main__":
+    start(own := Lab(Path(sys.argv[1])), [own.seats[int(sys.argv[2])]])

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import urllib.request
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -88,3 +89,7 @@ def is_healthy(endpoint: str) -> bool:
             return bool(json.load(reply)["health"] == "true")
     except OSError:
         return False
+
+
+if __name__ == "__main__":
+    EtcdCluster.of_lab(Path(sys.argv[1]), int(sys.argv[2])).start(int(sys.argv[3]))

@@ -12,6 +12,7 @@ import urllib.request
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
@@ -168,7 +169,7 @@ class Lab:
 
     def leader(self) -> Seat | None:
         for seat in self.seats:
-            with contextlib.suppress(OSError, Refusal):
+            with contextlib.suppress(OSError, HTTPException, Refusal):
                 if self.call_at(seat, "GET", "/v1/controllers", seconds=1)["role"] == "leader":
                     return seat
         return None

@@ -13,7 +13,7 @@ from typing import Any
 
 from topologies.lab.datapaths import OVSDB_TYPE
 from topologies.lab.errors import LabError, wait_for
-from topologies.lab.handle import FABRIC, Lab
+from topologies.lab.handle import FABRIC, Lab, Seat
 from topologies.lab.isolation import CLONE_NEWNET, libc
 from topologies.lab.network import OPENFLOW_PORT
 from topologies.lab.switches import controller_records
@@ -41,10 +41,11 @@ class HeldLab(Lab):
         subprocess.run(command, env={**os.environ, "STRINGER_LAB": str(self.directory)}, check=True)
 
     @contextlib.contextmanager
-    def editing_site(self) -> Iterator[dict[str, Any]]:
-        site = json.loads(self.site_file.read_text())
+    def editing_site(self, seat: Seat | None = None) -> Iterator[dict[str, Any]]:
+        file = (seat or self).site_file
+        site = json.loads(file.read_text())
         yield site
-        self.site_file.write_text(json.dumps(site))
+        file.write_text(json.dumps(site))
 
     def ofctl(self, command: str, switch: str, *arguments: str) -> str:
         return self.run(FABRIC, "ovs-ofctl", "-OOpenFlow13", command, switch, *arguments)
