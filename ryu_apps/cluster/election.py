@@ -67,6 +67,7 @@ class Election:
         self.view, self.lease = View(), 0
         self.joined = self._renewed = self._viewed = -math.inf
         """When its lease was granted."""
+        self._members_changed = math.inf
 
     @property
     def is_elected(self) -> bool:
@@ -75,6 +76,11 @@ class Election:
     @property
     def others(self) -> list[Peer]:
         return [peer for lease, peer in self.view.members.items() if lease != self.lease]
+
+    @property
+    def is_settled(self) -> bool:
+        """A controller that has crashed and started again is listed twice, until its old lease ends."""
+        return self._viewed > self._members_changed + 2 * self.life
 
     def vouches_for(self, generation: int) -> bool:
         """Whether it leads with this generation, and its lease has so long to run that no other can."""
@@ -121,4 +127,7 @@ class Election:
     def _transact(self, conditions: list[Operation], writes: list[Operation]) -> None:
         look, asked = self._etcd.get(ELECTION), time.monotonic()
         answer = self._etcd.transact(conditions, [*writes, look], [look], seconds=self.life / 2)
-        self.view, self._viewed = View.of(answer.found[-1]), asked
+        view = View.of(answer.found[-1])
+        if view.members.keys() - self.view.members.keys():
+            self._members_changed = asked
+        self.view, self._viewed = view, asked

@@ -177,7 +177,11 @@ class Member:
             return [self._outage]
         own, others = self._described(), self._election.others
         unfit = [f"{peer.name} cannot lead: {peer.fault}" for peer in (own, *others) if peer.fault]
-        return [*roster.disagreements(own, others), *(fault for fault in unfit if UNREAD not in fault)]
+        return [
+            *roster.disagreements(own, others),
+            *roster.namesakes([own, *others] if self._election.is_settled else []),
+            *(fault for fault in unfit if UNREAD not in fault),
+        ]
 
     def _vote(self) -> None:
         election, was_out = self._election, self._outage
@@ -244,7 +248,9 @@ class Member:
         is_survey_fresh = (
             time.monotonic() - self._led_at < SURVEY_SECONDS and self._led_at > self._election.joined
         )
-        succession = Succession(self._mirror.inherit(self._site), self.journal, term.await_lead)
+        # Once it can no longer probe, the instances that it was starting would be reported as silent.
+        journal = self.journal.until(lambda: term.ending)
+        succession = Succession(self._mirror.inherit(self._site), journal, term.await_lead)
         if term.ending:
             return
         self._store.generation = term.generation

@@ -28,7 +28,10 @@ def disagreements(own: Peer, others: list[Peer]) -> Iterator[str]:
     for peer in others:
         if parts := differences(own.site, peer.site):
             yield f"the site files of {own.name} and {peer.name} differ in {', '.join(parts)}"
-    for name, count in Counter(peer.name for peer in (own, *others)).items():
+
+
+def namesakes(peers: list[Peer]) -> Iterator[str]:
+    for name, count in Counter(peer.name for peer in peers).items():
         if count > 1:
             yield f"{count} controllers are called {name}: give each its own etcd.name"
 

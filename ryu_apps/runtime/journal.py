@@ -1,8 +1,10 @@
 """Recent events, for the log and for the operator."""
 
+import copy
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 Kind = Literal["plan", "chain", "fabric", "failure", "load", "role"]
@@ -19,8 +21,17 @@ class Event(NamedTuple):
 class Journal:
     def __init__(self) -> None:
         self.events: deque[Event] = deque(maxlen=500)
+        self._is_over: Callable[[], object] = bool
+
+    def until(self, is_over: Callable[[], object]) -> "Journal":
+        """The same events, for a writer whose late ones would mislead."""
+        journal = copy.copy(self)
+        journal._is_over = is_over
+        return journal
 
     def note(self, kind: Kind, message: str) -> None:
+        if self._is_over():
+            return
         # A driver's output may be part of the message, and must not be able to forge a line of the log.
         message = "".join(c if c.isprintable() else " " for c in message[:1000])
         self.events.append(Event(time.time(), kind, message))

@@ -4,6 +4,7 @@ import base64
 import contextlib
 import itertools
 import json
+import os
 import re
 import ssl
 import time
@@ -221,6 +222,8 @@ def _cause(error: Exception) -> tuple[str, bool]:
     if isinstance(error, ConnectionTimeoutError) or "timed out" in text:
         text = "no answer"
     elif isinstance(error, ConnectionFailedError) and code is None:
+        # Eventlet gives an error's symbol in place of its text.
+        text = re.sub(r"\[Errno (\d+)\] E[A-Z]+", lambda e: f"[Errno {e[1]}] {os.strerror(int(e[1]))}", text)
         known = re.search(
             r"\[(?:Errno -?\d+|SSL[^\]]*)\] ([^'\"(]+)|(Remote end closed|Connection reset)", text
         )

@@ -100,6 +100,8 @@ class EtcdStore:
         for _ in range(5):
             answer = etcd.read(etcd.get(HEAD), etcd.get(_log_key(first), "log0"), seconds=CALL_SECONDS)
             head = Head.parse(value := answer.value(0))
+            if answer.found[1] and not (head.id or self.head.id):
+                raise _damaged("its log has no head")
             if head == self.head or head[:2] < self.head[:2]:
                 self._head_value, self._in_step = value, self._in_step and head == self.head
                 return

@@ -8,7 +8,7 @@ from markdown_tables import print_table
 from topologies.lab.datapaths import kernel_datapath_available
 from topologies.lab.errors import LabError
 
-PARTS = ("discovery", "failover", "scale", "utilization", "latency", "connections")
+PARTS = ("discovery", "failover", "standby", "scale", "utilization", "latency", "connections")
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})

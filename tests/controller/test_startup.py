@@ -13,16 +13,12 @@ import pytest
 import ryu_apps
 from ryu_apps.ctl.client import Client, Failure
 from tests.certificates import make_certificates
+from tests.controller.etcd import free_ports
 from topologies.lab.errors import wait_for
 
 BIN = Path(sysconfig.get_path("scripts"))
 PACKAGE = Path(ryu_apps.__file__).parent
 CONTROLLER = (BIN / "stringer-controller",)
-
-
-def free_ports():
-    with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as other:
-        return one.getsockname()[1], other.getsockname()[1]
 
 
 class Host:

@@ -192,14 +192,15 @@ def wait_until_flowing(lab, port):
     wait_for(lambda: echoed(lab, port, count=64, flows=64, patience=0.3) == 64, "traffic to resume")
 
 
-def metrics(lab):
-    request = urllib.request.Request(f"{lab.url}/metrics", headers={"Authorization": f"Bearer {lab.token}"})
+def metrics(lab, seat=None):
+    url = f"{(seat or lab).url}/metrics"
+    request = urllib.request.Request(url, headers={"Authorization": f"Bearer {lab.token}"})
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
         return reply.read().decode()
 
 
-def metric(lab, name):
-    return float(re.search(rf"^stringer_{re.escape(name)} (.*)", metrics(lab), re.MULTILINE)[1])
+def metric(lab, name, seat=None):
+    return float(re.search(rf"^stringer_{re.escape(name)} (.*)", metrics(lab, seat), re.MULTILINE)[1])
 
 
 def failures(lab):
