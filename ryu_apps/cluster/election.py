@@ -82,9 +82,10 @@ class Election:
         """A controller that has crashed and started again is listed twice, until its old lease ends."""
         return self._viewed > self._members_changed + 2 * self.life
 
-    def vouches_for(self, generation: int) -> bool:
+    def vouches_for(self, generation: int, age: float = math.inf) -> bool:
         """Whether it leads with this generation, and its lease has so long to run that no other can."""
-        is_fresh = time.monotonic() < min(self._renewed, self._viewed) + self.life / 2
+        until = min(min(self._renewed, self._viewed) + self.life / 2, self._viewed + age)
+        is_fresh = time.monotonic() < until
         return is_fresh and self.is_elected and self.view.generation == generation
 
     def refresh(self, own: Peer) -> None:

@@ -29,6 +29,8 @@ from ryu_apps.storage.etcd_store import Deposed, EtcdStore
 from ryu_apps.storage.store import StoreError
 
 LOOK_SECONDS, FOLLOW_SECONDS = 0.1, 0.25
+JUST_NOW_SECONDS = 0.12
+"""Just over the time between two looks. Asking etcd at each request would add a fifth to its time."""
 YIELD_SECONDS = 1.5
 """For this long another must have been better placed, before the leader gives way."""
 SURVEY_SECONDS = 15.0
@@ -88,11 +90,12 @@ class Member:
         if controller.watch.discovered and not controller.reconciler.deployment:
             raise self._not_leader()
         if to_write:
-            # So a request meets a dead etcd before it has changed anything, and can be refused for certain.
+            # A request that meets a silent etcd here can be refused for certain, unlike at its commit.
             try:
                 if self._outage:
                     raise EtcdError(self._outage)
-                if self._election.confirm() > term.generation:
+                is_fresh = self._election.vouches_for(term.generation, JUST_NOW_SECONDS)
+                if not is_fresh and self._election.confirm() > term.generation:
                     term.end(DEPOSED)
             except EtcdError as error:
                 raise NotLeader(f"no change can be stored, since {error}") from None

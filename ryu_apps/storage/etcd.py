@@ -18,6 +18,7 @@ import requests
 from etcd3gw.client import Etcd3Client
 from etcd3gw.exceptions import ConnectionFailedError, ConnectionTimeoutError, Etcd3Exception
 from etcd3gw.lease import Lease
+from urllib3.exceptions import ConnectTimeoutError
 
 from ryu_apps.config.etcd import EtcdSettings
 from ryu_apps.config.site_file import beside
@@ -45,11 +46,11 @@ FINAL_CODES = (3, 5, 7, 8, 9, 16)
 
 
 class EtcdError(StoreError):
-    """`answered` means that etcd judged every copy of the request, so none can take effect later."""
+    """`answered` means that etcd judged every copy of the request that was sent, so none can act later."""
 
-    def __init__(self, message: str, answered: bool = False) -> None:
+    def __init__(self, message: str, answered: bool = False, sent: bool = True) -> None:
         super().__init__(message)
-        self.answered = answered
+        self.answered, self.sent = answered, sent
 
 
 class Pair(NamedTuple):
@@ -75,11 +76,11 @@ class Etcd:
     def __init__(self, settings: EtcdSettings, site_file: Path | None) -> None:
         self.prefix = settings.prefix.rstrip("/") + "/"
         self._session = session = requests.Session()
-        session.trust_env = False  # or a password could go to a proxy
+        session.trust_env, session.max_redirects = False, 0  # or a password could go elsewhere
         session.verify, session.cert = _tls_files(settings, site_file)
         self._login = _credentials(settings, site_file)
         self._urls, self._current = settings.urls, 0
-        self._paths: dict[str, str] = {}
+        self._clients: dict[tuple[str, float], Etcd3Client] = {}
         self._first_wait = min(settings.lease / 4, LONGEST_FIRST_WAIT)
 
     def __str__(self) -> str:
@@ -154,6 +155,7 @@ class Etcd:
 
     def _call(self, request: Callable[[Etcd3Client], Any], seconds: float) -> tuple[Any, bool]:
         causes: dict[str, str] = {}
+        sent = False
         for index, wait in self._attempts(seconds):
             url = self._urls[index]
             try:
@@ -161,16 +163,15 @@ class Etcd:
             except (Etcd3Exception, OSError, ValueError, KeyError) as error:
                 cause, is_final = _cause(error)
                 if is_final:
-                    raise EtcdError(f"etcd at {url} refuses: {cause}", answered=not causes) from error
-                causes[url] = cause
+                    raise EtcdError(f"etcd at {url} refuses: {cause}", answered=not sent) from error
+                causes[url], sent = cause, sent or not _never_connected(error)
                 if self._current == index:
                     self._current = (index + 1) % len(self._urls)
             else:
                 self._current = index
-                return reply, bool(causes)
-        raise EtcdError(
-            f"etcd cannot be reached ({'; '.join(f'{u}: {c}' for u, c in sorted(causes.items()))})"
-        )
+                return reply, sent
+        each = "; ".join(f"{url}: {cause}" for url, cause in sorted(causes.items()))
+        raise EtcdError(f"etcd cannot be reached ({each})", sent=sent)
 
     def _attempts(self, seconds: float) -> Iterator[tuple[int, float]]:
         """Each member in turn, and how long to wait for it. Each round waits twice as long as the last."""
@@ -196,21 +197,23 @@ class Etcd:
         return request(client)
 
     def _client(self, url: str, wait: float) -> Etcd3Client:
-        parts = urlsplit(url)
-        client = Etcd3Client(
-            str(parts.hostname),
-            int(parts.port or 0),
-            parts.scheme,
-            timeout=wait,
-            api_path=self._paths.get(url),
-        )
-        client.session = self._session
-        self._paths[url] = client.api_path
+        if not (client := self._clients.get((url, wait))):
+            parts = urlsplit(url)
+            client = Etcd3Client(
+                str(parts.hostname), int(parts.port or 0), parts.scheme, timeout=wait, api_path="/v3/"
+            )
+            client.session, self._clients[url, wait] = self._session, client
         return client
 
 
 def _encoded(data: bytes) -> str:
     return base64.b64encode(data).decode()
+
+
+def _never_connected(error: Exception) -> bool:
+    """To urllib3, a connection that is refused is a kind of one that times out."""
+    wrapped = next(iter(error.__context__.args), None) if error.__context__ else None
+    return isinstance(getattr(wrapped, "reason", None), ConnectTimeoutError)
 
 
 def _cause(error: Exception) -> tuple[str, bool]:

@@ -200,6 +200,8 @@ class EtcdStore:
         try:
             answer = self._etcd.transact(conditions, writes, witnesses, seconds=CALL_SECONDS)
         except EtcdError as error:
+            if not error.sent:
+                raise
             if not error.answered:
                 raise Uncertain(str(error)) from error
             # The write that fills etcd is refused and yet made.

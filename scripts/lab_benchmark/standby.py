@@ -63,7 +63,8 @@ def _takeovers(lab: HeldLab) -> Iterator[tuple[str, str]]:
 
 
 def _crash(lab: HeldLab) -> tuple[float, float, int, int]:
-    leader, server = _settled_leader(lab), lab.get("chains/struck")["paths"][0]["servers"][0]
+    leader = _settled_leader(lab)
+    server = max(lab.get("chains/struck")["paths"], key=lambda path: path["share"])["servers"][0]
     with _stream(lab, STRUCK) as struck, _stream(lab, SPARED) as spared:
         began = time.monotonic()
         with ended_controller(lab, leader), faults.dead_server(lab, server):

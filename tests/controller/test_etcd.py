@@ -154,6 +154,14 @@ def test_a_full_etcd_refuses_with_advice_and_keeps_just_what_it_confirmed(tmp_pa
         assert EtcdStore(client(url)).load() == confirmed != {}
 
 
+def test_a_commit_that_reaches_no_member_is_refused_for_certain(tmp_path, connect):
+    with running_etcd(tmp_path) as url:
+        (store := leading_store(client(url))).commit({"a": "1"})
+    with pytest.raises(StoreError, match="connection refused") as refusal:
+        store.commit({"a": "2"})
+    assert not isinstance(refusal.value, Uncertain)
+
+
 def test_members_that_are_away_are_passed_over_and_then_all_named(url):
     away = [f"127.0.0.1:{port}" for port in free_ports()]
     assert EtcdStore(client([*away, url], prefix="/none")).load() == {}

@@ -180,8 +180,11 @@ def test_without_etcd_requests_are_refused_and_the_leader_repairs(lab):
     server = lab.get("chains/stream")["paths"][0]["servers"][0]
     with contextlib.ExitStack() as failure:
         with cluster.killed_members(lab, 0):
-            with pytest.raises(NotLeading, match=r"etcd cannot be reached \(.*:2379: connection refused"):
+            with pytest.raises(
+                Refusal, match=r"etcd cannot be reached \(.*:2379: connection refused"
+            ) as refusal:
                 lab.call_at(leader, "POST", "/v1/chains", request("no", "ids", 1, "udp", 1))
+            assert refusal.value.status in (502, 503)
             wait_for(lambda: all(metric(lab, "etcd_unreachable", seat) for seat in lab.seats), "both to know")
             failure.enter_context(faults.dead_server(lab, server))
             wait_until_flowing(lab, 5000)

@@ -39,11 +39,12 @@ def ended_controller(lab: HeldLab, seat: Seat, signal: str = "KILL") -> Iterator
 def killed_members(lab: HeldLab, *members: int) -> Iterator[None]:
     etcd = etcd_of(lab)
     send_signal(lab, "KILL", *map(etcd.pid_file, members))
+    for member in members:
+        _await_end(lab, etcd.pid_file(member))
     try:
         yield
     finally:
         for member in members:
-            _await_end(lab, etcd.pid_file(member))
             lab.run(
                 FABRIC, sys.executable, "-m", "topologies.lab.etcd", lab.directory, len(lab.seats), member
             )
