@@ -77,9 +77,8 @@ class Client:
                 raise Failure(f"{self.url!r} is not a URL such as {DEFAULT_URL}", 2) from None
             except OSError as error:
                 cause = getattr(error.args[0], "reason", None) if error.args else None
-                if method == "GET" or isinstance(
-                    cause, ConnectTimeoutError
-                ):  # or a refusal, which is a kind of it
+                # To urllib3, a connection that is refused is a kind of one that times out.
+                if method == "GET" or isinstance(cause, ConnectTimeoutError):
                     raise NotServed(f"no controller answers at {self.url}: check STRINGER_URL") from None
                 raise Failure(
                     f"{self.url} fell silent, so it is not known whether the change was made. "

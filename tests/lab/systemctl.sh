@@ -1,10 +1,13 @@
 #!/bin/bash
-# Stands in for systemctl: does what the installed unit says for `enable --now`, `restart` and `reload`.
+# Stands in for systemctl: does what the installed unit says, to start, stop or reload it.
 set -eu
-unit=/etc/systemd/system/${*: -1}.service
+name=${*: -1}
+unit=$(ls {/etc,/lib}/systemd/system/"$name".service 2>/dev/null | head -n 1)
 setting() { sed -n "s/^$1=//p" "$unit"; }
 user=$(setting User)
-state=/var/lib/$(setting StateDirectory)
+folder=$(setting StateDirectory)
+state=/var/lib/${folder:-$name}
+variables=($(setting Environment) $(cat "$(setting EnvironmentFile | sed "s/^-//; s/%p/$name/")" 2>/dev/null || true))
 
 confined() {
   exec unshare --mount bash -ec '
@@ -13,22 +16,29 @@ confined() {
     mount -t tmpfs tmpfs /tmp
     exec "${@:3}"' bash "$state" "$(setting ProtectSystem)" \
     setpriv --reuid="$user" --regid="$user" --init-groups --reset-env \
-    env "$(setting Environment)" STATE_DIRECTORY="$state" $1
+    env "${variables[@]}" STATE_DIRECTORY="$state" ${1% \$*}
+}
+
+start() {
+  install -d -o "$user" -m 700 "$state"
+  chown -R "$user" "$state"
+  confined "$(setting ExecStart)" </dev/null >>"/var/log/$name" 2>&1 &
+  echo $! >"/run/$name.pid"
+}
+
+stop() {
+  [ -e "/run/$name.pid" ] || return 0
+  kill "$(cat "/run/$name.pid")"
+  tail --pid="$(cat "/run/$name.pid")" --sleep-interval=0.05 --follow /dev/null
+  rm "/run/$name.pid"
 }
 
 case $1 in
-  restart)
-    kill "$(cat /run/stringer.pid)"
-    tail --pid="$(cat /run/stringer.pid)" --sleep-interval=0.05 --follow /dev/null
-    ;&
-  enable)
-    install -d -o "$user" -m "$(setting StateDirectoryMode)" "$state"
-    chown -R "$user" "$state"
-    confined "$(setting ExecStart)" </dev/null >>/var/log/stringer 2>&1 &
-    echo $! >/run/stringer.pid
-    ;;
+  start | enable) start ;;
+  stop | disable) stop ;;
+  restart) stop; start ;;
   reload)
-    setting ExecReload | sed "s/\$MAINPID/$(cat /run/stringer.pid)/" | while read -r line; do (confined "$line"); done
+    setting ExecReload | sed "s/\$MAINPID/$(cat "/run/$name.pid")/" | while read -r line; do (confined "$line"); done
     ;;
   *) exit 1 ;;
 esac

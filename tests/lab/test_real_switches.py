@@ -1,4 +1,4 @@
-"""docs/real-switches.md, followed to the letter. The page's last section says what is not run."""
+"""docs/real-switches.md and docs/standby.md, followed to the letter. Each ends with what is not run."""
 
 import hashlib
 import json
@@ -61,8 +61,8 @@ with socket.create_server(("", 5432)) as server:
 class Page:
     """Its blocks, which are to be run in order and all."""
 
-    def __init__(self):
-        text = (ROOT / "docs/real-switches.md").read_text()
+    def __init__(self, name):
+        text = (ROOT / f"docs/{name}.md").read_text()
         self.blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
 
     def next(self, where):
@@ -124,14 +124,18 @@ def supply_python(controller):
         """)
 
 
+def manage(room, name, machine, address):
+    room.cable(room, name, machine, "eth0")
+    room.run(f"ip link set dev {name} master management up")
+    machine.run(f"ip address add {address}/24 dev eth0; ip link set eth0 up")
+
+
 def rack_and_cable(room):
     names = "".join(f"{address} {name}.example.net {name}\n" for name, address in MANAGED.items())
     room.run(f"echo '127.0.0.1 localhost\n{names}' > /etc/hosts; ip link add management up type bridge")
     machines = {name: room.copy(name) for name in (*MANAGED, *HOSTS)}
     for name, address in MANAGED.items():
-        room.cable(room, name, machines[name], "eth0")
-        room.run(f"ip link set dev {name} master management up")
-        machines[name].run(f"ip address add {address}/24 dev eth0; ip link set eth0 up")
+        manage(room, name, machines[name], address)
     for switch, (_, peers) in SWITCHES.items():
         machines[switch].run(START_OPEN_VSWITCH)
         for number, peer in enumerate(peers, 1):
@@ -161,8 +165,8 @@ def room():
         yield room
 
 
-def test_the_page_leads_to_a_chain_that_carries_traffic(room, request):
-    page, tools = Page(), {"PATH": f"/opt/tools:{PATH}"}
+def test_the_pages_lead_to_a_chain_that_carries_traffic_and_to_a_standby(room, request):
+    page, tools = Page("real-switches"), {"PATH": f"/opt/tools:{PATH}"}
     supply_downloads(room)
     install = page.next("the controller and each server, in the checkout")
     # To pip, "no" for this variable means no isolation.
@@ -213,13 +217,63 @@ def test_the_page_leads_to_a_chain_that_carries_traffic(room, request):
     assert "stringer-" in machines[server].run("ip netns")
     assert "Accepted publickey for stringer from 192.0.2.10" in machines[server].run("cat /var/log/sshd")
 
-    operate("stringerctl delete first")
+    operate("cp /etc/stringer/site.yaml /run/drafted.yaml; stringerctl delete first")
     wait_for(lambda: not machines[server].run("ip netns"), "the driver to stop the instance")
     operate("cp /opt/checkout/ryu_apps/examples/site.yaml /etc/stringer/; systemctl reload stringer")
     wait_for(lambda: topology()["gateways"], "the reload")
     machines["outside"].run("ip route add 203.0.113.0/29 dev eth1")
     operate("stringerctl add out --vnfs nat --rate 1000 --source 10.0.0.11 --egress outside")
     assert source_seen(machines, "web", "outside").startswith("203.0.113.")
+
+    operate("stringerctl delete out; cp /run/drafted.yaml /etc/stringer/site.yaml; stringerctl reload")
+    operate("stringerctl add first --vnfs firewall --rate 1000 --source 10.0.0.11 --destination 10.0.0.12")
+    add_standby(room, machines, exports, request)
     log = controller.run("cat /var/log/stringer")
     assert "Stringer on os-ken" in log
     assert "Traceback" not in log
+
+
+def add_standby(room, machines, exports, request):
+    page, first = Page("standby"), machines["controller"]
+    second, witness = room.copy("second"), room.copy("witness")
+    three = {"192.0.2.10": first, "192.0.2.20": second, "192.0.2.30": witness}
+    manage(room, "second", second, "192.0.2.20")
+    manage(room, "witness", witness, "192.0.2.30")
+    supply_compiled_planner(second)
+    supply_python(second)
+    request.addfinalizer(lambda: print(second.attempt("tail -n 30 /var/log/{stringer,etcd}").stdout))
+
+    def operate(script, machine=first):
+        return machine.run(exports + script)
+
+    def copy(name, machine):
+        first.run(f"tar -cPf /opt/parcel ~/cluster/{name}")
+        machine.run("tar -xPf /opt/parcel")
+
+    operate(page.next("the first controller")())
+    for address, machine in three.items():
+        copy(address, machine)
+    etcd = page.next("each of the three")
+    for address, machine in three.items():
+        operate(etcd(own=address), machine)
+    operate(page.next("the first controller")())
+    for names, block in ((SWITCHES, page.next("each switch")), (SERVERS, page.next("each server"))):
+        for name in names:
+            machines[name].run(block())
+    assert "Restored 1 chain" in operate(page.next("the first controller")())
+    copy("second.tar", second)
+    operate(page.next("the second controller")(), second)
+    printed = operate(page.next("the first controller")() + "declare -p STRINGER_URL STRINGER_CA")
+    assert re.findall(r"(\w+):8443 +leader", printed) == ["controller", "second"]
+    exports += "".join(printed.splitlines(keepends=True)[-2:])
+    assert source_seen(machines, "web", "db") == HOSTS["web"]
+    operate("stringerctl add back --vnfs firewall --rate 200k --source 10.0.0.12 --destination 10.0.0.1")
+    logins = "".join(machines[name].run("cat /var/log/sshd") for name in SERVERS)
+    assert "Accepted publickey for stringer from 192.0.2.20" in logins
+
+    operate("systemctl disable --now stringer", second)
+    assert "Restored 2 chains" in operate(page.next("the first controller")())
+    assert page.blocks == []
+    wait_for(lambda: "back" in first.attempt(f"{exports}stringerctl chains").stdout, "the controller")
+    assert source_seen(machines, "web", "db") == HOSTS["web"]
+    assert "Traceback" not in second.run("cat /var/log/stringer")

@@ -35,9 +35,8 @@ class Instance:
             return
         RECORDS.mkdir(mode=0o700, exist_ok=True)
         with (RECORDS / f"{self.name}.generation").open("a+") as file:
-            fcntl.lockf(
-                file, fcntl.LOCK_EX
-            )  # unlike flock's, this lock does not pass to the VNF's supervisor
+            # Unlike flock's, this lock does not pass to the VNF's supervisor.
+            fcntl.lockf(file, fcntl.LOCK_EX)
             file.seek(0)
             if generation < (highest := int(file.read() or 0)):
                 raise LaunchError(f"generation {generation} is refused, since {highest} has taken over")
