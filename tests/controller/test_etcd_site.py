@@ -1,0 +1,102 @@
+"""A site file that names etcd, and controllers with no switch that move their state there and back."""
+
+import pytest
+
+from ryu_apps.cluster import roster
+from ryu_apps.cluster.node import Peer
+from ryu_apps.config.site_file import parse_site
+from ryu_apps.ctl.client import Failure
+from ryu_apps.storage.backup import chains_in, read_backup
+from stringer_engine.reading import InputError, InputWarning
+from tests.certificates import make_certificates
+from tests.controller.etcd import running_etcd
+from tests.controller.model.rig import site_document
+from tests.controller.test_startup import BIN, CONTROLLER, Host
+from tests.controller.test_store import VERSION_1, execute
+from topologies.blueprints import cable, tree
+from topologies.lab.errors import wait_for
+
+
+@pytest.mark.parametrize(
+    ("settings", "urls"),
+    [
+        ({"endpoints": "a"}, ["http://a:2379"]),
+        ({"endpoints": "https://a:1/, b:2,b:2"}, ["https://a:1", "http://b:2"]),
+        ({"endpoints": ["[::1]", "HTTPS://b"], "tls": {}}, ["https://[::1]:2379", "https://b:2379"]),
+    ],
+)
+def test_endpoints_are_read_in_their_usual_forms(settings, urls):
+    assert parse_site({"etcd": settings}).etcd.urls == urls
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"endpoints": []}, "etcd.endpoints"),
+        ({"endpoints": "http://a:2379/v3"}, "is not a URL"),
+        ({"endpoints": "a:99999"}, "is not a URL"),
+        ({"endpoints": "https://root:secret@a"}, "must hold no user or password"),
+        ({"endpoints": "http://a", "tls": {"ca": "ca.pem"}}, "means no TLS"),
+        ({"endpoints": "a", "tls": {"key": "k"}}, "both certificate and key"),
+        ({"endpoints": "a", "user": "u"}, "both user and password_file"),
+        ({"endpoints": "a", "user": "u", "password": "secret"}, "password_file"),
+        ({"endpoints": "a", "lease": 1}, "etcd.lease"),
+    ],
+)
+def test_a_fault_in_the_settings_is_named_and_no_password_is(settings, message):
+    with pytest.raises(InputError, match=message) as error:
+        parse_site({"etcd": settings})
+    assert "secret" not in str(error.value)
+
+
+def test_a_driver_without_the_generation_and_a_password_in_clear_get_warnings():
+    etcd = {"endpoints": "192.0.2.1", "user": "u", "password_file": "p"}
+    with pytest.warns(InputWarning) as doubts:
+        parse_site(site_document(cable(tree(2))) | {"etcd": etcd, "driver": {"command": ["true"]}})
+    said = " ".join(str(doubt.message) for doubt in doubts)
+    assert "has no {generation}" in said and "travels in clear" in said
+
+
+def test_site_files_differ_by_what_they_mean_and_not_by_a_controllers_own_parts():
+    def differences(**parts):
+        sites = site_document(cable(tree(2))), site_document(cable(tree(2))) | parts
+        return roster.differences(*(roster.digests(parse_site(site)) for site in sites))
+
+    assert differences(api={"listen": 81}, state_directory="other", unmatched="drop") == []
+    assert differences(mtu=9000, servers=site_document(cable(tree(2)))["servers"][1:]) == ["mtu", "servers"]
+    assert "2 controllers are called a" in next(roster.namesakes([Peer("a", url, "1") for url in "xy"]))
+
+
+@pytest.mark.slow
+def test_the_state_moves_to_etcd_and_back_and_no_controller_starts_from_a_stale_store(tmp_path):
+    host, files = Host(tmp_path), make_certificates(tmp_path / "tls")
+    host.state.mkdir()
+    execute(state := host.state / "state.sqlite", VERSION_1.read_text())
+    options = f"--cert-file={files['certificate']}", f"--key-file={files['key']}"
+
+    def says(*words, status=0):
+        assert host.launch((*CONTROLLER, *words)).wait() == status, host.log
+        return host.log
+
+    def view():
+        return host.client().call("GET", "/v1/controllers")
+
+    with running_etcd(tmp_path, *options, scheme="https") as url:
+        host.site["etcd"] = {"endpoints": url, "tls": {"ca": "tls/ca.pem"}}
+        with host.running((BIN / "ryu-manager", "ryu_apps.stringer")):
+            wait_for(lambda: "etcd is empty and" in str(view()["faults"]), "its reason")
+            with pytest.raises(Failure, match="no controller leads yet, and this one cannot"):
+                host.client().call("GET", "/v1/chains")
+            assert "stop every controller first" in says("--restore", state, status=1)
+        says("--restore", state)
+        with host.running():
+            wait_for(lambda: view()["role"] == "leader", "it to lead")
+            says("--backup", "backup")
+    assert "etcd cannot be reached" in says("--backup", "backup", status=1)
+    assert chains_in(read_backup(tmp_path / "backup")) == 2
+
+    del host.site["etcd"]
+    assert "the state was last kept in etcd" in says(status=2)
+    says("--restore", "backup", "--replace")
+    with host.running():
+        assert (view()["role"], view()["generation"]) == ("leader", 0)
