@@ -263,7 +263,7 @@ def _credentials(settings: EtcdSettings, site_file: Path | None) -> dict[str, st
         return None
     path = beside(site_file, settings.password_file)
     try:
-        password = path.read_text(encoding="utf-8-sig").rstrip("\r\n")
+        password = path.read_text(encoding="utf-8-sig").strip()
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", None) or "it is not text"
         raise InputError.at("etcd.password_file", f"cannot read {path}: {cause}", str(site_file)) from error

@@ -180,7 +180,7 @@ def test_tls_and_a_password_and_the_advice_for_each_mistake(tmp_path):
     files = [f"--{flag}={own[part]}" for flag, part in (("cert-file", "certificate"), ("key-file", "key"))]
     options = *files, f"--trusted-ca-file={own['ca']}", "--client-cert-auth", "--bcrypt-cost=4"
     tls = {"ca": str(own["ca"]), "key": str(own["key"]), "certificate": str(tmp_path / "own/client.pem")}
-    for name, text in (("right", "s3cret é\r\n"), ("wrong", "other")):
+    for name, text in (("right", "s3cret é \r\n\n"), ("wrong", "other")):
         (tmp_path / name).write_text(text)
     login = {"user": "stringer", "password_file": str(tmp_path / "right")}
 

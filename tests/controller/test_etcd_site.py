@@ -68,7 +68,7 @@ def test_site_files_differ_by_what_they_mean_and_not_by_a_controllers_own_parts(
 
 
 @pytest.mark.slow
-def test_the_state_moves_to_etcd_and_back_and_no_controller_starts_from_a_stale_store(tmp_path):
+def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes_a_stale_store(tmp_path):
     host, files = Host(tmp_path), make_certificates(tmp_path / "tls")
     host.state.mkdir()
     execute(state := host.state / "state.sqlite", VERSION_1.read_text())
