@@ -18,7 +18,7 @@ import stringer_engine
 from ryu_apps import listeners, stock_apps
 from ryu_apps.api.access import Tokens, load_tokens
 from ryu_apps.api.app import create_app
-from ryu_apps.cluster import transfer
+from ryu_apps.cluster import guard
 from ryu_apps.cluster.member import Member
 from ryu_apps.cluster.node import Node, Peer, Sole
 from ryu_apps.cluster.tokens import SharedTokens
@@ -99,8 +99,8 @@ def _start() -> Node:
 
 
 def _sole(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
-    transfer.refuse_outdated(directory)
-    store = SqliteStore(directory / transfer.STATE_FILE)
+    guard.refuse_outdated(directory)
+    store = SqliteStore(directory / guard.STATE_FILE)
     return Sole(Controller(site, path, store, Clock())), load_tokens(directory)
 
 
@@ -108,7 +108,7 @@ def _member(site: Site, path: Path | None, directory: Path) -> tuple[Node, Token
     assert site.etcd
     etcd, own = Etcd(site.etcd, path), load_tokens(directory)
     shared = SharedTokens(directory, Peer.at(site).name, own.full, own.read_only)
-    return Member(site, path, etcd, shared, transfer.unmoved(directory)), replace(own, others=shared.digests)
+    return Member(site, path, etcd, shared, guard.Guard(directory)), replace(own, others=shared.digests)
 
 
 def _reload(node: Node, hangups: list[None]) -> None:

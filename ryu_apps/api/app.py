@@ -16,7 +16,7 @@ from ryu_apps.api.description import ERROR_TYPE, openapi
 from ryu_apps.api.routes import ROUTES, Call, Route
 from ryu_apps.api.schemas import ErrorReply, FieldError, Health, StandbyReply
 from ryu_apps.cluster.node import Node
-from ryu_apps.runtime.errors import Conflict, NotFound, NotLeader, NotReady, Refused, Unknown
+from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotLeader, NotReady, Refused, Unknown
 from ryu_apps.runtime.loops import paced
 from stringer_engine.reading import Fault, InputError, parse_document, validate
 
@@ -43,7 +43,12 @@ def create_app(node: Node, tokens: Tokens) -> Flask:
         tokens.check(request, writes=route.method != "GET")
         query = validate(route.query, request.args.to_dict())
         writes = route.method != "GET" and not getattr(query, "dry_run", False)
-        status, reply = route.handler(Call(node, writes, query, _body() if route.body else None, name))
+        try:
+            status, reply = route.handler(Call(node, writes, query, _body() if route.body else None, name))
+        except ChangeFailed as failure:
+            if node.controller:
+                raise
+            raise NotLeader("this controller no longer leads") from failure  # which is why it failed
         return Response(_json(reply), status, mimetype="application/json")
 
     for route in ROUTES:

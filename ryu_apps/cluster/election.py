@@ -2,8 +2,10 @@
 
     election/leader         LEASE:GENERATION, for as long as that lease lasts
     election/generation     the last leader's number, which outlasts it
+    election/issued         the last few such numbers
     election/members/LEASE  each running controller's `Peer`
     election/tokens/NAME    the digests of each controller's tokens
+    election/restored       a digest of the chains that were last restored
 
 Every call but `confirm` belongs to one loop, so that no older view follows a newer one.
 """
@@ -20,6 +22,7 @@ from ryu_apps.storage.etcd import Etcd, Operation, Pair
 from ryu_apps.storage.etcd_store import CALL_SECONDS, GENERATION, HEAD
 
 ELECTION, LEADER, MEMBERS, TOKENS = "election/", "election/leader", "election/members/", "election/tokens/"
+ISSUED, RESTORED = "election/issued", "election/restored"
 RENEWALS = 8
 """In the life of a lease."""
 
@@ -31,6 +34,8 @@ class View(NamedTuple):
     members: Mapping[int, Peer] = {}
     tokens: Mapping[str, bytes] = {}
     head: bytes | None = None
+    restored: bytes | None = None
+    issued: Sequence[bytes] = ()
 
     @classmethod
     def of(cls, pairs: Sequence[Pair]) -> "View":
@@ -47,6 +52,8 @@ class View(NamedTuple):
             members,
             {key.removeprefix(TOKENS): value for key, value in pairs if key.startswith(TOKENS)},
             found.get(HEAD),
+            found.get(RESTORED),
+            found.get(ISSUED, b"").split(),
         )
 
     def next_generation(self, *seen: int) -> int:
@@ -91,7 +98,7 @@ class Election:
     def refresh(self, own: Peer) -> None:
         """Keep the lease, tell the others of any change, and look at theirs."""
         etcd, now, writes = self._etcd, time.monotonic(), []
-        if now >= self._renewed + self.life / RENEWALS:
+        if now >= self._renewed + self.life / RENEWALS or self.lease not in self.view.members:
             if not (self.lease and etcd.renew_lease(self.lease, self.life / 2)):
                 self.lease, self.joined = etcd.grant_lease(self.life, self.life / 2), time.monotonic()
             self._renewed = now
@@ -106,6 +113,7 @@ class Election:
         writes = [
             etcd.put(LEADER, self._claim(generation), self.lease),
             etcd.put(GENERATION, b"%d" % generation),
+            etcd.put(ISSUED, b" ".join([*self.view.issued[-15:], b"%d" % generation])),
         ]
         self._transact(self.view.unchanged(etcd), writes)
 

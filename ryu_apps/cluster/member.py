@@ -9,6 +9,7 @@ import eventlet
 
 from ryu_apps.cluster import roster
 from ryu_apps.cluster.election import Election
+from ryu_apps.cluster.guard import Guard
 from ryu_apps.cluster.leadership import Leadership
 from ryu_apps.cluster.mirror import UNREAD, Mirror
 from ryu_apps.cluster.node import Peer, Roster
@@ -41,11 +42,10 @@ DEPOSED, OUTAGE = str(Deposed()), "outage"
 
 class Member:
     def __init__(
-        self, site: Site, site_file: Path | None, etcd: Etcd, tokens: SharedTokens, unmoved: str | None
+        self, site: Site, site_file: Path | None, etcd: Etcd, tokens: SharedTokens, guard: Guard
     ) -> None:
-        """`unmoved` is why it must not begin with an empty store."""
         assert site.etcd
-        self._site, self._site_file, self._tokens, self._unmoved = site, site_file, tokens, unmoved
+        self._site, self._site_file, self._tokens, self._guard = site, site_file, tokens, guard
         self._own = Peer.at(site)._replace(site=roster.digests(site))
         self.journal, self._switchboard = Journal(), Switchboard()
         self._election = Election(etcd, site.etcd.lease, tokens.own)
@@ -116,8 +116,10 @@ class Member:
         return Roster(own, others, leader, generation, self._outage, self._faults())
 
     def connected(self, switch: SharedConnection) -> None:
-        line = self._switchboard.add(switch)
-        if self._leadership:
+        line = self._switchboard.add(switch, look_for_chains=not self._guard.is_in_use)
+        if self._term and (objection := self._objection()):
+            self._term.end(objection)
+        elif self._leadership:
             self._leadership.claim(line)
 
     def disconnected(self, switch: SharedConnection) -> None:
@@ -158,8 +160,15 @@ class Member:
         self._site, self._own = site, self._own._replace(site=roster.digests(site))
 
     def _described(self) -> Peer:
-        unmoved = None if self._election.view.head or self._store.head.id else self._unmoved
-        return self._own._replace(switches=self._switchboard.reach, fault=self._mirror.fault or unmoved)
+        fault = self._mirror.fault or self._objection()
+        return self._own._replace(switches=self._switchboard.reach, fault=fault)
+
+    def _objection(self) -> str | None:
+        election = self._election
+        self._guard.observe(election.view, self._store.records)
+        # While another leads, the switches may be ahead of this one's copy of the state.
+        is_following = election.view.leader and not election.is_elected
+        return self._guard.objection(() if is_following else self._switchboard.lines.values())
 
     def _not_leader(self) -> NotLeader:
         view, fault = self._election.view, self._described().fault
@@ -254,6 +263,8 @@ class Member:
         # Once it can no longer probe, the instances that it was starting would be reported as silent.
         journal = self.journal.until(lambda: term.ending)
         succession = Succession(self._mirror.inherit(self._site), journal, term.await_lead)
+        if objection := self._objection():
+            term.end(objection)
         if term.ending:
             return
         self._store.generation = term.generation

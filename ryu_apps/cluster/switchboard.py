@@ -23,6 +23,7 @@ class Line:
     """When the question that gave `generation` was asked."""
     waiting_since: float = math.inf
     is_ready: bool = False
+    had_chains: bool = False
 
 
 class Switchboard:
@@ -38,13 +39,15 @@ class Switchboard:
         late = time.monotonic() - LATE_SECONDS
         return sum(line.waiting_since > late for line in self.lines.values())
 
-    def add(self, switch: SharedConnection) -> Line:
+    def add(self, switch: SharedConnection, look_for_chains: bool) -> Line:
         """A new connection may write, so it first gives that up. Raises SwitchError."""
         line = self.lines[switch.dpid] = Line(switch)
         # Even a slave must name the switch's generation, which a new leader may raise meanwhile.
-        while not line.is_ready:
+        self._ask(line)
+        while not switch.take_role(False, line.generation):
             self._ask(line)
-            line.is_ready = switch.take_role(False, line.generation)
+        line.had_chains = look_for_chains and bool(switch.path_counters())
+        line.is_ready = True
         return line
 
     def remove(self, switch: SharedConnection) -> None:

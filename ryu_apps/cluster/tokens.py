@@ -9,7 +9,7 @@ from pathlib import Path
 from ryu_apps.runtime.journal import log
 
 FILE = "etcd-tokens.json"
-"""In the state directory, for a start while etcd is away. It also marks that the state has moved to etcd."""
+"""In the state directory, for a start while etcd is away."""
 
 
 def digest(token: str) -> str:

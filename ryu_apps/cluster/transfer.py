@@ -5,17 +5,14 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ryu_apps.cluster import tokens
-from ryu_apps.cluster.election import ELECTION, MEMBERS, View
+from ryu_apps.cluster.election import ELECTION, MEMBERS, RESTORED, View
+from ryu_apps.cluster.guard import MARKER, STATE_FILE, fingerprint, is_blank, refuse_outdated
 from ryu_apps.config.site_file import Site, state_directory
 from ryu_apps.storage import records
 from ryu_apps.storage.backup import chains_in, read_backup, write_backup
 from ryu_apps.storage.etcd import Etcd
 from ryu_apps.storage.etcd_store import CALL_SECONDS, GENERATION, EtcdStore
 from ryu_apps.storage.store import SqliteStore, Store, StoreError
-
-STATE_FILE = "state.sqlite"
-RESTORE = "stringer-controller --restore"
 
 
 def back_up(site: Site, site_file: Path | None, file: Path) -> str:
@@ -31,13 +28,17 @@ def back_up(site: Site, site_file: Path | None, file: Path) -> str:
         if not (path := directory / STATE_FILE).exists():
             raise StoreError(f"there is no {path}: set STATE_DIRECTORY, or the site file's state_directory")
         source, stored = str(path), read_backup(path)
+    if is_blank(stored) and file.exists() and file.stat().st_size and (kept := chains_in(read_backup(file))):
+        raise StoreError(
+            f"{source} has never had a fabric, and {file} has {_counted(kept)}: name another file"
+        )
     write_backup(file, stored)
     return f"Backed up {_counted(chains_in(stored))} from {source} to {file}"
 
 
 def restore(site: Site, site_file: Path | None, file: Path, replace: bool) -> str:
-    """Returns what it did."""
-    stored = read_backup(file)
+    """Returns what it did. /dev/null stands for a state with nothing in it."""
+    stored = {} if str(file) == os.devnull else read_backup(file)
     try:
         records.recall(stored, site)
     except StoreError as error:
@@ -47,23 +48,6 @@ def restore(site: Site, site_file: Path | None, file: Path, replace: bool) -> st
             raise StoreError(f"{target} has {_counted(held)}: back them up, and add --replace")
         store.replace(stored)
     return f"Restored {_counted(chains_in(stored))} from {file} to {target}"
-
-
-def refuse_outdated(directory: Path) -> None:
-    """A controller that went back to its old SQLite file would undo every change since."""
-    if (marker := directory / tokens.FILE).exists():
-        raise StoreError(
-            f"the state was last kept in etcd: bring it back with {RESTORE}, "
-            f"or delete {marker} to do without it"
-        )
-
-
-def unmoved(directory: Path) -> str | None:
-    """Why this controller must not begin on an empty etcd: it would take its chains off the switches."""
-    with contextlib.suppress(StoreError):
-        if chains := chains_in(read_backup(path := directory / STATE_FILE)):
-            return f"etcd is empty and {path} has {_counted(chains)}: stop it and run {RESTORE} {path}"
-    return None
 
 
 @contextlib.contextmanager
@@ -80,6 +64,7 @@ def _in_etcd(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]]:
         claim = etcd.put(GENERATION, b"%d" % store.generation)
         etcd.transact([*view.unchanged(etcd), etcd.holds(MEMBERS, None)], [claim], seconds=CALL_SECONDS)
         yield store, str(etcd)
+        etcd.transact([], [etcd.put(RESTORED, fingerprint(store.records))], seconds=CALL_SECONDS)
 
 
 @contextlib.contextmanager
@@ -95,7 +80,7 @@ def _in_sqlite(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]
             owner = directory.stat()
             for made in directory.glob("state.*") if os.geteuid() == 0 else ():
                 os.chown(made, owner.st_uid, owner.st_gid, follow_symlinks=False)
-        (directory / tokens.FILE).unlink(missing_ok=True)
+        (directory / MARKER).unlink(missing_ok=True)
     except OSError as error:
         raise StoreError(f"cannot write in {directory}: {error.strerror}") from error
 

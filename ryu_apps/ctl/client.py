@@ -1,6 +1,7 @@
 """Calls to the controller's API, with every failure as one readable error."""
 
 import contextlib
+import re
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -69,7 +70,9 @@ class Client:
                     verify=self.ca or True,
                     allow_redirects=False,
                 )
-            except requests.exceptions.SSLError:
+            except requests.exceptions.SSLError as error:
+                if re.search("WRONG_VERSION_NUMBER|RECORD_LAYER_FAILURE|record layer failure", str(error)):
+                    raise Failure(f"{self.url} does not use TLS: write http in STRINGER_URL") from None
                 raise Failure(
                     f"cannot verify {self.url} over TLS: give its certificate or authority in STRINGER_CA"
                 ) from None

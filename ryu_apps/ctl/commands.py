@@ -1,7 +1,6 @@
 """`stringerctl`: a command for each thing that the API does."""
 
 import contextlib
-import dataclasses
 import functools
 import json
 import re
@@ -25,7 +24,6 @@ from stringer_engine.command_line import (
 )
 
 Call = Callable[..., Any]
-RELOAD_SECONDS = 30
 MATCH_OPTIONS = ("ethertype", "protocol", "source", "destination", "source_port", "destination_port")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Only predict; change nothing.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the API's reply.")
@@ -317,22 +315,7 @@ def drain(client: Client, server: str, undo: bool, dry_run: bool) -> Any:
 @command(_done)
 def reload(client: Controllers) -> Any:
     """Have each controller read its site file again. If the leader refuses, no other is asked."""
-    first = client.nearest()
-    first.call("POST", "/v1/reload")
-    failures = []
-    for other in (other for other in client.each if other != first):
-        try:
-            dataclasses.replace(other, patience=RELOAD_SECONDS).call("POST", "/v1/reload")
-        except Failure as failure:
-            failures.append(
-                failure
-                if other.url in str(failure)
-                else Failure(f"{other.url}: {failure}", failure.exit_status)
-            )
-    if failures:
-        raise Failure(
-            f"{first.url} has reloaded, but {'; '.join(map(str, failures))}", failures[0].exit_status
-        )
+    client.reload()
 
 
 @command(_done, "forget-failed")

@@ -2,6 +2,7 @@
 
 import contextlib
 import queue
+import re
 import threading
 import time
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 
 import requests
 
-from ryu_apps.ctl.client import Client, Failure, NotServed
+from ryu_apps.ctl.client import DEFAULT_URL, Client, Failure, NotServed
 
 ASK_SECONDS, PAUSE_SECONDS = 3.0, 0.05
 ELECTION_SECONDS = 10.0
@@ -24,6 +25,9 @@ class Controllers(Client):
     @property
     def each(self) -> list[Client]:
         urls = dict.fromkeys(self.url.replace(",", " ").split() or [self.url])
+        for url in urls if len(urls) > 1 else ():  # or a slip would show only once it was needed
+            if not re.fullmatch(r"https?://[^/\s:][^/\s]*(/\S*)?", url, re.IGNORECASE):
+                raise Failure(f"{url!r} is not a URL such as {DEFAULT_URL}", 2)
         return [Client(url, self.token, self.ca) for url in urls]
 
     def nearest(self) -> Client:
@@ -45,6 +49,23 @@ class Controllers(Client):
                 if time.monotonic() > deadline:
                     raise
             time.sleep(PAUSE_SECONDS)
+
+    def reload(self) -> None:
+        """The leader first. If it refuses, no other is asked."""
+        (first := self.nearest()).call("POST", "/v1/reload")
+        done, failures = [first.url], []
+        for other in (other for other in self.each if other != first):
+            try:
+                replace(other, patience=ASK_SECONDS).call("GET", "/healthz")
+                other.call("POST", "/v1/reload")
+                done.append(other.url)
+            except NotServed:
+                failures.append(Failure(f"{other.url} does not answer"))
+            except Failure as failure:
+                failures.append(Failure(f"{other.url}: {failure}", failure.exit_status))
+        if failures:
+            rest = "; ".join(map(str, failures))
+            raise Failure(f"{' and '.join(done)} reloaded, but {rest}", failures[0].exit_status)
 
     def _best(self) -> Client:
         """The one that says that it leads, else one that knows who does. It waits for no other."""

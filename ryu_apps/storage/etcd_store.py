@@ -10,6 +10,7 @@ A transaction holds only 128 operations and 1.5 MiB, and etcd sorts its keys. So
 Chunks go in first, and count for nothing until one transaction adds their entry and moves the head.
 """
 
+import contextlib
 import json
 import secrets
 import zlib
@@ -74,6 +75,11 @@ class Deposed(StoreError):
         super().__init__("another controller has taken the lead")
 
 
+class _Diverged(StoreError):
+    def __init__(self) -> None:
+        super().__init__("etcd held another state than expected, which is being replaced")
+
+
 class EtcdStore:
     """It holds a copy of the records. A standby brings that up to date with `catch_up`."""
 
@@ -119,11 +125,12 @@ class EtcdStore:
         is_long = self._entries >= MOST_ENTRIES or self._log_bytes > max(
             self._snapshot_bytes, LEAST_LOG_BYTES
         )
-        if is_long or not self._in_step or not self.head.id:
-            self.replace(_patched(dict(self.records), changes))
-        else:
-            self._append(changes, is_snapshot=False)
-            _patched(self.records, changes)
+        if self._in_step and self.head.id and not is_long:
+            with contextlib.suppress(_Diverged):
+                self._append(changes, is_snapshot=False)
+                _patched(self.records, changes)
+                return
+        self.replace(_patched(dict(self.records), changes))
 
     def replace(self, records: Mapping[str, str]) -> None:
         self._append(records, is_snapshot=True)
@@ -219,9 +226,7 @@ class EtcdStore:
 
     def _refusal(self, answer: Answer) -> StoreError:
         self._in_step = False
-        if answer.value(0) != b"%d" % self.generation:
-            return Deposed()
-        return StoreError("etcd held another state than expected, which is being replaced")
+        return _Diverged() if answer.value(0) == b"%d" % self.generation else Deposed()
 
     def _count(self, size: int, is_snapshot: bool) -> None:
         if is_snapshot:

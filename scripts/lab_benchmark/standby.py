@@ -16,7 +16,7 @@ from topologies.lab.handle import NotLeading, Seat
 from topologies.lab.held import HeldLab, held_lab, request
 
 RUNS, REQUESTS, STRUCK, SPARED = 5, 200, 5000, 5001
-SIZES = ((4, 0), (8, 1000))
+SIZES = ((4, 0), (8, 1000), (4, 9000))
 """k, and the chains besides the two that carry traffic."""
 _PORTS = itertools.count(20_000)
 
@@ -42,7 +42,10 @@ def _fill(lab: HeldLab, chains: int) -> None:
         request("struck", "firewall ids", 600, "udp", STRUCK),
         request("spared", "monitor", 300, "udp", SPARED),
     ]
-    others = [request(f"c{n}", ("firewall ids", "nat")[n % 2], 5, "udp", 10_000 + n) for n in range(chains)]
+    rate = 5 if chains <= 1000 else 0.2
+    others = [
+        request(f"c{n}", ("firewall ids", "nat")[n % 2], rate, "udp", 10_000 + n) for n in range(chains)
+    ]
     lab.call("POST", "/v1/chains", streams + others)
 
 

@@ -2,12 +2,14 @@
 
 import contextlib
 import json
+import os
 import random
 import re
 import sqlite3
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -223,7 +225,12 @@ def test_a_backup_replaces_only_a_backup_and_never_with_nothing(place, tmp_path,
     assert read_backup(file) == {"old": "1"}
     place.open().commit(two_chains)
     place.back_up(file)
+    place.restore(Path(os.devnull), replace=True)
+    place.open().commit({"clock": "[]"})
+    with pytest.raises(StoreError, match="has never had a fabric"):
+        place.back_up(file)
     assert read_backup(file) == two_chains
+    place.open().commit(two_chains)
     (tmp_path / "notes").write_text("mine")
     for name, cause in (("notes", "is not a backup"), ("nowhere/backup", "cannot write")):
         with pytest.raises(StoreError, match=cause):

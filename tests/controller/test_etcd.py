@@ -129,6 +129,9 @@ def test_what_an_emptied_etcd_has_lost_is_written_again_by_the_next_leader(url, 
     etcdctl(url, "del", "--prefix", etcd.prefix)
     take_lead(standby, etcd).commit({"b": "2"})
     assert EtcdStore(connect()).load() == {"a": "1", "b": "2"}
+    etcdctl(url, "del", etcd.prefix + etcd_store.HEAD)
+    standby.commit({"c": "3"})
+    assert EtcdStore(connect()).load() == {"a": "1", "b": "2", "c": "3"}
 
 
 @pytest.mark.parametrize("folder", ["log/", "chunks/", "election/"])

@@ -3,10 +3,14 @@
 import pytest
 
 from ryu_apps.cluster import roster
+from ryu_apps.cluster.election import View
+from ryu_apps.cluster.guard import Guard, fingerprint, refuse_outdated
 from ryu_apps.cluster.node import Peer
 from ryu_apps.config.site_file import parse_site
 from ryu_apps.ctl.client import Failure
+from ryu_apps.ctl.leader import Controllers
 from ryu_apps.storage.backup import chains_in, read_backup
+from ryu_apps.storage.store import StoreError
 from stringer_engine.reading import InputError, InputWarning
 from tests.certificates import make_certificates
 from tests.controller.etcd import running_etcd
@@ -67,6 +71,12 @@ def test_site_files_differ_by_what_they_mean_and_not_by_a_controllers_own_parts(
     assert "2 controllers are called a" in next(roster.namesakes([Peer("a", url, "1") for url in "xy"]))
 
 
+@pytest.mark.parametrize("slip", ["garbage", "127.0.0.1:1", "http://", "ftp://a"])
+def test_a_slip_among_several_addresses_is_named_at_once(slip):
+    with pytest.raises(Failure, match=f"'{slip}' is not a URL"):
+        Controllers(f"http://127.0.0.1:1, {slip},", "", None).call("GET", "/v1/chains")
+
+
 @pytest.mark.slow
 def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes_a_stale_store(tmp_path):
     host, files = Host(tmp_path), make_certificates(tmp_path / "tls")
@@ -84,7 +94,7 @@ def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes
     with running_etcd(tmp_path, *options, scheme="https") as url:
         host.site["etcd"] = {"endpoints": url, "tls": {"ca": "tls/ca.pem"}}
         with host.running((BIN / "ryu-manager", "ryu_apps.stringer")):
-            wait_for(lambda: "etcd is empty and" in str(view()["faults"]), "its reason")
+            wait_for(lambda: "were not moved to etcd" in str(view()["faults"]), "its reason")
             with pytest.raises(Failure, match="no controller leads yet, and this one cannot"):
                 host.client().call("GET", "/v1/chains")
             assert "stop every controller first" in says("--restore", state, status=1)
@@ -100,3 +110,19 @@ def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes
     says("--restore", "backup", "--replace")
     with host.running():
         assert (view()["role"], view()["generation"]) == ("leader", 0)
+
+
+def test_a_chain_added_on_sqlite_is_not_lost_to_what_etcd_had_before(tmp_path):
+    execute(file := tmp_path / "state.sqlite", VERSION_1.read_text())
+    records = read_backup(file)
+    view, older = View(restored=fingerprint(records)), {k: v for k, v in records.items() if k != "chain/web"}
+    (guard := Guard(tmp_path)).observe(View(restored=fingerprint(older)), older)
+    assert "were not moved to etcd" in guard.objection([])
+    refuse_outdated(tmp_path)
+    guard.observe(view, records)
+    assert guard.objection([]) is None
+    # From then on the file is out of date, and nothing advises restoring it.
+    (guard := Guard(tmp_path)).observe(View(), {})
+    assert guard.objection([]) is None
+    with pytest.raises(StoreError, match="last kept in etcd"):
+        refuse_outdated(tmp_path)

@@ -99,6 +99,8 @@ def test_a_likely_slip_in_the_site_file_is_logged_once_at_the_start(host):
     host.site |= {"link_rate": "10G", "api": {"listen": f"localhost:{host.port}"}}
     with host.running():
         assert host.client().call("GET", "/v1/chains") == []
+        with pytest.raises(Failure, match="does not use TLS"):
+            host.client(scheme="https").call("GET", "/v1/chains")
     (line,) = (line for line in host.log.splitlines() if "10G" in line)
     assert "WARNING The site file: link_rate: " in line
 

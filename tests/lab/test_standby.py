@@ -207,6 +207,31 @@ def test_a_leader_that_loses_the_switches_gives_way(lab):
         assert [echoed(lab, 5000), echoed(lab, 5001)] == [20, 20]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", ["chains", "generation"])
+def test_a_controller_with_the_wrong_prefix_takes_no_switch(lab, sign):
+    """In the first case the switches have forgotten whom they obeyed, as under a controller on SQLite."""
+    leader, stray = roles(lab)
+    original = stray.site_file.read_text()
+    with contextlib.ExitStack() as stack:
+        with cluster.ended_controller(lab, stray), lab.editing_site(stray) as site:
+            site["etcd"]["prefix"] = f"/{sign}/"
+            if sign == "chains":
+                stack.enter_context(cluster.frozen(lab, leader.pid_file))
+                faults.restart_open_vswitch(lab)
+            else:
+                lab.call("DELETE", "/v1/chains/stream")
+        own = Client(stray.url, (stray.state / "token").read_text().strip(), None)
+        wait_for(lambda: "etcd has no state, yet switch" in str(own.readiness()["reasons"]), "its objection")
+        wait_for(
+            lambda: own.call("GET", "/v1/controllers")["controllers"][0]["switches"] == 7, "every switch"
+        )
+        assert own.readiness()["role"] == "standby"
+        assert echoed(lab, 5000, patience=30 if sign == "chains" else 0.1) == 20 * (sign == "chains")
+    with cluster.ended_controller(lab, stray):
+        stray.site_file.write_text(original)
+
+
 def test_each_controllers_tokens_work_on_the_other_with_their_own_rights(lab):
     def status(seat, method, route, token):
         with contextlib.closing(http.client.HTTPConnection(urlsplit(seat.url).netloc)) as connection:

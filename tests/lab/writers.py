@@ -74,7 +74,7 @@ def store_writes(lab):
     generation, head = (
         base64.b64encode(b"/stringer/election/" + key).decode() for key in (b"generation", b"head")
     )
-    span = {"key": generation, "range_end": base64.b64encode(b"/stringer/election/i").decode()}
+    span = {"key": generation, "range_end": base64.b64encode(b"/stringer/election/head\0").decode()}
     leading, commits = 0, []
     with contextlib.ExitStack() as stack:
         last = json.load(post("kv/range", {"key": head}))["kvs"][0]["mod_revision"]
