@@ -27,10 +27,11 @@ def measure() -> Iterator[dict[str, object]]:
         options = f"--k={k}", "--shuffle=1"
         with held_lab(*options, "--controllers=3") as lab:
             _fill(lab, chains)
-            results = dict(_takeovers(lab))
+            # First, while the two labs have the same plan.
             with held_lab(*options) as plain:
                 _fill(plain, chains)
-                results |= _side_by_side(plain, lab)
+                requests = _side_by_side(plain, lab)
+            results = dict(_takeovers(lab)) | requests
         for what, result in results.items():
             figures.setdefault(what, {"Measure": what})[f"k={k}, {chains + 2:,} chains"] = result
     yield from figures.values()
