@@ -47,8 +47,10 @@ def start_stringer(
     """Start a controller for each site file, and wait until the leader has found every link."""
     conntrack.set_timeouts(datapath, net.switches[0].name, len(sites[0].get("endpoints", ())), undo)
     conntrack.tune_tracking(datapath, undo)
+    urls = [f"http://{site['api']['listen']}" for site in sites]
     description = {
-        "urls": [f"http://{site['api']['listen']}" for site in sites],
+        "url": urls[0],  # for the commands of release 0.1.0
+        "urls": urls,
         "etcd": "etcd" in sites[0],
         "hosts": {FABRIC: os.getpid(), **{host.name: host.pid for host in net.hosts}},
         "addresses": {nic.name: nic.addresses for nic in inventory.endpoints},
