@@ -73,7 +73,7 @@ def clean_up_later(lab: Lab) -> None:
             values = dict(
                 zip(("server", "vnf", "address", "rate", "buffer"), record.name.split(","), strict=True)
             )
-            values |= {**servers[values["server"]], "action": "stop", "generation": "0"}
+            values |= {**servers[values["server"]], "action": "stop"}
             try:
                 run(*(word.format_map(values) for word in driver))
             except LabError as error:

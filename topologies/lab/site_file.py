@@ -95,7 +95,6 @@ def site_document(
             "command": [
                 *("nsenter", "--target={pid}", "--net", "--mount"),
                 *(*LAUNCHER, "{action}", "{vnf}", "--interface={interface}", "--address={address}"),
-                "--generation={generation}",
                 *(f"--set={name}={{{name}}}" for name in ("rate", "buffer", "nat4", "nat6")),
             ],
             "timeout": 30 * slowness(),
@@ -110,6 +109,7 @@ def for_seat(site: Mapping[str, Any], seat: Seat, api_port: int, etcd: EtcdClust
     """The site file of one of several controllers."""
     return {
         **site,
+        "driver": {**site["driver"], "command": [*site["driver"]["command"], "--generation={generation}"]},
         "api": {"listen": f"127.0.0.1:{api_port}"},
         "openflow": {"listen": f"127.0.0.1:{OPENFLOW_PORT + seat.number}"},
         "state_directory": seat.state.name,
