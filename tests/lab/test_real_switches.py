@@ -260,12 +260,13 @@ def add_standby(room, machines, exports, request):
     for names, block in ((SWITCHES, page.next("each switch")), (SERVERS, page.next("each server"))):
         for name in names:
             machines[name].run(block())
-    assert "Restored 1 chain" in operate(page.next("the first controller")())
+    printed = operate(page.next("the first controller")() + "declare -p STRINGER_URL STRINGER_CA")
+    assert "Restored 1 chain" in printed
+    exports += "".join(printed.splitlines(keepends=True)[-2:])
     copy("second.tar", second)
     operate(page.next("the second controller")(), second)
-    printed = operate(page.next("the first controller")() + "declare -p STRINGER_URL STRINGER_CA")
+    printed = operate(page.next("the first controller")())
     assert re.findall(r"(\w+):8443 +leader", printed) == ["controller", "second"]
-    exports += "".join(printed.splitlines(keepends=True)[-2:])
     assert source_seen(machines, "web", "db") == HOSTS["web"]
     operate("stringerctl add back --vnfs firewall --rate 200k --source 10.0.0.12 --destination 10.0.0.1")
     logins = "".join(machines[name].run("cat /var/log/sshd") for name in SERVERS)
