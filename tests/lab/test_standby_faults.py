@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.lab.wire import echoed, instance_namespaces
-from tests.lab.writers import rival_writes, store_writes, switch_writes
+from tests.lab.writers import Write, rival_writes, store_writes, switch_writes
 from topologies.lab import cluster_faults as cluster
 from topologies.lab import controller, faults
 from topologies.lab.errors import Refusal, wait_for
@@ -154,6 +154,17 @@ def record_drivers(lab):
             site["driver"]["command"][:0] = ["sh", "-c", note, "sh"]
         lab.call_at(seat, "POST", "/v1/reload")
     return record
+
+
+def test_the_checks_catch_what_they_look_for():
+    history = History(None)
+    history.outcomes |= {port: [("add", how, 0, 0, 1)] for port, how in ((1, DONE), (2, REFUSED), (3, DONE))}
+    history.outcomes[3].append(("delete", DONE, 0, 2, 3))
+    history.lists = [({1}, 4, 5), ({2, 3}, 6, 7)]
+    assert [text.split()[2] for text in history.contradictions()] == ["acknowledged,", "refused,", "deleted,"]
+    late, unclaimed = Write(0, 5, 4, 5, True), Write(2, None, 0, 1, True)
+    writes = [Write(0, 5, 0, 1, True), Write(1, 6, 2, 3, True), Write(0, 5, 4, 5, False), late, unclaimed]
+    assert rival_writes(writes) == [late, unclaimed]
 
 
 def test_no_acknowledged_change_is_lost_no_refused_one_applied_and_only_one_controller_writes(
