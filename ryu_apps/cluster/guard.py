@@ -10,8 +10,8 @@ from ryu_apps.cluster.election import View
 from ryu_apps.cluster.switchboard import Line
 from ryu_apps.config.wiring import dpid_text
 from ryu_apps.runtime.journal import log
-from ryu_apps.storage.backup import chains_in, read_backup
-from ryu_apps.storage.records import CHAIN
+from ryu_apps.storage.backup import read_backup
+from ryu_apps.storage.records import CHAIN, chains_in, is_blank
 from ryu_apps.storage.store import StoreError
 
 STATE_FILE, MARKER = "state.sqlite", "uses-etcd"
@@ -25,11 +25,6 @@ def refuse_outdated(directory: Path) -> None:
             f"the state was last kept in etcd: bring it back with {RESTORE}, "
             f"or delete {marker} to do without it"
         )
-
-
-def is_blank(records: Mapping[str, str]) -> bool:
-    """A leader writes something at once, but the links only when it has discovered a fabric."""
-    return "survey" not in records and not chains_in(records)
 
 
 def fingerprint(records: Mapping[str, str]) -> bytes:
@@ -55,6 +50,9 @@ class Guard:
             self.is_in_use = bool(view.restored) or not is_blank(records)
         if view.restored == self._unmoved:
             self._unmoved = None
+
+    def mark(self) -> None:
+        """Once etcd has the state, so that no controller goes back to the file's."""
         if self.is_in_use and not self._unmoved and not self._is_marked:
             self._is_marked = True
             try:

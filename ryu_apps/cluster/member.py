@@ -205,6 +205,7 @@ class Member:
                 self._decide(time.monotonic())
         except EtcdError as error:
             self._outage = str(error)
+        self._guard.mark()
         if self.controller and bool(was_out) != bool(self._outage):
             self.controller.keeper.flush()
         self._report()

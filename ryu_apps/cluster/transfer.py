@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ryu_apps.cluster.election import ELECTION, MEMBERS, RESTORED, View
-from ryu_apps.cluster.guard import MARKER, STATE_FILE, fingerprint, is_blank, refuse_outdated
+from ryu_apps.cluster.guard import MARKER, STATE_FILE, fingerprint, refuse_outdated
 from ryu_apps.config.site_file import Site, state_directory
 from ryu_apps.storage import records
-from ryu_apps.storage.backup import chains_in, read_backup, write_backup
+from ryu_apps.storage.backup import read_backup, write_backup
 from ryu_apps.storage.etcd import Etcd
 from ryu_apps.storage.etcd_store import CALL_SECONDS, GENERATION, EtcdStore
+from ryu_apps.storage.records import chains_in
 from ryu_apps.storage.store import SqliteStore, Store, StoreError
 
 
@@ -28,10 +29,6 @@ def back_up(site: Site, site_file: Path | None, file: Path) -> str:
         if not (path := directory / STATE_FILE).exists():
             raise StoreError(f"there is no {path}: set STATE_DIRECTORY, or the site file's state_directory")
         source, stored = str(path), read_backup(path)
-    if is_blank(stored) and file.exists() and file.stat().st_size and (kept := chains_in(read_backup(file))):
-        raise StoreError(
-            f"{source} has never had a fabric, and {file} has {_counted(kept)}: name another file"
-        )
     write_backup(file, stored)
     return f"Backed up {_counted(chains_in(stored))} from {source} to {file}"
 

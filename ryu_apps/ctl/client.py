@@ -7,7 +7,8 @@ from typing import Any
 from urllib.parse import quote
 
 import requests
-from urllib3.exceptions import ConnectTimeoutError
+
+from ryu_apps.runtime.http import never_connected
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 CONNECT_SECONDS, REPLY_SECONDS = 5, 3700  # the frontier takes up to the policy's time limit
@@ -32,6 +33,13 @@ class Client:
     token: str
     ca: str | None
     patience: float = REPLY_SECONDS
+
+    def check_url(self) -> None:
+        try:
+            with requests.Session() as session:
+                session.get_adapter(requests.Request("GET", self.url).prepare().url or "")
+        except ValueError:
+            raise self._malformed() from None
 
     def call(self, method: str, route: str, body: object = None, **query: object) -> Any:
         reply = self.send(method, route, body, **query)
@@ -77,16 +85,17 @@ class Client:
                     f"cannot verify {self.url} over TLS: give its certificate or authority in STRINGER_CA"
                 ) from None
             except ValueError:
-                raise Failure(f"{self.url!r} is not a URL such as {DEFAULT_URL}", 2) from None
+                raise self._malformed() from None
             except OSError as error:
-                cause = getattr(error.args[0], "reason", None) if error.args else None
-                # To urllib3, a connection that is refused is a kind of one that times out.
-                if method == "GET" or isinstance(cause, ConnectTimeoutError):
+                if method == "GET" or never_connected(error):
                     raise NotServed(f"no controller answers at {self.url}: check STRINGER_URL") from None
                 raise Failure(
                     f"{self.url} fell silent, so it is not known whether the change was made. "
                     "Look before you ask again"
                 ) from None
+
+    def _malformed(self) -> Failure:
+        return Failure(f"{self.url!r} is not a URL such as {DEFAULT_URL}", 2)
 
     def _stranger(self) -> Failure:
         return Failure(f"{self.url} does not answer as Stringer does: check STRINGER_URL")

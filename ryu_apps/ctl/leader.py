@@ -2,7 +2,6 @@
 
 import contextlib
 import queue
-import re
 import threading
 import time
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any
 
 import requests
 
-from ryu_apps.ctl.client import DEFAULT_URL, Client, Failure, NotServed
+from ryu_apps.ctl.client import Client, Failure, NotServed
 
 ASK_SECONDS, PAUSE_SECONDS = 3.0, 0.05
 ELECTION_SECONDS = 10.0
@@ -25,10 +24,10 @@ class Controllers(Client):
     @property
     def each(self) -> list[Client]:
         urls = dict.fromkeys(self.url.replace(",", " ").split() or [self.url])
-        for url in urls if len(urls) > 1 else ():  # or a slip would show only once it was needed
-            if not re.fullmatch(r"https?://[^/\s:][^/\s]*(/\S*)?", url, re.IGNORECASE):
-                raise Failure(f"{url!r} is not a URL such as {DEFAULT_URL}", 2)
-        return [Client(url, self.token, self.ca) for url in urls]
+        clients = [Client(url, self.token, self.ca) for url in urls]
+        for client in clients:  # or a slip would show only once that address was needed
+            client.check_url()
+        return clients
 
     def nearest(self) -> Client:
         """The leader if there is one now, for what every controller can answer."""

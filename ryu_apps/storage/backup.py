@@ -7,12 +7,8 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from ryu_apps.storage.records import CHAIN
+from ryu_apps.storage.records import chains_in, is_blank
 from ryu_apps.storage.store import SqliteStore, StoreError, known_version, records_in
-
-
-def chains_in(records: Mapping[str, str]) -> int:
-    return sum(key.startswith(CHAIN) for key in records)
 
 
 def read_backup(path: Path) -> dict[str, str]:
@@ -38,9 +34,11 @@ def write_backup(path: Path, records: Mapping[str, str]) -> None:
     """An earlier backup is replaced in one step. Any other file is left alone."""
     if path.exists() and (not path.is_file() or path.stat().st_size):
         try:
-            read_backup(path)
+            earlier = read_backup(path)
         except StoreError:
             raise StoreError(f"{path} exists and is not a backup: name another file") from None
+        if is_blank(records) and chains_in(earlier):
+            raise StoreError(f"this store has never had a fabric, and {path} has chains: name another file")
     path = path.resolve()
     if path.with_suffix(".lock").exists() or Path(f"{path}-wal").exists():
         raise StoreError(f"{path} is a controller's own store: name another file")

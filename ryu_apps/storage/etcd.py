@@ -18,10 +18,10 @@ import requests
 from etcd3gw.client import Etcd3Client
 from etcd3gw.exceptions import ConnectionFailedError, ConnectionTimeoutError, Etcd3Exception
 from etcd3gw.lease import Lease
-from urllib3.exceptions import ConnectTimeoutError
 
 from ryu_apps.config.etcd import EtcdSettings
 from ryu_apps.config.site_file import beside
+from ryu_apps.runtime.http import never_connected
 from ryu_apps.storage.store import StoreError
 from stringer_engine.reading import InputError
 
@@ -164,7 +164,7 @@ class Etcd:
                 cause, is_final = _cause(error)
                 if is_final:
                     raise EtcdError(f"etcd at {url} refuses: {cause}", answered=not sent) from error
-                causes[url], sent = cause, sent or not _never_connected(error)
+                causes[url], sent = cause, sent or not never_connected(error.__context__)
                 if self._current == index:
                     self._current = (index + 1) % len(self._urls)
             else:
@@ -208,12 +208,6 @@ class Etcd:
 
 def _encoded(data: bytes) -> str:
     return base64.b64encode(data).decode()
-
-
-def _never_connected(error: Exception) -> bool:
-    """To urllib3, a connection that is refused is a kind of one that times out."""
-    wrapped = next(iter(error.__context__.args), None) if error.__context__ else None
-    return isinstance(getattr(wrapped, "reason", None), ConnectTimeoutError)
 
 
 def _cause(error: Exception) -> tuple[str, bool]:

@@ -39,6 +39,15 @@ class Recalled(NamedTuple):
     memory: Memory
 
 
+def chains_in(stored: Mapping[str, str]) -> int:
+    return sum(key.startswith(CHAIN) for key in stored)
+
+
+def is_blank(stored: Mapping[str, str]) -> bool:
+    """A leader writes something at once, but the links only when it has discovered a fabric."""
+    return "survey" not in stored and not chains_in(stored)
+
+
 def recall(stored: Mapping[str, str], site: Site, earlier: Recalled | None = None) -> Memory:
     """With `earlier`, only the chains whose records differ from those are read."""
     try:

@@ -9,7 +9,8 @@ from ryu_apps.cluster.node import Peer
 from ryu_apps.config.site_file import parse_site
 from ryu_apps.ctl.client import Failure
 from ryu_apps.ctl.leader import Controllers
-from ryu_apps.storage.backup import chains_in, read_backup
+from ryu_apps.storage.backup import read_backup
+from ryu_apps.storage.records import chains_in
 from ryu_apps.storage.store import StoreError
 from stringer_engine.reading import InputError, InputWarning
 from tests.certificates import make_certificates
@@ -118,8 +119,10 @@ def test_a_chain_added_on_sqlite_is_not_lost_to_what_etcd_had_before(tmp_path):
     view, older = View(restored=fingerprint(records)), {k: v for k, v in records.items() if k != "chain/web"}
     (guard := Guard(tmp_path)).observe(View(restored=fingerprint(older)), older)
     assert "were not moved to etcd" in guard.objection([])
+    guard.mark()
     refuse_outdated(tmp_path)
     guard.observe(view, records)
+    guard.mark()
     assert guard.objection([]) is None
     # From then on the file is out of date, and nothing advises restoring it.
     (guard := Guard(tmp_path)).observe(View(), {})
