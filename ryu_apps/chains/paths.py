@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 from ryu_apps.chains.service import PATH_IDS, Instance, Service, ServicePath
 from ryu_apps.chains.state import State
@@ -41,14 +42,14 @@ def following(state: State, routes: Routes, now: float) -> State:
     return _with_retired(state, lambda path, service: _timed(path, service, state, now), routes)
 
 
-def without_paths_through(state: State, lost: Collection[Instance], keep_active: bool = False) -> State:
-    """Nothing can drain through an instance that is gone, so its paths go at once."""
+def without_dead_ends(state: State, lost: Collection[Instance]) -> State:
+    """Nothing can drain through an instance that is gone, so its retired paths go at once."""
     changed = {}
     for name, service in through(state, lost):
         kept = tuple(
             path
             for path in service.paths
-            if (keep_active and path.phase == "active") or not any(step in lost for step in path.steps)
+            if path.phase == "active" or not any(step in lost for step in path.steps)
         )
         if kept != service.paths:
             changed[name] = replace(service, paths=kept)
@@ -67,14 +68,28 @@ def through(state: State, instances: Collection[Instance]) -> list[tuple[str, Se
     ]
 
 
-def holding(state: State, absent: Collection[Instance]) -> State:
-    """The paths through these instances keep their connections, and take no new ones."""
-    changed = {}
-    for name, service in through(state, absent):
-        held = frozenset(p.id for p in service.paths if any(step in absent for step in p.steps))
-        paths = (_retire([p], p.since)[0] if p.id in held else p for p in service.paths)
-        changed[name] = replace(service, paths=tuple(paths), held=held)
-    return state.updated(changed)
+class Detour:
+    """Paths through a `held` instance keep their connections and take no new ones. A `lost` one has none."""
+
+    def __init__(self, held: frozenset[Instance] = frozenset(), lost: frozenset[Instance] = frozenset()):
+        self.held, self.lost = held, lost
+        self._made: WeakKeyDictionary[Service, Service] = WeakKeyDictionary()
+        """A chain that is the same object as before keeps its rules."""
+        self._last: tuple[State, State] | None = None
+
+    def of(self, state: State) -> State:
+        if not self._last or self._last[0] is not state:
+            affected = through(state, self.held | self.lost)
+            self._last = state, state.updated({name: self._of_chain(service) for name, service in affected})
+        return self._last[1]
+
+    def _of_chain(self, service: Service) -> Service:
+        if service not in self._made:
+            kept = [path for path in service.paths if self.lost.isdisjoint(path.steps)]
+            held = frozenset(path.id for path in kept if not self.held.isdisjoint(path.steps))
+            paths = (_retire([path], path.since)[0] if path.id in held else path for path in kept)
+            self._made[service] = replace(service, paths=tuple(paths), held=held)
+        return self._made[service]
 
 
 def within_budget(state: State) -> State:

@@ -54,9 +54,10 @@ class Enforcer:
         self.macs: Mapping[str, int] = {}
         """The endpoints' addresses in the confirmed rules."""
         self._written: Inputs | None = None
-        self._steered: tuple[object, State] = (None, state)
+        self._detour = paths.Detour()
         self._prepared: State | None = None
         self._book = book
+        dataplane.expect({switch: set() for switch in book.desired})  # a standby's book is not empty
 
     @property
     def inputs(self) -> Inputs:
@@ -179,7 +180,6 @@ class Enforcer:
 
     def _without_missing(self, state: State) -> State:
         """Until a repair, a missing instance's share goes to the chain's other paths."""
-        held, lost = self._missing(state)
-        if self._steered[0] != (key := (state, held, lost)):
-            self._steered = key, paths.holding(paths.without_paths_through(state, lost), held)
-        return self._steered[1]
+        if (missing := self._missing(state)) != (self._detour.held, self._detour.lost):
+            self._detour = paths.Detour(*missing)
+        return self._detour.of(state)

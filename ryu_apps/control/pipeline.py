@@ -263,7 +263,7 @@ class Pipeline:
 
     def _without_dead_ends(self, state: State) -> State:
         lost = (state.instances - self.instances.running).difference(self.instances.held)
-        return paths.without_paths_through(state, lost, keep_active=True)
+        return paths.without_dead_ends(state, lost)
 
     def _realise(self, state: State, hurry: Hurry, store_hurry: Hurry | None) -> None:
         racks = self._needed_by(state)

@@ -10,8 +10,10 @@ import pytest
 from ryu_apps.chains.edits import with_chains
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.chains.state import State
+from ryu_apps.cluster.mirror import Mirror
 from ryu_apps.config.site_file import parse_site
 from ryu_apps.runtime.errors import Conflict
+from ryu_apps.steering import desired
 from ryu_apps.steering.addresses import SWITCH_MASK
 from ryu_apps.steering.rules import Set
 from ryu_apps.steering.tables import SELECTOR, Table
@@ -95,6 +97,53 @@ def test_a_failover_rewrites_no_classifier(fail_open):
     rig.set_down(rig.services["wide"].active[0].servers[0])
     assert rig.reported == {"wide": "active"}
     assert rig.controller.dataplane.rules_written - before < 100
+
+
+def test_a_request_remakes_no_rule_of_the_chains_that_await_a_repair(monkeypatch):
+    rig = Rig("leaf-spine")
+    rig.put(*(udp(f"c{n}", "ids", 1, 100 + n) for n in range(20)), udp("other", "monitor", 1, 1))
+    rig.hang_driver(*rig.site.server)
+    rig.set_down(rig.services["c0"].active[0].servers[0])
+    assert rig.reported["c0"] != "active"
+    made, make = [], desired.chain_rules
+    monkeypatch.setattr(
+        desired, "chain_rules", lambda s, *rest: made.append(s.request.name) or make(s, *rest)
+    )
+    rig.put(udp("new", "monitor", 1, 2))
+    assert set(made) == {"new"}
+
+
+def test_a_standby_has_made_exactly_the_rules_that_the_switches_hold():
+    rig = Rig()
+    mirror = Mirror(rig.controller)
+    for step, event in enumerate((
+        lambda: rig.put(udp("a", "firewall ids", 900, 1), udp("b", "nat", 100, 2)),
+        lambda: rig.set_down(("agg0-0", "tor0-0")),
+        lambda: rig.put(udp("a", "firewall monitor", 1500, 1)),
+        lambda: rig.set_down("agg1-1"),
+        lambda: rig.set_policy(police=True),
+        lambda: rig.delete("b"),
+        lambda: rig.set_down(("agg0-0", "tor0-0"), down=False),
+    )):  # fmt: skip
+        event()
+        mirror.follow(b"%d" % step, rig.site)
+        made = mirror._legacy.book.desired
+        for name, switch in rig.network.switches.items():
+            if name not in rig.network.down:
+                assert made[switch.dpid].rules.keys() == {r.cookie for r in switch.rules}, (step, name)
+    assert mirror.inherit(rig.site).book.desired is made
+
+
+def test_a_standby_whose_site_file_is_behind_can_still_lead():
+    rig = Rig()
+    rig.put(udp("a", "firewall ids", 100, 1))
+    gone, document = rig.services["a"].active[0].servers[0], site_document(rig.network.cabling)
+    servers = [server for server in document["servers"] if server["name"] != gone]
+    rack = rig.site.server[servers[0]["name"]].switch
+    servers[0]["port"] = next(iter(rig.controller.watch.fabric.graph[rack]))
+    (mirror := Mirror(rig.controller)).follow(b"1", site := parse_site(document | {"servers": servers}))
+    assert mirror.fault is None
+    assert list(mirror.inherit(site).state.services) == ["a"]
 
 
 def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):

@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 import eventlet
 import pytest
 
-from ryu_apps.chains.paths import holding, without_paths_through
+from ryu_apps.chains.paths import Detour
 from ryu_apps.config.policy import Policy
 from ryu_apps.control import operations
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotReady
@@ -379,9 +379,7 @@ class Trial:
         ids = [path.id for service in state.services.values() for path in service.paths]
         assert sorted(ids) == sorted(state.index.path_ids)
         held = state.instances.intersection(controller.instances.held)
-        steered = holding(
-            without_paths_through(state, state.instances - controller.instances.running - held), held
-        )
+        steered = Detour(held, state.instances - controller.instances.running - held).of(state)
         paths = [path for service in steered.services.values() for path in service.paths]
         opened = {rule.match[MARK][0] for rule in self.rig.border.tables[Table.PATHS].values()}
         assert opened == {path.mark for path in paths if path.phase != "closed"}
