@@ -102,7 +102,8 @@ class Client:
 
     def _refusal(self, reply: requests.Response) -> Failure:
         if reply.status_code == 401:
-            return Failure("set STRINGER_TOKEN to the file `token` in the controller's state directory")
+            advice = "set STRINGER_TOKEN to the file `token` in the controller's state directory"
+            return Failure(f"{self.url} does not know this token: {advice}" if self.token else advice)
         try:
             kind = NotServed if "leader" in (problem := reply.json()) else Failure
             return kind(problem["detail"], EXIT_STATUS.get(reply.status_code, 1))

@@ -138,7 +138,7 @@ def events(client: Controllers) -> Any:
 @command(tables.controllers)
 def controllers(client: Controllers) -> Any:
     """List the controllers that are running, and say which leads."""
-    return client.nearest().call("GET", "/v1/controllers")
+    return client.roster()
 
 
 @command(tables.health)

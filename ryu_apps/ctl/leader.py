@@ -66,6 +66,15 @@ class Controllers(Client):
             rest = "; ".join(map(str, failures))
             raise Failure(f"{' and '.join(done)} reloaded, but {rest}", failures[0].exit_status)
 
+    def roster(self) -> dict[str, Any]:
+        """Only the list of addresses can show a controller that is on another store."""
+        roster: dict[str, Any] = self.nearest().call("GET", "/v1/controllers")
+        for client, answer in self._answers() if len(self.each) > 1 and roster["leader"] else ():
+            if not isinstance(answer, Failure) and answer.get("leader") != roster["leader"]:
+                why = "; ".join(answer.get("reasons", ())) or "it leads by itself"
+                roster["faults"].append(f"{client.url} does not follow this leader: {why}")
+        return roster
+
     def _best(self) -> Client:
         """The one that says that it leads, else one that knows who does. It waits for no other."""
         standbys, failures = [], []
