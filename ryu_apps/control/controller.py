@@ -76,7 +76,7 @@ class Controller:
         self.instances = Instances(self, self.journal, clock, news.set)
         # The site file may have lost a server or a VNF while the controller was down.
         self.instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
-        self.instances.adopt([i for i in memory.launched if site.hosts(*i)], Status.RETIRED)
+        self.instances.adopt_leftovers(memory.launched, site.hosts)
         for instance in self.instances.having(Status.RETIRED) if succession else ():
             self.instances.quarantine.suspect(instance.server)  # the last leader's driver may still run there
         self._links = LinkProber(self.dataplane.switches, self.telemetry)

@@ -174,14 +174,14 @@ class Pipeline:
 
     def launch(self, instances: frozenset[Instance], hurry: Hurry) -> None:
         """Start instances for a request, once the store knows of them."""
-        self.keeper.save(launched=self.instances.launched | instances)
+        self.keeper.save(launched=self.instances.on_record | instances)
         self.flush(hurry)
         self.instances.start(instances, urgent=False)
 
     def launch_for_repair(self, instances: frozenset[Instance]) -> None:
         """If the store does not take note of them at once, racks do."""
         keeper = self.keeper
-        keeper.save(launched=self.instances.launched | instances)
+        keeper.save(launched=self.instances.on_record | instances)
         if not keeper.fault:
             self.wait(keeper.flush(), lambda: True)
         if unrecorded := instances - keeper.stored.launched:
@@ -196,7 +196,7 @@ class Pipeline:
         stoppable = self.keeper.disowned if self._has_rivals else None
         instances.keep_only(self.state.instances.union(claimed), fabric.reachable_servers, stoppable)
         self.keeper.save(
-            launched=instances.launched, survey=fabric.survey, bindings=self.watch.neighbours.bindings
+            launched=instances.on_record, survey=fabric.survey, bindings=self.watch.neighbours.bindings
         )
         enforcer.unrecorded = (enforcer.unrecorded & instances.launched) - self.keeper.stored.launched
 

@@ -56,6 +56,7 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
         pipeline.keeper.save(addressing=pipeline.enforcer.addressing)
         raise
     instances.forget(moved)
+    instances.adopt_leftovers(instances.beyond_site, site.hosts)
     pipeline.enforcer.addressing = addressing
     pipeline.enforcer.unrecorded -= moved
     pipeline.watch.use(site)

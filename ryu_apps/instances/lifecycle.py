@@ -72,6 +72,8 @@ class Instances:
         self._echoes: dict[Instance, Echo] = {}
         self.unstopped: dict[Instance, str] = {}
         """Why each retired instance that may still run could not be stopped."""
+        self.beyond_site: frozenset[Instance] = frozenset()
+        """An earlier controller may have left them running, where this one's site file does not reach."""
         self._on: dict[str, dict[Instance, Status]] = defaultdict(dict)
         self._in: dict[Status, set[Instance]] = {status: set() for status in Status}
         self._views: dict[tuple[Status, ...], frozenset[Instance]] = {}
@@ -100,6 +102,10 @@ class Instances:
     def launched(self) -> frozenset[Instance]:
         """Everything that may be running."""
         return self.having(*Status)
+
+    @property
+    def on_record(self) -> frozenset[Instance]:
+        return self.launched | self.beyond_site if self.beyond_site else self.launched
 
     @property
     def held(self) -> Collection[Instance]:
@@ -135,6 +141,11 @@ class Instances:
         for instance in instances:
             if not self.status(instance):
                 self._enter(instance, status)
+
+    def adopt_leftovers(self, instances: frozenset[Instance], hosts: Callable[[str, str], bool]) -> None:
+        """Those that nothing uses are stopped, each as soon as the site file `hosts` it."""
+        self.beyond_site = frozenset(instance for instance in instances if not hosts(*instance))
+        self.adopt(instances - self.beyond_site, Status.RETIRED)
 
     def doubt(self, instances: Collection[Instance]) -> None:
         """An earlier controller stopped these or found them absent, so they get no traffic until heard."""

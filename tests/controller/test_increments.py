@@ -146,6 +146,23 @@ def test_a_standby_whose_site_file_is_behind_can_still_lead():
     assert list(mirror.inherit(site).state.services) == ["a"]
 
 
+@pytest.mark.parametrize("return_by", ["reload", "restart"])
+def test_an_instance_on_a_server_that_the_site_file_lacked_for_a_while_is_stopped(return_by):
+    rig = Rig()
+    rig.put(udp("a", "ids", 100, 1))
+    (gone,), whole = rig.services["a"].active[0].servers, rig.site
+    document = site_document(rig.network.cabling)
+    rig.site = parse_site(document | {"servers": [s for s in document["servers"] if s["name"] != gone]})
+    rig.restart()
+    rig.delete("a")
+    assert rig.network.running[gone]
+    rig.site = whole
+    getattr(rig, return_by)()
+    rig.notice()
+    assert not any(rig.network.running.values())
+    assert rig.records["launched"] == "[]"
+
+
 def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
     monkeypatch.setattr("ryu_apps.control.controller.RETIRED_AT_ONCE", 3)
     rig = Rig()
