@@ -101,7 +101,7 @@ def _settled_leader(lab: HeldLab) -> Seat:
 
 @contextlib.contextmanager
 def _stream(lab: HeldLab, port: int) -> Iterator[Traffic]:
-    with Traffic(lab, "client", "udp", port=port, flows=32, rate=200, patience=0.5) as stream:
+    with Traffic(lab, "client", "udp", port=port, flows=32, rate=200, patience=2) as stream:
         time.sleep(0.2)
         yield stream
 
