@@ -20,7 +20,8 @@ from ryu_apps.api.access import Tokens, load_tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.cluster import guard
 from ryu_apps.cluster.member import Member
-from ryu_apps.cluster.node import Node, Peer, Sole
+from ryu_apps.cluster.node import Node, Peer
+from ryu_apps.cluster.sole import Sole
 from ryu_apps.cluster.tokens import SharedTokens
 from ryu_apps.config.site_file import Site, read_site, site_path, state_directory
 from ryu_apps.control.controller import Controller
@@ -32,6 +33,7 @@ from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import Loop
 from ryu_apps.storage.etcd import Etcd
+from ryu_apps.storage.records import is_blank
 from ryu_apps.storage.store import SqliteStore
 from stringer_engine import Layout, Problem, Switch, replan
 from stringer_engine.reading import InputError, InputWarning
@@ -101,7 +103,7 @@ def _start() -> Node:
 def _sole(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
     guard.refuse_outdated(directory)
     store = SqliteStore(directory / guard.STATE_FILE)
-    return Sole(Controller(site, path, store, Clock())), load_tokens(directory)
+    return Sole(Controller(site, path, store, Clock()), is_blank(store.load())), load_tokens(directory)
 
 
 def _member(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:

@@ -26,7 +26,7 @@ from ryu_apps.runtime.errors import NotLeader, NotReady
 from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Loop, Loops, Signal
 from ryu_apps.storage.etcd import Etcd, EtcdError
-from ryu_apps.storage.etcd_store import Deposed, EtcdStore
+from ryu_apps.storage.etcd_store import Deposed, EtcdStore, Head
 from ryu_apps.storage.store import StoreError
 
 LOOK_SECONDS, FOLLOW_SECONDS = 0.1, 0.25
@@ -191,24 +191,34 @@ class Member:
         unfit = [f"{peer.name} cannot lead: {peer.fault}" for peer in (own, *others) if peer.fault]
         return [
             *roster.disagreements(own, others),
+            *roster.losses([own, *others]),
             *roster.namesakes([own, *others] if self._election.is_settled else []),
             *(fault for fault in unfit if UNREAD not in fault),
         ]
 
     def _vote(self) -> None:
-        election, was_out = self._election, self._outage
+        election, was_out, held = self._election, self._outage, self._store.head
         try:
             election.refresh(self._described())
             self._outage = None
             self._tokens.update(election.view.tokens)
+            self._compare(held)
             if not self._is_leaving:
                 self._decide(time.monotonic())
         except EtcdError as error:
             self._outage = str(error)
         self._guard.mark()
-        if self.controller and bool(was_out) != bool(self._outage):
+        if self.controller and (self._own.ahead or bool(was_out) != bool(self._outage)):
             self.controller.keeper.flush()
         self._report()
+
+    def _compare(self, held: Head) -> None:
+        """With the head that etcd has given since. After a loss, all get the time to say what they hold."""
+        with contextlib.suppress(StoreError):  # the mirror reports a head that cannot be read
+            ahead = held.rank if Head.parse(self._election.view.head).rank < held.rank else 0
+            if ahead and not self._own.ahead:
+                self._stand_at = time.monotonic() + self._election.life
+            self._own = self._own._replace(ahead=ahead)
 
     def _decide(self, now: float) -> None:
         election, view, term, own = self._election, self._election.view, self._term, self._described()
@@ -227,7 +237,7 @@ class Member:
             return
         if term:
             return
-        if not view.leader and not better and not own.fault and now >= self._may_stand_at():
+        if not view.leader and roster.is_next(own, election.others) and now >= self._may_stand_at():
             self._candidacy = view.next_generation(self._switchboard.highest, self._last_generation)
             election.campaign(self._candidacy)
         if election.is_elected and election.view.generation == self._candidacy:

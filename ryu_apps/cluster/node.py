@@ -24,6 +24,8 @@ class Peer(NamedTuple):
     """A digest of each part of its site file that all should share."""
     fault: str | None = None
     """Why it cannot lead."""
+    ahead: int = 0
+    """The rank of the last commit in its copy of the state, if etcd has lost that commit."""
 
     @classmethod
     def at(cls, site: Site) -> "Peer":
@@ -68,41 +70,3 @@ class Node(Protocol):
     def start(self) -> None: ...
     def hand_over(self) -> None:
         """Before the process ends."""
-
-
-class Sole:
-    """The only controller, which always leads."""
-
-    def __init__(self, controller: Controller) -> None:
-        self.controller, self.journal, self.loops = controller, controller.journal, controller.loops
-        self._own = Peer.at(controller.site)
-
-    @property
-    def site(self) -> Site:
-        return self.controller.site
-
-    @property
-    def obstacles(self) -> list[str]:
-        return self.controller.reconciler.obstacles
-
-    def leading(self, to_write: bool) -> Controller:
-        return self.controller
-
-    def roster(self) -> Roster:
-        own = self._own._replace(switches=len(self.controller.dataplane.switches))
-        return Roster(own, [], own, 0, None, [])
-
-    def connected(self, switch: SharedConnection) -> None:
-        self.controller.connected(switch)
-
-    def disconnected(self, switch: SharedConnection) -> None:
-        self.controller.disconnected(switch)
-
-    def reload(self) -> None:
-        self.controller.reload()
-
-    def start(self) -> None:
-        self.controller.start()
-
-    def hand_over(self) -> None:
-        """Nothing to wind down: the switches and VNFs carry on, and all that was acknowledged is stored."""

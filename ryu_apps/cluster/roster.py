@@ -36,6 +36,18 @@ def namesakes(peers: list[Peer]) -> Iterator[str]:
             yield f"{count} controllers are called {name}: give each its own etcd.name"
 
 
+def losses(peers: list[Peer]) -> Iterator[str]:
+    for peer in peers:
+        if peer.ahead:
+            yield f"etcd has lost changes that {peer.name} still holds"
+
+
+def is_next(own: Peer, others: list[Peer]) -> bool:
+    """Whether it should stand for election. To keep what etcd has lost counts for more than switches."""
+    fit = [peer for peer in others if not peer.fault and peer.ahead >= own.ahead]
+    return not (own.fault or any(peer.ahead > own.ahead for peer in fit) or better_placed(own, fit))
+
+
 def better_placed(own: Peer, others: list[Peer]) -> Peer | None:
     """One that should lead instead, since this one has lost half of the switches that it has."""
     best = max((peer for peer in others if not peer.fault), key=lambda peer: peer.switches, default=None)

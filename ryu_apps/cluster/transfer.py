@@ -35,7 +35,7 @@ def back_up(site: Site, site_file: Path | None, file: Path) -> str:
 
 def restore(site: Site, site_file: Path | None, file: Path, replace: bool) -> str:
     """Returns what it did. /dev/null stands for a state with nothing in it."""
-    stored = {} if str(file) == os.devnull else read_backup(file)
+    stored = records.NOTHING if str(file) == os.devnull else read_backup(file)
     try:
         records.recall(stored, site)
     except StoreError as error:

@@ -36,6 +36,11 @@ class Head(NamedTuple):
     id: str = ""
     version: int = SCHEMA_VERSION
 
+    @property
+    def rank(self) -> int:
+        """A later commit has a higher one."""
+        return self.generation << 64 | self.number
+
     @classmethod
     def parse(cls, value: bytes | None) -> "Head":
         if not value:
@@ -108,7 +113,7 @@ class EtcdStore:
             head = Head.parse(value := answer.value(0))
             if answer.found[1] and not (head.id or self.head.id):
                 raise _damaged("its log has no head")
-            if head == self.head or head[:2] < self.head[:2]:
+            if head == self.head or head.rank < self.head.rank:
                 self._head_value, self._in_step = value, self._in_step and head == self.head
                 return
             try:

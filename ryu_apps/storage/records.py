@@ -21,6 +21,8 @@ from ryu_apps.steering.addresses import Addressing
 from ryu_apps.storage.store import StoreError
 
 CHAIN = "chain/"
+NOTHING: Mapping[str, str] = {"survey": "{}"}
+"""A state that is empty on purpose, unlike a blank one."""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from ryu_apps.config.site_file import parse_site
 from ryu_apps.storage import records
 from ryu_apps.storage.backup import read_backup, write_backup
 from ryu_apps.storage.etcd_store import HEAD
+from ryu_apps.storage.records import chains_in, is_blank
 from ryu_apps.storage.store import SCHEMA_VERSION, SqliteStore, StoreError
 from tests.controller.etcd import client, etcdctl, leading_store, running_etcd
 from tests.controller.model.network import datagram
@@ -226,7 +227,8 @@ def test_a_backup_replaces_only_a_backup_and_never_with_nothing(place, tmp_path,
     place.open().commit(two_chains)
     place.back_up(file)
     place.restore(Path(os.devnull), replace=True)
-    place.open().commit({"clock": "[]"})
+    assert not chains_in(emptied := place.open().load()) and not is_blank(emptied)
+    place.open().replace({"clock": "[]"})
     with pytest.raises(StoreError, match="has never had a fabric"):
         place.back_up(file)
     assert read_backup(file) == two_chains

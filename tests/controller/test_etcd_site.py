@@ -78,6 +78,23 @@ def test_a_slip_among_several_addresses_is_named_at_once(slip):
         Controllers(f"http://127.0.0.1:1, {slip},", "", None).call("GET", "/v1/chains")
 
 
+@pytest.mark.parametrize(
+    ("own", "other", "stands"),
+    [
+        ({}, {}, True),
+        ({}, {"switches": 8}, False),
+        ({"ahead": 5}, {"switches": 8}, True),
+        ({"ahead": 5}, {"switches": 8, "ahead": 5}, False),
+        ({"ahead": 5}, {"switches": 0, "ahead": 6}, False),
+        ({}, {"ahead": 6, "fault": "it cannot"}, True),
+        ({"ahead": 5, "fault": "it cannot"}, {}, False),
+    ],
+)
+def test_the_latest_copy_stands_for_election_and_else_the_better_placed(own, other, stands):
+    peer = Peer("c", "", "", switches=4)
+    assert roster.is_next(peer._replace(**own), [peer._replace(**other)]) is stands
+
+
 @pytest.mark.slow
 def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes_a_stale_store(tmp_path):
     host, files = Host(tmp_path), make_certificates(tmp_path / "tls")

@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import json
 import os
+import shutil
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -230,6 +231,45 @@ def test_a_controller_with_the_wrong_prefix_takes_no_switch(lab, sign):
         assert echoed(lab, 5000, patience=30 if sign == "chains" else 0.1) == 20 * (sign == "chains")
     with cluster.ended_controller(lab, stray):
         stray.site_file.write_text(original)
+
+
+@pytest.mark.slow
+def test_a_new_controller_whose_site_file_lacks_etcd_takes_no_switch(lab):
+    stray = roles(lab)[1]
+    original, rules = stray.site_file.read_text(), tables(lab)
+    for _ in range(2):  # what it stores at its first start must not pass for a state
+        with cluster.ended_controller(lab, stray), lab.editing_site(stray) as site:
+            site.pop("etcd", None)
+            site["state_directory"] = "new"
+        own = Client(stray.url, "", None)
+        wait_for(lambda c=own: "obeyed controllers on etcd" in str(c.readiness()["reasons"]), "its objection")
+        assert f"{stray.url} does not follow this leader: this controller has no" in ctl(lab, "controllers")
+        assert "does not know this token" in ctl(lab, "chains", status=1, STRINGER_URL=stray.url)
+        assert (echoed(lab, 5000), tables(lab)) == (20, rules)
+    with cluster.ended_controller(lab, stray):
+        stray.site_file.write_text(original)
+
+
+@pytest.mark.slow
+def test_when_etcd_returns_with_older_data_the_controller_that_holds_the_rest_leads(lab):
+    """The other is the better placed, since only it reaches the switches."""
+    leader, survivor = roles(lab)
+    data, old = lab.directory / "etcd-1", lab.directory / "old"
+    with cluster.frozen(lab, cluster.etcd_of(lab).pid_file(0)):
+        shutil.copytree(data, old)
+    lab.call("PUT", "/v1/chains?prune=true", [request("later", "ids", 1, "udp", 5001)])
+    with cluster.ended_controller(lab, leader, "TERM"):
+        assert [chain["name"] for chain in lab.get("chains")] == ["later"]
+    controller.wait_until_ready(lab)
+    with cluster.cut_from_switches(lab, survivor):
+        await_role(lab, survivor, "standby")
+        with cluster.killed_members(lab, 0), cluster.ended_controller(lab, leader):
+            shutil.rmtree(data)
+            old.rename(data)
+        wait_for(lambda: view(lab, leader)["role"] == "leader", "the better placed to lead at last")
+        assert [chain["name"] for chain in lab.get("chains")] == ["later"]
+    assert "etcd has lost changes that" in survivor.log.read_text()
+    assert [echoed(lab, 5001), echoed(lab, 5000, patience=0.3)] == [20, 0]
 
 
 def test_each_controllers_tokens_work_on_the_other_with_their_own_rights(lab):
