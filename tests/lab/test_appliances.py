@@ -73,12 +73,12 @@ def servers_of(lab):
     return chain["state"] == "active" and {path["servers"][1] for path in chain["paths"]}
 
 
-def crosses(lab, version=4, size=64):
+def assert_crosses(lab, version=4, size=64):
     options = {"to": address(lab, B, version), "port": 7000, "flows": 40, "patience": 30}
     lab.wait_for_flow_caches()
     datagrams = Traffic(lab, A, "udp", count=80, rate=400, size=size, **options).result()
     streams = Traffic(lab, A, "tcp", seconds=0.1, rate=2000, **options).result()
-    return (datagrams["echoed"], streams["intact"]) == (80, 40)
+    assert (datagrams["echoed"], streams["intact"]) == (80, 40), (datagrams, streams)
 
 
 @pytest.mark.parametrize("mode", ["bridge", "router"])
@@ -98,7 +98,8 @@ def test_appliances_on_one_port_and_on_two_share_a_chain_and_can_be_stopped(lab_
         assert servers_of(lab) == {"one-port", "two-port"}
         assert "box on two-port drops the probe" in str(lab.get("events"))
         before = {box: received(lab, box) for box in ("one-port", "two-port")}
-        assert crosses(lab) and crosses(lab, size=4000)
+        assert_crosses(lab)
+        assert_crosses(lab, size=4000)
         assert all(received(lab, box) > count + 50 for box, count in before.items())
         for box in before:
             fixed = [{"servers": [lab.get("chains/v4")["paths"][0]["servers"][0], box]}]
@@ -107,7 +108,7 @@ def test_appliances_on_one_port_and_on_two_share_a_chain_and_can_be_stopped(lab_
                 "/v1/chains/v6",
                 {"rate": 1, "match": {"ethertype": "IPv6"}, "fixed_paths": fixed, **between},
             )
-            assert crosses(lab, version=6)
+            assert_crosses(lab, version=6)
         lab.call("DELETE", "/v1/chains/v6")
 
         if mode == "router":
@@ -125,15 +126,15 @@ def test_appliances_on_one_port_and_on_two_share_a_chain_and_can_be_stopped(lab_
 
         run_in(lab, "one-port", off)
         wait_for(lambda: servers_of(lab) == {"two-port"}, "the silent appliance to be left out")
-        assert crosses(lab)
+        assert_crosses(lab)
         run_in(lab, "one-port", on)
         lab.call("PUT", "/v1/servers/one-port", {"drained": False})
         lab.set_links(["tor0-0-eth31"], "down")
         wait_for(lambda: servers_of(lab) == {"one-port"}, "the other to take over")
-        assert crosses(lab)
+        assert_crosses(lab)
         lab.set_links(["tor0-0-eth31"], "up")
         wait_for(lambda: servers_of(lab) == {"one-port", "two-port"}, "both to be in use")
-        assert crosses(lab)
+        assert_crosses(lab)
 
 
 def test_an_appliance_that_translates_addresses_is_said_to_lose_the_tag(lab_with_hosts):
