@@ -22,7 +22,11 @@ from tests.controller.model.network import Journey, datagram, reply_to
 from tests.controller.model.rig import Rig, putting, to_ports, without_border
 from topologies.lab.held import request
 
-SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 14))]
+SEEDS = [
+    *range(2),
+    *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 7)),
+    *(pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.long]) for seed in range(7, 14)),
+]
 EVENTS = 60
 PORTS = {
     "a": (5000, 5000),

@@ -55,6 +55,7 @@ def on_server(lab, server):
     return any(server in path["servers"] for chain in lab.get("chains") for path in chain["draining"])
 
 
+@pytest.mark.slow
 def test_fifty_changes_lose_no_packet_skip_no_vnf_and_break_no_connection(lab):
     watched = [
         request("stream", "firewall ids", 400, "udp", 5000),
@@ -77,6 +78,7 @@ def test_fifty_changes_lose_no_packet_skip_no_vnf_and_break_no_connection(lab):
     assert kept["intact"] == 40
 
 
+@pytest.mark.slow
 def test_flows_forced_off_their_paths_by_the_drain_limit_lose_no_packet(lab):
     lab.call("PUT", "/v1/policy", {"drain_limit": 0})
     watched = [request("stream", "monitor ids", 400, "udp", 5000)]
@@ -172,6 +174,7 @@ def test_the_optimiser_moves_traffic_to_a_clearly_better_plan_only_when_it_is_on
     assert any("Moved to a better plan" in event["message"] for event in lab.get("events"))
 
 
+@pytest.mark.slow
 def test_switches_stay_connected_and_the_api_answers_during_a_long_solve(new_lab):
     lab = new_lab()
     chance, vnfs = random.Random(1), ["monitor", "ids", "firewall", "nat"]

@@ -85,6 +85,7 @@ def test_dns_through_a_nat_is_answered_for_two_minutes_and_harms_no_bystander(la
     assert failures(lab) == earlier
 
 
+@pytest.mark.slow
 def test_new_connections_cause_few_upcalls_and_closed_ones_are_soon_forgotten(lab):
     assert len(deploy(lab, request("web", "nat", 1200, "tcp", 8081))["paths"]) > 1
     with listening(lab, 8081) as listener:
@@ -228,7 +229,11 @@ def test_a_new_connection_meets_the_policy_of_now_on_a_port_just_used(lab):
 
 
 @pytest.mark.slow
-def test_the_optimiser_waits_for_connections_beyond_the_drain_limit(lab, opened):
+@pytest.mark.parametrize(
+    "policy", [{"drain_limit": 5}, pytest.param({}, marks=pytest.mark.long)], ids=["short", "default"]
+)
+def test_the_optimiser_waits_for_connections_beyond_the_drain_limit(lab, opened, policy):
+    lab.call("PUT", "/v1/policy", policy)
     limit = lab.get("policy")["drain_limit"]
     for name, port in (("first", 81), ("second", 82), ("web", 80)):
         lab.call("POST", "/v1/chains", request(name, "nat", 300, "tcp", port))

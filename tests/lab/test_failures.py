@@ -77,6 +77,7 @@ def test_a_chain_moves_off_a_lost_server(lab, server, fault):
     assert echoed(lab, 5000) == 20
 
 
+@pytest.mark.slow
 def test_the_lowest_priority_waits_fails_closed_or_open_and_returns_by_itself(new_lab):
     lab = new_lab("--topology=leaf-spine", "--k=4")
     spare = [server["name"] for server in lab.get("topology")["servers"]][3:]

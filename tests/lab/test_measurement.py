@@ -77,6 +77,7 @@ def test_a_chain_over_its_rate_is_flagged_and_can_be_policed(lab):
     assert echoed(lab, 5000, patience=0.2) == 0  # its replies are not steered
 
 
+@pytest.mark.slow
 def test_instances_follow_a_tripled_load_and_a_steady_load_changes_nothing(lab):
     lab.call("PUT", "/v1/policy", {"follow_load": True, "optimize": True})
     lab.call("POST", "/v1/chains", request("c", "monitor", 400, "udp", 5000, symmetric=False))

@@ -40,6 +40,7 @@ def test_meters_changed_by_hand_are_put_right(lab, edit):
     wait_for(lambda: metric(lab, "rule_restorations_total") > restored and meters() == whole, "the meters")
 
 
+@pytest.mark.slow
 def test_neither_a_hung_driver_nor_a_full_disk_stops_failover(new_lab):
     lab = new_lab("--topology=leaf-spine", "--k=6")
     marks, store = lab.directory / "hung", lab.directory / "state"

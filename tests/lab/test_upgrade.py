@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.lab.wire import Capture, carries, connect, from_client, listening, pace, tables
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for
@@ -32,6 +34,7 @@ def in_table(lab, table):
     return [rule for rule in tables(lab)["border"] if f" table={table}," in rule]
 
 
+@pytest.mark.slow
 def test_an_upgrade_loses_no_packet_and_no_connection(lab, tmp_path):
     wait_for(lambda: not lab.run("fabric", "ls", "/run/netns"), "earlier instances to stop")
     start_release(lab, tmp_path)
