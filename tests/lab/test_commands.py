@@ -28,9 +28,12 @@ def run(*command, **options):
 
 
 @pytest.fixture
-def marked():
-    """An environment whose processes, folders and links must all be gone by the end of the test."""
+def marked(tmp_path):
+    """A `stringer-lab` whose processes, folders and links must all be gone by the end of the test."""
     mark = uuid.uuid4().hex
+    # The labs of other tests come and go meanwhile.
+    LABS.mkdir(mode=0o700, exist_ok=True)
+    private = ["unshare", "--mount", "sh", "-c", f'mount --bind "$0" {LABS} && exec "$@"', tmp_path]
 
     def processes():
         found = []
@@ -41,15 +44,14 @@ def marked():
                 continue
         return found
 
-    before = set(LABS.glob("*")), socket.if_nameindex()
-    yield {**os.environ, "MARK": mark}, processes
-    assert processes() == []
-    assert (set(LABS.glob("*")), socket.if_nameindex()) == before
+    links = socket.if_nameindex()
+    yield [*private, "env", f"MARK={mark}", LAB], processes
+    assert (processes(), list(tmp_path.iterdir()), socket.if_nameindex()) == ([], [], links)
 
 
 @pytest.mark.slow
 def test_the_demo_passes_and_leaves_nothing(marked):
-    demo = run(LAB, "demo", env=marked[0])
+    demo = run(*marked[0], "demo")
     assert demo.returncode == 0, demo.stdout + demo.stderr
     assert "LLDP found 36 links" in demo.stdout
     assert re.search(r"web +inside > outside +balancer > nat > firewall +\d+ +100.0% +[\d.]+ ms", demo.stdout)
@@ -78,11 +80,12 @@ def test_the_demo_objects_to_a_load_that_is_not_the_planned_one():
 
 @pytest.mark.parametrize("moment", ["Building", "Sending"])
 @pytest.mark.slow
-def test_ctrl_c_leaves_nothing(marked, moment):
-    environment, processes = marked
-    with subprocess.Popen([LAB, "demo"], env=environment, start_new_session=True, **PIPES) as demo:
+def test_ctrl_c_leaves_nothing(marked, moment, tmp_path):
+    command, processes = marked
+    with subprocess.Popen([*command, "demo"], start_new_session=True, **PIPES) as demo:
         assert any(line.startswith(moment) for line in demo.stdout)
         wait_for(lambda: len(processes()) > 5, "the lab's processes")
+        assert any(tmp_path.iterdir())
         os.killpg(demo.pid, signal.SIGINT)
         assert "Traceback" not in demo.stdout.read()
     assert demo.returncode == 130
@@ -101,14 +104,14 @@ def test_run_gives_its_command_the_lab_and_returns_its_status(marked):
         stringerctl chains --json
         exit 7
     """
-    done = run(LAB, "run", "--k=2", "--framework=os-ken", "--", "sh", "-c", script, env=marked[0])
+    done = run(*marked[0], "run", "--k=2", "--framework=os-ken", "--", "sh", "-c", script)
     assert done.returncode == 7, done.stderr
     assert [chain["state"] for chain in json.loads(done.stdout)] == ["active"]
 
 
 @pytest.mark.slow
 def test_up_prints_an_address_that_works_outside_the_lab(marked):
-    with subprocess.Popen([LAB, "up", "--topology=leaf-spine", "--samples"], env=marked[0], **PIPES) as lab:
+    with subprocess.Popen([*marked[0], "up", "--topology=leaf-spine", "--samples"], **PIPES) as lab:
         url, token = next(line for line in lab.stdout if "Dashboard" in line).split()[1].split("/#token=")
         ctl = [LAB.replace("stringer-lab", "stringerctl"), f"--url={url}", f"--token={token}", "--json"]
         wait_for(
