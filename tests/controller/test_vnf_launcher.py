@@ -7,7 +7,7 @@ import pytest
 
 from topologies.vnf import records
 from topologies.vnf.entries import fill, look_up
-from topologies.vnf.shell import strict
+from topologies.vnf.shell import exec_last_command, strict
 from topologies.vnf.system import LaunchError
 
 
@@ -31,6 +31,9 @@ def test_a_catalog_reads_as_editors_save_it(tmp_path, encoding):
         (b"[dpi]\nmode = tap\nimage = x\nengine = lxc", "engine must be podman or docker"),
         (b"[dpi]\nmode = router\ncommand = true\niptables -F", "indent it"),
         (b"[dpi]\nmode = router\ncommand = true\nsysctl -w a=1", "indent it"),
+        (b"[dpi]\nmode = bridge\ncommand = x\nready =", "ready needs a command"),
+        (b"[dpi]\nmode = bridge\ncommand = x\nready_timeout = 1m", "whole number of seconds"),
+        (b"[dpi]\nmode = process\ncommand = x\nready = true", "and no ready"),
         (b"[dpi]\n[dpi]", "already exists"),
         (b"# caf\xe9\n", "save it as UTF-8"),
     ],
@@ -112,3 +115,42 @@ GONE = "while [ -e /proc/$! ]; do env true; done"
 def test_a_command_ends_at_the_first_line_that_fails(shell, script, status, printed):
     done = subprocess.run([shell, "-ec", strict(script)], capture_output=True, text=True, timeout=60)
     assert (done.returncode, done.stdout) == (status, printed)
+
+
+def test_a_semicolon_in_a_ready_check_is_no_comment(tmp_path):
+    (tmp_path / "catalog.ini").write_text("[fw]\nmode = router\ncommand = x\nready = one ; two\n")
+    assert look_up("fw", tmp_path)["ready"] == "one ; two"
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("ips -i inside", "exec ips -i inside"),
+        ("load\n./ips 'a; b' >log 2>&1 # c; d\n", "load\nexec ./ips 'a; b' >log 2>&1 # c; d"),
+        ("load; check &&\nips \\\n--fast", "load; check &&\nexec ips \\\n--fast"),
+    ],
+)
+def test_a_plain_last_command_replaces_the_shell(script, expected):
+    assert exec_last_command(script) == expected
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "load; exec ips",
+        "load; cd /",
+        "ips | logger",
+        "ips || true",
+        "LEVEL=1 ips",
+        "load &\nips",
+        "trap flush EXIT\nips",
+        "ips() { true; }\nips",
+        ". ./functions; ips",
+        "for family in 4 6; do flush; load\ndone",
+        "if true; then load; ips; fi",
+        'echo "$(echo "a; load b")"',
+        "nft -f - <<END\nflush ruleset\nEND",
+    ],
+)
+def test_any_other_script_keeps_its_shell(script):
+    assert exec_last_command(script) == script

@@ -2,32 +2,31 @@
 
 import contextlib
 import os
+import select
 import shutil
 import socket
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 from tests.lab.conftest import quiet_lab, watching_log
+from tests.lab.vnf_server import ADDRESS, Server
 from tests.lab.wire import (
-    UDP,
     Capture,
     client_socket,
     connect,
-    datagram,
     echoed,
     from_client,
     instance_namespaces,
     listening,
     pace,
-    raw_socket,
 )
 from topologies.flows import Traffic
-from topologies.lab.errors import LabError, wait_for
+from topologies.lab.errors import wait_for
 from topologies.lab.held import request
-from topologies.lab.site_file import LAUNCHER
 
 pytestmark = pytest.mark.slow
 
@@ -75,6 +74,20 @@ mode = bridge
 image = localhost/stringer-test
 options = --pull=never
 
+[container-that-waits]
+mode = bridge
+image = localhost/stringer-test
+options = --pull=never
+command = . /bridge.sh; sleep 1000; ip link set br0 down
+ready_timeout = 1
+
+[container-with-a-check]
+mode = bridge
+image = localhost/stringer-test
+options = --pull=never
+command = . /bridge.sh; ip link set br0 mtu 1400; while sleep 1; do :; done
+ready = ip link show br0 | grep -q 'mtu 1400'
+
 [daemon]
 mode = bridge
 command = sh bridge.sh; echo inspecting; exec sleep 1000
@@ -82,6 +95,12 @@ command = sh bridge.sh; echo inspecting; exec sleep 1000
 [slow]
 mode = bridge
 command = sh bridge.sh; sleep 0.6; iptables -A FORWARD -p udp --dport 7001 -j DROP
+
+[waits-for-rules]
+mode = bridge
+command = sh bridge.sh
+    {python} -c "import socket; s = socket.socket(socket.AF_UNIX); s.connect('rules.sock'); s.recv(1)" 2>&-
+    sh firewall.sh
 
 [echoing-tap]
 mode = tap
@@ -99,8 +118,6 @@ COPY busybox /bin/ip
 COPY bridge.sh /
 CMD ["/bin/sh", "-ec", ". /bridge.sh; sleep 1000"]
 """
-ADDRESS = "02:00:01:00:01:f0"
-TAG = bytes.fromhex("065301000000")
 
 
 @pytest.fixture(scope="module")
@@ -207,55 +224,40 @@ def test_a_router_translates_addresses_behind_a_tap_that_sees_the_originals(lab)
     assert all(source.startswith("::ffff:10.3.") for source in sources)
 
 
-class Server:
-    """Runs the launcher on a server by hand, and stands in for the server's switch."""
+def test_no_connection_crosses_a_bridge_that_waits_for_its_rules_nor_its_replacement(lab, catalog):
+    def connects(port):
+        with client_socket(lab, kind=socket.SOCK_STREAM) as flow:
+            flow.settimeout(0.05)
+            return flow.connect_ex(("10.2.0.1", port)) == 0
 
-    def __init__(self, lab, catalog):
-        self._lab, self._catalog = lab, catalog
-        self.name = lab.get("topology")["servers"][0]["name"]
-        links = lab.run(self.name, "ip", "-o", "link", "show", f"{self.name}-eth0")
-        peer = links.partition("@if")[2].partition(":")[0]
-        with lab.inside("fabric"):
-            self.link = raw_socket(lab, "fabric", socket.if_indextoname(int(peer)))
-        self.link.setblocking(False)
+    def is_asked_for_rules():
+        return select.select([rules], [], [], 0)[0]
 
-    def begin(self, action, vnf):
-        words = (action, vnf, f"--catalog={self._catalog}", f"--interface={self.name}-eth0")
-        command = self._lab.on(self.name, *LAUNCHER, *words, f"--address={ADDRESS}")
-        return subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    def connects_once_released():
+        # The controller starts further instances while one is overdue.
+        while is_asked_for_rules():
+            rules.accept()[0].close()
+        return connects(7000)
 
-    def launch(self, action, vnf):
-        launcher = self.begin(action, vnf)
-        said = launcher.communicate(timeout=120)[1]
-        assert launcher.returncode == 0, said
-        return said
+    def hold_the_set_up():
+        wait_for(is_asked_for_rules, "a set-up to wait")
+        assert not any(connects(7003) for _ in range(30))
+        wait_for(connects_once_released, "an allowed connection")
+        assert not connects(7003)
 
-    def inside(self, *command, suffix=""):
-        namespace = f"stringer-{ADDRESS.replace(':', '')}{suffix}"
-        return self._lab.run(self.name, "sh", "-c", " ".join(command).replace("NAMESPACE", namespace))
-
-    def send(self, port, payload):
-        self.link.send(datagram(TAG, bytes.fromhex(ADDRESS.replace(":", "")), port, payload))
-
-    def returned(self):
-        payloads = []
-        with contextlib.suppress(BlockingIOError):
-            while True:
-                frame, origin = self.link.recvfrom(2000)
-                if origin[2] != socket.PACKET_OUTGOING and frame[6:12] == TAG and frame[23] == UDP:
-                    payloads.append(frame[42:])
-        return payloads
-
-    def returned_before(self, marker):
-        """What comes back until a frame that is sent now has."""
-        self.send(7000, marker)
-        payloads = []
-        wait_for(lambda: payloads.extend(self.returned()) or marker in payloads, "the frame to come back")
-        return payloads[: payloads.index(marker)]
-
-    def is_cut_off(self):
-        with contextlib.suppress(LabError):
-            return "vnf0" not in self.inside("ip -n NAMESPACE link", suffix="-wire")
+    chain = {"name": "c", "vnfs": ["waits-for-rules"], "rate": 10, "match": {"protocol": "tcp"}}
+    with (
+        socket.create_server(str(catalog / "rules.sock"), family=socket.AF_UNIX) as rules,
+        listening(lab, 7000),
+        listening(lab, 7003),
+        ThreadPoolExecutor() as pool,
+    ):
+        added = pool.submit(lab.call, "POST", "/v1/chains", chain)
+        hold_the_set_up()
+        (server,) = added.result()["paths"][0]["servers"]
+        in_instance = "for n in $(ls /run/netns); do ip -n $n link delete br0 || true; done"
+        lab.run(server, "sh", "-c", in_instance)
+        hold_the_set_up()
 
 
 @pytest.fixture
@@ -302,6 +304,13 @@ def test_a_vnf_that_dies_is_cut_off_and_the_stop_says_how(server, vnf, suffix, w
     said = server.launch("stop", vnf)
     assert said.startswith(f"stringer-vnf: warning: {warning}")
     assert said.count("\n") == 1
+
+
+def test_a_container_that_could_go_on_with_its_set_up_needs_a_check(server):
+    said = server.begin("start", "container-that-waits").communicate(timeout=120)[1]
+    assert "add ready = COMMAND" in said
+    assert server.launch("start", "container-with-a-check") == ""
+    assert server.returned_before(b"allowed") == []
 
 
 def test_nothing_that_a_tap_does_affects_traffic(server):

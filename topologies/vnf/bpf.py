@@ -10,7 +10,8 @@ from typing import NamedTuple
 from topologies.vnf.system import LaunchError, libc_call
 
 BPF_SYSCALL = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "ppc64le": 361}
-MAP_CREATE, PROG_LOAD, PERCPU_ARRAY, SCHED_CLS = 0, 5, 6, 3
+MAP_CREATE, PROG_LOAD, PERCPU_ARRAY = 0, 5, 6
+SOCKET_FILTER, SCHED_CLS = 1, 3
 SIZE = {4: 0x00, 2: 0x08}
 
 RTM_NEWQDISC, RTM_NEWTFILTER, CREATE_AND_ACKNOWLEDGE = 36, 44, 0x405
@@ -79,6 +80,10 @@ def goto_if(register: int, value: int, label: str) -> Instruction:
     return Instruction(0x15, register, 0, label, value)
 
 
+def goto_if_low_half(register: int, value: int, label: str) -> Instruction:
+    return Instruction(0x16, register, 0, label, ctypes.c_int32(value).value)
+
+
 def goto_unless(register: int, value: int, label: str) -> Instruction:
     return Instruction(0x55, register, 0, label, value)
 
@@ -92,7 +97,7 @@ def per_processor_slot(size: int) -> int:
     return _bpf(MAP_CREATE, struct.pack("IIII", PERCPU_ARRAY, 4, size, 1))
 
 
-def load_program(program: Program) -> int:
+def load_program(program: Program, kind: int = SCHED_CLS) -> int:
     steps: list[Instruction] = []
     labels = {}
     for line in program:
@@ -106,7 +111,7 @@ def load_program(program: Program) -> int:
         code += struct.pack("<BBhi", step.code, step.source << 4 | step.destination, offset, step.value)
     text, licence = ctypes.create_string_buffer(code), ctypes.create_string_buffer(b"")
     addresses = map(ctypes.addressof, (text, licence))
-    return _bpf(PROG_LOAD, struct.pack("IIQQ", SCHED_CLS, len(steps), *addresses))
+    return _bpf(PROG_LOAD, struct.pack("IIQQ", kind, len(steps), *addresses))
 
 
 def _bpf(command: int, attributes: bytes) -> int:

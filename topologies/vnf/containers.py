@@ -9,12 +9,11 @@ from pathlib import Path
 
 from topologies.vnf.entries import CHOICES, Entry, fill, split
 from topologies.vnf.records import Instance
-from topologies.vnf.shell import strict
+from topologies.vnf.shell import QUOTED, exec_last_command, strict
 from topologies.vnf.system import NAMESPACES, LaunchError, ip, run
 
 CGROUPS = Path("/sys/fs/cgroup")
 SHELL_SYNTAX = r"[;&|<>()$`*\n]|^\w+="
-QUOTED = r"""'[^']*'|"(?:\\.|[^"\\])*"|\\.|\s#.*"""
 
 
 def prepare(instance: Instance, entry: Entry, variables: Mapping[str, str]) -> None:
@@ -49,7 +48,7 @@ def command(instance: Instance, entry: Entry, variables: Mapping[str, str]) -> l
     words += split(fill(entry.get("options", ""), variables))
     image, script = fill(entry["image"], variables), fill(entry.get("command", ""), variables)
     if re.search(SHELL_SYNTAX, re.sub(QUOTED, "", script)):
-        return [*words, "--entrypoint=/bin/sh", image, "-ec", strict(script)]
+        return [*words, "--entrypoint=/bin/sh", image, "-ec", strict(exec_last_command(script))]
     return [*words, image, *split(script, comments=True)]
 
 

@@ -12,11 +12,12 @@ from topologies.vnf.system import LaunchError
 BUILT_IN = Path(__file__).with_name("catalog")
 WIRED_MODES = ("bridge", "router", "tap")
 """The VNF knows nothing of the fabric, and the launcher wires it in from a second namespace."""
+READINESS_KEYS = ("ready", "ready_timeout", "keeps_running")
 KEYS = {
     "transparent": ("ruleset",),
     "routed": ("ruleset",),
     "process": ("command",),
-    **dict.fromkeys(WIRED_MODES, ("command", "image", "engine", "options", "keeps_running")),
+    **dict.fromkeys(WIRED_MODES, ("command", "image", "engine", "options", *READINESS_KEYS)),
 }
 CHOICES = {"engine": ("podman", "docker"), "keeps_running": ("yes", "no")}
 INDENT = "; if that line belongs to a command, indent it"
@@ -40,9 +41,10 @@ def look_up(vnf: str, catalog: Path) -> Entry:
     }
     if fault := _fault(entry):
         raise LaunchError(f"{index}: {vnf}: {fault}")
-    if entry["mode"] in WIRED_MODES and entry.get("command"):
-        # To a shell, ` ; ` starts the next command. Read as a comment, it would lose a firewall its rules.
-        entry["command"] = _read(index, comments=()).get(vnf, "command", fallback=entry["command"]).strip()
+    for key in ("command", "ready"):
+        if entry["mode"] in WIRED_MODES and entry.get(key):
+            # To a shell, ` ; ` starts the next command. As a comment, it would lose a firewall its rules.
+            entry[key] = _read(index, comments=()).get(vnf, key, fallback=entry[key]).strip()
     return entry
 
 
@@ -73,6 +75,10 @@ def _fault(entry: Entry) -> str | None:
     for key in ("engine", "options"):
         if key in entry and not entry.get("image"):
             return f"{key} is only for a VNF with an image"
+    if "ready" in entry and not entry["ready"].strip():
+        return "ready needs a command that succeeds once the VNF is set up"
+    if not re.fullmatch(r"[1-9][0-9]{0,3}", seconds := entry.get("ready_timeout", "1")):
+        return f"ready_timeout must be a whole number of seconds from 1 to 9999, not {seconds!r}"
     for key, choices in CHOICES.items():
         if entry.get(key, choices[0]) not in choices:
             return f"{key} must be {' or '.join(choices)}, not {entry[key]!r}"

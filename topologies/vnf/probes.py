@@ -1,6 +1,7 @@
 """Send an instance what the controller would, and judge what comes back."""
 
 import contextlib
+import os
 import select
 import socket
 import struct
@@ -9,6 +10,7 @@ from collections.abc import Callable, Iterator
 from enum import Enum
 from typing import NamedTuple
 
+from topologies.vnf import bpf
 from topologies.vnf.records import Instance
 from topologies.vnf.system import LaunchError, entered, ip, packet_counts, run
 
@@ -18,6 +20,7 @@ PROTOCOLS = {"udp": 17, "tcp": 6}
 PAYLOAD = b"stringer vnf probe"
 PROBE_GAP = 0.02
 HEADERS = 14 + 20
+SO_ATTACH_BPF, SO_COOKIE, GET_SOCKET_COOKIE = 50, 57, 46
 
 
 class Outcome(Enum):
@@ -143,6 +146,42 @@ def check_two_sides(instance: Instance, seconds: float) -> Outcome:
             return Outcome.SILENT  # the VNF has deleted one
     with ports.entry, ports.exit:
         return check(ports, instance.address, seconds, instance.ending)
+
+
+@contextlib.contextmanager
+def program_probe(instance: Instance) -> Iterator[Callable[[], bool]]:
+    """Yields a test of whether a program forwards a probe across a bridge, as opposed to the kernel."""
+    frames = [Traffic().frame(instance.address), _arp_request(instance.address)]
+    with contextlib.ExitStack() as stack:
+        try:
+            with entered(instance.wire):
+                ports = Ports(*(stack.enter_context(open_port(side)) for side in ("inside", "outside")))
+            _receive_only_from_programs(ports)
+        except (OSError, LaunchError):
+            # Without eBPF, or if the VNF has deleted a side, this proof cannot be had.
+            ports = None
+        yield lambda: ports is not None and exchange(ports, frames) is not Outcome.SILENT
+
+
+def _receive_only_from_programs(ports: Ports) -> None:
+    """A frame remembers the socket that sent it. One that the kernel forwards has ours, or none."""
+    (ours,) = struct.unpack("Q", ports.entry.getsockopt(socket.SOL_SOCKET, SO_COOKIE, 8))
+    steps: bpf.Program = [
+        bpf.call(GET_SOCKET_COOKIE),
+        bpf.goto_if(0, 0, "ignore"),
+        bpf.goto_if_low_half(0, ours, "ignore"),
+        bpf.assign(0, 0xFFFF),  # the bytes to keep
+        bpf.EXIT,
+        "ignore",
+        bpf.assign(0, 0),
+        bpf.EXIT,
+    ]
+    program = bpf.load_program(steps, bpf.SOCKET_FILTER)
+    try:
+        for port in ports:
+            port.setsockopt(socket.SOL_SOCKET, SO_ATTACH_BPF, program)
+    finally:
+        os.close(program)
 
 
 def check_process(instance: Instance, seconds: float) -> Outcome | None:

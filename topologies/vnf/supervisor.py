@@ -1,11 +1,11 @@
 """Run a VNF's command from a process that outlives the launcher, keeps its output and notes how it ends."""
 
 import contextlib
-import math
 import os
 import re
 import select
 import signal
+import socket
 import subprocess
 import threading
 import time
@@ -14,45 +14,79 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from topologies.vnf.activity import is_waiting
 from topologies.vnf.records import Instance
 from topologies.vnf.system import NAMESPACES, enter, libc_call, processes_in, within
 
 PR_SET_CHILD_SUBREAPER = 36
+PIDFD_OPEN = 434
+"""The system call's number. Some builds of Python have no `os.pidfd_open`."""
 UNSUPERVISED = "lost its supervisor"
-LOOK_EVERY, QUIET_SECONDS = 0.02, 0.2
-PATIENCE = {"": 10.0, "yes": 1.0, "no": math.inf}
-"""By `keeps_running`: the seconds after which a command that is still busy is taken to run for good."""
+COMMAND_EXITED, FINISHED = b"e", b"f"
+"""What the supervisor tells the launcher during a set-up. Any failure goes into the instance's records."""
 
 
 class Job(NamedTuple):
     command: list[str]
-    patience: float = PATIENCE[""]
     folder: Path | None = None
     environment: Mapping[str, str] | None = None
     container: bool = False
     """The command is then the engine's client, and the VNF's processes are not its children."""
 
 
-def launch(instance: Instance, job: Job, guard: bool) -> int:
-    """Returns a pipe that reads as closed once the command has finished, failed or settled down to run.
+class Supervision:
+    """The launcher's view of a command during its set-up, when an exit with status 0 is no failure."""
 
-    With `guard`, the instance is cut off from the link when the VNF dies.
-    """
+    def __init__(self, instance: Instance, channel: socket.socket, bystanders: set[int]) -> None:
+        self._instance, self._channel, self._bystanders = instance, channel, bystanders
+        self.command_exited = False
+        self.finished = False
+        """The command and all that it started have exited with status 0."""
+
+    def processes(self) -> list[int]:
+        return _processes(self._instance, self._bystanders)
+
+    def wait(self, seconds: float) -> None:
+        """Wait for news from the supervisor, for this long at most."""
+        if self.finished:
+            time.sleep(seconds)
+        elif select.select([self._channel], [], [], seconds)[0]:
+            news = self._channel.recv(16)
+            self.command_exited |= COMMAND_EXITED in news
+            self.finished = FINISHED in news
+            if not news:
+                self._instance.note_ending_once(UNSUPERVISED)
+
+    def end_set_up(self) -> None:
+        """From now on, the VNF has died if its program ends. Any earlier failure is on record by then."""
+        with self._channel:
+            self._channel.shutdown(socket.SHUT_WR)
+            while self._channel.recv(16):
+                pass
+
+
+def launch(instance: Instance, job: Job, guard: bool) -> Supervision:
+    """With `guard`, the instance is cut off from the link when the VNF dies."""
     lifeline = _start_guard(instance) if guard else None
-    settled, announce = os.pipe()
+    bystanders = set(processes_in(instance.namespace))
+    launcher_end, supervisor_end = socket.socketpair()
     if os.fork():
-        for descriptor in filter(None, (announce, lifeline)):
-            os.close(descriptor)
-        return settled
+        supervisor_end.close()
+        if lifeline:
+            os.close(lifeline)
+        return Supervision(instance, launcher_end, bystanders)
     try:
-        _detach(keep={announce, lifeline})
-        _Supervisor(instance, job, announce, lifeline).run()
+        _detach(keep={supervisor_end.fileno(), lifeline})
+        _Supervisor(instance, job, supervisor_end, lifeline, bystanders).run()
     except BaseException:
         instance.append_output(traceback.format_exc().encode())
         instance.note_ending(UNSUPERVISED)
     finally:
         os._exit(0)
+
+
+def _processes(instance: Instance, bystanders: set[int]) -> list[int]:
+    """The VNF's own. A bystander was there first, as is the container that holds a namespace for Docker."""
+    return [pid for pid in processes_in(instance.namespace) if pid not in bystanders]
 
 
 def _start_guard(instance: Instance) -> int:
@@ -76,9 +110,11 @@ def _detach(keep: set[int | None]) -> None:
 
 
 class _Supervisor:
-    def __init__(self, instance: Instance, job: Job, announce: int, lifeline: int | None) -> None:
-        self._instance, self._job, self._announce, self._lifeline = instance, job, announce, lifeline
-        self._bystanders = {os.getpid(), *processes_in(instance.namespace)}
+    def __init__(
+        self, instance: Instance, job: Job, channel: socket.socket, lifeline: int | None, bystanders: set[int]
+    ) -> None:
+        self._instance, self._job, self._channel, self._lifeline = instance, job, channel, lifeline
+        self._bystanders = {os.getpid(), *bystanders}
         self._output, self._sink = os.pipe()
         self._wakeup, alarm = os.pipe2(os.O_NONBLOCK)
         os.set_blocking(self._output, False)
@@ -102,44 +138,46 @@ class _Supervisor:
         )
         # `stop` finds it by its namespace.
         enter(instance.wire if (NAMESPACES / instance.wire).exists() else instance.namespace)
-        status = self._settle()
+        status = self._follow_set_up()
         if status is None:
-            os.close(self._announce)
             status = self._outlast()
         elif status == 0:
             if self._lifeline:
                 os.write(self._lifeline, b"\n")
+            self._tell(FINISHED)
             return
         instance.note_ending(_describe(status))
 
-    def _settle(self) -> int | None:
-        """The status of the command or a job of its if that failed, or 0 if nothing is left running."""
-        began = quiet_since = time.monotonic()
-        before: list[int] = []
+    def _follow_set_up(self) -> int | None:
+        """The status of the command or a job of its if that failed, or 0 if nothing is left running.
+
+        None if the launcher ends the set-up while something still runs.
+        """
         while True:
-            ended, any_left = self._wait(LOOK_EVERY)
-            if (status := next(filter(None, ended.values()), 0)) or not any_left:
+            readable = select.select([self._output, self._wakeup, self._channel.fileno()], [], [])[0]
+            ended, any_left = self._collect()
+            if status := next(filter(None, ended.values()), 0):
                 return status
-            now, members = time.monotonic(), self._members()
-            if not members and not before:
-                began = now  # its image is still being fetched or unpacked
-            if not members or members != before or not all(map(is_waiting, members)):
-                quiet_since = now
-            before = members
-            # A command that must exit may still leave a daemon behind.
-            patience = self._job.patience
-            if patience == math.inf and self._command.returncode is not None:
-                patience = PATIENCE[""]
-            if patience < math.inf and (now - quiet_since >= QUIET_SECONDS or now - began >= patience):
+            if self._command.pid in ended:
+                self._tell(COMMAND_EXITED)
+            if not any_left:
+                return 0
+            if self._channel.fileno() in readable:
                 return None
+
+    def _tell(self, news: bytes) -> None:
+        with contextlib.suppress(OSError):  # the launcher may have been killed
+            self._channel.send(news)
 
     def _outlast(self) -> int:
         """Wait for the end of the command, of a daemon that fails, or of the last daemon."""
-        daemons = self._members()
+        daemons = _processes(self._instance, self._bystanders)
         if self._job.container and self._lifeline:
             self._cut_off_after(daemons, self._lifeline)
+        self._channel.close()
         while True:
-            ended, any_left = self._wait(None)
+            select.select([self._output, self._wakeup], [], [])
+            ended, any_left = self._collect()
             for pid, status in ended.items():
                 if pid == self._command.pid or (status and pid in daemons):
                     return status
@@ -157,15 +195,13 @@ class _Supervisor:
         for pid in members:
             with contextlib.suppress(OSError):
                 if re.search(r"^NSpid:.*\d\s+1$", Path(f"/proc/{pid}/status").read_text(), re.MULTILINE):
-                    threading.Thread(target=watch, args=(os.pidfd_open(pid),), daemon=True).start()
+                    process = libc_call("syscall", PIDFD_OPEN, pid, 0)
+                    threading.Thread(target=watch, args=(process,), daemon=True).start()
                     return
 
-    def _members(self) -> list[int]:
-        return [pid for pid in processes_in(self._instance.namespace) if pid not in self._bystanders]
-
-    def _wait(self, seconds: float | None) -> tuple[dict[int, int], bool]:
-        """The status of each child that has ended, and whether any is left."""
-        if self._wakeup in select.select([self._output, self._wakeup], [], [], seconds)[0]:
+    def _collect(self) -> tuple[dict[int, int], bool]:
+        """Keep the output. Returns the status of each child that has ended, and whether any is left."""
+        with contextlib.suppress(BlockingIOError):
             os.read(self._wakeup, 4096)
         ended, any_left = {}, True
         try:

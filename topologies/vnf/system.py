@@ -120,6 +120,15 @@ def processes_in(namespace: str) -> list[int]:
     return found
 
 
+def has_children(pid: int) -> bool:
+    """Those that have ended, and have not been waited for, count too."""
+    for process in Path("/proc").iterdir():
+        with contextlib.suppress(OSError):
+            if process.name.isdigit() and f"\nPPid:\t{pid}\n".encode() in (process / "status").read_bytes():
+                return True
+    return False
+
+
 def signal_all(namespace: str, number: int) -> None:
     for pid in processes_in(namespace):
         with contextlib.suppress(ProcessLookupError):

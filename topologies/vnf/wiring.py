@@ -71,6 +71,8 @@ def transparent(instance: Instance, ruleset: Path, variables: Mapping[str, str])
 
 def routed(instance: Instance, ruleset: Path, variables: Mapping[str, str]) -> None:
     namespace = instance.namespace
+    # A namespace may inherit forwarding from the server, and would then route before its rules are loaded.
+    configure(namespace, {"ipv4/ip_forward": 0, "ipv6/conf/all/forwarding": 0})
     _route(_own_routes("vnf0", holder="vnf0"), namespace)
     try:
         _load(namespace, [ruleset, BUILT_IN / "routed.nft"], variables)
@@ -86,10 +88,8 @@ def routed(instance: Instance, ruleset: Path, variables: Mapping[str, str]) -> N
 
 
 def bridge(instance: Instance) -> list[str]:
-    """Returns warnings: a bridge that uses no IP filter needs neither of the things that may be missing."""
+    """Returns warnings."""
     warnings = []
-    if not load_module("br_netfilter", "bridge"):
-        warnings.append(f"{lacking('the br_netfilter module')}, so iptables will not see bridged packets")
     # With the address that frames are sent to, a port would take them for its own.
     _two_sides(instance, addressed=False)
     _route(_own_routes("inside", holder="lo"), instance.namespace)
