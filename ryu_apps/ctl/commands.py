@@ -145,10 +145,7 @@ def controllers(client: Controllers) -> Any:
 def health(controllers: Controllers) -> Any:
     """Say whether the controller is up and ready. The exit status is 0 whenever it is up."""
     client = controllers.nearest()
-    reply = client.call("GET", "/healthz")
-    with contextlib.suppress(Failure):  # release 0.1.0 has no /readyz
-        reply = {**reply, "readiness": client.readiness()}
-    return reply
+    return {**client.call("GET", "/healthz"), "readiness": client.readiness()}
 
 
 @command(tables.readiness, exit_status=lambda reply: 0 if reply["ready"] else 1)
@@ -167,8 +164,6 @@ def metrics(client: Controllers) -> Any:
 def draft(client: Client) -> Any:
     """Print a site file drafted from what the controller has discovered."""
     topology = client.call("GET", "/v1/topology")
-    if "free_ports" not in topology:
-        raise Failure("this controller does not tell its free ports, so upgrade it to draft a site file")
     if not topology["switches"]:
         raise Failure("no switch has connected to the controller, so there is nothing to draft")
     return topology
@@ -280,10 +275,7 @@ def trace(client: Client, protocol: str, ingress: str | None, **ends: str) -> An
         query |= {side: with_port[1], f"{side}_port": with_port[2]} if with_port else {side: end.strip("[]")}
     if protocol.lower() in ("tcp", "udp", "sctp") and "destination_port" not in query:
         raise Failure(f"give the destination's port too, as in 10.2.0.1:80, to trace {protocol}", 2)
-    reply = client.call("GET", "/v1/trace", ingress=ingress, **query)
-    if ingress is not None and "ingress" not in reply:
-        raise Failure("this controller knows no endpoints, so leave --ingress out", 2)
-    return reply
+    return client.call("GET", "/v1/trace", ingress=ingress, **query)
 
 
 @command(tables.policy)

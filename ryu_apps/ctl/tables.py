@@ -21,15 +21,15 @@ def say(*things: object) -> None:
 
 
 def chains(reply: list[Reply]) -> None:
-    has_ends = any("ingress" in chain for chain in reply)  # release 0.1.0 has no endpoints
     has_notes = any(chain.get("description") for chain in reply)
     _table(
-        f"Chain|{'From|To|' * has_ends}VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss"
+        f"Chain|From|To|VNFs|State|>Priority|>Rate pkt/s|>Measured|>Paths|>Latency|>Loss"
         f"|Bottleneck|>Rules{'|Description' * has_notes}",
         (
             [
                 chain["name"],
-                *([chain["ingress"], chain["egress"]] if has_ends else []),
+                chain["ingress"],
+                chain["egress"],
                 " > ".join(chain["vnfs"]) or "none",
                 chain["state"] + (", over its rate" if chain["over_rate"] else ""),
                 chain["priority"],
@@ -202,12 +202,9 @@ def events(reply: list[Reply]) -> None:
 
 
 def health(reply: Reply) -> None:
-    if not reply["ready"] and reply.get("readiness", {}).get("role") != "standby":
+    if not reply["ready"] and reply["readiness"].get("role") != "standby":
         say("Up, but the fabric has not been discovered yet.")
-    if "readiness" in reply:
-        readiness(reply["readiness"])
-    elif reply["ready"]:
-        say("Ready.")
+    readiness(reply["readiness"])
 
 
 def readiness(reply: Reply) -> None:

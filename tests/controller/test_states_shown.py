@@ -31,6 +31,8 @@ def chain(name, state, *servers):
     paths = [{"id": 1, "phase": "active", "share": 1 / len(servers), "servers": [s]} for s in servers]
     return {
         "name": name,
+        "ingress": "inside",
+        "egress": "outside",
         "vnfs": ["nat"],
         "priority": 0,
         "match": {},
@@ -86,8 +88,6 @@ def topology():
 
 
 def add_endpoints(api):
-    """The other replies are those of release 0.1.0, which has none."""
-
     def endpoint(name, switch, state, mac, zone, *prefixes):
         return {**end(switch), "name": name, "state": state, "mac": mac, "zone": zone, "prefixes": prefixes}
 
@@ -100,8 +100,7 @@ def add_endpoints(api):
         endpoint("web", "r1", "up", "0a:00:00:00:00:07", 21270, "10.0.0.7/32", "10.7.0.0/16"),
         endpoint("db", "r2", "down", None, 21271, "10.0.0.8/32"),
     ]
-    for chain in api.replies["/v1/chains"]:
-        chain |= {"ingress": "web" if chain["name"] == "fine" else "inside", "egress": "outside"}
+    api.replies["/v1/chains/fine"]["ingress"] = "web"
 
 
 def difference(before, after, **changes):
@@ -169,14 +168,16 @@ def ctl(api):
 
 def test_chains_are_listed_with_state_reason_and_rules(ctl):
     lines = ctl("chains").splitlines()
-    assert "fine nat active 0 100 - 1 2.00 ms 0.00% - 1,234" in lines
-    assert "cut nat down 0 100 - 1 - - - 1,234" in lines
+    assert "fine inside outside nat active 0 100 - 1 2.00 ms 0.00% - 1,234" in lines
+    assert "cut inside outside nat down 0 100 - 1 - - - 1,234" in lines
     assert lines[-3:] == [
         "shaky is degraded: s1 is silent",
         "cut is down: r2 is cut off",
         "queued is waiting: no room",
     ]
-    assert {"cut is down: r2 is cut off", "1 active 100.0% s2"} <= set(ctl("show cut").splitlines())
+    assert {"cut is down: r2 is cut off", "1 active 100.0% inside > s2 > outside"} <= set(
+        ctl("show cut").splitlines()
+    )
 
 
 @pytest.mark.parametrize(
@@ -216,7 +217,6 @@ def test_a_trace_gives_its_ends_and_tells_an_exemption_from_a_failure(api, ctl):
     reply = {"verdict": "passed", "chain": "fine", "direction": "reverse", "vnfs": []}
     api.replies["/v1/trace"] = reply = {**reply, "paths": [{"servers": [], "share": 1}]}
     command = "trace icmp 10.1.0.1 10.0.0.7 --ingress outside"
-    assert "knows no endpoints" in ctl(command, status=2)
     reply |= {"ingress": "outside", "egress": "web"}
     assert ctl(command).splitlines() == [
         "The packet enters from outside and is bound for web.",
@@ -243,10 +243,6 @@ def test_a_vnf_called_none_is_never_taken_for_an_exemption(api, ctl):
     assert ctl("add fine --vnfs none", status=2) == "stringerctl: a chain with VNFs needs a --rate"
 
 
-def test_a_draft_needs_a_controller_that_tells_its_free_ports(ctl):
-    assert "upgrade it" in ctl("draft", status=1)
-
-
 def test_a_change_says_how_many_rules_it_takes(api, ctl):
     apply = f"apply -f {PACKAGE / 'examples/chains.yaml'}"
     api.replies["/v1/chains"] = api.replies["/v1/servers/s1"] = difference(900, 1500, moved=["fine"])
@@ -267,10 +263,10 @@ def test_ready_fails_with_the_reasons_and_health_only_gives_them(api, ctl):
 
 
 @pytest.mark.parametrize("reply", [(404, {"detail": "no such route"}), (503, "try later"), (200, {})])
-def test_without_an_answer_from_readyz_ready_fails_and_health_does_not(api, ctl, reply):
+def test_without_an_answer_from_readyz_ready_and_health_fail(api, ctl, reply):
     api.replies["/readyz"] = reply
     assert ctl("ready", status=1).startswith("stringerctl: ")
-    assert json.loads(ctl("health --json")) == HEALTH
+    assert ctl("health", status=1).startswith("stringerctl: ")
 
 
 def test_the_dashboard_shows_states_broken_paths_and_why_it_is_not_ready(api):
