@@ -211,7 +211,6 @@ def simulate(
 )
 @click.option("--plan", "plan_file", metavar="FILE", help="Also write the known plan of a planted kind.")
 @options.seed
-@click.option("--json", is_flag=True, expose_value=False, hidden=True)
 def generate(servers: int, chains: int | None, kind: str, plan_file: str | None, seed: int) -> None:
     """Print a random problem as JSON. The same options give the same problem."""
     if kind in generator.KINDS:
