@@ -49,7 +49,6 @@ def start_stringer(
     conntrack.tune_tracking(datapath, undo)
     urls = [f"http://{site['api']['listen']}" for site in sites]
     description = {
-        "url": urls[0],  # for the commands of release 0.1.0
         "urls": urls,
         "etcd": "etcd" in sites[0],
         "hosts": {FABRIC: os.getpid(), **{host.name: host.pid for host in net.hosts}},
