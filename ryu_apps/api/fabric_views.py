@@ -145,7 +145,7 @@ def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
         else:
             here = {endpoint.name for endpoint in fabric.site.endpoints_on.get(dpid, ())}
             chains = (s for s in controller.reconciler.state.services.values() if s.active and s.is_planned)
-            planned = sum(s.chain.rate * len(here.intersection(s.active[0].ends)) for s in chains)
+            planned = sum(s.chain.rate for s in chains if s.scope for names in s.scope.ends if here & names)
         measured = controller.telemetry.into_switch(dpid, sizes.get(dpid))
         yield _loaded(
             planned,
@@ -172,7 +172,7 @@ def _server_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
         weights = load if planned else dict.fromkeys(load, 1.0)
         work = sum(weight / rate for i, weight in weights.items() if (rate := site.rate_of(*i)))
         capacity = sum(weights.values()) / work if work else None
-        vnfs = sorted(instance.vnf for instance in load if load[instance])
+        vnfs = sorted(instance.vnf for instance in load)
         rates = [
             controller.telemetry.out_of(port, sizes.get(server.name)) for port in site.ports_of(server.name)
         ]

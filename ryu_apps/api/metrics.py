@@ -89,6 +89,7 @@ def _core(controller: Controller) -> Iterator[Metric]:
         ("driver_failures", "Starts and stops that failed.", instances.driver_failures),
         ("foreign_rules", "Rules of others that were removed.", poller.foreign_rules),
         ("rule_restorations", "Times that a switch's own rules were found changed.", poller.restorations),
+        ("vlan_frames_dropped", "Frames with a VLAN tag that endpoints sent.", controller.pins.vlan_drops),
     ):
         yield CounterMetricFamily(f"stringer_{name}", text, count)
 
@@ -97,7 +98,7 @@ def _fabric(controller: Controller) -> Iterator[Metric]:
     topology, nodes = fabric_views.topology(controller), fabric_views.nodes(controller)
     yield _single("ready", "Whether the fabric is discovered.", topology.ready)
     yield _single("cabling_faults", "Faults found in the cabling.", len(topology.faults))
-    yield _single("pins", "Connections that are held to their paths.", controller.pins.total)
+    yield _single("pins", "Answered connections that are held to their paths.", controller.pins.total)
     yield _single(
         "pin_table_full",
         "Whether an edge switch has no room for a new connection.",
@@ -162,9 +163,9 @@ def _chains(controller: Controller) -> Iterator[Metric]:
 def _pins(controller: Controller) -> Iterator[Metric]:
     services = controller.reconciler.state.services
     counts = (([name], controller.pins.of_chain.get(name)) for name in services)
-    yield _gauge("chain_pins", "Its connections that are held to their paths.", ["chain"], counts)
+    yield _gauge("chain_pins", "Its answered connections that are held to their paths.", ["chain"], counts)
     full = (([name], service.full) for name, service in services.items())
-    yield _gauge("chain_pins_full", "Whether its new connections go unpinned.", ["chain"], full)
+    yield _gauge("chain_pins_full", "Whether its new connections are refused.", ["chain"], full)
 
 
 def _planner(controller: Controller) -> Iterator[Metric]:

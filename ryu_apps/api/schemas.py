@@ -253,6 +253,8 @@ class Trace(BaseModel):
     ingress: str | None = Field(description="The endpoint that this packet comes from.")
     egress: str | None = Field(description="The one that it goes to.")
     paths: list[PathShare]
+    reason: str | None = Field(default=None, description="Why it is dropped.")
+    copies: list[str] = Field(default=[], description="The further endpoints that get a multicast packet.")
 
 
 class EventView(BaseModel):

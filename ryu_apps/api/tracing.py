@@ -1,89 +1,62 @@
 """What would become of a new connection's first packet."""
 
-import ipaddress
-import itertools
-
-from ryu_apps.api.schemas import Packet, PathShare, Trace
-from ryu_apps.chains.classifier import PORT_PROTOCOLS, Classifier
+from ryu_apps.api import schemas
+from ryu_apps.api.schemas import PathShare, Trace
+from ryu_apps.chains.classifier import FORWARD, REVERSE
+from ryu_apps.chains.fate import Fate, Packet, fate_of, owner_of
 from ryu_apps.chains.request import Match
-from ryu_apps.chains.service import Service
-from ryu_apps.chains.state import State
 from ryu_apps.control.controller import Controller
-from ryu_apps.steering.tables import DIRECTIONS, FORWARD, REVERSE
 from stringer_engine.reading import InputError, unknown
 
 
-def trace(packet: Packet, controller: Controller) -> Trace:
-    """It is tried as a client's and then as a server's, from each endpoint that may send from its address."""
-    site, state, header = controller.site, controller.reconciler.state, _header(packet)
-    if packet.ingress and packet.ingress not in site.endpoint:
-        raise InputError.at("ingress", unknown("endpoint", packet.ingress, site.endpoint))
-    owner, receiver = (
-        site.owners.holder(ipaddress.ip_network(a)) for a in (packet.source, packet.destination)
-    )
-    receiver = receiver if receiver in site.endpoint else None
-    may_send = [owner] if owner else site.default_owners or [packet.ingress or ""]
-    senders = [name for name in may_send if name in site.endpoint and packet.ingress in (None, name)]
+def trace(asked: schemas.Packet, controller: Controller) -> Trace:
+    site, macs = controller.site, controller.watch.neighbours.macs
+    if asked.ingress and asked.ingress not in site.endpoint:
+        raise InputError.at("ingress", unknown("endpoint", asked.ingress, site.endpoint))
+    owner = owner_of(asked.source, site, macs)
+    senders = [asked.ingress] if asked.ingress else [owner] if owner else site.default_owners
+    if not senders or senders[0] not in site.endpoint:
+        return _reply(
+            None, Fate(dropped=f"no endpoint has {asked.source}; give ingress if one sends from it")
+        )
 
-    for direction, sender in itertools.product(DIRECTIONS, senders):
-        service = _most_specific(state, header, direction, sender, receiver)
-        if service and (direction == FORWARD or service.request.symmetric):
-            return _through(service, direction, controller)
-    ingress = senders[0] if senders else packet.ingress
-    egress = receiver or next((name for name in reversed(site.default_owners) if name != ingress), None)
-    passes = site.unmatched == "pass" and bool(senders) and egress not in (None, ingress)
-    return Trace(
-        verdict="passed" if passes else "dropped",
-        chain=None,
-        direction=None,
-        vnfs=[],
-        paths=[],
-        ingress=ingress,
-        egress=egress,
-    )
+    (header,) = Match.model_construct(
+        ethertype=f"IPv{asked.source.version}", protocol=asked.protocol
+    ).classifiers
+    rest = header.protocol[0], asked.source, asked.destination, asked.source_port, asked.destination_port
+    chains = controller.reconciler.state.services.values()
+    fates = {sender: fate_of(Packet(sender, *rest), site, chains, macs) for sender in senders}
+    # Either gateway may send from an address that is not listed. The one with a chain for it is the likelier.
+    sender = min(fates, key=lambda name: (not fates[name].chain, fates[name].direction))
+    return _as_things_stand(sender, fates[sender], controller)
 
 
-def _header(packet: Packet) -> Classifier:
-    header = Match.model_construct(
-        ethertype="IPv4" if packet.source.version == 4 else "IPv6",
-        protocol=packet.protocol,
-        source_ip_prefix=str(packet.source),
-        destination_ip_prefix=str(packet.destination),
-    ).classifier
-    has_ports = header.protocol[0] in PORT_PROTOCOLS.values()
-    source, destination = (packet.source_port, packet.destination_port) if has_ports else (0, 0)
-    return header._replace(source_port=(source, source), destination_port=(destination, destination))
-
-
-def _most_specific(
-    state: State, header: Classifier, direction: int, sender: str, receiver: str | None
-) -> Service | None:
-    header = header.mirrored() if direction == REVERSE else header
-    by_height = {}
-    for _, (name, position) in state.index.classifiers.near([header]):
-        service = state.services[name]
-        if (
-            (scope := service.scope)
-            and direction in (entry := scope.entries[position]).directions
-            and (scope.ends[direction], entry.owner_beyond(direction)) == (sender, receiver)
-            and entry.classifier.contains(header)
-        ):
-            by_height[service.rank(position).height] = service
-    return by_height[min(by_height)] if by_height else None
-
-
-def _through(service: Service, direction: int, controller: Controller) -> Trace:
-    assert service.scope
-    order, request = -1 if direction == REVERSE else 1, service.request
-    open_paths = controller.health().open_paths(service)
+def _as_things_stand(sender: str, fate: Fate, controller: Controller) -> Trace:
+    """A chain does what it should only while it has a working path, and room for another connection."""
+    if not (service := fate.chain):
+        return _reply(sender, fate)
+    health, reply = controller.health(), _reply(sender, fate)
+    open_paths = health.open_paths(service)
+    if service.full or not (open_paths or service.request.fail_open):
+        return reply.model_copy(update={"verdict": "dropped", "reason": health.of(service).reason})
+    if not open_paths:
+        return reply.model_copy(update={"verdict": "passed"})
     total = sum(path.share for path in open_paths) if len(open_paths) < len(service.active) else 1
-    is_passed = not request.vnfs if open_paths else request.fail_open
+    order = -1 if fate.direction == REVERSE else 1
+    paths = [PathShare(servers=list(path.servers[::order]), share=path.share / total) for path in open_paths]
+    return reply.model_copy(update={"paths": paths})
+
+
+def _reply(sender: str | None, fate: Fate) -> Trace:
+    is_dropped = fate.dropped and not fate.copies
     return Trace(
-        verdict="passed" if is_passed else "steered" if open_paths else "dropped",
-        chain=request.name,
-        direction="reverse" if direction == REVERSE else "forward",
-        vnfs=list(request.vnfs[::order]),
-        paths=[PathShare(servers=list(p.servers[::order]), share=p.share / total) for p in open_paths],
-        ingress=service.scope.ends[direction],
-        egress=service.scope.ends[1 - direction],
+        verdict="dropped" if is_dropped else "steered" if fate.vnfs else "passed",
+        chain=fate.chain.request.name if fate.chain else None,
+        direction=("forward" if fate.direction == FORWARD else "reverse") if fate.chain else None,
+        vnfs=list(fate.vnfs),
+        paths=[],
+        ingress=sender,
+        egress=fate.receiver,
+        reason=fate.dropped if is_dropped else None,
+        copies=sorted(fate.copies),
     )

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Range = tuple[int, int]
-"""Both ends are included."""
+from ryu_apps.config.prefixes import Range
+
 ANY_PROTOCOL: Range = (0, 255)
 ANY_PORT: Range = (0, 65535)
 PORT_PROTOCOLS = {"tcp": 6, "udp": 17, "sctp": 132}
-ADDRESS_BITS = {4: 32, 6: 128}
+FORWARD, REVERSE = DIRECTIONS = (0, 1)
+"""From a chain's ingress to its egress, and back."""
 EntryId = tuple[str, int]
 """A chain's name, and a position among its classifiers."""
 

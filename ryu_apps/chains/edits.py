@@ -1,12 +1,14 @@
 """Adding, replacing and removing chains."""
 
+import contextlib
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from ryu_apps.chains.handover import with_donors
 from ryu_apps.chains.nesting import nested
 from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.scope import Entry, scope_of
+from ryu_apps.chains.scope import FIELDS, scope_of
 from ryu_apps.chains.service import Service
 from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import Site
@@ -48,8 +50,24 @@ def beyond_routing_appliances(request: ChainRequest, site: Site) -> Iterator[Fau
             yield Fault("symmetric", f"must be true for TCP through {vnf}, since the appliance {name} routes")
 
 
+def as_first_written(request: ChainRequest, service: Service | None, site: Site) -> ChainRequest:
+    """A reply names the endpoints that its request left out. Sent back, that must not shut out later ones."""
+    if not service:
+        return request
+    echoed = [
+        f for f in FIELDS if getattr(service.request, f) is None and getattr(request, f) == service.asked[f]
+    ]
+    if not echoed or dict(request) == dict(service.request):
+        return request
+    unnamed = request.model_copy(update=dict.fromkeys(echoed))
+    with contextlib.suppress(InputError):
+        if scope_of(unnamed, site) == scope_of(request, site):
+            return unnamed
+    return request
+
+
 def is_as_asked(service: Service, request: ChainRequest) -> bool:
-    """But for its description. A reply names both endpoints, and is the same chain when it is sent back."""
+    """But for its description. A reply is the same chain when it is sent back."""
     if request.description != service.request.description:
         request = request.model_copy(update={"description": service.request.description})
     return service.request == request or service.asked == dict(request)
@@ -65,15 +83,20 @@ def with_descriptions(state: State, descriptions: Mapping[str, str | None]) -> S
 
 def with_chains(state: State, put: Sequence[ChainRequest], remove: Collection[str], site: Site) -> State:
     """The state with these chains added or replaced, and those removed. New chains have no paths yet."""
+    edited = [*(request.name for request in put), *remove]
+    return with_donors(state, _edited(state, put, remove, site), edited, site)
+
+
+def _edited(state: State, put: Sequence[ChainRequest], remove: Collection[str], site: Site) -> State:
     changes: dict[str, Service | None] = dict.fromkeys(remove)
     stranded = {state.services[name].number for name in state.index.stranded}
     numbers = (n for n in itertools.count(1) if n not in state.index.classifiers.names and n not in stranded)
-    reclassified: dict[str, tuple[Entry, ...]] = {}
+    reclassified = []
     for request in put:
         old, declared = state.services.get(request.name), request.to_chain(site.packet_size)
         scope = scope_of(request, site)
         if moved := not old or old.scope != scope:
-            reclassified[request.name] = old.scope.entries if old and old.scope else ()
+            reclassified.append(request.name)
         if old:
             ranks, demand = (
                 () if moved else old.ranks,
@@ -84,7 +107,7 @@ def with_chains(state: State, put: Sequence[ChainRequest], remove: Collection[st
             )
         else:
             service = Service(request, declared, next(numbers), scope)
-        if old and (moved or old.request.symmetric != request.symmetric):
+        if old and old.request.symmetric != request.symmetric:
             service = service.with_paths_flagged(outdated=True)
         if old and any(getattr(old.request, rule) != getattr(request, rule) for rule in PLACEMENT_RULES):
             service = service.with_paths_flagged(unwanted=True)
@@ -97,32 +120,34 @@ def with_chains(state: State, put: Sequence[ChainRequest], remove: Collection[st
 
 def rescoped(state: State, site: Site) -> State:
     """The chains among this site's endpoints. One that could carry nothing waits, and says why."""
-    moved = []
-    for service in state.services.values():
-        try:
-            if scope_of(service.request, site) != service.scope:
-                moved.append(service)
-        except InputError:
-            moved.append(service)
+    moved = [service for service in state.services.values() if not _fits(service, site)]
+    if not moved:
+        return state
     # They all make way first, since one may be moving to where another was.
     aside = {s.request.name: replace(s, scope=None, ranks=()) for s in moved}
-    state = nested(state.updated(aside), {}, state.index.nested & aside.keys(), site) if aside else state
-    for name, old in zip(aside, moved, strict=True):
-        try:
-            state = with_chains(state, [old.request], (), site)
-        except (InputError, Conflict) as error:
-            stranded = replace(state.services[name], paths=(), waiting=str(error))
-            state = state.updated({name: stranded})
-    changes = {}
-    for name in {*aside, *state.index.retiring}:
-        service = state.services[name]
-        kept = tuple(
-            path
-            for path in service.paths
-            if site.endpoint.keys() >= set(path.ends)
-            and (path.phase != "active" or (service.scope and path.ends == service.scope.ends))
-        )
-        if kept != service.paths:
-            waiting = service.waiting if set(service.active) <= set(kept) else "its endpoints have changed"
-            changes[name] = replace(service, paths=kept, waiting=waiting)
-    return state.updated(changes)
+    after = nested(state.updated(aside), (), state.index.nested & aside.keys(), site)
+    try:
+        after = _edited(after, [service.request for service in moved], (), site)
+    except (InputError, Conflict):
+        for name, service in aside.items():
+            try:
+                after = _edited(after, [service.request], (), site)
+            except (InputError, Conflict) as error:
+                after = after.updated({name: replace(service, paths=(), waiting=str(error))})
+    return with_donors(state, after, aside, site)
+
+
+def _fits(service: Service, site: Site) -> bool:
+    try:
+        return scope_of(service.request, site) == service.scope
+    except InputError:
+        return False
+
+
+def with_new_addresses(state: State, old: Site, site: Site) -> State:
+    """A prefix can change hands while each chain keeps its endpoints. Its connections must follow too."""
+    prefixes = {prefix for prefix, _ in old.owners.of.items() ^ site.owners.of.items()}
+    owners = {owner for prefix in prefixes for one in (old, site) for owner in one.owners.within(prefix)}
+    names = owners | (set(site.default_owners) if None in owners else set())
+    affected = (s for s in state.services.values() if s.scope and not s.scope.endpoints.isdisjoint(names))
+    return state.updated({s.request.name: s.with_paths_flagged(outdated=True) for s in affected})

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 from ryu_apps.chains.classifier import EntryId
+from ryu_apps.chains.precedence import breadth, is_inside, overlap
 from ryu_apps.chains.scope import Entry, Scope, field_of
 from ryu_apps.chains.service import UNNESTED, Rank, Service
 from ryu_apps.chains.state import State
@@ -12,13 +13,11 @@ from ryu_apps.config.site_file import Site
 from ryu_apps.runtime.errors import Conflict
 
 
-def nested(
-    state: State, changed: Mapping[str, Collection[Entry]], unnested: Collection[str], site: Site
-) -> State:
+def nested(state: State, changed: Collection[str], unnested: Collection[str], site: Site) -> State:
     """The state with every entry's rank. Raises Conflict if two chains overlap and neither wins.
 
-    `changed` are the chains with a new scope, and the entries that each had before. `unnested` are those
-    that were part of a nest, and have gone or have another scope now.
+    `changed` are the chains with a new scope. `unnested` are those that were part of a nest, and have gone
+    or have another scope now.
     """
     services = state.services
     within: dict[EntryId, set[EntryId]] = {
@@ -31,15 +30,12 @@ def nested(
             within[entry] = {outer for outer in known if outer[0] not in unnested}
         return within[entry]
 
-    carved, outers, encloses = set(), set(), False
-    for name, before in changed.items():
-        entries, known = _scope(services[name]).entries, set(before)
+    outers, encloses = set(), False
+    for name in changed:
         for inner, outer in _nests(state, name, site):
             around(inner).add(outer)
             outers.add(outer)
             encloses |= outer[0] == name
-            if inner[0] == name and entries[inner[1]] not in known:
-                carved.add(outer[0])
 
     heights: dict[EntryId, int] = defaultdict(int)
     if unnested or encloses:
@@ -54,13 +50,8 @@ def nested(
         while outers:
             heights.update((outer, services[outer[0]].rank(outer[1]).height) for outer in outers)
             outers = set().union(*map(around, outers)) - heights.keys()
-    _raise_heights(heights, within, services)
-
-    changes = _ranked(services, within, heights)
-    # Connections pinned to a broader chain may now belong to a more specific one.
-    for name in carved:
-        changes[name] = changes.get(name, services[name]).with_paths_flagged(outdated=True)
-    return state.updated(changes)
+    _raise_heights(heights, within, services, site)
+    return state.updated(_ranked(services, within, heights))
 
 
 def _nests(state: State, name: str, site: Site) -> Iterator[tuple[EntryId, EntryId]]:
@@ -71,14 +62,13 @@ def _nests(state: State, name: str, site: Site) -> Iterator[tuple[EntryId, Entry
             continue
         rival = _scope(state.services[other])
         own, theirs = scope.entries[position], rival.entries[place]
-        if scope.rivalry(own) != rival.rivalry(theirs):
+        if not overlap(own, theirs, site):
             continue
-        one, another = own.classifier, theirs.classifier
-        if one != another and another.contains(one):
+        if is_inside(own, theirs, site):
             yield (name, position), (other, place)
-        elif one != another and one.contains(another):
+        elif is_inside(theirs, own, site):
             yield (other, place), (name, position)
-        elif one.overlaps(another):
+        else:
             raise _conflict(state.services[name], own, state.services[other], theirs, site)
 
 
@@ -87,17 +77,25 @@ def _conflict(service: Service, own: Entry, rival: Service, theirs: Entry, site:
     one, other = service.request.name, f"the chain {rival.request.name}"
     one = one if field == "match" else f"{field} of {one}"
     other = other if their_field == "match" else f"{their_field} of {other}"
-    if own.classifier == theirs.classifier:
+    if (own.classifier, own.sides) == (theirs.classifier, theirs.sides):
         return Conflict(f"{one} matches the same traffic as {other}", field)
-    return Conflict(f"{one} overlaps {other}, and neither is more specific", field)
+    hint = "" if _names(own) == _names(theirs) else "; ingress and egress can keep them apart"
+    return Conflict(f"{one} overlaps {other}, and neither is more specific{hint}", field)
+
+
+def _names(entry: Entry) -> list[frozenset[str]]:
+    return [side.names for side in entry.sides]
 
 
 def _raise_heights(
-    heights: dict[EntryId, int], within: Mapping[EntryId, set[EntryId]], services: Mapping[str, Service]
+    heights: dict[EntryId, int],
+    within: Mapping[EntryId, set[EntryId]],
+    services: Mapping[str, Service],
+    site: Site,
 ) -> None:
     """Put each entry above all those inside it, which are narrower and so have had their turn."""
     outers: set[EntryId] = set().union(*within.values())
-    widening = sorted(outers, key=lambda e: _scope(services[e[0]]).entries[e[1]].classifier.breadth)
+    widening = sorted(outers, key=lambda e: breadth(_scope(services[e[0]]).entries[e[1]], site))
     for entry in (*(within.keys() - outers), *widening):
         above = heights.get(entry, 0) + 1
         for outer in within[entry]:

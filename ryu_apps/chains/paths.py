@@ -3,32 +3,43 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from typing import Protocol
 from weakref import WeakKeyDictionary
 
+from ryu_apps.chains import handover
 from ryu_apps.chains.service import PATH_IDS, Instance, Service, ServicePath
 from ryu_apps.chains.state import State
+from ryu_apps.config.site_file import Site
 from ryu_apps.runtime.errors import Conflict
 from stringer_engine import Path
 
-IsIdle = Callable[[ServicePath, Service], bool]
 IN_FLIGHT_SECONDS = 1.0
 Routes = Mapping[str, tuple[Path, ...] | str]
 """For some chains, the paths that they are to take, or the reason that they must wait."""
 
 
-def following(state: State, routes: Routes, now: float) -> State:
-    """The state in which these are the active paths. A chain that must wait has none."""
+class Evidence(Protocol):
+    """What is known of the connections. Each answer is False while there is doubt."""
+
+    def is_idle(self, path: ServicePath, service: Service) -> bool:
+        """Whether no connection is recorded with this retired path's own id."""
+
+    def is_forgotten(self, number: int, since: float, service: Service) -> bool:
+        """Whether no connection is recorded with this id, which the chain has taken over."""
+
+
+def following(state: State, before: State, routes: Routes, site: Site, now: float) -> State:
+    """The state in which these are the active paths, and open connections follow the edits since `before`."""
     free = _free_ids(state)
-    last = state.next_path - 1
+    issued: list[int] = []
 
     def issue() -> int:
-        nonlocal last
-        if (last := next(free, 0)) == 0:
+        if not (number := next(free, 0)):
             raise Conflict(
                 f"all {len(PATH_IDS):,} path ids are in use: try again when old paths have drained"
             )
-        return last
+        issued.append(number)
+        return number
 
     changed = {}
     for name, routing in routes.items():
@@ -36,10 +47,19 @@ def following(state: State, routes: Routes, now: float) -> State:
         if isinstance(routing, str):
             if service.active or service.waiting != routing:
                 changed[name] = replace(service, paths=_retire(service.paths, now), waiting=routing)
-        elif routing != service.routing or service.outdated or service.active_vnfs != service.request.vnfs:
-            changed[name] = replace(service, paths=_reroute(service, routing, issue, now), waiting=None)
-    state = replace(state.updated(changed), next_path=last + 1) if changed else state
-    return _with_retired(state, lambda path, service: _timed(path, service, state, now), routes)
+        elif (
+            routing != service.routing
+            or service.has_unwanted_paths
+            or service.active_vnfs != service.request.vnfs
+        ):
+            changed[name] = replace(service, paths=_reroute(service, routing, site, issue, now), waiting=None)
+    names = dict.fromkeys((*routes, *filter(state.services.__contains__, state.changed_since(before))))
+    for name in names:
+        if handover.is_due(service := changed.get(name, state.services[name])):
+            in_use = len(state.index.path_ids) + len(issued)
+            changed[name] = handover.handed_over(service, site, issue, in_use, now)
+    state = replace(state.updated(changed), next_path=issued[-1] + 1) if issued else state.updated(changed)
+    return _with_retired(state, lambda path, service: _timed(path, service, state, now), names)
 
 
 def without_dead_ends(state: State, lost: Collection[Instance]) -> State:
@@ -109,42 +129,51 @@ def abandoned(state: State, in_switch: Collection[int], endpoints: Collection[st
     """
     if not any(number in PATH_IDS for number in in_switch):
         return set()
-    paths = (path for service in state.services.values() for path in service.paths)
-    kept = (path for path in paths if path.id in in_switch or path.ends[0] not in endpoints)
+    kept = (
+        path
+        for service in state.services.values()
+        for path in service.paths
+        if path.id in in_switch or not service.scope or service.scope.endpoints.isdisjoint(endpoints)
+    )
     return set(state.instances).difference(*(path.steps for path in kept))
 
 
-def after_draining(state: State, among: Collection[str], is_idle: IsIdle, now: float) -> State:
-    """Close these chains' retired paths that are idle or past the drain limit, and free the closed ones."""
-    return _with_retired(state, partial(_drained, state, is_idle, now), among)
+def after_draining(state: State, among: Collection[str], evidence: Evidence, now: float) -> State:
+    """Close these chains' retired paths that are empty or past the drain limit, and free the closed ones."""
+    services = (state.services[name] for name in among if name in state.index.retiring)
+    drained = ((service, _drained(service, state, evidence, now)) for service in services)
+    return state.updated(
+        {s.request.name: replace(s, paths=paths) for s, paths in drained if paths != s.paths}
+    )
 
 
-def drains_further(state: State, name: str, is_idle: IsIdle, now: float) -> bool:
+def drains_further(state: State, name: str, evidence: Evidence, now: float) -> bool:
     service = state.services[name]
-    retired = (path for path in service.paths if path.phase != "active")
-    return any(_drained(state, is_idle, now, path, service) is not path for path in retired)
+    return _drained(service, state, evidence, now) != service.paths
 
 
-def _drained(
-    state: State, is_idle: IsIdle, now: float, path: ServicePath, service: Service
-) -> ServicePath | None:
-    if path.phase == "closed":
-        return path if 0 <= now - path.since < IN_FLIGHT_SECONDS else None
-    path = _timed(path, service, state, now)
-    overdue = path.limit_from is not None and now - path.limit_from >= state.policy.drain_limit
-    if is_idle(path, service) or (overdue and _must_go(path, service, state)):
-        return replace(path, phase="closed", since=now)
-    return replace(path, phase="replying", limit_from=None) if overdue else path
-
-
-def _must_go(path: ServicePath, service: Service, state: State) -> bool:
-    """A chain that waits has no room for its old connections either."""
-    return service.rules_out(path) or bool(service.waiting) or not state.drained.isdisjoint(path.servers)
+def _drained(service: Service, state: State, evidence: Evidence, now: float) -> tuple[ServicePath, ...]:
+    paths = []
+    for path in service.paths:
+        in_use = tuple(old for old in path.takes_over if not evidence.is_forgotten(*old, service))
+        if in_use != path.takes_over:
+            path = replace(path, takes_over=in_use)
+        if path.phase in ("draining", "replying"):
+            path = _timed(path, service, state, now)
+            overdue = path.limit_from is not None and now - path.limit_from >= state.policy.drain_limit
+            if overdue or (not in_use and (path.phase == "replying" or evidence.is_idle(path, service))):
+                path = replace(path, phase="closed", since=now, takes_over=())
+        if path.phase != "closed" or 0 <= now - path.since < IN_FLIGHT_SECONDS:
+            paths.append(path)
+    return tuple(paths)
 
 
 def _timed(path: ServicePath, service: Service, state: State, now: float) -> ServicePath:
-    """The drain limit runs only while there is a cause. A better plan is none."""
-    limited = _must_go(path, service, state) or (path.outdated and path.phase == "draining")
+    """The drain limit runs only while the operator wants the path gone. A better plan is no such cause.
+
+    A chain that waits has no room for its old connections either.
+    """
+    limited = path.unwanted or bool(service.waiting) or not state.drained.isdisjoint(path.servers)
     if limited == (path.limit_from is not None):
         return path
     return replace(path, limit_from=now if limited else None)
@@ -169,26 +198,23 @@ def _retire(paths: Iterable[ServicePath], now: float) -> tuple[ServicePath, ...]
 
 
 def _reroute(
-    service: Service, routing: tuple[Path, ...], issue: Callable[[], int], now: float
+    service: Service, routing: tuple[Path, ...], site: Site, issue: Callable[[], int], now: float
 ) -> tuple[ServicePath, ...]:
     assert service.scope, "a stranded chain gets no route"
     shares: dict[tuple[Instance, ...], float] = defaultdict(float)
     for path in routing:
         shares[tuple(map(Instance, path.servers, service.request.vnfs))] += path.share
     others = {path.id: path for path in service.paths}
-    reusable = {
-        path.steps: path
-        for path in service.paths
-        if path.phase in ("active", "draining") and not path.outdated
-    }
+    reusable = {path.steps: path for path in service.paths if path.phase in ("active", "draining")}
     active = []
     for steps, share in shares.items():
         if old := reusable.get(steps):
             del others[old.id]
-            active.append(ServicePath(old.id, steps, old.symmetric, share, issued=old.issued, ends=old.ends))
+            active.append(
+                replace(old, share=share, phase="active", since=0.0, unwanted=False, limit_from=None)
+            )
         else:
-            symmetric, ends = service.request.symmetric, service.scope.ends
-            active.append(ServicePath(issue(), steps, symmetric, share, issued=now, ends=ends))
+            active.append(ServicePath(issue(), steps, service.scope.defaults(site), share, issued=now))
     return (*active, *_retire(others.values(), now))
 
 

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import ipaddress
 import re
 from functools import cached_property
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, WrapValidator, model_validator
 
-from ryu_apps.chains.classifier import ADDRESS_BITS, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier, Range
-from ryu_apps.config.prefixes import Prefix
+from ryu_apps.chains.classifier import ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
+from ryu_apps.config.prefixes import Prefix, Range, network_of, span
 from stringer_engine.reading import (
     MAX_CLASSIFIERS,
     WHOLE,
@@ -91,7 +90,7 @@ class Match(StrictModel):
     """The flow classifier of OpenStack networking-sfc. A field that is left out matches anything."""
 
     ethertype: Annotated[Literal["IPv4", "IPv6"], BeforeValidator(_ethertype)] | None = Field(
-        default=None, description="By default that of the prefixes, else IPv4."
+        default=None, description="By default that of the prefixes, else both."
     )
     protocol: Protocol | None = None
     source_ip_prefix: Prefix | None = None
@@ -103,49 +102,49 @@ class Match(StrictModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Match:
+        version = self.versions[0]
         for side in ("source", "destination"):
             prefix = getattr(self, f"{side}_ip_prefix")
-            if prefix and (":" in prefix) != (self._version == 6):
-                raise ValueError(f"{side}_ip_prefix {prefix} is not IPv{self._version}, as the rest is")
+            if prefix and (":" in prefix) != (version == 6):
+                raise ValueError(f"{side}_ip_prefix {prefix} is not IPv{version}, as the rest is")
             low, high = self._ports(side)
             if low > high:
                 raise ValueError(f"{side}_port_range_min {low} is above {side}_port_range_max {high}")
-            if (low, high) != (0, 65535) and self._protocol_number not in PORT_PROTOCOLS.values():
+            if (low, high) != (0, 65535) and self._protocol_number(version) not in PORT_PROTOCOLS.values():
                 raise ValueError(f"a {side}_port_range needs a protocol of tcp, udp or sctp")
-        if self.protocol == "icmpv6" and self._version == 4:
+        if self.protocol == "icmpv6" and version == 4:
             raise ValueError("protocol icmpv6 is not IPv4, as the rest is")
         return self
 
+    @property
+    def versions(self) -> tuple[int, ...]:
+        """Both IP versions, unless some field says which."""
+        if self.ethertype:
+            return (int(self.ethertype[-1]),)
+        if prefix := self.source_ip_prefix or self.destination_ip_prefix:
+            return (6 if ":" in prefix else 4,)
+        return (6,) if self.protocol == "icmpv6" else (4, 6)
+
     @cached_property
-    def classifier(self) -> Classifier:
-        number = self._protocol_number
+    def classifiers(self) -> tuple[Classifier, ...]:
+        """One for each of its versions."""
+        return tuple(map(self._classifier, self.versions))
+
+    def _classifier(self, version: int) -> Classifier:
+        number = self._protocol_number(version)
         return Classifier(
-            version=(self._version, self._version),
+            version=(version, version),
             protocol=ANY_PROTOCOL if number is None else (number, number),
-            source=self._addresses(self.source_ip_prefix),
-            destination=self._addresses(self.destination_ip_prefix),
+            source=span(network_of(self.source_ip_prefix, version)),
+            destination=span(network_of(self.destination_ip_prefix, version)),
             source_port=self._ports("source"),
             destination_port=self._ports("destination"),
         )
 
-    @property
-    def _version(self) -> int:
-        if self.ethertype:
-            return int(self.ethertype[-1])
-        prefix = self.source_ip_prefix or self.destination_ip_prefix
-        return 6 if (":" in prefix if prefix else self.protocol == "icmpv6") else 4
-
-    @property
-    def _protocol_number(self) -> int | None:
-        if self.protocol == "icmp" and self._version == 6:
+    def _protocol_number(self, version: int) -> int | None:
+        if self.protocol == "icmp" and version == 6:
             return PROTOCOLS["icmpv6"]
         return PROTOCOLS[self.protocol] if isinstance(self.protocol, str) else self.protocol
-
-    def _addresses(self, prefix: str | None) -> Range:
-        if prefix is None:
-            return 0, 2 ** ADDRESS_BITS[self._version] - 1
-        network = ipaddress.ip_network(prefix)
-        return int(network.network_address), int(network.broadcast_address)
 
     def _ports(self, side: str) -> Range:
         low, high = getattr(self, f"{side}_port_range_min"), getattr(self, f"{side}_port_range_max")
@@ -207,8 +206,4 @@ class ChainRequest(RequestSpec):
 
     @property
     def takes_tcp(self) -> bool:
-        return any(match.classifier.protocol in (_TCP, ANY_PROTOCOL) for match in self.matches)
-
-    @property
-    def takes_only_tcp(self) -> bool:
-        return all(match.classifier.protocol == _TCP for match in self.matches)
+        return any(match.classifiers[0].protocol in (_TCP, ANY_PROTOCOL) for match in self.matches)

@@ -8,14 +8,12 @@ from typing import Any, Literal, NamedTuple
 
 from ryu_apps.chains.classifier import EntryId
 from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.scope import Ends, Scope
-from ryu_apps.config.attachments import GATEWAYS
+from ryu_apps.chains.scope import FIELDS, Scope
 from stringer_engine import Chain, Path
 
 Phase = Literal["active", "draining", "replying", "closed"]
-"""An active path takes new connections. A draining one keeps its old ones. A replying one keeps their
-replies, and those of their other packets that still match its chain. A closed one only delivers the packets
-that are already on it."""
+"""An active path takes new connections. A draining one keeps its old ones. A replying one carries answers to
+connections from before an edit. A closed one only delivers the packets that are already on it."""
 NONCES = 1 << 10
 PATH_IDS = range(0x8000, 0xFF00)
 """Ids below these would look like a probe's tag. The top bit tells a connection's mark from an empty one."""
@@ -32,20 +30,22 @@ class Instance(NamedTuple):
 class ServicePath:
     id: int
     steps: tuple[Instance, ...]
-    symmetric: bool
+    defaults: tuple[tuple[str, ...], ...]
+    """For the ingress and the egress, who gets a packet whose destination no endpoint lists."""
     share: float
     phase: Phase = "active"
     since: float = 0.0
     """When it stopped being active, or was closed."""
-    outdated: bool = False
-    """Some of its connections may belong to another chain now, so it must not stay or become active."""
     issued: float = 0.0
-    """When it got its id. Release 0.1.0 did not record that."""
+    """When it got its id."""
+    outdated: bool = False
+    """Some of its connections may belong to another chain now, so it must hand them over."""
+    takes_over: tuple[tuple[int, float], ...] = ()
+    """The ids of closed paths whose connections it carries, each with the time from which it has."""
     unwanted: bool = False
     """After a change that the operator has made, it stays only if a plan chooses it again."""
     limit_from: float | None = None
     """When the drain limit began to run."""
-    ends: Ends = GATEWAYS
 
     @property
     def mark(self) -> int:
@@ -61,6 +61,13 @@ class ServicePath:
         return tuple(step.server for step in self.steps)
 
 
+class Bequest(NamedTuple):
+    """A path whose connections a chain is to take over."""
+
+    path: ServicePath
+    with_answers: bool
+
+
 class Rank(NamedTuple):
     """Where an entry stands among those of other chains."""
 
@@ -71,6 +78,11 @@ class Rank(NamedTuple):
 
 
 UNNESTED = Rank()
+
+
+def written(names: frozenset[str]) -> str | tuple[str, ...]:
+    """As a request has them: a name where there is one, and else a list."""
+    return min(names) if len(names) == 1 else tuple(sorted(names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +103,9 @@ class Service:
     demand: float | None = None
     """The rate to plan for, while its measured rate exceeds the declared one."""
     full: bool = False
-    """It has as many connections as it may, and new ones are not recorded."""
+    """It has as many connections as it may, and new ones are refused."""
+    bequests: tuple[Bequest, ...] = ()
+    """Only from an edit until its paths are issued."""
     held: frozenset[int] = frozenset()
     """The paths that are cut for the moment. Only the rules see this; it is not part of the state."""
 
@@ -102,8 +116,8 @@ class Service:
     @property
     def asked(self) -> dict[str, Any]:
         """The request's fields, with the endpoints that it has left out."""
-        ends = {"ingress": self.scope.ends[0], "egress": self.scope.ends[1]} if self.scope else {}
-        return dict(self.request) | ends
+        ends = zip(FIELDS, self.scope.ends if self.scope else (), strict=False)
+        return dict(self.request) | {field: written(names) for field, names in ends}
 
     @property
     def is_planned(self) -> bool:
@@ -113,6 +127,15 @@ class Service:
     @cached_property
     def active(self) -> tuple[ServicePath, ...]:
         return tuple(path for path in self.paths if path.phase == "active")
+
+    @cached_property
+    def open_paths(self) -> tuple[ServicePath, ...]:
+        """Those that connections may use."""
+        return tuple(path for path in self.paths if path.phase != "closed" and path.vnfs == self.request.vnfs)
+
+    @cached_property
+    def path_ids(self) -> frozenset[int]:
+        return frozenset(number for path in self.paths for number in (path.id, *dict(path.takes_over)))
 
     @cached_property
     def routing(self) -> tuple[Path, ...]:
@@ -127,8 +150,8 @@ class Service:
         return frozenset(step for path in self.active for step in path.steps)
 
     @cached_property
-    def outdated(self) -> bool:
-        return any(path.outdated or path.unwanted for path in self.active)
+    def has_unwanted_paths(self) -> bool:
+        return any(path.unwanted for path in self.active)
 
     @cached_property
     def active_vnfs(self) -> tuple[str, ...]:
@@ -141,18 +164,7 @@ class Service:
     def with_paths_flagged(self, **flags: Any) -> Service:
         return replace(self, paths=tuple(replace(path, **flags) for path in self.paths))
 
-    def rules_out(self, path: ServicePath) -> bool:
-        """Whether the operator has asked for something that this path is not."""
-        asked = self.request.vnfs, self.request.symmetric, self.scope and self.scope.ends
-        return path.unwanted or (path.vnfs, path.symmetric, path.ends) != asked
-
-    def keeps_clients(self, path: ServicePath) -> bool:
+    @staticmethod
+    def keeps_clients(path: ServicePath) -> bool:
         """Whether a client that has used the path may open more connections on it."""
-        staying = path.limit_from is None or (path.outdated and path.phase == "draining")
-        return staying and path.phase != "closed" and not self.rules_out(path)
-
-    def carries_tcp(self, path: ServicePath) -> bool:
-        return path.outdated or self.request.takes_tcp
-
-    def carries_others(self, path: ServicePath) -> bool:
-        return path.outdated or not self.request.takes_only_tcp
+        return path.phase in ("active", "draining") and path.limit_from is None and not path.unwanted

@@ -23,16 +23,15 @@ class Index:
     uses: Mapping[Instance, int] = field(default_factory=dict)
     """How many chains have a path through the instance."""
     active_uses: Mapping[Instance, int] = field(default_factory=dict)
-    path_ids: Set[int] = field(default_factory=set)
+    path_ids: Mapping[int, int] = field(default_factory=dict)
+    """How many chains have a path with the id, or one that has taken it over."""
     retiring: Set[str] = field(default_factory=set)
-    """The chains with a path that is not active."""
+    """The chains with a path that is not active, or that has taken another over."""
     waiting: Set[str] = field(default_factory=set)
     """Those with none that is."""
     nested: Set[str] = field(default_factory=set)
     """Those with a classifier that lies inside another chain's, or has one inside it."""
     classifiers: ClassifierIndex = field(default_factory=ClassifierIndex)
-    ends: Mapping[tuple[int, str], int] = field(default_factory=dict)
-    """How many chains have the endpoint as their ingress (0) and as their egress (1)."""
     exempt: Set[str] = field(default_factory=set)
     stranded: Set[str] = field(default_factory=set)
     """Those without a scope."""
@@ -44,24 +43,17 @@ class Index:
             now = {service.request.name for service in members}
             return index if names & index == now else index - names | now
 
-        ids_then, ids_now = ({path.id for s in services for path in s.paths} for services in (old, new))
-        path_ids = self.path_ids
-        if ids_then != ids_now:
-            path_ids = set(path_ids)
-            path_ids.symmetric_difference_update(ids_then ^ ids_now)
         then, now = (
             {s.number: (s.request.name, s.scope.classifiers) for s in x if s.scope} for x in (old, new)
         )
-        ends = ([frozenset(enumerate(s.scope.ends)) for s in x if s.scope] for x in (old, new))
         return Index(
             _counted(self.uses, [s.instances for s in old], [s.instances for s in new]),
             _counted(self.active_uses, [s.active_instances for s in old], [s.active_instances for s in new]),
-            path_ids,
-            patch(self.retiring, (s for s in new if len(s.paths) > len(s.active))),
+            _counted(self.path_ids, [s.path_ids for s in old], [s.path_ids for s in new]),
+            patch(self.retiring, (s for s in new if len(s.path_ids) > len(s.active))),
             patch(self.waiting, (s for s in new if not s.active)),
             patch(self.nested, (s for s in new if s.ranks)),
             self.classifiers if then == now else self.classifiers.patched(then, now),
-            _counted(self.ends, *ends),
             patch(self.exempt, (s for s in new if not s.request.vnfs)),
             patch(self.stranded, (s for s in new if not s.scope)),
         )

@@ -64,7 +64,7 @@ class Mirror:
         if self._fabric.graph:
             unknown = frozenset(instance for instance in state.instances if not site.hosts(*instance))
             macs = {name: binding.mac for name, binding in memory.bindings.items() if name in site.endpoint}
-            book.update(self._fabric, Detour(lost=unknown).of(state), macs, inherited=False, unrecorded=())
+            book.update(self._fabric, Detour(lost=unknown).of(state), macs, recovering=(), unrecorded=())
         return legacy
 
 

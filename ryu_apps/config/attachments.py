@@ -110,6 +110,10 @@ class SiteEndpoint(Gateway):
         return bool(self.networks) and all(network.num_addresses == 1 for network in self.networks)
 
     @property
+    def has_ipv6(self) -> bool:
+        return any(network.version == 6 for network in self.networks)
+
+    @property
     def title(self) -> str:
         return self.name if self.prefixes else f"the {self.name} gateway"
 

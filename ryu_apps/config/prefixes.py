@@ -1,16 +1,23 @@
 """IP prefixes, and which endpoint each address belongs to."""
 
+import bisect
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+Range = tuple[int, int]
+"""Both ends are included."""
+ADDRESS_BITS = {4: 32, 6: 128}
 MULTICAST: dict[int, Network] = {4: ipaddress.ip_network("224.0.0.0/4"), 6: ipaddress.ip_network("ff00::/8")}
 EVERYWHERE: dict[int, Network] = {4: ipaddress.ip_network("0.0.0.0/0"), 6: ipaddress.ip_network("::/0")}
 VNFS, GROUPS = "the VNFs", "a multicast group"
 """Owners that are no endpoint. No endpoint's name has a space."""
+FEW_OWNERS = 8
+"""A prefix with more is worth remembering. There are few such prefixes, and many chains may have one."""
 
 
 def _prefix(value: object) -> str:
@@ -31,16 +38,53 @@ def holds(outer: Network, inner: Network) -> bool:
     return outer.prefixlen <= inner.prefixlen and inner.network_address in outer
 
 
+def network_of(prefix: str | None, version: int) -> Network:
+    """A prefix that is left out holds every address."""
+    return ipaddress.ip_network(prefix) if prefix else EVERYWHERE[version]
+
+
+def span(network: Network) -> Range:
+    return int(network.network_address), int(network.broadcast_address)
+
+
+def link_local(mac: int) -> Network:
+    """The address that RFC 4291 derives from a MAC address."""
+    identifier = (mac >> 24 ^ 0x02_0000) << 40 | 0xFFFE << 24 | mac & 0xFF_FFFF
+    return ipaddress.IPv6Network(0xFE80 << 112 | identifier)
+
+
 class Owners:
     """An address belongs to whoever has the longest prefix that holds it."""
 
     def __init__(self, claims: Iterable[tuple[Network, str]]) -> None:
-        self.of = dict(claims)
-        if self.of:
-            self.of |= dict.fromkeys(MULTICAST.values(), GROUPS)
+        self.of = dict(claims) | dict.fromkeys(MULTICAST.values(), GROUPS)
+        self._found: dict[Network, Mapping[str | None, Range]] = {}
         self._lengths = sorted({network.prefixlen for network in self.of}, reverse=True)
 
     def holder(self, network: Network) -> str | None:
         """The owner of the longest prefix that holds all of this one."""
         wider = (network.supernet(new_prefix=n) for n in self._lengths if n <= network.prefixlen)
         return next(filter(None, map(self.of.get, wider)), None)
+
+    def within(self, network: Network) -> Mapping[str | None, Range]:
+        """Each owner of a part of this prefix, with its first and last address there. None is for no owner."""
+        if network in self._found:
+            return self._found[network]
+        (low, high), (starts, owners) = span(network), self._stretches[network.version]
+        found: dict[str | None, Range] = {}
+        for index in range(bisect.bisect_right(starts, low) - 1, bisect.bisect_right(starts, high)):
+            first, last = max(starts[index], low), min(starts[index + 1] - 1, high)
+            found[owners[index]] = found.get(owners[index], (first, last))[0], last
+        if len(found) > FEW_OWNERS:
+            self._found[network] = found
+        return found
+
+    @cached_property
+    def _stretches(self) -> dict[int, tuple[list[int], list[str | None]]]:
+        """By IP version, the addresses at which the owner may change, and the owner from each on."""
+        stretches = {}
+        for version, everything in EVERYWHERE.items():
+            spans = [span(network) for network in (everything, *self.of) if network.version == version]
+            starts = sorted({edge for low, high in spans for edge in (low, high + 1)})
+            stretches[version] = starts, [self.holder(type(everything)(start)) for start in starts[:-1]]
+        return stretches

@@ -6,7 +6,7 @@ import ipaddress
 import os
 import string
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
@@ -86,6 +86,8 @@ class PinSettings(StrictModel):
     reply_limit: Annotated[int, Field(ge=1, le=100_000_000), WHOLE] = 500_000
     idle_timeout: IdleTimeout = 60
     tcp_idle_timeout: IdleTimeout = 7440
+    command: tuple[Word, ...] = Field(default=("ovs-appctl", "dpctl/dump-conntrack"), max_length=256)
+    """It prints a switch's connections. `{switch}` stands for the switch's name, and `{dpid}` for its id."""
 
 
 class ApiTls(StrictModel):
@@ -179,12 +181,6 @@ class Site(StrictModel):
         return next(iter(self.endpoints_on)) if len(self.endpoints_on) == 1 else None
 
     @cached_property
-    def gateway_switch(self) -> int | None:
-        """The switch that has both gateways, if one has."""
-        inside, outside = (end.switch if (end := self.endpoint.get(name)) else None for name in GATEWAYS)
-        return inside if inside == outside else None
-
-    @cached_property
     def default_owners(self) -> list[str]:
         """The endpoints that have the addresses which no prefix holds."""
         return [name for name in GATEWAYS if name in self.endpoint and not self.endpoint[name].prefixes]
@@ -243,6 +239,9 @@ class Site(StrictModel):
     def doubts(self) -> list[Fault]:
         """What is valid, but probably a slip."""
         return summary(_doubts(self))
+
+    def switches_of(self, endpoints: Iterable[str]) -> list[int]:
+        return sorted({self.endpoint[name].switch for name in endpoints if name in self.endpoint})
 
     def ports_of(self, server: str) -> tuple[Port, ...]:
         if appliance := self.appliance.get(server):

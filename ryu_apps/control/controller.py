@@ -24,17 +24,17 @@ from ryu_apps.dataplane.switches import Dataplane
 from ryu_apps.fabric.neighbours import Neighbours
 from ryu_apps.instances.driver import Action, run_driver
 from ryu_apps.instances.lifecycle import Instances, Status
+from ryu_apps.monitoring.census import CensusTaker
 from ryu_apps.monitoring.pins import Pins
 from ryu_apps.monitoring.polling import BEAT_SECONDS, Poller
 from ryu_apps.monitoring.probing import LinkProber
 from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
 from ryu_apps.runtime.clock import Clock
-from ryu_apps.runtime.errors import Conflict, NotReady, Refused
+from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import Journal, log
 from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
 from ryu_apps.steering.notes import noted
-from ryu_apps.steering.roles import refuse_too_many_groups
 from ryu_apps.steering.rules import subject_of
 from ryu_apps.storage import records
 from ryu_apps.storage.keeper import Keeper
@@ -63,16 +63,12 @@ class Controller:
 
         self.site_file, self.clock, self._policy_of_file = site_file, clock, site.policy
         self.journal, self._succession = succession.journal if succession else Journal(), succession
-        try:
-            refuse_too_many_groups(state, site)
-        except Conflict as excess:
-            self.journal.note("failure", f"Some multicast is not passed: {excess}")
         self.openflow_errors = 0
         self.keeper = Keeper(store, memory, self.journal, clock)
         self.keeper.save(state=state, addressing=book.addressing)
         self.dataplane = Dataplane(news.set)
         self.telemetry = Telemetry(clock)
-        self.pins = Pins(self.journal, clock)
+        self.pins = Pins(site, self.journal, clock)
         self.instances = Instances(self, self.journal, clock, news.set)
         # The site file may have lost a server or a VNF while the controller was down.
         self.instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
@@ -84,7 +80,7 @@ class Controller:
         self.watch = Watch(
             site, memory.survey, neighbours, self.dataplane.switches, self._links, self.journal, news.set
         )
-        self.enforcer = Enforcer(self.watch, self.dataplane, self.instances, book, state)
+        self.enforcer = Enforcer(self.watch, self.dataplane, self.instances, book, state, clock)
         self.poller = Poller(
             self.watch,
             self.dataplane,
@@ -94,6 +90,7 @@ class Controller:
             self.journal,
             lambda: self.enforcer.addressing,
         )
+        self.census = CensusTaker(self.watch, self.dataplane, self.pins, self.journal, clock)
         parts = self.enforcer, self.watch, self.dataplane, self.instances, self.keeper, self.journal
         self.reconciler = Reconciler(Pipeline(*parts, clock, has_rivals=bool(succession)), news)
         self.optimizer = Optimizer(self.reconciler)
@@ -104,6 +101,7 @@ class Controller:
             Loop("store", self.keeper.step),
             Loop("fabric", self.watch.step),
             Loop("counters", self._count_when_due, 1),
+            Loop("census", self._take_census_when_due, 0.5),
             Loop("draining", self.retire_paths, 0.5),
             Loop("load", self._follow_load),
             Loop("optimizer", self.optimizer.improve, 0.25),
@@ -135,6 +133,12 @@ class Controller:
                 {e.name for e in self.site.endpoints_on[switch.dpid]},
             )
             self.instances.doubt(paths.abandoned(self.reconciler.state, held, ends))
+        if (
+            switch.dpid in self.site.endpoints_on
+            and installed.was_empty
+            and self.reconciler.state.index.path_ids
+        ):
+            self.enforcer.note_lost_pins(switch.dpid)
         if named := noted(switch.dpid, installed.launches, self.site, self.enforcer.addressing):
             self.instances.doubt(named)
             self.instances.adopt(named, Status.ABSENT)
@@ -180,20 +184,24 @@ class Controller:
 
     def retire_paths(self) -> None:
         """Close and free the paths that no connection uses. The search for them holds nobody up."""
-        state, now, is_idle = self.reconciler.state, self.clock(), partial(self.pins.is_idle, self.site.pins)
+        state, now = self.reconciler.state, self.clock()
 
         def retire(names: list[str], pipeline: Pipeline, hurry: Hurry) -> None:
-            pipeline.adjust(paths.after_draining(pipeline.state, names, is_idle, self.clock()), hurry)
+            pipeline.adjust(paths.after_draining(pipeline.state, names, self.pins, self.clock()), hurry)
 
         retiring = paced(state.index.retiring, partial(eventlet.sleep, SEARCH_PAUSE))
-        due = [name for name in retiring if paths.drains_further(state, name, is_idle, now)]
+        due = [name for name in retiring if paths.drains_further(state, name, self.pins, now)]
         for first in range(0, len(due), RETIRED_AT_ONCE):
             self.reconciler.perform(partial(retire, due[first : first + RETIRED_AT_ONCE]))
 
-    def count_connections(self) -> None:
-        """Read the paths' counters, and hold the chains to their limits."""
+    def read_counters(self) -> None:
         self.poller.read_paths(lambda: self.reconciler.state, self.clock)
         self._readings.set()
+
+    def take_census(self) -> None:
+        """Ask the switches for their connections, and hold the chains to their limits."""
+        self.census.take(self.enforcer.addressing)
+        self.pins.count(self.reconciler.state)
         if self.pins.may_limit(self.reconciler.state, self.site.pins):
             self.reconciler.perform(
                 lambda pipeline, hurry: pipeline.adjust(
@@ -225,7 +233,11 @@ class Controller:
 
     def _count_when_due(self) -> None:
         if self.reconciler.is_discovered and self.poller.paths_are_due():
-            self.count_connections()
+            self.read_counters()
+
+    def _take_census_when_due(self) -> None:
+        if self.reconciler.is_discovered and self.census.is_due(self.reconciler.state):
+            self.take_census()
 
     def _follow_load(self) -> None:
         if self._readings.wait(60):

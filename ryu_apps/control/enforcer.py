@@ -14,6 +14,9 @@ from ryu_apps.runtime.errors import NotReady
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.desired import RuleBook
 
+RECOVERY_SECONDS = 130.0
+"""A little more than the longest that TCP waits before it sends a segment again."""
+
 
 class Inputs(NamedTuple):
     """All that the rules depend on."""
@@ -23,7 +26,7 @@ class Inputs(NamedTuple):
     held: frozenset[Instance]
     lost: frozenset[Instance]
     macs: Mapping[str, int]
-    inherited: bool
+    recovering: frozenset[int]
     unrecorded: frozenset[Instance]
 
 
@@ -37,7 +40,13 @@ class RuleUse(NamedTuple):
 
 class Enforcer:
     def __init__(
-        self, watch: Watch, dataplane: Dataplane, instances: Instances, book: RuleBook, state: State
+        self,
+        watch: Watch,
+        dataplane: Dataplane,
+        instances: Instances,
+        book: RuleBook,
+        state: State,
+        clock: Callable[[], float],
     ) -> None:
         self._watch, self._dataplane, self._instances = watch, dataplane, instances
         self.addressing = book.addressing
@@ -53,6 +62,8 @@ class Enforcer:
         """Those of them that they send no old one to either."""
         self.macs: Mapping[str, int] = {}
         """The endpoints' addresses in the confirmed rules."""
+        self._clock = clock
+        self._recovering: dict[int, float] = {}
         self._written: Inputs | None = None
         self._detour = paths.Detour()
         self._prepared: State | None = None
@@ -67,7 +78,11 @@ class Enforcer:
             fabric,
             *self._missing(self.state),
             self._watch.neighbours.macs,
-            self._dataplane.has_old_pins(fabric.site.gateway_switch),
+            frozenset(
+                d
+                for d, until in self._recovering.items()
+                if self._clock() < until and d in fabric.site.endpoints_on
+            ),
             self.unrecorded,
         )
 
@@ -91,6 +106,9 @@ class Enforcer:
             and not routed.survey.live_links <= fabric.survey.live_links
         )
         return cut or not self.state.active_instances - self._instances.running <= self.avoided
+
+    def note_lost_pins(self, switch: int) -> None:
+        self._recovering[switch] = self._clock() + RECOVERY_SECONDS
 
     def enforce(self, state: State, hurried: Callable[[], bool], needed: Collection[int] = ()) -> None:
         """Returns once the switches have confirmed the rules. A failure on the way is routed round first."""
@@ -143,7 +161,7 @@ class Enforcer:
                 fabric,
                 self._without_missing(inputs.state),
                 inputs.macs,
-                inputs.inherited,
+                inputs.recovering,
                 inputs.unrecorded,
                 inputs.held | inputs.lost,
             )

@@ -53,11 +53,18 @@ class Health:
         for instance in sorted(service.active_instances):
             if self._instances.status(instance) is Status.ASSUMED:
                 return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")
-        for end in service.active[0].ends:
+        for end in _named_ends(service):
+            if fault := self._watch.fabric.fault_of(end):
+                return Verdict("degraded", fault)
             if self._enforcer.routed and self._enforcer.routed.fault_of(end):
                 return Verdict("degraded", f"the routes to {end} have yet to be confirmed")
             if end not in self._enforcer.macs:
                 return Verdict("degraded", f"{end} has yet to be heard, so its MAC address is not known")
+        if service.full:
+            return Verdict(
+                "degraded",
+                "it has as many connections as the site file's pins allows, so new ones are refused",
+            )
         return self._of_all or Verdict("active")
 
     def open_paths(self, service: Service) -> list[ServicePath]:
@@ -75,9 +82,10 @@ class Health:
         return self._watch.discovered and self._enforcer.routed is not None
 
     def _cut_off(self, service: Service) -> str | None:
-        return next(
-            filter(None, map(self._watch.fabric.fault_of, service.scope.ends if service.scope else ())), None
-        )
+        """Why no endpoint is left at one of its ends."""
+        fault_of = self._watch.fabric.fault_of
+        ends = service.scope.ends if service.scope else ()
+        return next((fault_of(min(names)) for names in ends if all(map(fault_of, names))), None)
 
     def _keeps_connections(self, instance: Instance) -> bool:
         return instance in self._instances.held or instance not in self._enforcer.given_up
@@ -110,3 +118,13 @@ class Health:
             if dpid in routed.graph and dataplane.is_unverified(dpid):
                 return Verdict("degraded", f"the rules of {routed.name[dpid]} have yet to be confirmed")
         return None
+
+
+def _named_ends(service: Service) -> list[str]:
+    """A chain that covers whole racks is not degraded by each host that is switched off."""
+    sides = zip(
+        (service.request.ingress, service.request.egress),
+        service.scope.ends if service.scope else (),
+        strict=False,
+    )
+    return [name for named, names in sides if named or len(names) == 1 for name in sorted(names)]

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from ryu_apps.chains.classifier import Classifier
-from ryu_apps.chains.edits import faults_of, is_as_asked, with_chains, with_descriptions
+from ryu_apps.chains.edits import as_first_written, faults_of, is_as_asked, with_chains, with_descriptions
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.chains.state import State
 from ryu_apps.config.policy import Policy
@@ -15,8 +15,7 @@ from ryu_apps.planning import planners
 from ryu_apps.planning.changes import Change, Edit
 from ryu_apps.runtime.errors import Conflict, NotFound
 from ryu_apps.runtime.journal import listed
-from ryu_apps.steering.headers import classifier_rules
-from ryu_apps.steering.tables import DIRECTIONS
+from ryu_apps.steering.classifiers import fewest_rules
 from stringer_engine import Layout, Objective, Plan, Problem
 from stringer_engine.reading import Fault, InputError, unknown
 
@@ -38,7 +37,7 @@ def put_chains(
             elif request.name in services and not replacing:
                 raise Conflict(f"there is already a chain called {request.name}", f"{prefix}name")
             elif request.name not in services or not is_as_asked(services[request.name], request):
-                changed.append(request)
+                changed.append(as_first_written(request, services.get(request.name), site))
                 faults += [Fault(prefix + f.field, f.message) for f in faults_of(request, site, known)]
             elif request.description != services[request.name].request.description:
                 described[request.name] = request.description
@@ -68,21 +67,21 @@ def put_chains(
 def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site: Site) -> None:
     """The exact count comes after planning. This one spares making millions of rules only to count them."""
     rules = sum(
-        classifier_rules(_classifiers(request), direction)
+        fewest_rules(_classifiers(request))
         for request in requests
         if not (old := state.services.get(request.name)) or _classifiers(old.request) != _classifiers(request)
-        for direction in DIRECTIONS
     )
     if rules > site.rule_limit * len(site.endpoints_on):
         raise Conflict(
-            f"these matches alone take {rules:,} rules, and the site's rule_limit is "
+            f"these matches alone take at least {rules:,} rules, and the site's rule_limit is "
             f"{site.rule_limit:,}; a port range that ends at 0 or 65535, or on a power of two, takes fewer",
             "match",
         )
 
 
 def _classifiers(request: ChainRequest) -> set[Classifier]:
-    return {match.classifier for match in request.matches}
+    """In one IP version each, since the endpoints may have no other."""
+    return {match.classifiers[0] for match in request.matches}
 
 
 def delete_chain(name: str) -> Edit:

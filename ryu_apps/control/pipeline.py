@@ -28,7 +28,6 @@ from ryu_apps.planning import proposals
 from ryu_apps.planning.changes import Deployment, Proposal, Situation
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Refused
 from ryu_apps.runtime.journal import Journal, log
-from ryu_apps.steering.roles import refuse_too_many_groups
 from ryu_apps.storage.keeper import Keeper
 from ryu_apps.storage.store import StoreError
 
@@ -224,11 +223,10 @@ class Pipeline:
                 raise Postponed(lambda: True)
 
         change = proposal.change
-        state = paths.following(change.wanted, proposal.routes, self.clock())
+        state = paths.following(
+            change.wanted, self.state, proposal.routes, self.watch.fabric.site, self.clock()
+        )
         state = self._without_dead_ends(paths.within_budget(state) if change.new_budget else state)
-        if limited:
-            site = self.watch.fabric.site
-            refuse_too_many_groups(state, site, before=(self.state, site))
         rules, overfull = self.enforcer.count(state, pause, dry_run)
         if overfull is not None and limited:
             name = self.watch.fabric.name[overfull]
@@ -296,8 +294,10 @@ class Pipeline:
             new_paths = [path for path in after.active if path.id not in known] if after else []
             needed |= {site.server[server].switch for path in new_paths for server in path.servers}
             if new_paths or not (before and after) or before.declared is not after.declared:
-                ends.update(*(service.scope.ends for service in (before, after) if service and service.scope))
-        edges = {site.endpoint[end].switch for end in ends if end in site.endpoint} - {site.sole_edge}
+                ends.update(
+                    *(service.scope.endpoints for service in (before, after) if service and service.scope)
+                )
+        edges = set(site.switches_of(ends)) - {site.sole_edge}
         return needed | (edges & fabric.graph.keys())
 
     def _roll_back(self, error: Exception, hurry: Hurry) -> None:

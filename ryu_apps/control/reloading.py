@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from ryu_apps.chains.edits import beyond_routing_appliances, rescoped
+from ryu_apps.chains import paths
+from ryu_apps.chains.edits import beyond_routing_appliances, rescoped, with_new_addresses
 from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import Site
 from ryu_apps.control.pipeline import Hurry, Pipeline
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.runtime.journal import listed, log
-from ryu_apps.steering.roles import refuse_too_many_groups
 
 NEEDS_RESTART = ("api", "openflow", "state_directory", "packet_size", "etcd")
 
@@ -46,7 +46,7 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     for name, service in state.services.items() if site.appliances != old.appliances else ():
         for fault in beyond_routing_appliances(service.request, site):
             raise Conflict(f"change the chain {name} first: {fault.field} {fault.message}", "appliances")
-    refuse_too_many_groups(wanted, site, before=(state, old))
+    wanted = paths.following(with_new_addresses(wanted, old, site), state, {}, site, pipeline.clock())
 
     addressing = pipeline.enforcer.addressing.covering(site)
     pipeline.keeper.save(addressing=addressing)

@@ -51,6 +51,7 @@ class Dataplane:
     def attach(self, switch: Connection) -> Installed:
         """Read a switch, and let it report LLDP. Nothing else is touched until the fabric is known."""
         installed = switch.read()
+        installed.was_empty = not installed.cookies
         record = Record(switch, installed)
         for batches in ordered_writes(
             {switch.dpid: installed}, by_switch(discovery_rules([switch.dpid])), prune=False
@@ -71,10 +72,6 @@ class Dataplane:
     def rule_count(self, dpid: int) -> int | None:
         record = self._records.get(dpid)
         return len(record.installed.cookies) if record and record.installed else None
-
-    def has_old_pins(self, dpid: int | None) -> bool:
-        record = self._records.get(dpid) if dpid is not None else None
-        return bool(record and record.installed and record.installed.old_pins)
 
     @property
     def behind(self) -> Collection[int]:
@@ -172,9 +169,6 @@ class Dataplane:
             self._doubt(record)
             self._on_change()
         foreign = switch.remove_foreign_rules() if counts.foreign else []
-        if installed and installed.old_pins and not switch.holds_old_pins():
-            installed.old_pins = False
-            self._on_change()
         return foreign, changed
 
     def _doubt(self, record: Record) -> None:

@@ -1,21 +1,13 @@
 """Start and stop a VNF with the site file's command."""
 
-import contextlib
-import os
-import shutil
-import signal
-import tempfile
-from typing import IO, Literal
-
-import eventlet
-from eventlet.green import subprocess
+from typing import Literal
 
 from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import mac_text
+from ryu_apps.runtime.commands import CommandError, last_words, output_of
 
 Action = Literal["start", "stop"]
-LEAST_ROOM = 1 << 20
 WARNING = "stringer-vnf: warning: "
 
 
@@ -42,42 +34,8 @@ def run_driver(
     }
     command = [word.format_map(values) for word in site.driver.command]
     try:
-        with _scratch_file() as output:
-            _run(command, site.driver.timeout, output)
-            said = _last_words(output, 2000).splitlines()
-            return [line.removeprefix(WARNING) for line in said if line.startswith(WARNING)][-3:]
-    except OSError as error:
-        raise DriverError(f"cannot run {command[0]}: {error.strerror}") from error
-
-
-def _scratch_file() -> IO[bytes]:
-    """A pipe would stay open for as long as any daemon that the command leaves running.
-
-    That daemon could fill memory too, so a file there is only for when the disk is full.
-    """
-    with contextlib.suppress(OSError):
-        if shutil.disk_usage(tempfile.gettempdir()).free > LEAST_ROOM:
-            return tempfile.TemporaryFile()
-    return os.fdopen(os.memfd_create("driver"), "w+b")
-
-
-def _run(command: list[str], seconds: float, output: IO[bytes]) -> None:
-    process = subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
-    )
-    # The time limit of `wait` follows the wall clock.
-    with eventlet.Timeout(seconds, False):
-        process.wait()
-    if (status := process.poll()) is None:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
-        raise DriverError(f"the driver took more than {seconds:g} s")
-    if status:
-        said = _last_words(output, 400).rpartition("\n")[2]
-        raise DriverError(f"the driver exited with status {status}" + (f": {said}" if said else ""))
-
-
-def _last_words(output: IO[bytes], most: int) -> str:
-    output.seek(max(output.seek(0, os.SEEK_END) - most, 0))
-    return output.read().decode(errors="replace").strip()
+        with output_of(command, site.driver.timeout, "the driver") as output:
+            said = last_words(output, 2000).splitlines()
+    except CommandError as error:
+        raise DriverError(str(error)) from error
+    return [line.removeprefix(WARNING) for line in said if line.startswith(WARNING)][-3:]

@@ -1,37 +1,42 @@
-"""How many connections each path has, when a path has none left, and which chains have too many.
+"""When a retired path has no connection left, and which chains have too many.
 
-OpenFlow cannot ask connection tracking, so all of this comes from the paths' counters. Where they leave
-doubt, a path is kept rather than closed, and a chain is left open rather than limited.
+A census of connection tracking answers both. Without one, only a long silence shows that a path is empty.
 """
 
+import ipaddress
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+import random
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ryu_apps.chains.service import Service, ServicePath
 from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import PinSettings, Site
+from ryu_apps.dataplane.connection import Connection
+from ryu_apps.openflow.probes import canary
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import paced
-from ryu_apps.steering.tables import Counter
-from ryu_apps.steering.tally import NO_PATH, Reading
+from ryu_apps.steering.counters import NO_PATH, Counter, Reading
+from ryu_apps.steering.rules import FIRST_TABLE
 
-COUNTER_LAG = 2.0
-"""How long a packet may take to show in a counter."""
-LAST_ACK_SECONDS = 3.0
-"""Of silence on a path whose TCP connections have all closed."""
+LAG_SECONDS = 2.0
+"""How long a packet may take to show in a counter, and a switch to stop using a rule that has gone."""
 REOPEN_AT = 0.9
 LOST_CANARIES = 4
+CANARY_SECONDS = 10.0
+"""Connection tracking keeps a canary for at least this long."""
+CANARY_SOURCES = ipaddress.IPv4Network("198.18.0.0/15")
+"""Reserved for tests of network equipment."""
 CAUTION_SECONDS = 600.0
 """After a switch's table has been full, the chains together get half of what it held for this long."""
-SAMPLES = 30
 
-Counters = Mapping[Counter, Reading]
+Counters = Mapping[int, Reading]
 
 
 def merged(readings: Iterable[Mapping[int, Counters]]) -> Mapping[int, Counters]:
-    """By path, what the switches at its two ends have counted."""
+    """By path, what all of its switches have counted."""
     paths: dict[int, Counters] = {}
     for reading in readings:
         for path, counters in reading.items():
@@ -48,100 +53,37 @@ def _added(one: Counters, other: Counters) -> Counters:
     return {**one, **other, **both}
 
 
-class Moment(NamedTuple):
-    """A reading was taken between these two times."""
+class Census(NamedTuple):
+    """Of one switch's connections."""
 
     asked: float
-    answered: float
+    paths: Set[int]
+    """The ids that any connection is recorded with."""
+    answered: Mapping[int, int]
+    """By path, the open connections that its endpoints opened and got an answer to."""
 
 
-class Growth:
-    """How far what has begun, less what has ended, is above its lowest of the last while.
-
-    Each counter has a lag of its own, so a reading can show an end before its beginning. Only ends that
-    were read at least COUNTER_LAG earlier can therefore make a new lowest.
-    """
-
-    def __init__(self) -> None:
-        self._samples: list[tuple[float, float]] = []
-        self._ends = [(-math.inf, 0)]
-        """The last count that is old enough, and then those read since."""
-        self.value = 0.0
-
-    def add(self, begun: int, ended: int, read: Moment, age: float, span: float) -> None:
-        """`age` is for how long the two have been counted."""
-        samples, now, total = self._samples, read.answered, begun - ended
-        if not samples:
-            samples.append((-math.inf, max(total, 0) * max(1 - span / age, 0) if age else 0))
-        level = max(total, min(begun - self._settled(ended, read), self._lowest))
-        if level != samples[-1][1]:
-            # Of changes in quick succession, the lowest and the latest are enough.
-            if len(samples) > 2 and now - samples[-2][0] < span / SAMPLES:
-                _, latest = samples.pop()
-                samples[-1] = (samples[-1][0], min(samples[-1][1], latest))
-            samples.append((now, level))
-        while len(samples) > 1 and samples[1][0] <= now - span:
-            del samples[0]
-        self.value = max(total - self._lowest, 0)
-
-    @property
-    def _lowest(self) -> float:
-        return min(level for _, level in self._samples)
-
-    def _settled(self, ended: int, read: Moment) -> int:
-        ends = self._ends
-        if ended != ends[-1][1]:
-            ends.append((read.answered, ended))
-        while len(ends) > 1 and ends[1][0] + COUNTER_LAG <= read.asked:
-            del ends[0]
-        return ends[0][1]
-
-
-@dataclass
-class Usage:
+class Usage(NamedTuple):
     """Of one path."""
 
+    packets: int
     heard: float
     """When it was last seen to have carried a packet, or else first seen at all."""
-    counted_since: float = math.inf
-    counts: dict[Counter, int] = field(default_factory=dict)
-    established: Growth = field(default_factory=Growth)
-    half_open: Growth = field(default_factory=Growth)
-    flows: Growth = field(default_factory=Growth)
-
-    def note(self, counters: Counters, read: Moment, settings: PinSettings) -> None:
-        counts = dict.fromkeys(Counter, 0) | {
-            counter: reading.packets for counter, reading in counters.items()
-        }
-        if counts != self.counts:
-            self.heard, self.counts = read.answered, counts
-        opened, age = counts[Counter.OPENED], counters[Counter.FORWARD].age
-        self.established.add(opened, counts[Counter.ENDING], read, age, settings.tcp_idle_timeout)
-        self.half_open.add(counts[Counter.SYNS], opened, read, age, settings.idle_timeout)
-        self.flows.add(counts[Counter.FLOWS], 0, read, age, settings.idle_timeout)
-
-    @property
-    def pins(self) -> float:
-        return self.established.value + self.half_open.value + self.flows.value
-
-    def all_closed(self, path: ServicePath) -> bool:
-        """Whether the counts show that each TCP connection of the path has closed."""
-        counts = self.counts
-        # On a one-way path the replies, which tell that a connection is open, may not pass at all.
-        if not path.symmetric and counts[Counter.SYNS] > counts[Counter.CLOSED]:
-            return False
-        # A FIN can count twice, so two counts of the closes must agree.
-        return counts[Counter.OPENED] == counts[Counter.ENDING] == counts[Counter.CLOSED]
+    counted_since: float
 
 
 @dataclass
-class Tracker:
-    """Of one edge switch's connection tracking."""
+class Edge:
+    """What is known of one edge switch's connection tracking."""
 
-    read_at: float = -math.inf
-    counting_since: float = math.inf
+    canary_source: str = field(default_factory=lambda: str(CANARY_SOURCES[random.getrandbits(17)]))
+    canary_sent: float = -math.inf
     canaries: int = -1
     lost_canaries: int = 0
+    read_at: float = -math.inf
+    counting_since: float = math.inf
+    vlan_drops: int = 0
+    census: Census | None = None
 
     @property
     def is_full(self) -> bool:
@@ -156,19 +98,37 @@ class Tracker:
 
 
 class Pins:
-    def __init__(self, journal: Journal, clock: Callable[[], float]) -> None:
-        self._journal, self._clock = journal, clock
+    def __init__(self, site: Site, journal: Journal, clock: Callable[[], float]) -> None:
+        self._site, self._journal, self._clock = site, journal, clock
         self._usage: dict[int, Usage] = {}
         """By the path's mark."""
         self._read_at = -math.inf
-        self._trackers: dict[int, Tracker] = {}
+        self._edges: dict[int, Edge] = {}
+        self._canaries = itertools.count()
         self._caution = (-math.inf, math.inf)
         self.of_chain: dict[str, int] = {}
+        """Only the chains whose switches have all been asked."""
         self.total: int | None = None
+        self.vlan_drops = 0
 
     @property
     def table_full(self) -> bool:
-        return any(tracker.is_full for tracker in self._trackers.values())
+        return any(edge.is_full for edge in self._edges.values())
+
+    def send_canary(self, switch: Connection) -> None:
+        """Open a connection that the switch counts if it has room, and that its census must show."""
+        edge = self._edge(switch.dpid)
+        switch.emit([(FIRST_TABLE, canary(edge.canary_source, next(self._canaries)))])
+        edge.canary_sent = self._clock()
+
+    def has_fresh_canary(self, switch: int) -> bool:
+        return self._clock() - self._edge(switch).canary_sent < CANARY_SECONDS
+
+    def canary_source(self, switch: int) -> str:
+        return self._edge(switch).canary_source
+
+    def note_census(self, switch: int, census: Census | None) -> None:
+        self._edge(switch).census = census
 
     def note(
         self,
@@ -179,54 +139,86 @@ class Pins:
         name_of: Callable[[int], str],
     ) -> None:
         """Take in each switch's counters, requested at `asked`. Send it a canary between two calls."""
-        readings = {switch: counters for switch, counters in readings.items() if NO_PATH in counters}
-        if not readings:
-            return
-        now = self._clock()
-        trackers = self._trackers = {s: self._trackers.get(s) or Tracker() for s in site.endpoints_on}
-        were_full = {switch for switch, tracker in trackers.items() if tracker.is_full}
+        self._site, self._edges = site, {switch: self._edge(switch) for switch in site.endpoints_on}
+        readings = {s: found for s, found in readings.items() if Counter.VLAN_DROPS in found.get(NO_PATH, ())}
         refilled = {
-            s for s, found in readings.items() if trackers[s].note(found[NO_PATH][Counter.FLOWS], asked)
+            s for s, found in readings.items() if self._note_edge(s, found[NO_PATH], asked, name_of(s))
         }
-        edge_of = {name: end.switch for name, end in site.endpoint.items() if end.switch in readings}
-        usages, of_chain, read, counters = {}, {}, Moment(asked, now), merged(readings.values())
-        for name, service in paced(state.services.items()):
-            pins = 0.0
-            for path in service.paths:
-                edges = [edge_of[end] for end in path.ends if end in edge_of]
-                if len(edges) == 2 and Counter.FORWARD in counters.get(path.id, ()):
+        now, usages, counters = self._clock(), {}, merged(readings.values())
+        for service in paced(state.services.values()):
+            edges = self._edges_of(service)
+            for path in service.paths if edges and all(edge in readings for edge in edges) else ():
+                if path.id in counters:
+                    packets = sum(reading.packets for reading in counters[path.id].values())
                     known = self._usage.get(path.mark) if refilled.isdisjoint(edges) else None
-                    usages[path.mark] = usage = known or Usage(now)
-                    usage.counted_since = max(trackers[edge].counting_since for edge in edges)
-                    usage.note(counters[path.id], read, site.pins)
-                    pins += usage.pins
-            of_chain[name] = round(pins)
+                    heard = known.heard if known and known.packets == packets else now
+                    usages[path.mark] = Usage(
+                        packets, heard, max(self._edges[edge].counting_since for edge in edges)
+                    )
         self._usage, self._read_at = usages, asked
-        self.of_chain, self.total = of_chain, sum(of_chain.values())
-        for switch, tracker in trackers.items():
-            if tracker.is_full != (switch in were_full):
-                self._report_room(name_of(switch), tracker.is_full)
+
+    def count(self, state: State) -> None:
+        """Work out each chain's connections from the latest census."""
+        self.of_chain, owners = {}, state.index.path_ids
+        for name, service in paced(state.services.items()):
+            if censuses := self._censuses(service):
+                # An id that several chains have taken over is shared out until its connections send again.
+                counts = (
+                    census.answered.get(n, 0) / owners[n] for census in censuses for n in service.path_ids
+                )
+                self.of_chain[name] = round(sum(counts))
+        self.total = sum(self.of_chain.values()) if self.of_chain or not state.services else None
 
     def may_have_tcp(self, path: ServicePath, service: Service) -> bool:
-        """False only if the last reading showed no open connection on the path."""
-        usage = self._usage.get(path.mark)
-        if not usage or path.issued < usage.counted_since or self._read_at < path.since + COUNTER_LAG:
-            return service.carries_tcp(path)
-        return service.carries_tcp(path) and not usage.all_closed(path)
+        """False only if the path is known to have no TCP connection."""
+        return service.request.takes_tcp and bool(path.takes_over or not self.is_idle(path, service))
 
-    def is_idle(self, settings: PinSettings, path: ServicePath, service: Service) -> bool:
-        """Whether a retired path can be closed without cutting a connection."""
-        if not (usage := self._usage.get(path.mark)) or self._read_at < path.since + COUNTER_LAG:
+    def is_idle(self, path: ServicePath, service: Service) -> bool:
+        if not (usage := self._usage.get(path.mark)) or self._read_at < path.since + LAG_SECONDS:
             return False
-        # Connections from before the counters began are in the table, but in no count.
-        all_counted = path.issued >= usage.counted_since
-        if all_counted and not any(usage.counts.values()):
+        if not usage.packets and path.issued >= usage.counted_since:
             return True
-        if not usage.all_closed(path) or (not all_counted and service.carries_tcp(path)):
-            patience = float(max(settings.tcp_idle_timeout, settings.idle_timeout))
-        else:
-            patience = settings.idle_timeout if service.carries_others(path) else LAST_ACK_SECONDS
+        # A client with affinity may open a connection on the path after a census.
+        if self._is_absent(path.id, max(path.since + LAG_SECONDS, usage.heard), service):
+            return True
+        pins = self._site.pins
+        patience = max(pins.idle_timeout, pins.tcp_idle_timeout * service.request.takes_tcp)
         return self._read_at - usage.heard >= patience
+
+    def is_forgotten(self, number: int, since: float, service: Service) -> bool:
+        if self._censuses(service):
+            return self._is_absent(number, since + LAG_SECONDS, service)
+        # A connection whose opener has sent a packet since then has been pinned anew.
+        return self._clock() - since >= max(self._site.pins.idle_timeout, self._site.pins.tcp_idle_timeout)
+
+    def _is_absent(self, number: int, since: float, service: Service) -> bool:
+        censuses = self._censuses(service)
+        return bool(censuses) and all(
+            census.asked >= since and number not in census.paths for census in censuses
+        )
+
+    def _censuses(self, service: Service) -> list[Census]:
+        """Those of all the chain's switches, or else none."""
+        found = [self._edge(switch).census for switch in self._edges_of(service)]
+        return list(filter(None, found)) if all(found) else []
+
+    def _edges_of(self, service: Service) -> list[int]:
+        return self._site.switches_of(service.scope.endpoints) if service.scope else []
+
+    def _edge(self, switch: int) -> Edge:
+        if switch not in self._edges:
+            self._edges[switch] = Edge()
+        return self._edges[switch]
+
+    def _note_edge(self, switch: int, own: Counters, asked: float, name: str) -> bool:
+        edge = self._edges[switch]
+        was_full, refilled = edge.is_full, edge.note(own[Counter.CANARIES], asked)
+        if edge.is_full != was_full:
+            self._report_room(name, edge.is_full)
+        drops = own[Counter.VLAN_DROPS].packets
+        self.vlan_drops += drops - edge.vlan_drops if drops >= edge.vlan_drops else drops
+        edge.vlan_drops = drops
+        return refilled
 
     def may_limit(self, state: State, settings: PinSettings) -> bool:
         """False where `limited` is sure to change nothing."""
@@ -234,16 +226,14 @@ class Pins:
         return near or any(service.full for service in state.services.values())
 
     def limited(self, state: State, settings: PinSettings) -> State:
-        """The state in which the chains with too many connections, and only those, get no new pins."""
-        if self.total is None:
-            return state
+        """The state in which the chains with too many connections, and only those, refuse new ones."""
         room = self._room(settings)
         fair_share = room / max(sum(map(bool, self.of_chain.values())), 1)
         changed = {}
         for name, service in paced(state.services.items()):
             pins, margin = self.of_chain.get(name, 0), REOPEN_AT if service.full else 1
             full = pins >= margin * settings.limit or (
-                self.total >= margin * room and pins >= margin * fair_share
+                (self.total or 0) >= margin * room and pins >= margin * fair_share
             )
             if full != service.full:
                 changed[name] = replace(service, full=full)
@@ -252,10 +242,10 @@ class Pins:
             self._journal.note(
                 "failure",
                 f"Too many connections in {listed(counted)}: "
-                "new ones are not pinned, and fail behind a NAT; the site file's pins sets the limits",
+                "new ones are refused; the site file's pins sets the limits",
             )
         if freed := sorted(changed.keys() - filled):
-            self._journal.note("load", f"New connections are pinned again in {listed(freed)}")
+            self._journal.note("load", f"New connections are taken again in {listed(freed)}")
         return state.updated(changed)
 
     def _room(self, settings: PinSettings) -> float:
@@ -269,6 +259,5 @@ class Pins:
         self._caution = (self._clock() + CAUTION_SECONDS, (self.total or math.inf) / 2)
         self._journal.note(
             "failure",
-            f"At {switch}, the connection tracking table is full, with {self.total:,} pins in use: "
-            "new ones may fail until it is made larger",
+            f"At {switch}, the connection tracking table is full: new connections may fail until it is made larger",
         )

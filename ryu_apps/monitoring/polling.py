@@ -1,7 +1,6 @@
 """What the controller keeps asking each switch. Those of a large fabric are asked less often."""
 
 import contextlib
-import itertools
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -20,10 +19,8 @@ from ryu_apps.monitoring.pins import Counters, Pins, merged
 from ryu_apps.monitoring.probing import NeighbourProber, VnfProber
 from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
-from ryu_apps.openflow.probes import canary
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.rules import FIRST_TABLE
 
 BEAT_SECONDS = 0.5
 AUDIT_BEATS = 6
@@ -71,7 +68,6 @@ class Poller:
         self.vnfs = VnfProber(instances, telemetry)
         self.endpoints = NeighbourProber(dataplane.switches, watch.neighbours, telemetry)
         self.foreign_rules = self.restorations = 0
-        self._canaries = itertools.count()
         self._paths_due = 0.0
 
     def beat(self, switch: Connection, number: int) -> None:
@@ -121,7 +117,7 @@ class Poller:
         def read(switch: Connection) -> None:
             with contextlib.suppress(SwitchError):
                 readings[switch.dpid] = switch.path_counters()
-                switch.emit([(FIRST_TABLE, canary(next(self._canaries)))])
+                self._pins.send_canary(switch)
 
         edges = (dataplane.switches.get(dpid) for dpid in site.endpoints_on if dpid not in dataplane.lagging)
         list(eventlet.GreenPool().imap(read, filter(None, edges)))

@@ -12,8 +12,7 @@ from ryu_apps.config.wiring import Port
 from ryu_apps.dataplane.connection import Connection
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.runtime.loops import paced
-from ryu_apps.steering import tables
-from ryu_apps.steering.tally import Reading, Volume
+from ryu_apps.steering.counters import Reading, Volume
 
 WINDOW_SECONDS = 5.0
 ETHERNET_HEADER, IP_AND_TCP_HEADERS = 14, 52
@@ -114,7 +113,7 @@ class Telemetry:
 
     def note_paths(
         self,
-        counters: Mapping[int, Mapping[tables.Counter, Reading]],
+        counters: Mapping[int, Mapping[int, Reading]],
         services: Mapping[str, Service],
         largest_packet: int,
     ) -> None:
@@ -124,9 +123,8 @@ class Telemetry:
         def news(service: Service) -> Iterator[Volume]:
             for path in service.paths:
                 for counter, reading in counters.get(path.id, {}).items():
-                    if counter in tables.DIRECTIONS:
-                        self._path_counts[path.id, counter] = volume = Volume(reading.packets, reading.bytes)
-                        yield _since(before.get((path.id, counter), NOTHING), volume)
+                    self._path_counts[path.id, counter] = volume = Volume(reading.packets, reading.bytes)
+                    yield _since(before.get((path.id, counter), NOTHING), volume)
 
         self._chains = {name: self._chains.get(name) or Load() for name in paced(services)}
         for name, load in paced(self._chains.items()):
@@ -178,7 +176,7 @@ class Telemetry:
             paths = services[name].paths
             for path in paths:
                 share = path.share / sum(other.share for other in paths)
-                for node in _nodes_on(path, fabric):
+                for node in _nodes_on(path, services[name], fabric):
                     packets[node] += share * (load.wire.value or 0)
                     sizes[node] += share * (load.bytes.value or 0)
                     if name in offloaded:
@@ -186,12 +184,13 @@ class Telemetry:
         return {node: sizes[node] / packets[node] for node in crossed if packets[node]}
 
 
-def _nodes_on(path: ServicePath, fabric: Fabric) -> set[int | str]:
+def _nodes_on(path: ServicePath, service: Service, fabric: Fabric) -> set[int | str]:
     site = fabric.site
     servers = [site.server[name] for name in path.servers if name in site.server]
     nodes: set[int | str] = {server.name for server in servers}
-    for attached in (*servers, *filter(None, map(site.endpoint.get, path.ends))):
-        group = fabric.group_of.get(attached.switch)
+    edges = site.switches_of(service.scope.endpoints) if service.scope else []
+    for switch in (*(server.switch for server in servers), *edges):
+        group = fabric.group_of.get(switch)
         while group:
             nodes.update(group)
             group = fabric.layering.parent.get(group)

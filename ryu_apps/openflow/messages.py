@@ -10,7 +10,7 @@ from typing import Any
 
 from ryu_apps.config.wiring import mac_text
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering import rules, tables
+from ryu_apps.steering import fields, rules
 from ryu_apps.steering.rules import Meter, Rule
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Batch
@@ -19,15 +19,16 @@ WHOLE_COOKIE = 2**64 - 1
 BUNDLE_FLAGS = ofproto.ONF_BF_ATOMIC | ofproto.ONF_BF_ORDERED
 
 # From Open vSwitch's nicira-ext.h, ofp-actions.c and meta-flow.h; the frameworks predate most of these.
-HASH_FIELDS = {"eth_src": 0, "ip_src": 4, "ip_dst": 5}
+HASH_FIELDS = {"eth_src": 0, "ip_src": 4, "ip_dst": 5, "ip_both": 6}
 MODULO_N = ACTIVE_BACKUP = 0
 HIGHEST_RANDOM_WEIGHT = 1
-ACTION_MOVE, ACTION_CONTROLLER, ACTION_CLONE, ACTION_CHECK_LENGTH = 6, 37, 42, 49
+ACTION_MOVE, ACTION_CONTROLLER, ACTION_CLONE = 6, 37, 42
+ACTION_PUSH, ACTION_POP = 27, 28
 PROPERTY_METER, DELETE_LEARNED = 5, 2
 PORT_NUMBER_HEADER = 0x0000_0002
-UNNAMED_FIELDS = {"ct_tp_dst": (1 << 7 | 125, 2)}
+UNNAMED_FIELDS = {"ct_tp_dst": (1 << 7 | 125, 2), "ct_nw_proto": (1 << 7 | 119, 1)}
 """Each one's class and number, and its bytes."""
-COMMIT, NO_TABLE = 1, 0xFF
+COMMIT, FORCE, NO_TABLE = 1, 2, 0xFF
 
 _FLOW_MOD = struct.Struct(ofproto.OFP_FLOW_MOD_PACK_STR0)
 
@@ -52,7 +53,9 @@ def batch_messages(datapath: Any, batch: Batch) -> Iterator[Any]:
         yield _meter(datapath, ofproto.OFPMC_MODIFY, meter)
     additions = (_flow(datapath, rule) for rule in batch.add)
     deletions = (deletion(datapath, cookie, WHOLE_COOKIE) for cookie in batch.delete)
-    for writes in (deletions, additions) if batch.atomic else (additions, deletions):
+    for writes in (
+        (deletions, additions) if batch.atomic and not batch.replaces_all else (additions, deletions)
+    ):
         yield from writes
     for meter_id in batch.old_meters:
         yield parser.OFPMeterMod(datapath, ofproto.OFPMC_DELETE, meter_id=meter_id)
@@ -93,9 +96,9 @@ def _flow(datapath: Any, rule: Rule) -> Any:
         instructions += _goto(rule.goto)
     # A field must follow those that it depends on.
     ordered = sorted(rule.match.items(), key=lambda field: (field[0] != "eth_type", field[0] != "ip_proto"))
-    fields = b"".join(itertools.starmap(_field, ordered))
+    match = b"".join(itertools.starmap(_field, ordered))
     return _flow_mod(
-        datapath, ofproto.OFPFC_ADD, rule.cookie, 0, rule.table, rule.priority, fields, instructions
+        datapath, ofproto.OFPFC_ADD, rule.cookie, 0, rule.table, rule.priority, match, instructions
     )
 
 
@@ -158,12 +161,14 @@ def _value(field: str, value: int) -> int | str:
 
 def _action(action: rules.Action) -> Any:
     match action:
-        case rules.Set(field, value, bits, offset):
-            bits = bits or (48 if field.startswith("eth") else 32)
-            return parser.NXActionRegLoad(offset << 6 | bits - 1, field, value)
-        case rules.Copy(source, target, bits, source_offset, target_offset):
-            body = struct.pack("!HHHII", bits, source_offset, target_offset, _header(source), _header(target))
-            return parser.NXActionUnknown(ACTION_MOVE, body)
+        case rules.Set(target, value):
+            return parser.NXActionRegLoad(_span(target), target.name, value)
+        case rules.Copy(source, target):
+            places = source.bits, source.offset, target.offset, _header(source.name), _header(target.name)
+            return parser.NXActionUnknown(ACTION_MOVE, struct.pack("!HHHII", *places))
+        case rules.Push(field) | rules.Pop(field):
+            body = struct.pack("!HIH6x", field.offset, _header(field.name), field.bits)
+            return parser.NXActionUnknown(ACTION_PUSH if isinstance(action, rules.Push) else ACTION_POP, body)
         case rules.Output(port):
             return parser.OFPActionOutput(port, ofproto.OFPCML_NO_BUFFER)
         case rules.OutputFirstLive(ports):
@@ -175,27 +180,36 @@ def _action(action: rules.Action) -> Any:
             if meter is None:
                 return _action(rules.Output(rules.CONTROLLER))
             return parser.NXActionUnknown(ACTION_CONTROLLER, struct.pack("!6xHHI", PROPERTY_METER, 8, meter))
-        case rules.Hash(source, target, bits, offset):
-            place = offset << 6 | bits - 1
-            return parser.NXActionMultipath(HASH_FIELDS[source], 0, MODULO_N, 2**bits - 1, 0, place, target)
-        case rules.Track(zone, commit, resume):
-            flags, table = 0 if commit is None else COMMIT, Table.TRACKED if resume else NO_TABLE
-            place_of = (zone, 15) if isinstance(zone, str) else ("", zone)  # bits 0 to 15
-            return parser.NXActionCT(flags, *place_of, table, 0, [_action(write) for write in commit or ()])
-        case rules.Singly(scratch):
-            body = struct.pack("!HHI6x", 0xFFFF, 0, _header(scratch))
-            return parser.NXActionUnknown(ACTION_CHECK_LENGTH, body)
+        case rules.Hash(kind, target):
+            links = 2**target.bits - 1
+            return parser.NXActionMultipath(
+                HASH_FIELDS[kind], 0, MODULO_N, links, 0, _span(target), target.name
+            )
+        case rules.Track(zone, commit, resume, force):
+            flags, table = (
+                COMMIT * (commit is not None) | FORCE * force,
+                Table.TRACKED if resume else NO_TABLE,
+            )
+            place = ("", zone) if isinstance(zone, int) else (zone.name, _span(zone))
+            return parser.NXActionCT(flags, *place, table, 0, [_action(write) for write in commit or ()])
         case rules.Clone(actions):
             return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + b"".join(map(_encoded_action, actions)))
         case rules.Resubmit(table):
             return parser.NXActionResubmitTable(table_id=table)
         case rules.KeepClient(chain, idle_timeout):
-            specs = [parser.NXFlowSpecMatch((key, 0), (key, 0), 16) for key in (tables.CHAIN, tables.CLIENT)]
-            specs.append(parser.NXFlowSpecLoad((tables.MARK, 0), (tables.MARK, 0), tables.PATH_BITS))
+            chain_number, client, mark = (
+                (f.name, f.offset) for f in (fields.CHAIN, fields.CLIENT, fields.MARK)
+            )
+            specs = [parser.NXFlowSpecMatch(key, key, 16) for key in (chain_number, client)]
+            specs.append(parser.NXFlowSpecLoad(mark, mark, fields.PATH_AND_NONCE.bits))
             cookie = rules.LEARNED_COOKIE | chain << rules.SUBJECT_SHIFT
             return parser.NXActionLearn(
                 Table.CLIENTS, specs, idle_timeout, cookie=cookie, flags=DELETE_LEARNED
             )
+
+
+def _span(field: fields.Field) -> int:
+    return field.offset << 6 | field.bits - 1
 
 
 @cache

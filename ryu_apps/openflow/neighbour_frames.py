@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 from ryu_apps.config.wiring import mac_text
 from ryu_apps.openflow.framework import arp, ethernet, icmpv6, ipv6, packet
-from ryu_apps.steering.addresses import ANY_TAG, FABRIC_MAC
-from ryu_apps.steering.neighbours import BROADCAST
+from ryu_apps.steering.addresses import ANY_TAG, BROADCAST, FABRIC_MAC
 from ryu_apps.steering.rules import ARP, ETHERTYPE
 
 FABRIC_ADDRESS = "fe80::53:ff:fe00:1"

@@ -77,11 +77,9 @@ class LinkProbes:
         return hashlib.blake2b(claim, key=self._key, digest_size=_SEAL_BYTES).digest()
 
 
-def _datagram(source_port: int = PROBE_PORT) -> bytes:
+def _datagram(source: str = str(IPv4Address(PROBE_SOURCE)), source_port: int = PROBE_PORT) -> bytes:
     datagram = packet.Packet()
-    datagram.add_protocol(
-        ipv4.ipv4(proto=17, src=str(IPv4Address(PROBE_SOURCE)), dst=str(IPv4Address(PROBE_TARGET)), ttl=64)
-    )
+    datagram.add_protocol(ipv4.ipv4(proto=17, src=source, dst=str(IPv4Address(PROBE_TARGET)), ttl=64))
     datagram.add_protocol(udp.udp(source_port, PROBE_PORT))
     datagram.add_protocol(_PROBE_TEXT)
     datagram.serialize()
@@ -103,9 +101,9 @@ def arp_probe(vnf: int, to: int, own_address: int | None) -> bytes:
     return arp_request(str(IPv4Address(target)), tag(vnf, 0, 0), to, str(IPv4Address(sender)))
 
 
-def canary(number: int) -> bytes:
+def canary(source: str, number: int) -> bytes:
     """The first packet of a connection that differs from those of the numbers near this one."""
-    return bytes(12) + _datagram(1 + number % 0xFFFF)
+    return bytes(12) + _datagram(source, 1 + number % 0xFFFF)
 
 
 def probed_vnf(frame: bytes) -> int | None:

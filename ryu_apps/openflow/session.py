@@ -15,7 +15,7 @@ from ryu_apps.openflow import decoding, messages
 from ryu_apps.openflow.decoding import Flow
 from ryu_apps.openflow.framework import ofproto, parser
 from ryu_apps.runtime.loops import paced
-from ryu_apps.steering import upgrade
+from ryu_apps.steering.counters import Reading, Volume
 from ryu_apps.steering.rules import (
     LEARNED_COOKIE,
     LEARNED_MASK,
@@ -25,8 +25,7 @@ from ryu_apps.steering.rules import (
     Meter,
     subject_of,
 )
-from ryu_apps.steering.tables import Counter, Table
-from ryu_apps.steering.tally import Reading, Volume
+from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Batch, Installed
 
 SILENCE_LIMIT = 8.0
@@ -35,7 +34,6 @@ FOREIGN_COOKIES = (0, OWNER_MASK)
 NO_GENERATION = 2**64 - 1
 DEMOTED = (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE)
 STALE = ofproto.ofp_error_code_to_str(ofproto.OFPET_ROLE_REQUEST_FAILED, ofproto.OFPRRFC_STALE)
-LEARNING_TABLES = (Table.CLIENTS, upgrade.PINS)
 
 
 @dataclass
@@ -81,14 +79,7 @@ class Session:
             installed.cookies.add(cookie)
             if table == launched:
                 installed.launches.append((subject_of(cookie), priority))
-        requests = [
-            self._total(upgrade.LEARNING),
-            self._total(upgrade.PINS),
-            parser.OFPMeterConfigStatsRequest(self.datapath),
-        ]
-        learning, pins, *meters = self._call(requests, answers=len(requests))
-        installed.old_pins = bool(learning.flow_count or pins.flow_count)
-        installed.meters = _meters(meters)
+        installed.meters = self.meters()
         return installed
 
     def remove_foreign_rules(self) -> list[str]:
@@ -160,12 +151,6 @@ class Session:
     def meters(self) -> dict[int, Meter]:
         return _meters(self._ask(parser.OFPMeterConfigStatsRequest(self.datapath)))
 
-    def holds_old_pins(self) -> bool:
-        """Whether it has pins of release 0.1.0, or that release's rules are still learning them."""
-        return any(
-            t.flow_count for t in self._totals(self._total(upgrade.LEARNING), self._total(upgrade.PINS))
-        )
-
     def count_forwarded(self, port: int, vnf: int) -> int:
         """Packets that the instance with this VNF number has returned on this port."""
         subject = {"cookie": vnf << SUBJECT_SHIFT, "mask": 0xFFFF << SUBJECT_SHIFT}
@@ -179,12 +164,12 @@ class Session:
             if p.port_no <= ofproto.OFPP_MAX
         }
 
-    def path_counters(self) -> Mapping[int, Mapping[Counter, Reading]]:
-        """By the path's id."""
-        counters: dict[int, dict[Counter, Reading]] = {}
+    def path_counters(self) -> Mapping[int, Mapping[int, Reading]]:
+        """By the path's id, and then by `Counter`."""
+        counters: dict[int, dict[int, Reading]] = {}
         for flow in map(Flow._make, self._flows(RULE_COOKIE, tables=[Table.COUNT])):
             reading = Reading(flow.packets, flow.bytes, flow.seconds + flow.nanoseconds / 1e9)
-            counters.setdefault(subject_of(flow.cookie), {})[Counter(flow.priority)] = reading
+            counters.setdefault(subject_of(flow.cookie), {})[flow.priority] = reading
         return counters
 
     def generation(self) -> int:
@@ -261,8 +246,8 @@ class Session:
             raise SwitchError(self.dpid, "was not written to, since this controller may no longer lead")
 
     def _remove_false_learned(self) -> list[Flow]:
-        """The tables that really hold learned rules may be too large to list."""
-        tables = [table for table in range(ofproto.OFPTT_MAX) if table not in LEARNING_TABLES]
+        """The table that really holds learned rules may be too large to list."""
+        tables = [table for table in range(ofproto.OFPTT_MAX) if table != Table.CLIENTS]
         flows = map(Flow._make, self._flows(LEARNED_COOKIE, tables=tables))
         found = [flow for flow in flows if flow.cookie & LEARNED_MASK != LEARNED_COOKIE]
         self._require_lead()

@@ -46,9 +46,11 @@ def chains_of(services: Iterable[Service], equipment: Problem) -> tuple[Chain, .
     in_tree = {endpoint.name for endpoint in equipment.endpoints}
 
     def chain(service: Service) -> Chain:
-        if not service.scope or in_tree.isdisjoint(service.scope.ends):
+        if not service.scope or in_tree.isdisjoint(service.scope.endpoints):
             return service.chain
-        ingress, egress = (end if end in in_tree else None for end in service.scope.ends)
+        ingress, egress = (
+            min(names) if len(names) == 1 and names <= in_tree else None for names in service.scope.ends
+        )
         return replace(service.chain, ingress=ingress, egress=egress)
 
     return tuple(map(chain, services))

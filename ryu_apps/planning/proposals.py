@@ -106,7 +106,7 @@ def _edited(change: Change, situation: Situation) -> set[str]:
         if name not in old
         or name not in new
         or new[name].declared is not old[name].declared
-        or new[name].outdated
+        or new[name].has_unwanted_paths
     }
 
 

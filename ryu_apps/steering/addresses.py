@@ -5,9 +5,9 @@ destination  02    | switch (16 bits) | port (16)     | VNF (8)            the n
 
 The way picks among equal links. A path of more than four steps takes bits from it to number them.
 
-An IP packet that takes no path is addressed to an endpoint's port, and has another kind of source:
+A frame that takes no path keeps its sender's source address, and its destination says the rest:
 
-source       06:52 | sender (16 bits) | reply (8)     | way (6) 0 (2)
+destination  02    | switch (16 bits) | 1, endpoint (15) | way (6) no pin (1) from outside (1)
 """
 
 from __future__ import annotations
@@ -21,15 +21,20 @@ from typing import TypeVar
 from ryu_apps.config.attachments import GATEWAYS
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
+from ryu_apps.steering.fields import ETH_DST, ETH_SRC, PEER_SWITCH
 
 Key = TypeVar("Key")
 
-WAY_OFFSET, DIRECTION_OFFSET, PATH_OFFSET = 2, 8, 16
+TAG_WAY, TAG_DIRECTION, TAG_PATH = ETH_SRC.part(2, 6), ETH_SRC.part(8), ETH_SRC.part(16, 16)
+TO_SWITCH = ETH_DST.part(24, 16)
+PASSED, PASSED_TO, PASSED_WAY = ETH_DST.part(23), ETH_DST.part(8, 15), ETH_DST.part(2, 6)
+PASSED_NO_PIN, PASSED_FROM_OUTSIDE = ETH_DST.part(1), ETH_DST.part(0)
+FABRIC_PREFIX = 0x02 << 40
 SWITCH_MASK, PORT_MASK = 0xFF_FFFF_0000_00, 0xFF_FFFF_FFFF_00
 
 
 def tag(path: int, direction: int, step: int) -> int:
-    return 0x0653 << 32 | path << PATH_OFFSET | direction << DIRECTION_OFFSET | step
+    return 0x0653 << 32 | path << TAG_PATH.offset | direction << TAG_DIRECTION.offset | step
 
 
 def tags(direction: int) -> tuple[int, int]:
@@ -40,11 +45,8 @@ def tags(direction: int) -> tuple[int, int]:
 PROBE_TAGS = (tag(0, 0, 0), 0xFFFF_FF00_0000)
 """A probe has its VNF's number in place of a path id."""
 
-
-PASSED = 0x0652 << 32
-ANY_PASSED, ANY_TAG = (PASSED, 0xFFFF << 32), (PASSED, 0xFFFE << 32)
-PASSED_REPLY = 1 << DIRECTION_OFFSET
-"""It answers a one-way chain, whose ingress must see it."""
+ANY_TAG = (tag(0, 0, 0), 0xFFFF << 32)
+BROADCAST = 0xFFFF_FFFF_FFFF
 FABRIC_MAC = 0x02_5300_0000_01
 """The fabric's own, in ARP and neighbour discovery."""
 
@@ -84,7 +86,11 @@ class Addressing:
         return {number: switch for switch, number in self.switches.items()}
 
     def of_switch(self, switch: int) -> int:
-        return 0x02 << 40 | self.switches[switch] << 24
+        return FABRIC_PREFIX | self.switches[switch] << TO_SWITCH.offset
+
+    def place(self, switch: int, endpoint: str | None = None) -> int:
+        """A value of the register PLACE."""
+        return self.switches[switch] << PEER_SWITCH.offset | (self.zone(endpoint) if endpoint else 0)
 
     def of_port(self, port: Port) -> int:
         return self.of_switch(port.switch) | port.number << 8

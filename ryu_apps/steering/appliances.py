@@ -8,29 +8,34 @@ packet, and conntrack says whether a packet goes that way. So its own resets and
 import itertools
 from collections.abc import Iterator
 
+from ryu_apps.chains.classifier import DIRECTIONS
 from ryu_apps.config.attachments import Appliance
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
-from ryu_apps.steering.addresses import DIRECTION_OFFSET, FABRIC_MAC, PORT_MASK, Addressing, tag, tags
-from ryu_apps.steering.fragments import NUDGE_WAITING
-from ryu_apps.steering.neighbours import ANSWER_ARP, ARP_REQUEST, SOLICITATION
-from ryu_apps.steering.rules import Action, Copy, Match, Output, Placed, Report, Rule, Set, Stage, Track
-from ryu_apps.steering.tables import DIRECTIONS, MARK, Table
-from ryu_apps.steering.tracking import (
-    FRAGMENT,
-    RELATED,
-    REPLY,
-    RETURNED,
-    SPENT,
-    TRACKED,
-    WHOLE,
-    aside,
+from ryu_apps.steering.addresses import FABRIC_MAC, PORT_MASK, TAG_DIRECTION, Addressing, tag, tags
+from ryu_apps.steering.fields import CT_MARK, ETH_DST, ETH_SRC, MARK
+from ryu_apps.steering.neighbours import ANSWER_ARP
+from ryu_apps.steering.protocols import ARP_REQUEST, FRAGMENT, SOLICITATION, WHOLE
+from ryu_apps.steering.rules import (
+    Action,
+    Copy,
+    Match,
+    Order,
+    Output,
+    Placed,
+    Report,
+    Rule,
+    Set,
+    Track,
     ip_rules,
 )
+from ryu_apps.steering.tables import Table
+from ryu_apps.steering.tracking import NUDGE_WAITING, RELATED, REPLY, RETURNED, TRACKED, aside
 from ryu_apps.steering.transit import PROBE_DATAGRAM, PROBE_SOURCE, delivery_rules, port_meter
 
-MARKED = 1 << 31
-"""The top bit of a path's id."""
+KEPT_TAG = ETH_SRC.part(0, 32)
+KEPT_DIRECTION, MARKED = CT_MARK.part(TAG_DIRECTION.offset), CT_MARK.part(31)
+"""The second is the top bit of a path's id."""
 
 
 def return_ports(site: Site, server: str, direction: int) -> tuple[Port, ...]:
@@ -69,45 +74,34 @@ def _through(router: Appliance, addressed: Match, zone: int) -> Iterator[Rule]:
         state = {**own, "ct_state": (TRACKED | REPLY * is_reply, TRACKED | REPLY)}
         going: Match = {**state, **addressed, "eth_src": tags(direction)}
         send: tuple[Action, ...] = (
-            Set("eth_src", FABRIC_MAC),
-            Set("eth_dst", side.mac or 0),
+            Set(ETH_SRC, FABRIC_MAC),
+            Set(ETH_DST, side.mac or 0),
             Output(side.port),
         )
-        mark = (Copy("eth_src", MARK, 32), Set(MARK, first_direction, 1, DIRECTION_OFFSET))
-        keep = aside(Track(zone, (Copy(MARK, "ct_mark", 32),), resume=False), SPENT)
+        mark = (Copy(KEPT_TAG, MARK), Set(MARK.part(TAG_DIRECTION.offset), first_direction))
+        keep = aside(zone, (Copy(MARK, CT_MARK),))
         yield from ip_rules(Table.ROUTER, 100, going, *mark, keep, *send)
         if not is_reply:
             # An ICMP error must not move the connection that it quotes.
-            yield Rule(Stage.FRAME, Table.ROUTER, 200, {**going, "ct_state": (RELATED, RELATED)}, send)
+            yield Rule(Order.FRAME, Table.ROUTER, 200, {**going, "ct_state": (RELATED, RELATED)}, send)
 
-        marked = MARKED | first_direction << DIRECTION_OFFSET, MARKED | 1 << DIRECTION_OFFSET
-        restore = (
-            Set("eth_src", tag(0, 0, 0)),
-            Copy("ct_mark", "eth_src", 32),
-            Set("eth_src", direction, 1, DIRECTION_OFFSET),
-        )
-        yield Rule(
-            Stage.FRAME,
-            Table.ROUTER,
-            100,
-            {**state, "eth_src": RETURNED, "ct_mark": marked},
-            restore,
-            Table.STEP,
-        )
-    yield Rule(Stage.FRAME, Table.ROUTER, 0, {**own, "eth_src": RETURNED}, goto=Table.STEP)
+        returned: Match = {**state, "eth_src": RETURNED, MARKED: 1, KEPT_DIRECTION: first_direction}
+        restore = (Set(ETH_SRC, tag(0, 0, 0)), Copy(CT_MARK, KEPT_TAG), Set(TAG_DIRECTION, direction))
+        yield Rule(Order.FRAME, Table.ROUTER, 100, returned, restore, Table.STEP)
+    yield Rule(Order.FRAME, Table.ROUTER, 0, {**own, "eth_src": RETURNED}, goto=Table.STEP)
 
 
 def _ports(router: Appliance, zone: int, vnf: int, report: Report) -> Iterator[Rule]:
     """Whatever next hop the router asks for, the fabric is it."""
 
     def rule(priority: int, match: Match, *actions: Action) -> Rule:
-        return Rule(Stage.FRAME, Table.PORTS, priority, {**port, **match}, actions)
+        return Rule(Order.FRAME, Table.PORTS, priority, {**port, **match}, actions)
 
     for side in dict.fromkeys(router.sides):
         port: Match = {"in_port": side.port, "vlan_vid": 0}
-        yield rule(140, {**PROBE_DATAGRAM, "ipv4_src": PROBE_SOURCE}, Set("eth_src", tag(vnf, 0, 0)), report)
+        yield rule(140, {**PROBE_DATAGRAM, "ipv4_src": PROBE_SOURCE}, Set(ETH_SRC, tag(vnf, 0, 0)), report)
         yield rule(131, {**ARP_REQUEST, "arp_spa": 0})
         yield rule(130, {**ARP_REQUEST, "arp_tpa": side.address or 0})
         yield rule(120, ARP_REQUEST, *ANSWER_ARP)
         yield rule(120, SOLICITATION, report)
-        yield from ip_rules(Table.PORTS, 110, port, Set("eth_src", RETURNED), Set("eth_dst", 0), Track(zone))
+        yield from ip_rules(Table.PORTS, 110, port, Set(ETH_SRC, RETURNED), Set(ETH_DST, 0), Track(zone))

@@ -1,81 +1,109 @@
-"""Frames that go straight from one endpoint to another, and the last step of those that do not.
+"""Packets that take no path: unmatched ones, those of a chain that fails open, and copies of multicast.
 
-Nothing is flooded. A frame goes to the owner of its IP or ARP target, else to that of its destination MAC
-address, and else to the gateways.
+Their connections are pinned all the same. That tells who opened each, should a chain come to cover it, and
+to which gateway its answers go.
 """
 
 from collections.abc import Iterator
 
-from ryu_apps.config.prefixes import MULTICAST
+from ryu_apps.config.site_file import Site
+from ryu_apps.steering import hashing
 from ryu_apps.steering.addresses import (
-    ANY_TAG,
-    DIRECTION_OFFSET,
+    FABRIC_PREFIX,
     PASSED,
-    PASSED_REPLY,
-    PATH_OFFSET,
-    WAY_OFFSET,
+    PASSED_FROM_OUTSIDE,
+    PASSED_NO_PIN,
+    PASSED_TO,
+    PASSED_WAY,
+    TO_SWITCH,
 )
-from ryu_apps.steering.neighbours import ARP_REPLY, ARP_REQUEST, BROADCAST
-from ryu_apps.steering.rules import ETHERTYPE, Action, Copy, Match, Resubmit, Rule, Set, Stage, prefix_match
-from ryu_apps.steering.tables import (
-    ANSWERING,
-    DIRECTION,
+from ryu_apps.steering.counters import Counter
+from ryu_apps.steering.fields import (
+    ANY_GATEWAY,
+    BYPASSED,
+    CHAIN,
     ENDPOINT,
-    FORGET,
+    ETH_DST,
+    FLAGS,
+    GATEWAY,
+    MARK,
+    NO_PIN,
+    PATH,
+    PATH_AND_NONCE,
     PEER,
-    REVERSE,
-    STATUS,
-    WAY_BITS,
-    Table,
+    PEER_SWITCH,
+    PINNED,
+    PLACE,
+    RECHECKING,
+    SELECTOR,
+    SIGNER,
+    STRAY,
+    TO_INSIDE,
+    TO_OUTSIDE,
+    UNMATCHED,
+    WAY,
 )
+from ryu_apps.steering.rules import Action, Copy, Match, Order, Resubmit, Rule, Set, fixed
+from ryu_apps.steering.tables import Table
 
-TAGGED: Match = {"vlan_vid": (0x1000, 0x1000)}
-GROUP_MACS = {4: (0x0100_5E00_0000, 23), 6: (0x3333_0000_0000, 32)}
-"""With how many bits of the IP address each has."""
+ADDRESS_TO_PLACE: tuple[Action, ...] = (
+    Set(ETH_DST, FABRIC_PREFIX | 1 << PASSED.offset),
+    Copy(PEER_SWITCH, TO_SWITCH),
+    Copy(PEER.part(0, PASSED_TO.bits), PASSED_TO),
+)
+BYPASS = Set(CHAIN, BYPASSED)
+"""Then go to CHOOSE. PLACE says who gets the packet if no endpoint lists its destination."""
 
 
-def bypass_rules(spread: bool) -> Iterator[Rule]:
-    """`spread` says that there are other edge switches, and so equal ways to choose among."""
+def bypass_rules(site: Site) -> Iterator[Rule]:
+    yield from (*_unmatched(site), *_choose(site), _send(), *_arrive())
 
-    def rule(table: Table, priority: int, match: Match, *actions: Action, goto: Table | None = None) -> Rule:
-        return Rule(Stage.FRAME, table, priority, match, actions, goto)
 
-    # These frames keep their source address, so it must not be one that means something here.
-    yield rule(Table.RELAY, 200, {"eth_src": ANY_TAG})
-    yield rule(
-        Table.RELAY, 100, TAGGED, Resubmit(Table.DESTINATION), Resubmit(Table.ADDRESSEE), goto=Table.SEND
+def _unmatched(site: Site) -> Iterator[Rule]:
+    """They are written with the classifiers. Ahead of those, they would let a chain's traffic through."""
+    passing = (Set(PLACE, ANY_GATEWAY), BYPASS)
+    # Were a stray pinned, its sender would count as the opener, and the real opener would skip its chain.
+    for stray in (0, 1) if site.unmatched == "pass" else ():
+        actions = (*passing, Set(NO_PIN, 1)) if stray else passing
+        yield Rule(
+            Order.SWITCHOVER, Table.CHOOSE, 560, {CHAIN: UNMATCHED, STRAY: stray}, actions, Table.CHOOSE
+        )
+
+
+def _choose(site: Site) -> Iterator[Rule]:
+    own: Match = {CHAIN: BYPASSED}
+    yield fixed(Table.CHOOSE, 600, {**own, RECHECKING: 1}, goto=Table.DELIVER)
+    yield fixed(Table.CHOOSE, 200, {**own, PATH: 0, PINNED: 1}, goto=Table.COMMIT)
+    way = hashing.BY_CONNECTION if site.sole_edge is None else ()
+    yield fixed(Table.CHOOSE, 100, own, Set(PATH_AND_NONCE, 0), Set(PINNED, 0), *way, goto=Table.COMMIT)
+
+
+def _send() -> Rule:
+    """This is what COUNT does for the path 0."""
+    actions = (
+        Resubmit(Table.DESTINATION),
+        Copy(ENDPOINT, SIGNER),
+        Resubmit(Table.SIGN),
+        *ADDRESS_TO_PLACE,
+        Copy(WAY, PASSED_WAY),
+        Copy(NO_PIN, PASSED_NO_PIN),
+        Copy(GATEWAY.part(0), PASSED_FROM_OUTSIDE),
     )
-    yield rule(Table.RELAY, 0, {}, Resubmit(Table.DESTINATION), goto=Table.BYPASS)
+    return fixed(Table.COUNT, Counter.FORWARD, {PATH: 0, SELECTOR.part(1, 31): 0}, *actions)
 
-    answering = Copy(STATUS, "eth_src", 1, ANSWERING.bit_length() - 1, DIRECTION_OFFSET)
-    for version, ethertype in ETHERTYPE.items():
-        way = (
-            Copy(f"ipv{version}_{end}", "eth_src", 1, bit // 2, WAY_OFFSET + WAY_BITS - 1 - bit)
-            for bit, end in enumerate(("src", "dst") * (WAY_BITS // 2 * spread))
+
+def _arrive() -> Iterator[Rule]:
+    for from_outside, answers_go in enumerate((TO_INSIDE, TO_OUTSIDE)):
+        actions = (
+            Set(FLAGS, answers_go << GATEWAY.offset),
+            Copy(PASSED_NO_PIN, NO_PIN),
+            Set(MARK, 0),
+            Copy(PASSED_WAY, WAY),
+            Set(PLACE, 0),
+            Copy(PASSED_TO, PEER.part(0, PASSED_TO.bits)),
+            Resubmit(Table.DESTINATION),
+            Copy(PEER, ENDPOINT),
         )
-        yield rule(
-            Table.PASS, 100, {"eth_type": ethertype}, *_from(ENDPOINT), answering, *way, goto=Table.BYPASS
+        yield fixed(
+            Table.EXIT, 200, {PASSED: 1, PASSED_FROM_OUTSIDE: from_outside}, *actions, goto=Table.RECORD
         )
-    yield rule(Table.BYPASS, 100, {PEER: 0}, Resubmit(Table.ADDRESSEE), goto=Table.SEND)
-    yield rule(Table.BYPASS, 0, {}, goto=Table.SEND)
-
-    # Connection tracking must see the replies to a one-way chain, or it takes its packets for invalid.
-    reply: Match = {"eth_src": (PASSED | PASSED_REPLY, 0xFFFF << 32 | PASSED_REPLY)}
-    track = (Set(DIRECTION, REVERSE), Set(STATUS, FORGET), Copy("eth_src", PEER, 16, PATH_OFFSET))
-    yield rule(Table.LEAVE, 100, reply, *track, goto=Table.NOTE)
-    yield rule(Table.LEAVE, 0, {}, goto=Table.DELIVER)
-    yield rule(Table.OUT, 0, {}, *_from(PEER), goto=Table.DELIVER)
-
-    for version, (mac, bits) in GROUP_MACS.items():
-        group: Match = {
-            "eth_type": ETHERTYPE[version],
-            **prefix_match(f"ipv{version}_dst", MULTICAST[version]),
-        }
-        yield rule(Table.GROUP, 100, group, Set("eth_dst", mac), Copy(f"ipv{version}_dst", "eth_dst", bits))
-    everyone: Match = {"eth_type": ETHERTYPE[4], "ipv4_dst": (0xFF << 24, 0xFF << 24)}
-    yield from (rule(Table.GROUP, 100, match, Set("eth_dst", BROADCAST)) for match in (everyone, ARP_REQUEST))
-    yield rule(Table.GROUP, 100, ARP_REPLY, Copy("arp_tha", "eth_dst", 48))
-
-
-def _from(endpoint: str) -> tuple[Action, ...]:
-    return Set("eth_src", PASSED), Copy(endpoint, "eth_src", 16, target_offset=PATH_OFFSET)

@@ -1,10 +1,10 @@
 """Every rule that each switch must hold, kept up to date at the cost of what changes."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, product
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,18 +13,14 @@ from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import Site
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.runtime.loops import paced
-from ryu_apps.steering import routes
+from ryu_apps.steering import classifiers, edges, routes
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.appliances import appliance_rules
-from ryu_apps.steering.chains import Claim, chain_rules, claim_of, claim_rules
-from ryu_apps.steering.edges import edge_rules
-from ryu_apps.steering.endpoints import endpoint_rules, mac_holders, mac_rules
-from ryu_apps.steering.headers import classifier_rules
+from ryu_apps.steering.directory import directory_rules
 from ryu_apps.steering.notes import note_rules
-from ryu_apps.steering.roles import role_rules, roles_of
+from ryu_apps.steering.pinning import recovery_rules
 from ryu_apps.steering.rules import Meter, Placed, Rule
 from ryu_apps.steering.spreading import way_bits
-from ryu_apps.steering.tables import DIRECTIONS
 from ryu_apps.steering.transit import discovery_rules, link_rules, server_rules
 
 
@@ -44,24 +40,28 @@ Touched = dict[int, set[int]]
 class ClaimRules:
     """They are counted without being made, which is all that a dry run needs."""
 
-    claim: Claim
+    claim: classifiers.Claim
     site: Site = field(compare=False)
     addressing: Addressing = field(compare=False)
 
-    def counts(self) -> Iterator[tuple[int, int]]:
-        for end, total in zip(self.claim.scope.ends, self._totals, strict=True):
-            yield self.site.endpoint[end].switch, total
-
     @cached_property
-    def _totals(self) -> tuple[int, ...]:
-        return tuple(
-            sum(classifier_rules(group, direction) for group in self.claim.groups(direction).values())
-            for direction in DIRECTIONS
-        )
+    def counts(self) -> Counter[int]:
+        counts: Counter[int] = Counter()
+        for family, ports in classifiers.families(self.claim, self.site, self.addressing).items():
+            counts[family.switch] += classifiers.family_size(ports)
+        return counts
 
     @cached_property
     def placed(self) -> Sequence[Placed]:
-        return tuple(claim_rules(self.claim, self.site, self.addressing))
+        found = classifiers.families(self.claim, self.site, self.addressing)
+        placed = tuple(chain.from_iterable(map(classifiers.family_rules, found, found.values())))
+        vars(self).setdefault("counts", Counter(switch for switch, _ in placed))
+        return placed
+
+    @cached_property
+    def acquaintances(self) -> Collection[tuple[int, str]]:
+        found = classifiers.acquaintances(self.claim.scope, self.site)
+        return tuple({(switch, name) for switch, name in found if self.site.endpoint[name].switch != switch})
 
 
 class ChainRules(NamedTuple):
@@ -71,9 +71,11 @@ class ChainRules(NamedTuple):
 
     def counts(self) -> Counter[int]:
         counts = Counter(switch for switch, item in self.others if isinstance(item, Rule))
-        for switch, total in self.claiming.counts() if self.claiming else ():
-            counts[switch] += total
-        return counts
+        return counts + self.claiming.counts if self.claiming else counts
+
+    @property
+    def acquaintances(self) -> Collection[tuple[int, str]]:
+        return self.claiming.acquaintances if self.claiming else ()
 
     def apart_from(self, other: "ChainRules") -> Sequence[Placed]:
         """Its rules, less a claim that both have."""
@@ -102,14 +104,16 @@ class RuleBook:
         self.site, self.addressing = site, addressing
         self.desired: Desired = defaultdict(Tables)
         self._touched: Touched = defaultdict(set)
-        self._parts: dict[str, tuple[object, Sequence[Placed]]] = {}
+        self._parts: dict[Hashable, tuple[object, Sequence[Placed]]] = {}
         self._state = State()
         self._chains: dict[str, ChainRules] = {}
         self._made: WeakKeyDictionary[Service, ChainRules] = WeakKeyDictionary()
         self._targets = sorted({port.switch for port in site.edge_ports})
         self._addresses = [addressing.of_switch(target) for target in self._targets]
         self._routed: object = None
-        self._macs: object = None
+        self._macs: Mapping[str, int] | None = None
+        self._acquaintances: Counter[tuple[int, str]] = Counter()
+        """How many chains need a switch to know an endpoint of another."""
         self._towards: dict[int, tuple[object, routes.Towards]] = {}
         self._hops: dict[int, tuple[tuple[int, int], dict[routes.NextHops, int]]] = {}
         self._choices: dict[tuple[int, routes.NextHops], list[Rule]] = {}
@@ -119,24 +123,27 @@ class RuleBook:
         fabric: Fabric,
         state: State,
         macs: Mapping[str, int],
-        inherited: bool,
+        recovering: Collection[int],
         unrecorded: Collection[Instance],
         missing: Collection[Instance] = (),
     ) -> Touched:
         """The store may not know of `unrecorded` instances, and takes `missing` ones to forward.
 
-        See `edge_rules` for `inherited`.
+        The `recovering` switches have just lost their pins.
         """
         site, addressing = self.site, self.addressing
         self._part("discovery", fabric.survey.labels, lambda: discovery_rules(fabric.survey.labels))
-        self._part("links", fabric.links, lambda: link_rules(fabric))
+        self._part("links", (fabric.links, fabric.survey.labels), lambda: link_rules(fabric))
         self._part("servers", None, lambda: server_rules(site, addressing))
         self._part("appliances", None, lambda: appliance_rules(site, addressing))
-        self._part("edges", (way_bits(fabric), inherited), lambda: edge_rules(fabric, addressing, inherited))
-        self._part("endpoints", None, lambda: endpoint_rules(site, addressing))
+        self._part("directory", None, lambda: directory_rules(site, addressing))
+        self._part("edges", bits := way_bits(fabric), lambda: edges.fixed_rules(site, addressing, bits))
+        self._part("recovery", set(recovering), lambda: product(recovering, recovery_rules()))
         if macs is not self._macs:
             self._readdress(macs)
-        self._part("roles", roles := roles_of(state), lambda: role_rules(roles, site, addressing))
+        exempt = [state.services[name] for name in state.index.exempt]
+        scopes = {service.request.name: service.scope for service in exempt}
+        self._part("multicast", scopes, lambda: edges.multicast_rules(exempt, site, addressing))
         notes = set(unrecorded), set(missing), fabric.survey.connected
         self._part("notes", notes, lambda: note_rules(*notes, site, addressing))
         if fabric.graph is not self._routed:
@@ -146,6 +153,9 @@ class RuleBook:
             self._take_out(old.apart_from(new))
         for name, old, new in paced(changes):
             self._put_in(new.apart_from(old))
+            self._acquaintances.update(new.acquaintances)
+            self._acquaintances.subtract(old.acquaintances)
+            self._acquaint({*old.acquaintances, *new.acquaintances}, macs)
             if new is NO_RULES:
                 self._chains.pop(name, None)
             else:
@@ -161,11 +171,11 @@ class RuleBook:
     def rules_of(self, service: Service, police: bool) -> ChainRules:
         made = self._made.get(service)
         if not made or made.police != police:
-            if not (claim := claim_of(service, self.site)):
+            if not service.scope or not self.site.endpoint.keys() >= service.scope.endpoints:
                 return NO_RULES
             held = (made or self._chains.get(service.request.name, NO_RULES)).claiming
-            claiming = ClaimRules(claim, self.site, self.addressing)
-            others = tuple(chain_rules(service, self.site, self.addressing, police))
+            claiming = ClaimRules(classifiers.claim_of(service), self.site, self.addressing)
+            others = tuple(edges.chain_rules(service, self.site, self.addressing, police))
             made = self._made[service] = ChainRules(held if held == claiming else claiming, police, others)
         return made
 
@@ -176,12 +186,13 @@ class RuleBook:
     def growth(self, state: State) -> Counter[int]:
         """How many more rules each switch would hold in that state."""
         growth: Counter[int] = Counter()
+        strangers: set[tuple[int, str]] = set()
         for _, old, new in self._changes(state):
             growth.subtract(old.counts())
             growth.update(new.counts())
-        if (held := self._parts.get("roles", (None, ())))[0] != (roles := roles_of(state)):
-            growth.subtract(switch for switch, _ in held[1])
-            growth.update(switch for switch, _ in role_rules(roles, self.site, self.addressing))
+            strangers.update(pair for pair in new.acquaintances if pair not in self._acquaintances)
+        for pair in strangers:
+            growth.update(switch for switch, _ in self._acquaintance_rules(*pair, self._macs or {}))
         return growth
 
     def _changes(self, state: State) -> Iterator[tuple[str, ChainRules, ChainRules]]:
@@ -191,7 +202,7 @@ class RuleBook:
             new = self.rules_of(service, state.policy.police) if service else NO_RULES
             yield name, self._chains.get(name, NO_RULES), new
 
-    def _part(self, name: str, basis: object, make: Callable[[], Iterable[Placed]]) -> None:
+    def _part(self, name: Hashable, basis: object, make: Callable[[], Iterable[Placed]]) -> None:
         old = self._parts.get(name)
         if not old or (old[0] is not basis and old[0] != basis):
             self._take_out(old[1] if old else ())
@@ -199,13 +210,27 @@ class RuleBook:
             self._put_in(self._parts[name][1])
 
     def _readdress(self, macs: Mapping[str, int]) -> None:
-        holders = mac_holders(self.site, macs)
+        holders = edges.mac_holders(self.site, macs)
         for name, endpoint in paced(self.site.endpoint.items()):
             basis = macs.get(name), name in holders
             self._part(
-                f"mac of {name}", basis, partial(mac_rules, endpoint, *basis, self.site, self.addressing)
+                ("endpoint", name),
+                basis,
+                partial(edges.endpoint_rules, endpoint, *basis, self.site, self.addressing),
             )
+        self._acquaint(list(self._acquaintances), macs)
         self._macs = macs
+
+    def _acquaint(self, pairs: Iterable[tuple[int, str]], macs: Mapping[str, int]) -> None:
+        for pair in pairs:
+            if self._acquaintances[pair]:
+                self._part(pair, macs.get(pair[1]), partial(self._acquaintance_rules, *pair, macs))
+            else:
+                del self._acquaintances[pair]
+                self._take_out(self._parts.pop(pair)[1])
+
+    def _acquaintance_rules(self, switch: int, name: str, macs: Mapping[str, int]) -> Iterator[Placed]:
+        return edges.acquaintance_rules(switch, self.site.endpoint[name], macs.get(name), self.addressing)
 
     def _reroute(self, fabric: Fabric) -> None:
         """Only the switches from which some destination now lies another way get new rules."""

@@ -1,48 +1,109 @@
-"""The rules of every edge switch that are the same for any endpoints and any chains."""
+"""All the features' rules for the edge switches, gathered by what they depend on."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 
-from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.chains.fate import multicast_neighbours
+from ryu_apps.chains.service import Service
+from ryu_apps.config.attachments import SiteEndpoint
+from ryu_apps.config.prefixes import link_local
+from ryu_apps.config.site_file import Site
+from ryu_apps.steering import (
+    admission,
+    bypass,
+    choices,
+    classifiers,
+    counters,
+    delivery,
+    directory,
+    fragments,
+    hashing,
+    neighbours,
+    pinning,
+    recheck,
+)
 from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.bypass import bypass_rules
-from ryu_apps.steering.connections import connection_rules
-from ryu_apps.steering.fragments import fragment_rules
-from ryu_apps.steering.hashing import hash_rules
-from ryu_apps.steering.neighbours import NEIGHBOUR_MESSAGES
-from ryu_apps.steering.rules import Action, Copy, Placed, Resubmit, Rule, Set, Singly, Stage, Track
-from ryu_apps.steering.spreading import way_bits
-from ryu_apps.steering.tables import ENDPOINT, Table
-from ryu_apps.steering.tally import MILESTONES, tally_rules
-from ryu_apps.steering.tracking import ARRIVED, ip_rules
-from ryu_apps.steering.upgrade import inheritance_rules
+from ryu_apps.steering.paths import path_rules
+from ryu_apps.steering.rules import Placed
 
 
-def edge_rules(fabric: Fabric, addressing: Addressing, inherited: bool) -> Iterator[Placed]:
-    """`inherited` says that the gateways' switch holds pins which an earlier release has learned."""
-    site = fabric.site
+def fixed_rules(site: Site, addressing: Addressing, way_bits: int) -> Iterator[Placed]:
+    """Those that no chain and no MAC address has a part in."""
     common = [
-        *_admit(),
-        *connection_rules(),
-        *fragment_rules(),
-        *hash_rules(way_bits(fabric)),
-        *tally_rules(),
-        *bypass_rules(spread=site.sole_edge is None),
+        *admission.admission_rules(),
+        *neighbours.relay_rules(site, addressing),
+        *pinning.pinning_rules(),
+        *classifiers.key_rules(),
+        *fragments.fragment_rules(),
+        *choices.choice_rules(),
+        *hashing.hash_rules(way_bits),
+        *bypass.bypass_rules(site),
+        *counters.switch_counter_rules(),
+        *recheck.recheck_rules(),
+        *delivery.delivery_rules(),
     ]
-    for switch in site.endpoints_on:
-        own = Rule(
-            Stage.FRAME, Table.ROUTE, 200, {"eth_dst": addressing.of_switch(switch)}, (Resubmit(Table.EXIT),)
+    for switch, endpoints in site.endpoints_on.items():
+        yield from zip(itertools.repeat(switch), (*common, *delivery.arrival_rules(switch, addressing)))
+        for endpoint in endpoints:
+            yield switch, classifiers.own_address_rule(addressing.zone(endpoint.name))
+            yield from zip(itertools.repeat(switch), admission.port_rules(endpoint, site, addressing))
+
+
+def mac_holders(site: Site, macs: Mapping[str, int]) -> set[str]:
+    """The endpoints to which their MAC address leads: of two that use one, the gateway or the older."""
+    holders = {mac: name for name, mac in reversed(list(macs.items()))}
+    gateways = {macs[name]: name for name in site.default_owners if name in macs}
+    if len(gateways) < sum(name in macs for name in site.default_owners):
+        return {name for mac, name in holders.items() if mac not in gateways}
+    return set((holders | gateways).values())
+
+
+def endpoint_rules(
+    endpoint: SiteEndpoint, mac: int | None, is_holder: bool, site: Site, addressing: Addressing
+) -> Iterator[Placed]:
+    """Those that depend on its MAC address."""
+    own = (*admission.watch_rules(endpoint, mac, site), *delivery.output_rules(endpoint, mac, addressing))
+    yield from zip(itertools.repeat(endpoint.switch), own)
+    yield from acquaintance_rules(endpoint.switch, endpoint, mac, addressing)
+    if mac and is_holder and not endpoint.prefixes:
+        yield from itertools.product(site.endpoints_on, [neighbours.gateway_rule(endpoint, mac, addressing)])
+    if mac and is_holder and endpoint.has_ipv6 and (address := link_local(mac)) not in site.owners.of:
+        source, destination = directory.exact_rules(endpoint, address, addressing)
+        yield from itertools.product(site.endpoints_on, (*source, *destination))
+        yield from itertools.product(site.servers_on.keys() - site.endpoints_on.keys(), destination)
+
+
+def acquaintance_rules(
+    switch: int, endpoint: SiteEndpoint, mac: int | None, addressing: Addressing
+) -> Iterator[Placed]:
+    """What a switch knows of one of its own endpoints, or of one that its chains name."""
+    if mac:
+        yield switch, delivery.sign_rule(endpoint, mac, addressing)
+    for address in endpoint.networks if endpoint.is_host else ():
+        source, destination = directory.exact_rules(endpoint, address, addressing)
+        yield from zip(
+            itertools.repeat(switch),
+            (*source, *destination) if switch == endpoint.switch else destination[:1],
         )
-        old_pins = inheritance_rules() if inherited and switch == site.gateway_switch else ()
-        yield from ((switch, rule) for rule in (own, *common, *old_pins))
 
 
-def _admit() -> Iterator[Rule]:
-    for match in NEIGHBOUR_MESSAGES:
-        yield Rule(Stage.FRAME, Table.ADMIT, 200, match, goto=Table.RELAY)
-    # Fragments meet again only if they resume with empty registers, so the address alone holds the zone.
-    arrived = (Set("eth_src", ARRIVED), Copy(ENDPOINT, "eth_src", 16), Set(ENDPOINT, 0))
-    look_up: tuple[Action, ...] = (*arrived, Track("eth_src"))
-    yield from ip_rules(Table.ADMIT, 100, {}, *look_up)
-    # This lookup is the one that counts a client's packets. A server's are counted as they leave.
-    for priority, flags in enumerate(MILESTONES, 101):
-        yield from ip_rules(Table.ADMIT, priority, flags, Singly(), *look_up)
+def multicast_rules(exempt: Iterable[Service], site: Site, addressing: Addressing) -> Iterator[Placed]:
+    for name, names in multicast_neighbours(exempt, site).items():
+        sender, receivers = site.endpoint[name], map(site.endpoint.__getitem__, names)
+        yield from zip(
+            itertools.repeat(sender.switch), classifiers.multicast_rules(sender, receivers, addressing)
+        )
+
+
+def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
+    """All but its classifiers."""
+    assert service.scope
+    policed = police and service.request.rate is not None
+    items = (
+        *choices.chain_choices(service, site, addressing),
+        *recheck.passed_rules(service),
+        *(counters.police_rules(service, site.largest_packet) if policed else ()),
+    )
+    yield from itertools.product(site.switches_of(service.scope.endpoints), items)
+    for path in service.paths:
+        yield from path_rules(path, service, site, addressing)

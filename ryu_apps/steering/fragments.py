@@ -1,4 +1,4 @@
-"""Give every fragment of a new connection's datagram the ports that only the first one carries.
+"""Give every fragment of a datagram the ports that only the first one carries.
 
 Connection tracking holds fragments until a datagram is whole. The kernel's datapath then hands on one
 packet, and needs none of this. The userspace one hands on the fragments, and all that the later ones learn
@@ -8,77 +8,84 @@ the first fragment, two more passes follow the first lookup, each in a zone of i
 1. The later fragments are left waiting in LABEL, and the datagram goes round once more through AGAIN.
 2. From AGAIN, the first fragment joins them in LABEL and writes its ports into the mark.
 
-The two meet in LABEL only if they come with the same registers.
+The two meet in LABEL only if they come with the same registers, so these wait in the MAC addresses.
 """
 
 from collections.abc import Iterator
 
 from ryu_apps.chains.classifier import PORT_PROTOCOLS
-from ryu_apps.steering.rules import Action, Copy, Match, Resubmit, Rule, Set, Track, flag
-from ryu_apps.steering.tables import (
-    CLIENT_PORT,
-    DIRECTION,
-    DIRECTIONS,
+from ryu_apps.steering.classifiers import CLASSIFY
+from ryu_apps.steering.fields import (
+    ANSWER,
+    CT_LABEL,
+    CT_MARK,
+    DESTINATION_PORT,
     ENDPOINT,
-    PEER,
+    ETH_DST,
+    ETH_SRC,
+    IP_PROTO,
+    LASTING_FLAGS,
+    MARK,
+    PORTS,
+    PORTS_LOADED,
     PROTOCOL,
-    SERVER_PORT,
-    Table,
+    RESPONDER_PORT,
+    SOURCE_PORT,
+    ports_of,
 )
+from ryu_apps.steering.protocols import FIRST, FRAGMENT, LATER
+from ryu_apps.steering.rules import ETHERTYPE, Clone, Copy, Match, Rule, Set, Track, fixed, ip_rules
+from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tracking import (
     AGAIN,
-    FIRST,
-    FRAGMENT,
+    ERRAND_MASK,
+    ERRAND_ZONE,
+    INVALID,
     KEYING,
-    KEYING_DIRECTION,
     LABEL,
-    LATER,
-    NUDGE,
-    SPENT,
-    STAGE_MASK,
+    NUDGE_WAITING,
     TRACKED,
-    aside,
-    ip_rules,
+    WIPE,
 )
 
-LABELLED = 0x100
-"""A fragment without it goes no further: with no ports it might pass for another chain's."""
-_WIPE = tuple(Set(name, 0) for name in (*(f"reg{number}" for number in range(12)), ENDPOINT, PEER))
-NUDGE_WAITING: tuple[Action, ...] = (*_WIPE, aside(Track(NUDGE), SPENT))
-"""Open vSwitch 3.1 hands on 32 fragments at a time, and the rest at the next `ct` action. This is one."""
+KEPT = ((ENDPOINT, ERRAND_ZONE), (MARK, ETH_DST.part(0, 32)), (LASTING_FLAGS, ETH_DST.part(32, 16)))
+LABEL_PROTOCOL, LABELLED = CT_LABEL.part(0, 8), CT_LABEL.part(8)
+"""A fragment that is not labelled goes no further: with no ports it might pass for another chain's."""
+ICMP_NUMBER = {4: 1, 6: 58}
 
 
 def fragment_rules() -> Iterator[Rule]:
-    for direction in DIRECTIONS:
-        stage = KEYING | direction << KEYING_DIRECTION
-        leave: tuple[Action, ...] = (Set("eth_src", stage), Copy(ENDPOINT, "eth_src", 16), *_WIPE)
-        for kind, waiting in ((FIRST, ()), (LATER, (aside(Track(LABEL)),))):
-            yield from ip_rules(
-                Table.KEY, 300, {"ip_frag": kind, DIRECTION: direction}, *leave, *waiting, Track(AGAIN)
-            )
-        arrived: Match = {
-            "eth_src": (stage, STAGE_MASK | 1 << KEYING_DIRECTION),
-            "ct_state": (TRACKED, TRACKED),
-        }
-        first: Match = {**arrived, "ct_zone": AGAIN, "ip_frag": FIRST}
-        protocol = (Copy("ip_proto", "ct_label", 8), flag("ct_label", LABELLED))
-        yield from ip_rules(Table.TRACKED, 100, first, Track(LABEL, protocol))
-        client, server = ("dst", "src") if direction else ("src", "dst")
-        for name, number in PORT_PROTOCOLS.items():
-            ports = (Copy(f"{name}_{client}", "ct_mark", 16), Copy(f"{name}_{server}", "ct_mark", 16, 0, 16))
-            yield from ip_rules(
-                Table.TRACKED, 200, {**first, "ip_proto": number}, Track(LABEL, (*protocol, *ports))
-            )
+    leave = (Set(ETH_SRC, KEYING), *(Copy(register, address) for register, address in KEPT), *WIPE)
+    for kind, waiting in ((FIRST, ()), (LATER, (Clone((Track(LABEL),)),))):
+        yield from ip_rules(Table.KEY, 300, {"ip_frag": kind}, *leave, *waiting, Track(AGAIN))
+    # LABEL would refuse an echo reply whose request it has not seen, and ICMP has no ports to fetch.
+    for version, number in ICMP_NUMBER.items():
+        icmp: Match = {"ct_state": (TRACKED, TRACKED | INVALID), "ct_nw_proto": number, "ip_frag": FRAGMENT}
+        known = (Set(PROTOCOL, number), Set(PORTS_LOADED, 1), *CLASSIFY)
+        yield fixed(Table.KEY, 400, {"eth_type": ETHERTYPE[version], **icmp}, *known, goto=Table.CHOOSE)
+
+    keying: Match = {"eth_src": (KEYING, ERRAND_MASK), "ct_state": (TRACKED, TRACKED)}
+    first: Match = {**keying, "ct_zone": AGAIN, "ip_frag": FIRST}
+    protocol = (Copy(IP_PROTO, LABEL_PROTOCOL), Set(LABELLED, 1))
+    yield from ip_rules(Table.TRACKED, 100, first, Track(LABEL, protocol))
+    for name, number in PORT_PROTOCOLS.items():
+        ports = (Copy(port, CT_MARK.part(16 * place, 16)) for place, port in enumerate(ports_of(name)))
+        yield from ip_rules(
+            Table.TRACKED, 200, {**first, "ip_proto": number}, Track(LABEL, (*protocol, *ports))
+        )
+
+    labelled: Match = {**keying, "ct_zone": LABEL, LABELLED: 1, "ip_frag": FRAGMENT}
+    for is_answer, responder in enumerate((DESTINATION_PORT, SOURCE_PORT)):
         yield from ip_rules(
             Table.TRACKED,
             100,
-            {**arrived, "ct_zone": LABEL, "ct_label": (LABELLED, LABELLED), "ip_frag": FRAGMENT},
+            {**labelled, ETH_DST.part(32 + ANSWER.offset): is_answer},
             *NUDGE_WAITING,
-            Set(DIRECTION, direction),
-            Copy("eth_src", ENDPOINT, 16),
-            Copy("ct_label", PROTOCOL, 8),
-            Copy("ct_mark", CLIENT_PORT, 16),
-            Copy("ct_mark", SERVER_PORT, 16, source_offset=16),
-            Resubmit(Table.DESTINATION),
-            goto=Table.INHERIT,
+            *(Copy(address, register) for register, address in KEPT),
+            Copy(LABEL_PROTOCOL, PROTOCOL),
+            Copy(CT_MARK, PORTS),
+            Copy(responder, RESPONDER_PORT),
+            Set(PORTS_LOADED, 1),
+            *CLASSIFY,
+            goto=Table.CHOOSE,
         )

@@ -1,149 +1,124 @@
 """Give a new connection a bucket, which picks its path, and a way, which picks among equal links.
 
-Both follow from its addresses and ports alone, so any switch would choose the same. The datapath caches a
-decision for all packets that agree in the bits that were read, and a hash of the whole header would cost an
-upcall for each connection. So there are two steps, cached apart:
+Both follow from its addresses and ports alone, and are the same in both directions, so any switch would
+choose alike. The datapath caches a decision for all packets that agree in the bits that were read. So the
+bucket is the exclusive or of just four bits of each address and port: the cache stays small whoever the
+clients are, and any one of the four spreads connections evenly if it alone varies.
 
-1. HASH reads the addresses and the server's port. This spreads clients that all use one port.
-2. MIX reads a few bits of the client's port, and flips the bucket's bits by them. This spreads the
-   connections between two hosts, and evenly, since it maps ports to buckets one to one.
+Sixteen buckets cannot follow every plan. Those that are left over when each path has its whole buckets are
+divided by a fine hash of the whole header, at the cost of an upcall for each of their connections.
 """
 
 from collections.abc import Iterator
 from enum import IntEnum
-from typing import Literal
 
-from ryu_apps.chains.classifier import PORT_PROTOCOLS
-from ryu_apps.steering.rules import ETHERTYPE, Action, Copy, Hash, Match, Resubmit, Rule, Set, Stage, Track
-from ryu_apps.steering.tables import (
+from ryu_apps.chains.classifier import DIRECTIONS, FORWARD, PORT_PROTOCOLS
+from ryu_apps.steering.fields import (
     BUCKET,
-    BUCKET_BITS,
     CLIENT,
-    CLIENT_PORT,
+    DESTINATION_PORT,
     DIRECTION,
-    DIRECTIONS,
-    ENDPOINT,
-    MARK,
-    MIXER,
-    PEER,
-    PRECISION,
-    PROTOCOL,
+    ETH_SRC,
+    FINE_BUCKET,
+    FINE_KNOWN,
+    IP_DST,
+    IP_SRC,
+    PARITY_IN,
+    PARITY_OUT,
+    PORTS_LOADED,
     SELECTOR,
-    SERVER_PORT,
-    Table,
+    SOURCE_PORT,
+    WAY,
+    Field,
+    ports_of,
 )
-from ryu_apps.steering.tracking import FRAGMENT, HASHED, WHOLE, ip_rules
+from ryu_apps.steering.rules import ETHERTYPE, Action, Copy, Hash, Match, Resubmit, Rule, Set, fixed, ip_rules
+from ryu_apps.steering.tables import Table
 
-LEAST_PRECISION, WHOLE_PORT = 6, 16
-GOLDEN = 39
-"""Odd, and 64 over the golden ratio: its multiples take neighbouring ports far apart."""
-FEW_ADDRESS_BITS = 5
-
-
-class Basis(IntEnum):
-    HOSTS = 1
-    FEW_BITS = 2
-    """Enough for the way, if there is no path to choose. It bounds the cache however many hosts there are."""
-    CLIENT = 3
+PORT_REGISTERS = (SOURCE_PORT, DESTINATION_PORT)
+FIRST_PORT_BIT = 1
+"""Linux keeps a port's lowest bit the same for all outgoing connections."""
 
 
-def precision_for(paths: int) -> int:
-    """Bits of the bucket to use, so that a path has about 32 buckets or more."""
-    return min(max(5 + (paths - 1).bit_length(), LEAST_PRECISION), BUCKET_BITS)
+class Job(IntEnum):
+    LOAD_PORT_BITS = 1
+    BUCKET = 2
+    LOAD_PORTS = 3
+    FINE_BUCKET = 4
+    CLIENT = 5
 
 
-def by_connection(paths: int) -> tuple[Action, ...]:
-    """The actions that lead to SPLIT, for a chain with this many paths."""
-    precision, basis = precision_for(paths), Basis.HOSTS if paths > 1 else Basis.FEW_BITS
-    unused = (Set(BUCKET, 0, BUCKET_BITS - precision),) if precision < BUCKET_BITS else ()
-    hashing: tuple[Action, ...] = (Set(SELECTOR, basis), Resubmit(Table.HASH), *unused)
-    return *hashing, Set(PRECISION, precision), Resubmit(Table.PAUSE)
+def _do(*jobs: Job) -> tuple[Action, ...]:
+    return tuple(action for job in jobs for action in (Set(SELECTOR, job), Resubmit(Table.HASH)))
 
 
-BY_CLIENT = (
-    Set(SELECTOR, Basis.CLIENT),
-    Resubmit(Table.HASH),
-    Resubmit(Table.CLIENTS),
-    Resubmit(Table.SPLIT),
+BY_CONNECTION, FINELY, BY_CLIENT = (
+    _do(Job.LOAD_PORT_BITS, Job.BUCKET),
+    _do(Job.LOAD_PORTS, Job.FINE_BUCKET),
+    _do(Job.CLIENT),
 )
 
 
 def hash_rules(way_bits: int) -> Iterator[Rule]:
-    yield from (*_hash(way_bits), *_pause(), *_mix(way_bits), *_port_bits())
+    yield from (*_load_ports(way_bits), *_bucket(way_bits), *_fine_bucket(), *_client(way_bits))
+    for value in range(1 << PARITY_IN.bits):
+        if value.bit_count() % 2:
+            yield fixed(Table.PARITY, 100, {PARITY_IN: value}, Set(PARITY_OUT, 1))
 
 
-def _way(precision: int, way_bits: int) -> Iterator[Action]:
-    """The bucket's lowest bits, which say least about the path, become the way's highest."""
-    yield from (Copy(BUCKET, MARK, 1, BUCKET_BITS - precision + bit, 31 - bit) for bit in range(way_bits))
+def _load_ports(way_bits: int) -> Iterator[Rule]:
+    some = FIRST_PORT_BIT, max(BUCKET.bits, way_bits)
+    for name, number in PORT_PROTOCOLS.items():
+        for job, bits in ((Job.LOAD_PORT_BITS, some), (Job.LOAD_PORTS, (0, 16))):
+            pairs = zip(ports_of(name), PORT_REGISTERS, strict=True)
+            load = (Copy(port.part(*bits), register.part(*bits)) for port, register in pairs)
+            yield from ip_rules(Table.HASH, 100, {"ip_proto": number, SELECTOR: +job, PORTS_LOADED: 0}, *load)
 
 
-def _hash(way_bits: int) -> Iterator[Rule]:
+def _exclusive_or(bits: list[Field], target: Field) -> Iterator[Action]:
+    yield from (Set(PARITY_IN, 0), Set(PARITY_OUT, 0))
+    yield from (Copy(bit, PARITY_IN.part(place)) for place, bit in enumerate(bits))
+    yield from (Resubmit(Table.PARITY), Copy(PARITY_OUT, target))
+
+
+def _bucket(way_bits: int) -> Iterator[Rule]:
+    """The lowest bits of the header become the bucket's highest, so that neighbours take different paths."""
+    a, b, c, d = mixed = [BUCKET.part(BUCKET.bits - 1 - bit) for bit in range(BUCKET.bits)]
+    port_bits = [[port.part(FIRST_PORT_BIT + bit) for port in PORT_REGISTERS] for bit in range(WAY.bits)]
+    # The way's highest bits are even among the buckets of any one path.
+    way = [[a, d], [b, c], [b], [a], *port_bits[BUCKET.bits :]][:way_bits]
+    for version, ethertype in ETHERTYPE.items():
+        actions: list[Action] = [Set(WAY, 0)]
+        for bit, target in enumerate(mixed):
+            # The addresses are a bit out of step, or a port that counts up with its address would cancel it.
+            addresses = [end[version].part((bit - 1) % BUCKET.bits) for end in (IP_SRC, IP_DST)]
+            actions += _exclusive_or([*addresses, *port_bits[bit]], target)
+        for place, bits in enumerate(way):
+            actions += _exclusive_or(bits, WAY.part(WAY.bits - 1 - place))
+        yield fixed(Table.HASH, 100, {"eth_type": ethertype, SELECTOR: +Job.BUCKET}, *actions)
+
+
+def _fine_bucket() -> Iterator[Rule]:
     """The source MAC address is about to be overwritten, and is the only field that can be hashed alone."""
-    rest = (Copy(SERVER_PORT, "eth_src", 16, target_offset=32), Hash("eth_src", BUCKET, BUCKET_BITS))
-    ends: tuple[Literal["ip_src", "ip_dst"], ...] = ("ip_src", "ip_dst")
     for direction in DIRECTIONS:
-        client, server = ends[direction], ends[1 - direction]
-        for version, ethertype in ETHERTYPE.items():
-            few = (
-                Copy(f"ipv{version}{end[2:]}", "eth_src", FEW_ADDRESS_BITS, target_offset=offset)
-                for end, offset in ((client, 0), (server, 16))
-            )
-            actions: dict[Basis, tuple[Action, ...]] = {
-                Basis.HOSTS: (Hash(client, "eth_src", 16), Hash(server, "eth_src", 16, offset=16), *rest),
-                Basis.FEW_BITS: (Set("eth_src", 0), *few, *rest),
-                Basis.CLIENT: (
-                    Hash(client, CLIENT, 16),
-                    Copy(CLIENT, BUCKET, BUCKET_BITS),
-                    *_way(BUCKET_BITS, way_bits),
-                ),
-            }
-            for basis, steps in actions.items():
-                match: Match = {"eth_type": ethertype, DIRECTION: direction, SELECTOR: +basis}
-                yield Rule(Stage.FRAME, Table.HASH, 100, match, steps)
-
-
-def _pause() -> Iterator[Rule]:
-    """A second lookup ends one cached decision and begins another, which knows only the registers."""
-    wipe = [Set(field, 0) for field in ("eth_dst", MARK, PROTOCOL, CLIENT_PORT, SERVER_PORT, MIXER, PEER)]
-    yield from ip_rules(Table.PAUSE, 100, {"ip_frag": WHOLE}, *wipe, Set("eth_src", HASHED), Track(ENDPOINT))
-    yield from ip_rules(Table.PAUSE, 100, {"ip_frag": FRAGMENT}, goto=Table.MIX)
-    yield from ip_rules(Table.TRACKED, 100, {"eth_src": HASHED, "ip_frag": WHOLE}, goto=Table.MIX)
-
-
-def _mix(way_bits: int) -> Iterator[Rule]:
-    """A port's lowest bit is left out, since Linux keeps it the same for all outgoing connections."""
-    rest = BUCKET_BITS - LEAST_PRECISION
-    for precision in range(LEAST_PRECISION, BUCKET_BITS + 1):
-        actions: list[Action] = [Resubmit(Table.PORT_BITS), Resubmit(Table.SCRAMBLE)]
-        for extra in range(precision - LEAST_PRECISION):
-            actions.append(Copy(CLIENT_PORT, MIXER, 1, 1 + LEAST_PRECISION + extra, rest - 1 - extra))
-        for bit in range(BUCKET_BITS - precision, BUCKET_BITS):
-            actions += [Set(SELECTOR, bit), Resubmit(Table.FLIP)]
-        actions += _way(precision, way_bits)
-        yield Rule(Stage.FRAME, Table.MIX, 100, {PRECISION: precision}, tuple(actions), Table.SPLIT)
-    values = 1 << LEAST_PRECISION
-    for value in range(values):
-        scrambled = Set(MIXER, value * GOLDEN % values << rest)
-        yield Rule(
-            Stage.FRAME, Table.SCRAMBLE, 100, {CLIENT_PORT: (value << 1, values - 1 << 1)}, (scrambled,)
+        client, server = PORT_REGISTERS if direction == FORWARD else PORT_REGISTERS[::-1]
+        key = (
+            Hash("ip_both", ETH_SRC.part(0, 16)),
+            Copy(client, ETH_SRC.part(16, 16)),
+            Copy(server, ETH_SRC.part(32, 16)),
         )
-    for bit in range(BUCKET_BITS):
-        for value in (0, 1):
-            match: Match = {SELECTOR: bit, MIXER: (1 << bit, 1 << bit), BUCKET: (value << bit, 1 << bit)}
-            yield Rule(Stage.FRAME, Table.FLIP, 100, match, (Set(BUCKET, 1 - value, 1, bit),))
+        match: Match = {SELECTOR: +Job.FINE_BUCKET, DIRECTION: direction}
+        yield fixed(Table.HASH, 100, match, *key, Hash("eth_src", FINE_BUCKET), Set(FINE_KNOWN, 1))
 
 
-def _port_bits() -> Iterator[Rule]:
-    """Read no more of the client's port than PRECISION asks for. A fragment has it in the register."""
-    for precision in (*range(LEAST_PRECISION, BUCKET_BITS + 1), WHOLE_PORT):
-        first = int(precision < WHOLE_PORT)
-        for name, number in PORT_PROTOCOLS.items():
-            for direction, end in zip(DIRECTIONS, ("src", "dst"), strict=True):
-                match: Match = {
-                    PRECISION: precision,
-                    DIRECTION: direction,
-                    "ip_proto": number,
-                    "ip_frag": WHOLE,
-                }
-                read = Copy(f"{name}_{end}", CLIENT_PORT, precision, first, first)
-                yield from ip_rules(Table.PORT_BITS, 100, match, read)
+def _client(way_bits: int) -> Iterator[Rule]:
+    divide = (
+        Copy(CLIENT.part(0, BUCKET.bits), BUCKET),
+        Copy(CLIENT.part(BUCKET.bits, FINE_BUCKET.bits), FINE_BUCKET),
+        Set(FINE_KNOWN, 1),
+        Set(WAY, 0),
+        Copy(CLIENT.part(BUCKET.bits, way_bits), WAY.part(WAY.bits - way_bits, way_bits)),
+    )
+    for direction in DIRECTIONS:
+        client = Hash("ip_src" if direction == FORWARD else "ip_dst", CLIENT)
+        yield fixed(Table.HASH, 100, {SELECTOR: +Job.CLIENT, DIRECTION: direction}, client, *divide)

@@ -12,7 +12,7 @@ from ryu_apps.chains.service import Instance
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
 from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.rules import Placed, Rule, Stage
+from ryu_apps.steering.rules import Order, Placed, Rule
 from ryu_apps.steering.tables import Table
 
 COPIES = 3
@@ -40,7 +40,7 @@ def note_rules(
             own, port = site.server[instance.server].at
             for offset, rack in holders(own)[: COPIES if instance in unrecorded else 1]:
                 priority = (offset + FARTHEST) * VNF_NUMBERS + addressing.vnfs[instance.vnf]
-                yield rack, Rule(Stage.FRAME, Table.LAUNCHED, priority, {"in_port": port}, subject=port)
+                yield rack, Rule(Order.FRAME, Table.LAUNCHED, priority, {"in_port": port}, subject=port)
 
 
 def noted(holder: int, notes: Iterable[tuple[int, int]], site: Site, addressing: Addressing) -> set[Instance]:

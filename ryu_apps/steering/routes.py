@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.steering.addresses import SWITCH_MASK
-from ryu_apps.steering.rules import Output, OutputByTag, Rule, Set, Stage
+from ryu_apps.steering.rules import Match, Order, Output, OutputByTag, Rule, Set
 from ryu_apps.steering.spreading import choice_name, spread_rules
 from ryu_apps.steering.tables import Table
 
@@ -109,8 +109,8 @@ def route_rules(
         distance, target = divmod(bit, len(addresses))
         if not (rule := made.get(key := (addresses[target], distance))):
             goto = Table.SPREAD if isinstance(action, Set) else None
-            match = {"eth_dst": (addresses[target], SWITCH_MASK)}
-            rule = made[key] = Rule(Stage.ROUTE, Table.ROUTE, 100, {**match}, (action,), goto, wave=distance)
+            match: Match = {"eth_dst": (addresses[target], SWITCH_MASK)}
+            rule = made[key] = Rule(Order.ROUTE, Table.ROUTE, 100, match, (action,), goto, wave=distance)
         yield rule
 
 

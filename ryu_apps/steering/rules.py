@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from operator import attrgetter
 from typing import Any, ClassVar, Literal
 
 from ryu_apps.config.prefixes import Network
-from ryu_apps.steering.tables import UNREAD, Table
+from ryu_apps.steering.fields import Field
+from ryu_apps.steering.tables import Table
 
 
-class Stage(IntEnum):
+class Order(IntEnum):
     """Rules are added in this order and removed in the reverse, so none leads to one that is missing."""
 
     FRAME = 0
@@ -27,8 +29,8 @@ IN_PORT, FIRST_TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
 # The top two bits of a cookie tell Stringer's rules, and those that they learn, from anyone else's.
 OWNER_MASK, RULE_COOKIE, LEARNED_COOKIE = 3 << 62, 2 << 62, 1 << 62
 SUBJECT_SHIFT = 44
-LEARNED_MASK = OWNER_MASK | (1 << SUBJECT_SHIFT) - 4
-"""A learned rule's cookie has no digest. Release 0.1.0 used its last two bits."""
+LEARNED_MASK = OWNER_MASK | (1 << SUBJECT_SHIFT) - 1
+"""A learned rule's cookie has no digest."""
 
 
 class _Action:
@@ -45,20 +47,29 @@ class _Action:
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Set(_Action):
-    field: str
+    target: Field
     value: int
-    bits: int | None = None
-    """By default the whole field."""
-    offset: int = 0
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Copy(_Action):
-    source: str
-    target: str
-    bits: int
-    source_offset: int = 0
-    target_offset: int = 0
+    """The datapath caches a decision for all packets that agree in the bits that were read, as these are."""
+
+    source: Field
+    target: Field
+
+    def __post_init__(self) -> None:
+        assert self.source.bits == self.target.bits
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Push(_Action):
+    source: Field
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class Pop(_Action):
+    target: Field
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -89,33 +100,21 @@ class Report(_Action):
 class Hash(_Action):
     """Put a hash of `source` in a field. Every Open vSwitch computes the same one."""
 
-    source: Literal["eth_src", "ip_src", "ip_dst"]
-    target: str
-    bits: int
-    offset: int = 0
+    source: Literal["eth_src", "ip_src", "ip_dst", "ip_both"]
+    target: Field
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Track(_Action):
     """Look the packet up in connection tracking. A fragment waits there for the rest of its datagram."""
 
-    zone: int | str
-    """A number, or the field whose low 16 bits hold it."""
+    zone: int | Field
     commit: tuple[Set | Copy, ...] | None = None
     """Record the connection, and make these writes to its mark and label."""
     resume: bool = True
     """Go on in the table TRACKED."""
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Singly(_Action):
-    """Take each packet of a batch through all that follows before the next one starts.
-
-    The userspace datapath does that after a check of the packet's length. The kernel's has no batches.
-    """
-
-    scratch: str = UNREAD
-    """The register that gets the check's result."""
+    force: bool = False
+    """If the other end had opened a connection on these ports, replace it."""
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -145,25 +144,26 @@ Action = (
     | Report
     | Hash
     | Track
-    | Singly
+    | Push
+    | Pop
     | Clone
     | KeepClient
     | Resubmit
 )
-Match = dict[str, int | tuple[int, int]]
-"""Each field's value, or its value and mask."""
+Match = dict[Field | str, int | tuple[int, int]]
+"""Each field's value, or its value and mask. A name stands for a whole field of OpenFlow."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Rule:
     """Its cookie is a digest of its content, so a switch's cookies say exactly what it holds.
 
-    The cookie also spells out `stage`, which a restarted controller needs in order to remove a rule that it
+    The cookie also spells out `order`, which a restarted controller needs in order to remove a rule that it
     no longer knows, and `subject`: the path that a COUNT rule counts, the VNF whose packets a STEP rule
     takes back, or the port of a LAUNCHED rule.
     """
 
-    stage: Stage
+    order: Order
     table: Table
     priority: int
     match: Match
@@ -172,10 +172,11 @@ class Rule:
     meter: int | None = None
     subject: int = 0
     wave: int = 0
-    """Within its stage, lower waves are confirmed first."""
+    """Among rules of one order, lower waves are confirmed first."""
     cookie: int = field(init=False)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "match", _by_whole_fields(self.match))
         content: tuple[Any, ...] = (
             +self.table,
             self.priority,
@@ -186,12 +187,45 @@ class Rule:
         )
         digest = int.from_bytes(hashlib.blake2b(repr(content).encode(), digest_size=6).digest(), "big") >> 4
         object.__setattr__(
-            self, "cookie", RULE_COOKIE | self.stage << 60 | self.subject << SUBJECT_SHIFT | digest
+            self, "cookie", RULE_COOKIE | self.order << 60 | self.subject << SUBJECT_SHIFT | digest
         )
 
 
-def stage_of(cookie: int) -> Stage:
-    return Stage(cookie >> 60 & 3)
+def _by_whole_fields(match: Match) -> Mapping[str, int | tuple[int, int]]:
+    whole: dict[str, Any] = {}
+    for key, wanted in match.items():
+        if isinstance(key, str):
+            whole[key] = wanted
+            continue
+        value, mask = wanted if isinstance(wanted, tuple) else (wanted, (1 << key.bits) - 1)
+        if mask:
+            old_value, old_mask = whole.get(key.name, (0, 0))
+            whole[key.name] = old_value | value << key.offset, old_mask | mask << key.offset
+    return whole
+
+
+def ip_rules(
+    table: Table,
+    priority: int,
+    match: Match,
+    *actions: Action,
+    goto: Table | None = None,
+    order: Order = Order.FRAME,
+) -> list[Rule]:
+    """One rule for IPv4 and one for IPv6, which `ct` actions and the fields of IP both need."""
+    return [
+        Rule(order, table, priority, {"eth_type": ethertype, **match}, actions, goto)
+        for ethertype in ETHERTYPE.values()
+    ]
+
+
+def fixed(table: Table, priority: int, match: Match, *actions: Action, goto: Table | None = None) -> Rule:
+    """A rule that does not come and go with the chains."""
+    return Rule(Order.FRAME, table, priority, match, actions, goto)
+
+
+def order_of(cookie: int) -> Order:
+    return Order(cookie >> 60 & 3)
 
 
 def subject_of(cookie: int) -> int:
@@ -212,12 +246,8 @@ Placed = tuple[int, Rule | Meter]
 """A rule or meter, with the switch that holds it."""
 
 
-def flag(field: str, bit: int, value: int = 1) -> Set:
-    return Set(field, value, bits=1, offset=bit.bit_length() - 1)
-
-
-def prefix_match(field: str, network: Network) -> Match:
-    return {field: (int(network.network_address), int(network.netmask))} if network.prefixlen else {}
+def prefix_match(field: Field, network: Network) -> Match:
+    return {field: (int(network.network_address), int(network.netmask))}
 
 
 def masked_blocks(low: int, high: int, bits: int) -> list[tuple[int, int]]:

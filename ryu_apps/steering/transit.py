@@ -4,11 +4,13 @@ import itertools
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
+from ryu_apps.chains.classifier import DIRECTIONS
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
 from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.steering.addresses import DIRECTION_OFFSET, PORT_MASK, PROBE_TAGS, Addressing, tags
-from ryu_apps.steering.neighbours import ARP_REPLY, ICMPV6
+from ryu_apps.steering.addresses import PORT_MASK, PROBE_TAGS, TAG_DIRECTION, Addressing, tags
+from ryu_apps.steering.fields import ETH_DST, ETH_SRC
+from ryu_apps.steering.protocols import ARP_REPLY, ICMPV6
 from ryu_apps.steering.rules import (
     ARP,
     ETHERTYPE,
@@ -16,14 +18,14 @@ from ryu_apps.steering.rules import (
     Copy,
     Match,
     Meter,
+    Order,
     Output,
     Placed,
     Report,
     Rule,
     Set,
-    Stage,
 )
-from ryu_apps.steering.tables import DIRECTIONS, Table
+from ryu_apps.steering.tables import Table
 
 LLDP = 0x88CC
 ECHO_SOURCE, PLAIN_SOURCE = 0x02_0100_0000_00, 0x02_0000_0000_00
@@ -40,6 +42,8 @@ PROBE_DATAGRAM: Match = {
     "ipv4_dst": PROBE_TARGET,
     "udp_dst": PROBE_PORT,
 }
+LAYOUT = Rule(Order.FRAME, Table.PORTS, 0, {}, subject=1)
+"""It drops what no port admits. Raise its subject whenever the tables change so that old and new cannot mix."""
 
 
 def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:
@@ -50,10 +54,10 @@ def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:
     items: list[Rule | Meter] = [
         STRANGERS_LLDP,
         STRANGERS,
-        Rule(Stage.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, (Report(STRANGERS_LLDP.id),)),
+        Rule(Order.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, (Report(STRANGERS_LLDP.id),)),
     ]
     for match in ({"eth_type": ARP}, ICMPV6):
-        items.append(Rule(Stage.FRAME, Table.PORTS, 1, {**match, "vlan_vid": 0}, (Report(STRANGERS.id),)))
+        items.append(Rule(Order.FRAME, Table.PORTS, 1, {**match, "vlan_vid": 0}, (Report(STRANGERS.id),)))
     return itertools.product(switches, items)
 
 
@@ -66,6 +70,7 @@ def port_meter(site: Site, port: Port) -> int:
 
 def link_rules(fabric: Fabric) -> Iterator[Placed]:
     """Only another switch of the fabric may send a packet that is already tagged and addressed."""
+    yield from zip(fabric.survey.labels, itertools.repeat(LAYOUT))
     for switch, ports in fabric.cables.items():
         yield from zip(itertools.repeat(switch), itertools.chain.from_iterable(map(_admit_link, ports)))
 
@@ -78,16 +83,16 @@ def server_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
         for port in site.ports_of(name):
             returned: Match = {"in_port": port.number}
             items.append(
-                Rule(Stage.FRAME, Table.PORTS, 150, {**returned, "eth_src": PROBE_TAGS}, (Report(meter.id),))
+                Rule(Order.FRAME, Table.PORTS, 150, {**returned, "eth_src": PROBE_TAGS}, (Report(meter.id),))
             )
-            items.append(Rule(Stage.FRAME, Table.PORTS, 100, returned, goto=Table.STEP))
+            items.append(Rule(Order.FRAME, Table.PORTS, 100, returned, goto=Table.STEP))
         if name not in site.appliance:
             items += delivery_rules({"eth_dst": (addressing.of_port(server.at), PORT_MASK)}, server.port)
         yield from ((server.switch, item) for item in items)
     # An answer to the probe by ARP, and the other probe without its tag.
     odd = ({**ARP_REPLY, "eth_dst": PROBE_TAGS}, 20), (PROBE_DATAGRAM, 1)
     reports = (
-        Rule(Stage.FRAME, Table.STEP, priority, {**match}, (Report(ODD_PROBES.id),))
+        Rule(Order.FRAME, Table.STEP, priority, {**match}, (Report(ODD_PROBES.id),))
         for match, priority in odd
     )
     yield from itertools.product(site.servers_on, (ODD_PROBES, *reports, *_turn_back()))
@@ -95,20 +100,16 @@ def server_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
 
 def delivery_rules(match: Match, port: int) -> tuple[Rule, ...]:
     return (
-        Rule(Stage.FRAME, Table.ROUTE, 200, match, (Output(port),)),
-        Rule(Stage.FRAME, Table.ROUTE, 300, {**match, "in_port": port}, (Output(IN_PORT),)),
+        Rule(Order.FRAME, Table.ROUTE, 200, match, (Output(port),)),
+        Rule(Order.FRAME, Table.ROUTE, 300, {**match, "in_port": port}, (Output(IN_PORT),)),
     )
 
 
 def _turn_back() -> Iterator[Rule]:
     """A VNF that answers a packet itself sends to its tag. The answer leaves that step the other way."""
     for direction in DIRECTIONS:
-        turn = (
-            Copy("eth_dst", "eth_src", 48),
-            Set("eth_src", 1 - direction, 1, DIRECTION_OFFSET),
-            Set("eth_dst", 0),
-        )
-        yield Rule(Stage.FRAME, Table.STEP, 10, {"eth_dst": tags(direction)}, turn, Table.STEP)
+        turn = (Copy(ETH_DST, ETH_SRC), Set(TAG_DIRECTION, 1 - direction), Set(ETH_DST, 0))
+        yield Rule(Order.FRAME, Table.STEP, 10, {"eth_dst": tags(direction)}, turn, Table.STEP)
 
 
 @lru_cache(maxsize=1024)
@@ -116,7 +117,7 @@ def _admit_link(port: int) -> tuple[Rule, ...]:
     # What any rule for a port matches is in the cache's key for all its packets, so this stays off the tag.
     echo: Match = {"in_port": port, "eth_type": LLDP, "eth_src": (ECHO_SOURCE, 0xFFFF_0000_0000)}
     return (
-        Rule(Stage.FRAME, Table.PORTS, 400, echo, (Set("eth_src", PLAIN_SOURCE), Output(IN_PORT))),
-        Rule(Stage.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, (Report(),)),
-        Rule(Stage.FRAME, Table.PORTS, 100, {"in_port": port}, goto=Table.ROUTE),
+        Rule(Order.FRAME, Table.PORTS, 400, echo, (Set(ETH_SRC, PLAIN_SOURCE), Output(IN_PORT))),
+        Rule(Order.FRAME, Table.PORTS, 300, {"in_port": port, "eth_type": LLDP}, (Report(),)),
+        Rule(Order.FRAME, Table.PORTS, 100, {"in_port": port}, goto=Table.ROUTE),
     )

@@ -7,8 +7,9 @@ from itertools import filterfalse
 
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.desired import Desired, Tables
-from ryu_apps.steering.rules import RULE_COOKIE, Meter, Report, Rule, Stage, stage_of
+from ryu_apps.steering.rules import RULE_COOKIE, Meter, Order, Report, Rule, order_of
 from ryu_apps.steering.tables import Table
+from ryu_apps.steering.transit import LAYOUT
 
 LARGEST_BATCH = 2000
 """More are written in several rounds, between which a reroute can come."""
@@ -26,13 +27,16 @@ class Batch:
     """By cookie."""
     old_meters: list[int] = field(default_factory=list)
     atomic: bool = False
+    replaces_all: bool = False
+    """It is atomic and still adds first, since a switch forgets its clients once no rule learns them."""
 
 
 @dataclass
 class Installed:
     cookies: set[int] = field(default_factory=set)
     meters: dict[int, Meter] = field(default_factory=dict)
-    old_pins: bool = False
+    was_empty: bool = False
+    """When it connected."""
     maybe_replaced: set[int] = field(default_factory=set)
     """Cookies whose removal was cut short. A new rule with the same match may have replaced each."""
     launches: list[tuple[int, int]] = field(default_factory=list)
@@ -61,10 +65,10 @@ def ordered_writes(
     `scope` has the only cookies and meters that can differ in a switch, where those are known.
     """
     rounds: dict[tuple[int, int], dict[int, Batch]] = defaultdict(lambda: defaultdict(Batch))
-    switchover = (Stage.SWITCHOVER, 0)
+    switchover = (Order.SWITCHOVER, 0)
 
-    def removal(stage: Stage) -> tuple[int, int]:
-        return 2 * Stage.SWITCHOVER - stage, 0
+    def removal(order: Order) -> tuple[int, int]:
+        return 2 * Order.SWITCHOVER - order, 0
 
     for switch, held in paced(installed.items()):
         wanted = desired.get(switch) or Tables()
@@ -79,16 +83,20 @@ def ordered_writes(
             added = [key for key in keys if key in wanted.rules and key not in held.cookies]
             stale = [key for key in keys if key in held.cookies and key not in wanted.rules]
         added += filter(wanted.rules.__contains__, held.maybe_replaced)
+        # Rules of another layout cannot stand beside these, so they are all replaced in one step.
+        replaces_all = prune and bool(stale) and keys is None and LAYOUT.cookie in added
         for meter in filter(None, map(wanted.meters.get, meters)):
             if meter != held.meters.get(meter.id):
-                batch = rounds[Stage.FRAME, 0][switch]
+                batch = rounds[Order.FRAME, 0][switch]
                 (batch.changed_meters if meter.id in held.meters else batch.new_meters).append(meter)
         for rule in map(wanted.rules.__getitem__, sorted(set(added))):
-            rounds[rule.stage, rule.wave][switch].add.append(rule)
+            rounds[switchover if replaces_all else (rule.order, rule.wave)][switch].add.append(rule)
         for cookie in sorted(stale) if prune else ():
-            rounds[removal(stage_of(cookie))][switch].delete.append(cookie)
+            rounds[switchover if replaces_all else removal(order_of(cookie))][switch].delete.append(cookie)
+        if replaces_all:
+            rounds[switchover][switch].replaces_all = True
         if prune and (old := [key for key in meters if key in held.meters and key not in wanted.meters]):
-            rounds[removal(Stage.FRAME)][switch].old_meters = old
+            rounds[removal(Order.FRAME)][switch].old_meters = old
 
     for batch in rounds.get(switchover, {}).values():
         batch.atomic = True

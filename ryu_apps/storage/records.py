@@ -1,16 +1,17 @@
 """What the controller remembers, as JSON records. Changing their form needs a new schema version."""
 
+import ipaddress
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from ryu_apps.chains.classifier import Classifier
 from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.scope import Entry, Scope
+from ryu_apps.chains.scope import Entry, Scope, Side
 from ryu_apps.chains.service import PATH_IDS, Instance, Rank, Service, ServicePath
 from ryu_apps.chains.state import State
-from ryu_apps.config.attachments import GATEWAYS
 from ryu_apps.config.policy import Policy
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Link, Port, Survey
@@ -18,6 +19,7 @@ from ryu_apps.fabric.neighbours import Binding
 from ryu_apps.runtime.clock import Reading
 from ryu_apps.runtime.loops import paced
 from ryu_apps.steering.addresses import Addressing
+from ryu_apps.storage.migration import upgraded
 from ryu_apps.storage.store import StoreError
 
 CHAIN = "chain/"
@@ -130,7 +132,7 @@ def _record(service: Service) -> dict[str, Any]:
     return {
         "request": service.request.model_dump(mode="json", exclude_defaults=True),
         "number": service.number,
-        "scope": service.scope,
+        "entries": service.scope and list(map(_entry_record, service.scope.entries)),
         "ranks": [(sorted(rank.within), rank.height) for rank in service.ranks],
         "paths": [asdict(path) for path in service.paths],
         "waiting": service.waiting,
@@ -139,46 +141,46 @@ def _record(service: Service) -> dict[str, Any]:
     }
 
 
+def _entry_record(entry: Entry) -> list[Any]:
+    sides = [(sorted(side.names), str(side.prefix), side.foreign) for side in entry.sides]
+    return [entry.classifier, sides, entry.reversible, entry.both_versions]
+
+
 def _service(record: dict[str, Any], site: Site) -> Service:
+    if "entries" not in record:
+        record = upgraded(record, site)
     request = ChainRequest.model_validate(record["request"])
-    if "ranks" not in record:
-        record = _from_one_classifier(record, request)
     return Service(
         request=request,
         declared=request.to_chain(site.packet_size),
         number=record["number"],
-        scope=_scope(record["scope"]),
+        scope=record["entries"] and Scope(tuple(map(_entry, record["entries"]))),
         ranks=tuple(Rank(frozenset(map(tuple, within)), height) for within, height in record["ranks"]),
         paths=tuple(map(_path, record["paths"])),
         waiting=record["waiting"],
         demand=record["demand"],
-        full=record.get("full", False),
+        full=record["full"],
     )
 
 
-def _from_one_classifier(record: dict[str, Any], request: ChainRequest) -> dict[str, Any]:
-    """A chain's record of version 1, which has no scope, or of version 2, in today's form."""
-    if scope := record.get("scope", (request.matches[0].classifier, GATEWAYS)):
-        classifier, ends, *rest = scope
-        scope = ends, [(classifier, *rest)]
-    rank = [(name, 0) for name in record["within"]], record["height"]
-    return record | {"scope": scope, "ranks": [rank] if any(rank) else []}
-
-
-def _scope(record: list[Any] | None) -> Scope | None:
-    if record is None:
-        return None
-    (ingress, egress), entries = record
-    return Scope(
-        (ingress, egress),
-        tuple(Entry(Classifier(*((low, high) for low, high in ranges)), *rest) for ranges, *rest in entries),
+def _entry(record: list[Any]) -> Entry:
+    ranges, sides, reversible, both_versions = record
+    ingress, egress = (_side(tuple(names), *rest) for names, *rest in sides)
+    return Entry(
+        Classifier(*((low, high) for low, high in ranges)), (ingress, egress), reversible, both_versions
     )
+
+
+@lru_cache(maxsize=1024)
+def _side(names: tuple[str, ...], prefix: str, foreign: bool) -> Side:
+    """Many chains have the same side, and share one object."""
+    return Side(frozenset(names), ipaddress.ip_network(prefix), foreign)
 
 
 def _path(record: dict[str, Any]) -> ServicePath:
-    record.pop("highest_share", None)  # in version 1
     record["steps"] = tuple(Instance(*step) for step in record["steps"])
-    record["ends"] = tuple(record.get("ends", GATEWAYS))
+    for key in ("defaults", "takes_over"):
+        record[key] = tuple(map(tuple, record[key]))
     return ServicePath(**record)
 
 

@@ -10,8 +10,8 @@ from eventlet import tpool
 
 from ryu_apps.runtime.errors import ChangeFailed
 
-SCHEMA_VERSION = 3
-"""An earlier store needs no conversion: a record of an earlier form is read as it is."""
+SCHEMA_VERSION = 4
+"""A record of an earlier form is converted as it is read."""
 
 
 class StoreError(ChangeFailed):

@@ -12,6 +12,7 @@ from pydantic import (
     TypeAdapter,
     ValidationInfo,
     WithJsonSchema,
+    WrapValidator,
     field_validator,
     model_validator,
 )
@@ -150,8 +151,23 @@ class ChainSpec(StrictModel):
         )
 
 
+_NAME: TypeAdapter[str] = TypeAdapter(Name)
+_Names = Annotated[tuple[Name, ...], Field(min_length=1, max_length=4096)]
+_NAMES: TypeAdapter[tuple[str, ...]] = TypeAdapter(_Names)
+
+
+def _one_or_several_names(value: object, _union: object) -> str | tuple[str, ...]:
+    if not isinstance(value, list | tuple):
+        return _NAME.validate_python(value)
+    names = tuple(dict.fromkeys(_NAMES.validate_python(value)))
+    return names[0] if len(names) == 1 else names
+
+
+Ends = Annotated[Name | _Names, WrapValidator(_one_or_several_names)]
+
+
 class RequestSpec(ChainSpec):
-    """A chain as a controller takes it: between two endpoints, and perhaps through no VNF."""
+    """A chain as a controller takes it: between endpoints, and perhaps through no VNF."""
 
     vnfs: Annotated[
         tuple[Name, ...], Field(max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_unless_blank)
@@ -159,11 +175,11 @@ class RequestSpec(ChainSpec):
     rate: Rate | None = Field(
         default_factory=lambda: ..., validate_default=True, description="Optional if vnfs is []."
     )  # type: ignore[assignment]
-    ingress: Name | None = Field(
-        default=None, description="By default the endpoint whose prefixes hold the source, else inside."
+    ingress: Ends | None = Field(
+        default=None, description="One endpoint or a list. By default, all that own part of the source."
     )
-    egress: Name | None = Field(
-        default=None, description="By default the endpoint whose prefixes hold the destination, else outside."
+    egress: Ends | None = Field(
+        default=None, description="One endpoint or a list. By default, all that own part of the destination."
     )
     description: Description | None = Field(default=None, description="Free text, kept and shown.")
 

@@ -1,0 +1,148 @@
+"""Open connections follow an edit at once, and keep the instances that their old and new paths share.
+
+A connection is recorded with its path's id. So an edit closes each path whose connections may now belong
+elsewhere, and lets new paths *take over* the old id:
+
+- An heir takes the packets of the end that opened the connection. They are classified anyway, so each chain
+  that may get them has an heir of its own.
+- A `replying` path takes the answers. They cannot be classified until a NAT has been undone, so the last
+  switch of such a path checks them. It is needed only until the opener's next packet.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
+
+from ryu_apps.chains import precedence
+from ryu_apps.chains.scope import Entry
+from ryu_apps.chains.service import PATH_IDS, Bequest, Instance, Phase, Service, ServicePath
+from ryu_apps.chains.state import State
+from ryu_apps.config.site_file import Site
+
+
+def with_donors(before: State, after: State, edited: Iterable[str], site: Site) -> State:
+    """Mark the paths that may lose connections to this edit, and tell each chain whose it may gain."""
+    losers: set[str] = set()
+    donors: dict[str, set[str]] = defaultdict(set)
+    for name in edited:
+        old, new = _entries(before, name), _entries(after, name)
+        if old and old != new:
+            losers.add(name)
+        for other in _overruled(new - old, before, site) - {name}:
+            losers.add(other)
+            donors[name].add(other)
+        for other in _overruled(old - new, after, site) - {name}:
+            donors[other].add(name)
+
+    changes = {
+        name: after.services[name].with_paths_flagged(outdated=True)
+        for name in losers & after.services.keys()
+    }
+    adopted: set[int] = set()
+    for name, names in sorted(donors.items()):
+        service, bequests = changes.get(name, after.services[name]), []
+        for donor in sorted(names):
+            for path in before.services[donor].open_paths:
+                if not set(path.vnfs).isdisjoint(service.request.vnfs):
+                    # A deleted chain cannot carry its answers any more, so one heir's chain does.
+                    with_answers = donor not in after.services and path.id not in adopted
+                    adopted.add(path.id)
+                    bequests.append(Bequest(path, with_answers))
+        if bequests:
+            changes[name] = replace(service, bequests=tuple(bequests))
+    return after.updated(changes)
+
+
+def _entries(state: State, name: str) -> set[Entry]:
+    service = state.services.get(name)
+    return set(service.scope.entries) if service and service.scope else set()
+
+
+def _overruled(entries: Collection[Entry], state: State, site: Site) -> set[str]:
+    """The chains that would take some of these entries' connections, were it not for the entries."""
+    listed, found = list(entries), set()
+    # Only an entry that names no destination port matches in reverse, and then it holds port 0.
+    mirrored = [entry.classifier.mirrored()._replace(destination_port=(0, 0)) for entry in listed]
+    queries = [*(entry.classifier for entry in listed), *mirrored]
+    for position, (name, place) in state.index.classifiers.near(queries) if state.services else ():
+        scope = state.services[name].scope
+        assert scope
+        own, theirs = listed[position % len(listed)], scope.entries[place]
+        if precedence.overlap_in_reverse(own, theirs, site) or (
+            precedence.overlap(own, theirs, site) and not precedence.is_inside(theirs, own, site)
+        ):
+            found.add(name)
+    return found
+
+
+def is_due(service: Service) -> bool:
+    return bool(service.bequests) or any(_is_stale(path, service) for path in service.paths)
+
+
+def _is_stale(path: ServicePath, service: Service) -> bool:
+    return path.phase != "closed" and (path.outdated or path.vnfs != service.request.vnfs)
+
+
+def handed_over(
+    service: Service, site: Site, issue: Callable[[], int], ids_in_use: int, now: float
+) -> Service:
+    """The chain with its stale paths closed, and with heirs to those and to its bequests."""
+    stale = [path for path in service.paths if _is_stale(path, service)]
+    closed = [replace(path, phase="closed", since=now, takes_over=()) for path in stale]
+    if not service.scope:
+        return replace(service, paths=(), bequests=())
+    paths = [path for path in service.paths if path not in stale]
+    defaults = service.scope.defaults(site)
+
+    def add(like: ServicePath, steps: tuple[Instance, ...], phase: Phase) -> None:
+        since = 0.0 if phase == "active" else now
+        path = ServicePath(issue(), steps, defaults, like.share, phase, since, issued=now)
+        paths.append(replace(path, unwanted=like.unwanted, limit_from=like.limit_from))
+
+    def take_over(donor: ServicePath, steps: tuple[Instance, ...], phases: tuple[Phase, ...]) -> None:
+        places = [place for place, path in enumerate(paths) if path.steps == steps and path.phase in phases]
+        if not places:
+            add(donor, steps, phases[-1])
+        place = places[0] if places else -1
+        ids = {**dict(donor.takes_over), **({} if donor.phase == "replying" else {donor.id: now})}
+        paths[place] = replace(paths[place], takes_over=tuple((dict(paths[place].takes_over) | ids).items()))
+
+    for path in stale:
+        if path.phase == "active":
+            add(path, path.steps, "active")
+    planned = [path for path in paths if path.phase == "active"]
+    # Thousands of chains under one broad chain would each need a path for each of its paths.
+    bequests = service.bequests if ids_in_use < len(PATH_IDS) // 2 else ()
+    for turn, (donor, with_answers) in enumerate((*(Bequest(path, True) for path in stale), *bequests)):
+        if steps := _inherited_steps(donor, service.request.vnfs, planned, turn):
+            if donor.phase != "replying":
+                take_over(donor, steps, ("active", "draining"))
+            if with_answers:
+                take_over(donor, steps, ("replying",))
+    paths.sort(key=lambda path: path.phase != "active")
+    return replace(service, paths=(*paths, *closed), bequests=())
+
+
+def _inherited_steps(
+    donor: ServicePath, vnfs: tuple[str, ...], planned: list[ServicePath], turn: int
+) -> tuple[Instance, ...]:
+    """The donor's instances where it has the VNF, and else those of a planned path. Empty if it has none."""
+    kept = list(_shared(donor, vnfs))
+    if not any(kept) or not (planned or all(kept)):
+        return ()
+    if all(kept):
+        return tuple(filter(None, kept))
+    # Of the planned paths that have the most in common with it, each gets its turn.
+    in_turn = planned[turn % len(planned) :] + planned[: turn % len(planned)]
+    nearest = max(
+        in_turn, key=lambda path: sum(own == step for own, step in zip(kept, path.steps, strict=True))
+    )
+    return tuple(own or step for own, step in zip(kept, nearest.steps, strict=True))
+
+
+def _shared(donor: ServicePath, vnfs: tuple[str, ...]) -> Iterator[Instance | None]:
+    left = list(donor.steps)
+    for vnf in vnfs:
+        if step := next((step for step in left if step.vnf == vnf), None):
+            left.remove(step)
+        yield step

@@ -1,0 +1,131 @@
+"""Ask each edge switch's connection tracking what it holds. OpenFlow cannot, so a command does."""
+
+import contextlib
+import re
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+
+import eventlet
+
+from ryu_apps.chains.state import State
+from ryu_apps.config.wiring import dpid_text
+from ryu_apps.dataplane.connection import SwitchError
+from ryu_apps.dataplane.switches import Dataplane
+from ryu_apps.monitoring.pins import Census, Pins
+from ryu_apps.monitoring.watch import Watch
+from ryu_apps.runtime.commands import CommandError, output_of
+from ryu_apps.runtime.journal import Journal, listed
+from ryu_apps.runtime.loops import paced
+from ryu_apps.steering.addresses import Addressing
+from ryu_apps.steering.fields import ARRIVED, CHOSEN, OPENER, PATH
+from ryu_apps.steering.tracking import CANARY
+
+DRAINING_SECONDS, ROUTINE_SECONDS = 1.0, 5.0
+"""The least time between two rounds, while some path drains and otherwise."""
+REST = 20
+"""A round keeps the switches busy, so the next waits this many times as long as it took."""
+TIMEOUT_SECONDS, AT_ONCE = 60.0, 8
+
+_ENTRY = re.compile(rb"orig=\(src=([^,]+).*?,zone=(\d+)(?:.*?,mark=(\d+))?(?:.*?,labels=(0x[0-9a-f]+))?")
+_CLOSED = re.compile(rb"state=(?:TIME_WAIT|CLOSED?|CLOSING|LAST_ACK)\)")
+
+
+class Listing:
+    """What `ovs-appctl dpctl/dump-conntrack` printed, by zone."""
+
+    def __init__(self, lines: Iterable[bytes]) -> None:
+        self.canaries: set[str] = set()
+        self.paths: dict[int, set[int]] = defaultdict(set)
+        self.answered: dict[int, Counter[int]] = defaultdict(Counter)
+        for line in paced(lines):
+            if not (entry := _ENTRY.search(line)):
+                continue
+            zone, mark, label = int(entry[2]), int(entry[3] or 0), int(entry[4] or "0", 16)
+            if zone == CANARY:
+                self.canaries.add(entry[1].decode(errors="replace"))
+            chosen = PATH.read(CHOSEN.read(label))
+            self.paths[zone].update((PATH.read(mark), chosen))
+            if OPENER.read(label) and ARRIVED.read(label) and not _CLOSED.search(line):
+                self.answered[zone][chosen] += 1
+
+    def census(self, zones: list[int], asked: float) -> Census:
+        answered = sum((self.answered[zone] for zone in zones), Counter[int]())
+        return Census(asked, set().union(*(self.paths[zone] for zone in zones)), answered)
+
+
+class CensusTaker:
+    def __init__(
+        self, watch: Watch, dataplane: Dataplane, pins: Pins, journal: Journal, clock: Callable[[], float]
+    ) -> None:
+        self._watch, self._dataplane, self._pins, self._journal, self._clock = (
+            watch,
+            dataplane,
+            pins,
+            journal,
+            clock,
+        )
+        self._ended, self._took = 0.0, 0.0
+        self._failing: set[int] = set()
+
+    def is_due(self, state: State) -> bool:
+        pause = DRAINING_SECONDS if state.index.retiring and not self._failing else ROUTINE_SECONDS
+        is_rested = time.monotonic() - self._ended >= max(pause, REST * self._took)
+        return is_rested and bool(state.services) and not self._watch.has_just_changed
+
+    def take(self, addressing: Addressing) -> None:
+        fabric, began, asked = self._watch.fabric, time.monotonic(), self._clock()
+        site, faults = fabric.site, dict[int, str]()
+        # The switches of a lab share one datapath, and so one command.
+        by_command: dict[tuple[str, ...], list[int]] = defaultdict(list)
+        for dpid in site.endpoints_on if site.pins.command else ():
+            if (
+                dpid in fabric.name
+                and dpid in self._dataplane.switches
+                and not self._dataplane.is_unverified(dpid)
+            ):
+                words = (
+                    word.replace("{switch}", fabric.name[dpid]).replace("{dpid}", dpid_text(dpid))
+                    for word in site.pins.command
+                )
+                by_command[tuple(words)].append(dpid)
+
+        def ask(command: tuple[str, ...], switches: list[int]) -> None:
+            try:
+                listing = self.list_connections(command, switches)
+            except CommandError as error:
+                faults.update(dict.fromkeys(switches, str(error)))
+                return
+            for dpid in switches:
+                # The listing of another machine would show every path as empty.
+                if self._pins.canary_source(dpid) in listing.canaries:
+                    zones = [addressing.zone(endpoint.name) for endpoint in site.endpoints_on[dpid]]
+                    self._pins.note_census(dpid, listing.census(zones, asked))
+                else:
+                    faults[dpid] = (
+                        "pins.command did not list the test connection that the controller had opened there"
+                    )
+
+        for dpid in (dpid for switches in by_command.values() for dpid in switches):
+            with contextlib.suppress(SwitchError, KeyError):
+                if not self._pins.has_fresh_canary(dpid):
+                    self._pins.send_canary(self._dataplane.switches[dpid])
+        list(eventlet.GreenPool(AT_ONCE).starmap(ask, by_command.items()))
+        self._ended, self._took = time.monotonic(), time.monotonic() - began
+        self._report(faults)
+
+    def list_connections(self, command: tuple[str, ...], switches: list[int]) -> Listing:
+        with output_of(list(command), TIMEOUT_SECONDS, "pins.command") as output:
+            return Listing(output)
+
+    def _report(self, faults: dict[int, str]) -> None:
+        for dpid in faults:
+            self._pins.note_census(dpid, None)
+        if news := sorted(faults.keys() - self._failing):
+            names = listed([self._watch.fabric.name.get(dpid, dpid_text(dpid)) for dpid in news])
+            self._journal.note(
+                "fabric",
+                f"The connections of {names} cannot be listed: {faults[news[0]]}. Until they can, "
+                "they are not counted or limited, and a retired path closes only after a long silence",
+            )
+        self._failing = set(faults)

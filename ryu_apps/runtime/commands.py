@@ -1,0 +1,63 @@
+"""Run a command of the site file, with a time limit and without holding up other green threads."""
+
+import contextlib
+import os
+import shutil
+import signal
+import tempfile
+from collections.abc import Iterator
+from typing import IO
+
+import eventlet
+from eventlet.green import subprocess
+
+LEAST_ROOM = 1 << 20
+
+
+class CommandError(Exception):
+    """The command could not be run, failed, or took too long."""
+
+
+@contextlib.contextmanager
+def output_of(command: list[str], seconds: float, what: str) -> Iterator[IO[bytes]]:
+    """All that it printed. `what` names it in an error."""
+    try:
+        with _scratch_file() as output:
+            _run(command, seconds, output, what)
+            output.seek(0)
+            yield output
+    except OSError as error:
+        raise CommandError(f"cannot run {command[0]}: {error.strerror}") from error
+
+
+def _scratch_file() -> IO[bytes]:
+    """A pipe would stay open for as long as any daemon that the command leaves running.
+
+    That daemon could fill memory too, so a file there is only for when the disk is full.
+    """
+    with contextlib.suppress(OSError):
+        if shutil.disk_usage(tempfile.gettempdir()).free > LEAST_ROOM:
+            return tempfile.TemporaryFile()
+    return os.fdopen(os.memfd_create("command"), "w+b")
+
+
+def _run(command: list[str], seconds: float, output: IO[bytes], what: str) -> None:
+    process = subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+    )
+    # The time limit of `wait` follows the wall clock.
+    with eventlet.Timeout(seconds, False):
+        process.wait()
+    if (status := process.poll()) is None:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        raise CommandError(f"{what} took more than {seconds:g} s")
+    if status:
+        said = last_words(output, 400).rpartition("\n")[2]
+        raise CommandError(f"{what} exited with status {status}" + (f": {said}" if said else ""))
+
+
+def last_words(output: IO[bytes], most: int) -> str:
+    output.seek(max(output.seek(0, os.SEEK_END) - most, 0))
+    return output.read().decode(errors="replace").strip()
