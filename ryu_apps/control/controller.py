@@ -26,7 +26,7 @@ from ryu_apps.instances.driver import Action, run_driver
 from ryu_apps.instances.lifecycle import Instances, Status
 from ryu_apps.monitoring.census import CensusTaker
 from ryu_apps.monitoring.pins import Pins
-from ryu_apps.monitoring.polling import BEAT_SECONDS, Poller
+from ryu_apps.monitoring.polling import BEAT_SECONDS, COMPARISON_PAUSE, Poller
 from ryu_apps.monitoring.probing import LinkProber
 from ryu_apps.monitoring.telemetry import Telemetry
 from ryu_apps.monitoring.watch import Watch
@@ -102,6 +102,7 @@ class Controller:
             Loop("fabric", self.watch.step),
             Loop("counters", self._count_when_due, 1),
             Loop("census", self._take_census_when_due, 0.5),
+            Loop("entries", self.poller.compare_entries, COMPARISON_PAUSE),
             Loop("draining", self.retire_paths, 0.5),
             Loop("load", self._follow_load),
             Loop("optimizer", self.optimizer.improve, 0.25),

@@ -1,12 +1,12 @@
 """What the controller asks of a switch. `openflow.session` does it over the wire."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 from ryu_apps.config.wiring import dpid_text
 from ryu_apps.runtime.errors import ChangeFailed
 from ryu_apps.steering.counters import Reading, Volume
-from ryu_apps.steering.rules import Meter
+from ryu_apps.steering.rules import Meter, Rule
 from ryu_apps.steering.writes import Batch, Installed
 
 
@@ -31,6 +31,14 @@ class Connection(Protocol):
     @property
     def live_ports(self) -> list[int]: ...
     def read(self) -> Installed: ...
+    def differences(
+        self, rules: Mapping[int, Rule], cookies: Iterable[int], mask: int
+    ) -> Mapping[int, Hashable]:
+        """Read the entries that have one of `cookies` in the bits of `mask`.
+
+        Returns, by cookie, the content of each that differs from its rule, and None for each without a rule.
+        """
+
     def remove_foreign_rules(self) -> list[str]:
         """Returns a few words on each."""
 

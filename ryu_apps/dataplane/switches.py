@@ -1,16 +1,19 @@
 """What each connected switch holds, and the writes that bring it in line with the desired rules."""
 
 from collections import deque
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, field
 from functools import partial
 
 import eventlet
 from eventlet.event import Event
 
+from ryu_apps.config.wiring import dpid_text
 from ryu_apps.dataplane.connection import Connection, SwitchError
+from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import paced
-from ryu_apps.steering.desired import Desired, Touched, by_switch
+from ryu_apps.steering.desired import Desired, Tables, Touched, by_switch
+from ryu_apps.steering.rules import OWNER_MASK, RULE_COOKIE, WHOLE_COOKIE
 from ryu_apps.steering.transit import discovery_rules
 from ryu_apps.steering.writes import Batch, Installed, ordered_writes
 
@@ -34,6 +37,8 @@ class Record:
     calls: int = 0
     """Reads and writes begun and ended, so it is odd during one."""
     refusal: SwitchError | None = None
+    spellings: dict[int, Hashable] = field(default_factory=dict)
+    """By cookie, how the switch lists an entry that is right, if that is not how it was sent."""
 
 
 class Dataplane:
@@ -45,6 +50,9 @@ class Dataplane:
         self.rules_written = 0
         self.lagging: set[int] = set()
         """Left behind in the middle of a write."""
+        self.restored: set[int] = set()
+        """Switches in which a modified entry has been put right. Whoever reports that takes them out."""
+        self._desired: Desired = {}
         self._records: dict[int, Record] = {}
         self._behind: set[int] = set()
 
@@ -116,6 +124,7 @@ class Dataplane:
         A switch that refuses is passed over, and while `hurried` so is a slow one, unless it is `vital` or
         `needed`.
         """
+        self._desired = desired
         records = {dpid: self._records[dpid] for dpid in self.writable(among)}
 
         def run(calls: dict[int, Callable[[], None]], needed_now: Collection[int]) -> None:
@@ -150,7 +159,9 @@ class Dataplane:
         for dpid, record in records.items():
             if record.installed is installed.get(dpid) and self._records.get(dpid) is record:
                 record.unchecked, record.refusal = set(), None
-                self._behind.discard(dpid)
+                # The audit may have found an entry modified while these were written.
+                if not installed[dpid].modified.keys() & desired.get(dpid, Tables()).rules.keys():
+                    self._behind.discard(dpid)
         return True
 
     def audit(self, switch: Connection) -> tuple[list[str], bool]:
@@ -160,16 +171,41 @@ class Dataplane:
         calls, counts = record.calls, switch.count_rules()
         installed = record.installed
         meters = switch.meters() if installed and len(installed.meters) <= MOST_METERS_READ else None
-        # A count that overlaps a write proves nothing.
-        at_rest = calls == record.calls and not calls % 2 and switch.dpid not in self._behind
         differs = installed and (
             counts.own != len(installed.cookies) or meters not in (None, installed.meters)
         )
-        if changed := bool(at_rest and differs):
+        if changed := bool(differs and self._is_at_rest(record, calls)):
             self._doubt(record)
             self._on_change()
         foreign = switch.remove_foreign_rules() if counts.foreign else []
         return foreign, changed
+
+    def compare(self, switch: Connection, part: int, parts: int) -> bool:
+        """Compare one part of a switch's entries with their rules, and have those that differ written again.
+
+        The last bits of the cookie tell the `parts` apart, so their number is a power of two. Returns whether
+        an entry has a cookie that the controller did not write.
+        """
+        record = self._records.get(switch.dpid)
+        if not record or not (installed := record.installed) or record.unchecked is None:
+            return False
+        calls, known = record.calls, set(installed.modified)
+        rules = self._desired.get(switch.dpid, Tables()).rules
+        found = switch.differences(rules, [RULE_COOKIE | part], OWNER_MASK | parts - 1)
+        if not installed.cookies.issuperset(found) and self._is_at_rest(record, calls):
+            self._doubt(record)
+            self._on_change()
+            return True
+        for cookie, content in found.items():
+            if content and cookie not in known and content != record.spellings.get(cookie):
+                installed.modified[cookie] = content
+                self._behind.add(switch.dpid)
+                self._on_change()
+        return False
+
+    def _is_at_rest(self, record: Record, calls: int) -> bool:
+        """Whether nothing has been written since `calls`. A reading that overlaps a write proves nothing."""
+        return calls == record.calls and not calls % 2 and record.connection.dpid not in self._behind
 
     def _doubt(self, record: Record) -> None:
         record.installed = record.unchecked = None
@@ -218,5 +254,22 @@ class Dataplane:
     def _write(self, record: Record, batch: Batch) -> None:
         record.connection.write(batch)
         self.rules_written += len(batch.add) + len(batch.delete)
-        if record.installed:
-            record.installed.record(batch)
+        if installed := record.installed:
+            installed.record(batch)
+            for cookie in (record.spellings.keys() & batch.delete) - installed.cookies:
+                del record.spellings[cookie]
+            if installed.modified:
+                self._read_back(record, installed, batch)
+
+    def _read_back(self, record: Record, installed: Installed, batch: Batch) -> None:
+        """An entry that reads the same after its rewriting was not modified, only spelled otherwise."""
+        switch = record.connection
+        before = {c: installed.modified.pop(c) for c in batch.delete if c in installed.modified}
+        rules = {rule.cookie: rule for rule in batch.add if before.get(rule.cookie)}
+        after = switch.differences(rules, rules, WHOLE_COOKIE) if rules else {}
+        same = {cookie: content for cookie, content in after.items() if content == before[cookie]}
+        if same and not record.spellings:
+            log.warning("switch %s lists some entries otherwise than they were sent", dpid_text(switch.dpid))
+        record.spellings.update(same)
+        if len(same) < len(rules):
+            self.restored.add(switch.dpid)

@@ -28,6 +28,12 @@ AUDIT_BEATS = 6
 LINKS_PROBED, VNFS_PROBED, PORTS_READ, SWITCHES_AUDITED, COUNTERS_READ = 150, 300, 3500, 50, 2000
 COUNTERS_A_SWITCH = 10
 """What asking one more switch costs, in counters."""
+ENTRIES_COMPARED = 1000
+"""In a second, over all switches. Each takes up to 60 microseconds, so this is 6% of a core."""
+ENTRIES_AT_ONCE = 2000
+"""A write to the switch waits for the reply, so a larger switch is read in parts. Each takes 20 ms."""
+COMPARISON_PAUSE = 1.0
+"""Between two rounds of all switches, so that a small fabric does not use the whole allowance."""
 
 
 class Periods(NamedTuple):
@@ -83,6 +89,9 @@ class Poller:
             watch.probe(switch, every_port)
         if switch.dpid in site.servers_on:
             self.check_instances(switch, routine=turn % periods.vnfs == 0)
+        if switch.dpid in self._dataplane.restored:
+            self._dataplane.restored.remove(switch.dpid)
+            self._report_changed(switch.dpid)
         # Until the rules are right, the processor has more urgent work.
         is_unverified = site.endpoint and self._dataplane.is_unverified(switch.dpid)
         if is_unverified or watch.has_just_changed:
@@ -97,8 +106,20 @@ class Poller:
         foreign, changed = self._dataplane.audit(switch)
         self.report_foreign(switch.dpid, foreign)
         if changed:
-            self.restorations += 1
-            self._journal.note("failure", f"The rules of {self._name(switch.dpid)} were changed from outside")
+            self._report_changed(switch.dpid)
+
+    def compare_entries(self) -> None:
+        """One round of all switches, for the changes that leave the number of entries as it was."""
+        for switch in list(self._dataplane.switches.values()):
+            entries = self._dataplane.rule_count(switch.dpid) or 0
+            parts = 1 << (entries // ENTRIES_AT_ONCE).bit_length()
+            with contextlib.suppress(SwitchError):  # the switch's own loop deals with a failure
+                for part in range(parts):
+                    while self._watch.has_just_changed:
+                        eventlet.sleep(BEAT_SECONDS)
+                    if self._dataplane.compare(switch, part, parts):
+                        self._report_changed(switch.dpid)
+                    eventlet.sleep(entries / parts / ENTRIES_COMPARED)
 
     def report_foreign(self, dpid: int, rules: list[str]) -> None:
         if rules:
@@ -146,6 +167,10 @@ class Poller:
                 self.vnfs.note_traffic(rack, instances, fabric.site, self._addressing())
                 self._instances.probed(instances)
             self.vnfs.send(rack, instances, fabric.site, self._addressing())
+
+    def _report_changed(self, dpid: int) -> None:
+        self.restorations += 1
+        self._journal.note("failure", f"The rules of {self._name(dpid)} were changed from outside")
 
     def _name(self, dpid: int) -> str:
         fabric = self._watch.fabric

@@ -13,6 +13,7 @@ from ryu_apps.steering.addresses import tag
 from ryu_apps.steering.transit import PLAIN_SOURCE
 
 _FLOW = struct.Struct("!HBxIIH10xQQQ")
+_CONTENT = struct.Struct("!HB9xHHH6xQ18xH")
 _MULTIPART = struct.Struct("!HH")
 _FIELD = struct.Struct("!II")
 _MATCH_START: int = ofproto.OFP_PACKET_IN_SIZE - ofproto.OFP_MATCH_SIZE
@@ -33,6 +34,18 @@ class Flow(NamedTuple):
     bytes: int
 
 
+class Content(NamedTuple):
+    """All that decides what a flow entry does."""
+
+    table: int
+    priority: int
+    idle_timeout: int
+    hard_timeout: int
+    fields: frozenset[bytes]
+    """Those of the match, which a switch lists in an order of its own."""
+    instructions: bytes
+
+
 def flows(reply: Any) -> Iterator[tuple[int, ...]]:
     """The fields of `Flow` for each rule, as plain tuples for speed."""
     buffer, offset, end, unpack = (
@@ -44,6 +57,19 @@ def flows(reply: Any) -> Iterator[tuple[int, ...]]:
     while offset < end:
         yield (flow := unpack(buffer, offset))
         offset += flow[0] or end
+
+
+def contents(reply: Any) -> Iterator[tuple[int, Content]]:
+    """Each flow entry's cookie and content."""
+    buffer, offset = reply.buf, ofproto.OFP_MULTIPART_REPLY_SIZE
+    while offset < reply.msg_len:
+        length, table, priority, idle, hard, cookie, match_length = _CONTENT.unpack_from(buffer, offset)
+        # The match's length includes its header of four bytes, and leaves out its padding.
+        start, end = offset + _CONTENT.size, offset + _CONTENT.size - 4 + match_length
+        fields = frozenset(_match_fields(buffer[start:end]))
+        instructions = buffer[end + -match_length % 8 : offset + length]
+        yield cookie, Content(table, priority, idle, hard, fields, instructions)
+        offset += length or reply.msg_len
 
 
 def packet(message: Any) -> tuple[int, bytes]:
@@ -64,6 +90,14 @@ def is_own(message: Any) -> bool:
 def parse_lazily() -> None:
     parser._MSG_PARSERS[ofproto.OFPT_MULTIPART_REPLY] = _multipart
     parser._MSG_PARSERS[ofproto.OFPT_PACKET_IN] = _packet_in
+
+
+def _match_fields(match: bytes) -> Iterator[bytes]:
+    start = 0
+    while start < len(match):
+        end = start + 4 + match[start + 3]
+        yield match[start:end]
+        start = end
 
 
 def _frame_start(buffer: bytes) -> int:

@@ -1,21 +1,26 @@
-"""Rules and meters as OpenFlow 1.3 messages, with Open vSwitch's extensions."""
+"""Rules and meters as OpenFlow 1.3 messages, with Open vSwitch's extensions.
+
+Each field and action is spelled as Open vSwitch spells it in a flow dump, so that `is_entry_of` can compare
+bytes.
+"""
 
 import base64
 import ipaddress
 import itertools
+import re
 import struct
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import Any
 
 from ryu_apps.config.wiring import mac_text
+from ryu_apps.openflow.decoding import Content
 from ryu_apps.openflow.framework import ofproto, parser
 from ryu_apps.steering import fields, rules
-from ryu_apps.steering.rules import Meter, Rule
+from ryu_apps.steering.rules import WHOLE_COOKIE, Meter, Rule
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Batch
 
-WHOLE_COOKIE = 2**64 - 1
 BUNDLE_FLAGS = ofproto.ONF_BF_ATOMIC | ofproto.ONF_BF_ORDERED
 
 # From Open vSwitch's nicira-ext.h, ofp-actions.c and meta-flow.h; the frameworks predate most of these.
@@ -29,8 +34,19 @@ PORT_NUMBER_HEADER = 0x0000_0002
 UNNAMED_FIELDS = {"ct_tp_dst": (1 << 7 | 125, 2), "ct_nw_proto": (1 << 7 | 119, 1)}
 """Each one's class and number, and its bytes."""
 COMMIT, FORCE, NO_TABLE = 1, 2, 0xFF
+NICIRA_NAMES: dict[str, str] = {
+    **{f.name.removesuffix("_nxm"): f.name for f in ofproto.oxm_types if f.name.endswith("_nxm")},
+    "ipv6_nd_target": "nd_target",
+    "ipv6_nd_sll": "nd_sll",
+    "ipv6_nd_tll": "nd_tll",
+    "ipv6_flabel": "ipv6_label",
+    "in_port": "in_port",  # Nicira's is another field, of 16 bits.
+}
+"""Open vSwitch names a field in one of its own actions by the Nicira header, if the field has one."""
 
 _FLOW_MOD = struct.Struct(ofproto.OFP_FLOW_MOD_PACK_STR0)
+_OUTPUT_LENGTH = re.compile(rb"(\0\0\0\x10(?!\xff\xff\xff\xfd).{4})\xff\xff(?=\0{6})", re.DOTALL)
+"""The `max_len` of an output to any port but the controller's. It has no effect, and is restored as 0."""
 
 
 class _FlowMod(parser.MsgBase):  # type: ignore[misc]
@@ -78,13 +94,31 @@ def packet_out(datapath: Any, port: int, frame: bytes) -> Any:
     return parser.OFPPacketOut(datapath, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, actions, frame)
 
 
+def is_entry_of(rule: Rule, entry: Content) -> bool:
+    """Whether a switch's entry is the one that the rule makes, as sent or as `ovs-save` restores it."""
+    match, instructions = dict(rule.match), _instructions(rule)
+    if "ct_nw_proto" not in match:
+        match.pop("ct_tp_dst", None)  # Open vSwitch then matches on it, but leaves it out of a dump.
+    if match.get("ip_frag") == (0, 1) and _field("ip_frag", 0) in entry.fields:
+        match["ip_frag"] = 0  # Both are `nw_frag=no`, which is restored as this one.
+    return (
+        (entry.table, entry.priority) == (rule.table, rule.priority)
+        and not (entry.idle_timeout or entry.hard_timeout)
+        and entry.fields == set(itertools.starmap(_field, match.items())) - {b""}
+        and (
+            entry.instructions == instructions
+            or entry.instructions == _OUTPUT_LENGTH.sub(rb"\1\0\0", instructions)
+        )
+    )
+
+
 def _meter(datapath: Any, command: int, meter: Meter) -> Any:
     band = parser.OFPMeterBandDrop(rate=meter.rate, burst_size=meter.burst)
     unit = ofproto.OFPMF_KBPS if meter.kilobits else ofproto.OFPMF_PKTPS
     return parser.OFPMeterMod(datapath, command, unit | ofproto.OFPMF_BURST, meter.id, [band])
 
 
-def _flow(datapath: Any, rule: Rule) -> Any:
+def _instructions(rule: Rule) -> bytes:
     instructions = b"" if rule.meter is None else _encoded(parser.OFPInstructionMeter(rule.meter))
     actions = b"".join(map(_encoded_action, rule.actions))
     # OpenFlow's own instruction leads only to a later table.
@@ -94,11 +128,15 @@ def _flow(datapath: Any, rule: Rule) -> Any:
         instructions += struct.pack("!HH4x", ofproto.OFPIT_APPLY_ACTIONS, 8 + len(actions)) + actions
     if rule.goto is not None and rule.goto > rule.table:
         instructions += _goto(rule.goto)
+    return instructions
+
+
+def _flow(datapath: Any, rule: Rule) -> Any:
     # A field must follow those that it depends on.
     ordered = sorted(rule.match.items(), key=lambda field: (field[0] != "eth_type", field[0] != "ip_proto"))
     match = b"".join(itertools.starmap(_field, ordered))
     return _flow_mod(
-        datapath, ofproto.OFPFC_ADD, rule.cookie, 0, rule.table, rule.priority, match, instructions
+        datapath, ofproto.OFPFC_ADD, rule.cookie, 0, rule.table, rule.priority, match, _instructions(rule)
     )
 
 
@@ -136,12 +174,24 @@ def _encoded_action(action: rules.Action) -> bytes:
 
 @lru_cache(maxsize=8192)
 def _field(name: str, wanted: int | tuple[int, int]) -> bytes:
+    if name == "tcp_flags_nxm":
+        name = "tcp_flags"  # OpenFlow 1.3 has a header of its own for these.
+    if isinstance(wanted, tuple) and wanted[1] == 0:
+        return b""
+    if isinstance(wanted, tuple) and wanted[1] == _whole_mask(name):
+        wanted = wanted[0]
     value = (
         tuple(_value(name, part) for part in wanted) if isinstance(wanted, tuple) else _value(name, wanted)
     )
     field = _unnamed(name, value) if name in UNNAMED_FIELDS else (name, value)
     ofproto.oxm_serialize(*ofproto.oxm_from_user(*field), encoding := bytearray(), 0)
     return bytes(encoding)
+
+
+def _whole_mask(name: str) -> int:
+    """The mask that Open vSwitch leaves out. Of `ip_frag`, two bits are in use."""
+    size: int = ofproto.oxm_get_field_info_by_name(name)[1].size
+    return 0b11 if name == "ip_frag" else (1 << 8 * size) - 1
 
 
 def _unnamed(name: str, value: Any) -> tuple[str, str]:
@@ -162,7 +212,7 @@ def _value(field: str, value: int) -> int | str:
 def _action(action: rules.Action) -> Any:
     match action:
         case rules.Set(target, value):
-            return parser.NXActionRegLoad(_span(target), target.name, value)
+            return parser.NXActionRegLoad(_span(target), _nicira(target.name), value)
         case rules.Copy(source, target):
             places = source.bits, source.offset, target.offset, _header(source.name), _header(target.name)
             return parser.NXActionUnknown(ACTION_MOVE, struct.pack("!HHHII", *places))
@@ -183,14 +233,12 @@ def _action(action: rules.Action) -> Any:
         case rules.Hash(kind, target):
             links = 2**target.bits - 1
             return parser.NXActionMultipath(
-                HASH_FIELDS[kind], 0, MODULO_N, links, 0, _span(target), target.name
+                HASH_FIELDS[kind], 0, MODULO_N, links, 0, _span(target), _nicira(target.name)
             )
         case rules.Track(zone, commit, resume, force):
-            flags, table = (
-                COMMIT * (commit is not None) | FORCE * force,
-                Table.TRACKED if resume else NO_TABLE,
-            )
-            place = ("", zone) if isinstance(zone, int) else (zone.name, _span(zone))
+            flags = COMMIT * (commit is not None) | FORCE * force
+            table = Table.TRACKED if resume else NO_TABLE
+            place = ("", zone) if isinstance(zone, int) else (_nicira(zone.name), _span(zone))
             return parser.NXActionCT(flags, *place, table, 0, [_action(write) for write in commit or ()])
         case rules.Clone(actions):
             return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + b"".join(map(_encoded_action, actions)))
@@ -208,6 +256,10 @@ def _action(action: rules.Action) -> Any:
             )
 
 
+def _nicira(field: str) -> str:
+    return NICIRA_NAMES.get(field, field)
+
+
 def _span(field: fields.Field) -> int:
     return field.offset << 6 | field.bits - 1
 
@@ -215,5 +267,5 @@ def _span(field: fields.Field) -> int:
 @cache
 def _header(field: str) -> int:
     header = bytearray()
-    ofproto.oxm_serialize_header(ofproto.oxm_from_user_header(field), header, 0)
+    ofproto.oxm_serialize_header(ofproto.oxm_from_user_header(_nicira(field)), header, 0)
     return int.from_bytes(header, "big")

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import socket
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +22,9 @@ from ryu_apps.steering.rules import (
     OWNER_MASK,
     RULE_COOKIE,
     SUBJECT_SHIFT,
+    WHOLE_COOKIE,
     Meter,
+    Rule,
     subject_of,
 )
 from ryu_apps.steering.tables import Table
@@ -76,11 +78,23 @@ class Session:
     def read(self) -> Installed:
         installed, launched = Installed(), +Table.LAUNCHED
         for _, table, _, _, priority, cookie, _, _ in self._flows(RULE_COOKIE):
+            if cookie in installed.cookies:
+                installed.modified[cookie] = None
             installed.cookies.add(cookie)
             if table == launched:
                 installed.launches.append((subject_of(cookie), priority))
         installed.meters = self.meters()
         return installed
+
+    def differences(
+        self, rules: Mapping[int, Rule], cookies: Iterable[int], mask: int
+    ) -> dict[int, Hashable]:
+        entries = itertools.chain.from_iterable(map(decoding.contents, self._dump(cookies, mask)))
+        return {
+            cookie: content if rule else None
+            for cookie, content in paced(entries)
+            if not (rule := rules.get(cookie)) or not messages.is_entry_of(rule, content)
+        }
 
     def remove_foreign_rules(self) -> list[str]:
         """Rules that are not Stringer's could flood, or bypass a chain."""
@@ -251,17 +265,21 @@ class Session:
         flows = map(Flow._make, self._flows(LEARNED_COOKIE, tables=tables))
         found = [flow for flow in flows if flow.cookie & LEARNED_MASK != LEARNED_COOKIE]
         self._require_lead()
-        self._confirm(messages.deletion(self.datapath, flow.cookie, messages.WHOLE_COOKIE) for flow in found)
+        self._confirm(messages.deletion(self.datapath, flow.cookie, WHOLE_COOKIE) for flow in found)
         return found
 
     def _flows(self, *owners: int, tables: Iterable[int] = (ofproto.OFPTT_ALL,)) -> Iterator[tuple[int, ...]]:
+        replies = self._dump(owners, OWNER_MASK, tables)
+        return itertools.chain.from_iterable(map(decoding.flows, paced(replies)))
+
+    def _dump(
+        self, cookies: Iterable[int], mask: int, tables: Iterable[int] = (ofproto.OFPTT_ALL,)
+    ) -> list[Any]:
         requests = [
-            parser.OFPFlowStatsRequest(self.datapath, table_id=table, cookie=owner, cookie_mask=OWNER_MASK)
-            for table, owner in itertools.product(tables, owners)
+            parser.OFPFlowStatsRequest(self.datapath, table_id=table, cookie=cookie, cookie_mask=mask)
+            for table, cookie in itertools.product(tables, cookies)
         ]
-        return itertools.chain.from_iterable(
-            map(decoding.flows, paced(self._call(requests, answers=len(requests))))
-        )
+        return self._call(requests, answers=len(requests))
 
     def _totals(self, *requests: Any) -> list[Any]:
         """A switch answers in order."""

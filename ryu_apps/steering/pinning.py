@@ -112,7 +112,13 @@ def _without_ports() -> Iterator[Rule]:
     """
     sctp = PORT_PROTOCOLS["sctp"]
     for direction in DIRECTIONS:
-        portless: Match = {"ip_proto": sctp, "ip_frag": WHOLE, **_state(REPLY, INVALID), "ct_tp_dst": 0}
+        portless: Match = {
+            "ip_proto": sctp,
+            "ip_frag": WHOLE,
+            **_state(REPLY, INVALID),
+            "ct_nw_proto": sctp,
+            "ct_tp_dst": 0,
+        }
         match = {**portless, AT_INGRESS: direction == FORWARD}
         yield from ip_rules(Table.RECALL, 450, match, *_ANSWERING, going(direction), goto=Table.KEY)
     unmatched: Match = {CHAIN: UNMATCHED, PROTOCOL: sctp, ANSWER: 1, RETRIED: 0}

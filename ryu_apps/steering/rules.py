@@ -28,6 +28,7 @@ IN_PORT, FIRST_TABLE, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFF9, 0xFFFFFFFD
 
 # The top two bits of a cookie tell Stringer's rules, and those that they learn, from anyone else's.
 OWNER_MASK, RULE_COOKIE, LEARNED_COOKIE = 3 << 62, 2 << 62, 1 << 62
+WHOLE_COOKIE = 2**64 - 1
 SUBJECT_SHIFT = 44
 LEARNED_MASK = OWNER_MASK | (1 << SUBJECT_SHIFT) - 1
 """A learned rule's cookie has no digest."""

@@ -1,7 +1,7 @@
 """The one place that orders writes: from what the switches hold to what they should."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Hashable, Iterator, Mapping, Set
 from dataclasses import dataclass, field
 from itertools import filterfalse
 
@@ -41,11 +41,13 @@ class Installed:
     """Cookies whose removal was cut short. A new rule with the same match may have replaced each."""
     launches: list[tuple[int, int]] = field(default_factory=list)
     """The port and the priority of each LAUNCHED rule, when it was read."""
+    modified: dict[int, Hashable] = field(default_factory=dict)
+    """Cookies whose entry differs from its rule, with what it held. None if several entries share one."""
 
     def record(self, batch: Batch) -> None:
         self.meters.update((meter.id, meter) for meter in batch.new_meters + batch.changed_meters)
-        self.cookies.update(rule.cookie for rule in batch.add)
         self.cookies.difference_update(batch.delete)
+        self.cookies.update(rule.cookie for rule in batch.add)
         if self.maybe_replaced:
             self.maybe_replaced.difference_update(batch.delete, (rule.cookie for rule in batch.add))
         for meter_id in batch.old_meters:
@@ -91,6 +93,10 @@ def ordered_writes(
                 (batch.changed_meters if meter.id in held.meters else batch.new_meters).append(meter)
         for rule in map(wanted.rules.__getitem__, sorted(set(added))):
             rounds[switchover if replaces_all else (rule.order, rule.wave)][switch].add.append(rule)
+        # An addition alone would leave an entry that has the rule's cookie and another match.
+        for cookie in filter(wanted.rules.__contains__, held.modified):
+            rounds[switchover][switch].delete.append(cookie)
+            rounds[switchover][switch].add.append(wanted.rules[cookie])
         for cookie in sorted(stale) if prune else ():
             rounds[switchover if replaces_all else removal(order_of(cookie))][switch].delete.append(cookie)
         if replaces_all:

@@ -81,7 +81,9 @@ class Router:
             raise Broken(f"{self._switch.name} goes to SPREAD without naming a choice")
         field, value = register
         rules = [r for r in self._spread if wire.match_fields(r.match).get(field) == (value, wire.ANY)]
-        if not _cover_all([wire.match_fields(rule.match).get(wire.ETH_SRC, (0, 0)) for rule in rules]):
+        # Those that read the destination are for frames without a tag.
+        for_tags = [match for rule in rules if wire.ETH_DST not in (match := wire.match_fields(rule.match))]
+        if not _cover_all([match.get(wire.ETH_SRC, (0, 0)) for match in for_tags]):
             raise Broken(f"{self._switch.name} has no rule in SPREAD for some tags")
         return [_effect(rule.instructions) for rule in rules]
 

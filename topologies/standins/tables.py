@@ -12,6 +12,7 @@ PORTS, ROUTE, SPREAD, COUNT = 0, 12, 14, 40
 OWNER_SHIFT = 62
 WHOLE_COOKIE, OWNER_MASK = 2**64 - 1, 3 << OWNER_SHIFT
 DIRECTION_PRIORITIES = (0, 1)
+CANARY_PRIORITY = 2
 
 
 class Rule(NamedTuple):
@@ -83,7 +84,7 @@ class FlowTables:
         for table, priority, match, instructions, cookie, added, before in self._select(selection):
             packets = 0
             if table == COUNT and subject(cookie) == 0:
-                packets = self.canaries
+                packets = self.canaries if priority == CANARY_PRIORITY else 0
             elif table == COUNT and priority in DIRECTION_PRIORITIES:
                 packets = int(total - before)
             size, age = entry.size + len(match) + len(instructions), now - added

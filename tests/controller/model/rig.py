@@ -16,7 +16,9 @@ from ryu_apps.control import operations
 from ryu_apps.control.controller import Controller
 from ryu_apps.dataplane.connection import RuleCounts, SwitchError
 from ryu_apps.instances.driver import DriverError
+from ryu_apps.monitoring.census import Listing
 from ryu_apps.runtime.clock import Reading
+from ryu_apps.runtime.commands import CommandError
 from ryu_apps.runtime.errors import Refused
 from ryu_apps.steering.rules import CONTROLLER, FIRST_TABLE
 from ryu_apps.storage.store import StoreError
@@ -93,8 +95,9 @@ class Process(Controller):
         self.is_probing = False
         super().__init__(rig.site, None, self, rig.new_clock())
         self.watch.discovery = Discovery(rig.network)
-        for name in ("fabric", "counters", "draining", "load", "optimizer"):
+        for name in ("fabric", "counters", "census", "entries", "draining", "load", "optimizer"):
             self.loops.remove(name)
+        self.census.list_connections = self.list_connections
         self.news, wait = self.reconciler._news, self.reconciler._news.wait
 
         def idle_wait(seconds):
@@ -112,6 +115,12 @@ class Process(Controller):
     def probe(self, instance):
         self.is_probing = True
         super().probe(instance)
+
+    def list_connections(self, _command, switches):
+        if not self.rig.lists_connections:
+            raise CommandError("cannot run ovs-appctl: No such file or directory")
+        asked = (switch for switch in self.rig.network.switches.values() if switch.dpid in switches)
+        return Listing(line for switch in asked for line in switch.connections.dump(self.rig.now))
 
     def load(self):
         return dict(self.rig.records)
@@ -154,6 +163,9 @@ class Connection:
     def read(self):
         return self.switch.read()
 
+    def differences(self, rules, cookies, mask):
+        return self.switch.differences(rules, set(cookies), mask)
+
     def write(self, batch):
         if stall := self.rig.stalled.get(self.dpid):
             stall.wait()
@@ -168,6 +180,7 @@ class Connection:
         for port, frame in frames:
             if port == FIRST_TABLE:
                 canary = datagram(0, 9) | {"udp_src": int.from_bytes(frame[34:36], "big")}
+                canary["ipv4_src"] = int.from_bytes(frame[26:30], "big")
                 if not self.rig.table_is_full:
                     self.switch.forward(canary, CONTROLLER, ())
             elif server := self.rig.site.server_at.get(Port(self.dpid, port)):
@@ -203,7 +216,7 @@ class Rig:
         self.records, self.now, self.table_is_full = {}, 1000.0, False
         self.broken_vnfs, self.failing, self.hung, self.driven = set(), set(), {}, []
         self.disk_is_full, self.store_stall, self.stalled, self.refusing = False, None, {}, set()
-        self.after_write = lambda: None
+        self.after_write, self.lists_connections = lambda: None, True
         self._writes, self._fault = itertools.count(), (None, False)
         self.controller = None
         RIGS.append(self)
@@ -313,10 +326,13 @@ class Rig:
 
     def wait(self, seconds):
         self.now += seconds
+        for switch in self.network.switches.values():
+            switch.now = self.now
         controller = self.controller
         controller.keeper.flush()
         self.settle()
-        controller.count_connections()
+        controller.read_counters()
+        controller.take_census()
         controller.retire_paths()
         self.settle()
 

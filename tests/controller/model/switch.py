@@ -1,20 +1,17 @@
-"""An OpenFlow switch's tables, and what they do to a packet. It knows nothing of what the rules are for.
-
-Its connection tracking keeps marks and labels, and calls every packet valid.
-"""
+"""An OpenFlow switch's tables, and what they do to a packet. It knows nothing of what the rules are for."""
 
 import zlib
 from collections import Counter, defaultdict
 
 from ryu_apps.dataplane.connection import SwitchError
-from ryu_apps.steering import rules, tables
+from ryu_apps.steering import fields, rules
+from ryu_apps.steering.counters import Reading
 from ryu_apps.steering.tables import Table
-from ryu_apps.steering.tally import Reading
 from ryu_apps.steering.writes import Installed
+from tests.controller.model.conntrack import PORT_FIELDS, UNTRACKED, Conntrack, end_of
 
-UNTRACKED = dict.fromkeys(("ct_state", "ct_zone", "ct_mark", "ct_label"), 0)
 REGISTERS = {f"reg{number}": 0 for number in range(16)}
-REPLY, TRACKED = 0x08, 0x20
+FRAGMENT, LATER = 1, 3
 
 
 class Switch:
@@ -22,7 +19,7 @@ class Switch:
         self.dpid = dpid
         self.tables = defaultdict(dict)
         self.meters, self._by_masks = {}, {}
-        self.connections, self.clients = {}, {}
+        self.connections, self.clients = Conntrack(), {}
         self.hits, self.written_at, self.now = Counter(), {}, 0.0
 
     @property
@@ -33,39 +30,54 @@ class Switch:
         launches = [(rule.subject, rule.priority) for rule in self.tables[Table.LAUNCHED].values()]
         return Installed({rule.cookie for rule in self.rules}, dict(self.meters), launches=launches)
 
+    def differences(self, wanted, cookies, mask):
+        def content(rule):
+            return rule and (rule.table, rule.priority, repr(rule.match), rule.actions, rule.goto, rule.meter)
+
+        held = (rule for rule in self.rules if rule.cookie & mask in cookies)
+        differing = (rule for rule in held if content(rule) != content(wanted.get(rule.cookie)))
+        return {rule.cookie: content(rule) if rule.cookie in wanted else None for rule in differing}
+
     def write(self, batch):
         """As in OpenFlow, a rule replaces one with its match and priority, and goes when its meter goes."""
         self._by_masks = {}
         for meter in batch.new_meters + batch.changed_meters:
             assert (meter.id in self.meters) == (meter in batch.changed_meters)
             self.meters[meter.id] = meter
+        deletes_first = batch.atomic and not batch.replaces_all
+        if deletes_first:
+            self._delete(set(batch.delete), ())
         for rule in batch.add:
             if rule.meter is not None and rule.meter not in self.meters:
                 raise SwitchError(self.dpid, "has no such meter")
-            self.tables[rule.table][rule.priority, frozenset(rule.match.items())] = rule
-            self.hits[rule.cookie], self.written_at[rule.cookie] = 0, self.now
+            table, key = self.tables[rule.table], (rule.priority, frozenset(rule.match.items()))
+            kept = (self.hits[old.cookie], self.written_at[old.cookie]) if (old := table.get(key)) else None
+            self.hits[rule.cookie], self.written_at[rule.cookie] = kept or (0, self.now)
+            table[key] = rule
         for meter in batch.old_meters:
             del self.meters[meter]
-        gone = set(batch.delete)
+        self._delete(() if deletes_first else set(batch.delete), batch.old_meters)
+
+    def _delete(self, cookies, meters):
         for table in self.tables.values():
-            for key in [k for k, r in table.items() if r.cookie in gone or r.meter in batch.old_meters]:
+            for key in [k for k, r in table.items() if r.cookie in cookies or r.meter in meters]:
                 del table[key]
 
     def path_counters(self):
         counters = defaultdict(dict)
         for rule in self.tables[Table.COUNT].values():
             hits, age = self.hits[rule.cookie], self.now - self.written_at[rule.cookie]
-            counters[rule.subject][tables.Counter(rule.priority)] = Reading(hits, 100 * hits, age)
+            counters[rule.subject][rule.priority] = Reading(hits, 100 * hits, age)
         return counters
 
     def forward(self, header, in_port, live_ports):
         """Each port that the packet leaves by, with its header then."""
-        sent = []
+        sent, stack = [], []
 
         def run(table, packet):
             if table == Table.CLIENTS:
-                if path := self.clients.get((packet[tables.CHAIN], packet[tables.CLIENT])):
-                    _put(packet, tables.MARK, path, tables.PATH_BITS)
+                if path := self.clients.get(_client(packet)):
+                    _put(packet, fields.PATH_AND_NONCE, path)
             elif rule := self._look_up(table, packet):
                 self.hits[rule.cookie] += 1
                 for action in rule.actions:
@@ -75,12 +87,16 @@ class Switch:
 
         def apply(action, packet):
             match action:
-                case rules.Set(field, value, bits, offset):
-                    _put(packet, field, value, bits or 48, offset)
-                case rules.Copy(source, target, bits, source_offset, target_offset):
-                    _put(packet, target, packet[source] >> source_offset, bits, target_offset)
+                case rules.Set(target, value):
+                    _put(packet, target, value)
+                case rules.Copy(source, target):
+                    _put(packet, target, _get(packet, source))
+                case rules.Push(source):
+                    stack.append(_get(packet, source))
+                case rules.Pop(target):
+                    _put(packet, target, stack.pop())
                 case rules.Output(port):
-                    if port != in_port:
+                    if port != packet["in_port"]:
                         sent.append(
                             (in_port if port == rules.IN_PORT else port, {f: packet[f] for f in header})
                         )
@@ -93,21 +109,24 @@ class Switch:
                             rules.Output(live[zlib.crc32(repr(packet["eth_src"]).encode()) % len(live)]),
                             packet,
                         )
-                case rules.Hash(source, target, bits, offset):
-                    value = packet[source] if source == "eth_src" else _end(packet, source[-3:])[0]
-                    _put(
-                        packet,
-                        target,
-                        zlib.crc32(repr(zlib.crc32(repr(value).encode())).encode()),
-                        bits,
-                        offset,
+                case rules.Hash(source, target):
+                    addresses = {"ip_src": ["src"], "ip_dst": ["dst"], "ip_both": ["src", "dst"]}.get(source)
+                    value = (
+                        sorted(end_of(packet, end)[0] for end in addresses) if addresses else packet[source]
                     )
-                case rules.Track(zone, commit, resume):
-                    tracked = self._track(packet, packet.get(zone, zone) & 0xFFFF, commit, apply)
+                    digest = zlib.crc32(repr(zlib.crc32(repr(value).encode())).encode())
+                    _put(packet, target, digest % 2**target.bits)
+                case rules.Track(zone, commit, resume, force):
+                    number = zone if isinstance(zone, int) else _get(packet, zone)
+                    tracked = packet | self.connections.look_up(packet, number, self.now, force)
+                    if commit is not None:
+                        for write in commit:
+                            apply(write, tracked)
+                        self.connections.commit(tracked, self.now)
                     if resume:
                         run(Table.TRACKED, tracked)
                     packet.update(UNTRACKED)
-                case rules.Singly() | rules.Report():
+                case rules.Report():
                     pass
                 case rules.Clone(actions):
                     copy = dict(packet)
@@ -116,28 +135,18 @@ class Switch:
                 case rules.Resubmit(table):
                     run(table, packet)
                 case rules.KeepClient():
-                    self.clients[packet[tables.CHAIN], packet[tables.CLIENT]] = packet[tables.MARK]
+                    self.clients[_client(packet)] = _get(packet, fields.PATH_AND_NONCE)
                 case _:
                     raise NotImplementedError(action)
 
         run(Table.PORTS, {**header, **REGISTERS, **UNTRACKED, "in_port": in_port})
         return sent
 
-    def _track(self, packet, zone, commit, apply):
-        ends = _end(packet, "src"), _end(packet, "dst")
-        key = zone, packet["ip_proto"], frozenset(ends)
-        opener, mark, label = self.connections.get(key, (ends[0], 0, 0))
-        state = TRACKED | REPLY * (opener != ends[0])
-        tracked = {**packet, "ct_state": state, "ct_zone": zone, "ct_mark": mark, "ct_label": label}
-        if commit is not None:
-            for write in commit:
-                apply(write, tracked)
-            self.connections[key] = opener, tracked["ct_mark"], tracked["ct_label"]
-        return tracked
-
     def _look_up(self, table, packet):
         if table not in self._by_masks:
             self._by_masks[table] = _grouped(self.tables[table].values())
+        if packet.get("ip_frag", 0) & FRAGMENT:
+            packet = packet | {name: 0 for name in packet if name in PORT_FIELDS}
         matching = []
         for masks, by_values in self._by_masks[table].items():
             matching += by_values.get(
@@ -149,7 +158,7 @@ class Switch:
             alike = (rule.actions, rule.goto, rule.meter) == (first.actions, first.goto, first.meter)
             # No counter of CLASSIFY is read, so a chain's own classifiers may tie.
             assert rule.priority < first.priority or (alike and table == Table.CLASSIFY), (
-                "OpenFlow may pick either"
+                f"OpenFlow may pick either of {first} and {rule}"
             )
         return matching[0] if matching else None
 
@@ -166,12 +175,17 @@ def _grouped(table):
     return groups
 
 
-def _put(packet, field, value, bits, offset=0):
-    mask = (1 << bits) - 1 << offset
-    packet[field] = packet[field] & ~mask | value << offset & mask
+def _get(packet, field):
+    """A later fragment has its ports only for connection tracking, which sees the whole datagram."""
+    is_hidden = field.name in PORT_FIELDS and packet["ip_frag"] == LATER
+    return 0 if is_hidden else field.read(packet[field.name])
 
 
-def _end(packet, side):
-    """An address and a port."""
-    version, protocol = "ipv4" if "ipv4_src" in packet else "ipv6", "tcp" if "tcp_src" in packet else "udp"
-    return packet[f"{version}_{side}"], packet[f"{protocol}_{side}"]
+def _put(packet, field, value):
+    assert 0 <= value < 1 << field.bits
+    name, mask = field.name.removesuffix("_nxm"), (1 << field.bits) - 1 << field.offset
+    packet[name] = packet[name] & ~mask | value << field.offset
+
+
+def _client(packet):
+    return _get(packet, fields.CHAIN), _get(packet, fields.CLIENT)
