@@ -181,6 +181,12 @@ class Site(StrictModel):
         return next(iter(self.endpoints_on)) if len(self.endpoints_on) == 1 else None
 
     @cached_property
+    def gateway_switch(self) -> int | None:
+        """The switch that has both gateways, if one has."""
+        inside, outside = (end.switch if (end := self.endpoint.get(name)) else None for name in GATEWAYS)
+        return inside if inside == outside else None
+
+    @cached_property
     def default_owners(self) -> list[str]:
         """The endpoints that have the addresses which no prefix holds."""
         return [name for name in GATEWAYS if name in self.endpoint and not self.endpoint[name].prefixes]

@@ -97,8 +97,6 @@ def packet_out(datapath: Any, port: int, frame: bytes) -> Any:
 def is_entry_of(rule: Rule, entry: Content) -> bool:
     """Whether a switch's entry is the one that the rule makes, as sent or as `ovs-save` restores it."""
     match, instructions = dict(rule.match), _instructions(rule)
-    if "ct_nw_proto" not in match:
-        match.pop("ct_tp_dst", None)  # Open vSwitch then matches on it, but leaves it out of a dump.
     if match.get("ip_frag") == (0, 1) and _field("ip_frag", 0) in entry.fields:
         match["ip_frag"] = 0  # Both are `nw_frag=no`, which is restored as this one.
     return (

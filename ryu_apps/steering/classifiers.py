@@ -92,8 +92,13 @@ def multicast_rules(
 ) -> Iterator[Rule]:
     """Each copy is classified as if it were addressed to its neighbour, and passes only through no VNF."""
     places = sorted(addressing.place(neighbour.switch, neighbour.name) for neighbour in neighbours)
-    classify = (Set(LISTED, 1), Set(COPYING, 1), Resubmit(Table.CLASSIFY), Resubmit(Table.CHOOSE))
-    actions = (
+    classify: tuple[Action, ...] = (
+        Set(LISTED, 1),
+        Set(COPYING, 1),
+        Resubmit(Table.CLASSIFY),
+        Resubmit(Table.CHOOSE),
+    )
+    actions: tuple[Action, ...] = (
         *(Clone((Set(PLACE, place), *classify)) for place in places),
         Set(COPYING, 2),
         Resubmit(Table.CLASSIFY),
@@ -255,8 +260,8 @@ def _receivers(
     if _has_all_owners(far, near, site):
         yield {LISTED: 1}, ()
     else:
-        listed = sorted(far.names.difference(site.default_owners, [sender]))
-        yield from (({PEER: addressing.zone(name)}, ()) for name in listed)
+        for name in sorted(far.names.difference(site.default_owners, [sender])):
+            yield {PEER: addressing.zone(name)}, ()
     if gateway and not is_answer:
         yield {LISTED: 0}, towards
     for name in site.default_owners if is_answer else ():

@@ -34,7 +34,7 @@ from ryu_apps.steering.fields import (
     ports_of,
 )
 from ryu_apps.steering.protocols import FIRST, FRAGMENT, LATER
-from ryu_apps.steering.rules import ETHERTYPE, Clone, Copy, Match, Rule, Set, Track, fixed, ip_rules
+from ryu_apps.steering.rules import ETHERTYPE, Action, Clone, Copy, Match, Rule, Set, Track, fixed, ip_rules
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tracking import (
     AGAIN,
@@ -55,7 +55,11 @@ ICMP_NUMBER = {4: 1, 6: 58}
 
 
 def fragment_rules() -> Iterator[Rule]:
-    leave = (Set(ETH_SRC, KEYING), *(Copy(register, address) for register, address in KEPT), *WIPE)
+    leave: tuple[Action, ...] = (
+        Set(ETH_SRC, KEYING),
+        *(Copy(register, address) for register, address in KEPT),
+        *WIPE,
+    )
     for kind, waiting in ((FIRST, ()), (LATER, (Clone((Track(LABEL),)),))):
         yield from ip_rules(Table.KEY, 300, {"ip_frag": kind}, *leave, *waiting, Track(AGAIN))
     # LABEL would refuse an echo reply whose request it has not seen, and ICMP has no ports to fetch.

@@ -47,7 +47,7 @@ def _shared_out(ports: tuple[int, ...], bits: list[Field], priority: int, match:
     for index in range(len(ports)):
         send = OutputFirstLive((ports[index:] + ports[:index])[: 1 + FALLBACKS])
         for value, mask in masked_blocks(edges[index], edges[index + 1] - 1, len(bits)):
-            spelled = {
+            spelled: Match = {
                 bit: value >> place & 1 for place, bit in enumerate(reversed(bits)) if mask >> place & 1
             }
             yield Rule(Order.FRAME, Table.SPREAD, priority, {**match, **spelled}, (send,))

@@ -56,7 +56,8 @@ def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:
         STRANGERS,
         Rule(Order.FRAME, Table.PORTS, 200, {"eth_type": LLDP}, (Report(STRANGERS_LLDP.id),)),
     ]
-    for match in ({"eth_type": ARP}, ICMPV6):
+    kinds: tuple[Match, ...] = ({"eth_type": ARP}, ICMPV6)
+    for match in kinds:
         items.append(Rule(Order.FRAME, Table.PORTS, 1, {**match, "vlan_vid": 0}, (Report(STRANGERS.id),)))
     return itertools.product(switches, items)
 
