@@ -9,6 +9,7 @@ elsewhere, and lets new paths *take over* the old id:
   switch of such a path checks them. It is needed only until the opener's next packet.
 """
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
@@ -87,25 +88,28 @@ def handed_over(
     service: Service, site: Site, issue: Callable[[], int], ids_in_use: int, now: float
 ) -> Service:
     """The chain with its stale paths closed, and with heirs to those and to its bequests."""
-    stale = [path for path in service.paths if _is_stale(path, service)]
-    closed = [replace(path, phase="closed", since=now, takes_over=()) for path in stale]
     if not service.scope:
         return replace(service, paths=(), bequests=())
+    stale = [path for path in service.paths if _is_stale(path, service)]
     paths = [path for path in service.paths if path not in stale]
     defaults = service.scope.defaults(site)
 
-    def add(like: ServicePath, steps: tuple[Instance, ...], phase: Phase) -> None:
+    def add(like: ServicePath, steps: tuple[Instance, ...], phase: Phase) -> int:
         since = 0.0 if phase == "active" else now
         path = ServicePath(issue(), steps, defaults, like.share, phase, since, issued=now)
         paths.append(replace(path, unwanted=like.unwanted, limit_from=like.limit_from))
+        return len(paths) - 1
 
-    def take_over(donor: ServicePath, steps: tuple[Instance, ...], phases: tuple[Phase, ...]) -> None:
-        places = [place for place, path in enumerate(paths) if path.steps == steps and path.phase in phases]
-        if not places:
-            add(donor, steps, phases[-1])
-        place = places[0] if places else -1
-        ids = {**dict(donor.takes_over), **({} if donor.phase == "replying" else {donor.id: now})}
-        paths[place] = replace(paths[place], takes_over=tuple((dict(paths[place].takes_over) | ids).items()))
+    def take_over(
+        ids: dict[int, float], donor: ServicePath, steps: tuple[Instance, ...], *phases: Phase
+    ) -> None:
+        """By a path with these steps in one of these phases. A new one gets the last."""
+        alike = {place: path for place, path in enumerate(paths) if path.phase in phases}
+        taken = {number for path in alike.values() for number, _ in path.takes_over}
+        if new := tuple(item for item in ids.items() if item[0] not in taken):
+            fitting = [place for place, path in alike.items() if path.steps == steps]
+            place = fitting[0] if fitting else add(donor, steps, phases[-1])
+            paths[place] = replace(paths[place], takes_over=paths[place].takes_over + new)
 
     for path in stale:
         if path.phase == "active":
@@ -113,31 +117,33 @@ def handed_over(
     planned = [path for path in paths if path.phase == "active"]
     # Thousands of chains under one broad chain would each need a path for each of its paths.
     bequests = service.bequests if ids_in_use < len(PATH_IDS) // 2 else ()
-    for turn, (donor, with_answers) in enumerate((*(Bequest(path, True) for path in stale), *bequests)):
-        if steps := _inherited_steps(donor, service.request.vnfs, planned, turn):
-            if donor.phase != "replying":
-                take_over(donor, steps, ("active", "draining"))
-            if with_answers:
-                take_over(donor, steps, ("replying",))
+    for donor, with_answers in (*(Bequest(path, True) for path in stale), *bequests):
+        if not (steps := _inherited_steps(donor, service.request.vnfs, planned)):
+            continue
+        if donor.phase != "replying":
+            take_over({**dict(donor.takes_over), donor.id: now}, donor, steps, "active", "draining")
+        if with_answers:
+            ids = dict(donor.takes_over) if donor.phase == "replying" else {donor.id: now}
+            take_over(ids, donor, steps, "replying")
     paths.sort(key=lambda path: path.phase != "active")
+    closed = (replace(path, phase="closed", since=now, takes_over=()) for path in stale)
     return replace(service, paths=(*paths, *closed), bequests=())
 
 
 def _inherited_steps(
-    donor: ServicePath, vnfs: tuple[str, ...], planned: list[ServicePath], turn: int
+    donor: ServicePath, vnfs: tuple[str, ...], planned: list[ServicePath]
 ) -> tuple[Instance, ...]:
     """The donor's instances where it has the VNF, and else those of a planned path. Empty if it has none."""
     kept = list(_shared(donor, vnfs))
-    if not any(kept) or not (planned or all(kept)):
-        return ()
-    if all(kept):
-        return tuple(filter(None, kept))
-    # Of the planned paths that have the most in common with it, each gets its turn.
-    in_turn = planned[turn % len(planned) :] + planned[: turn % len(planned)]
-    nearest = max(
-        in_turn, key=lambda path: sum(own == step for own, step in zip(kept, path.steps, strict=True))
-    )
-    return tuple(own or step for own, step in zip(kept, nearest.steps, strict=True))
+    if all(kept) or not any(kept) or not planned:
+        return tuple(filter(None, kept)) if all(kept) else ()
+
+    def nearness(path: ServicePath) -> tuple[int, bytes]:
+        """A hash breaks ties, so that the donors spread out and those with the same steps stay together."""
+        common = sum(own == step for own, step in zip(kept, path.steps, strict=True))
+        return common, hashlib.blake2b(repr((kept, path.steps)).encode()).digest()
+
+    return tuple(own or step for own, step in zip(kept, max(planned, key=nearness).steps, strict=True))
 
 
 def _shared(donor: ServicePath, vnfs: tuple[str, ...]) -> Iterator[Instance | None]:

@@ -98,7 +98,7 @@ class CensusTaker:
                 return
             for dpid in switches:
                 # The listing of another machine would show every path as empty.
-                if self._pins.canary_source(dpid) in listing.canaries:
+                if self._pins.is_own_listing(dpid, listing.canaries):
                     zones = [addressing.zone(endpoint.name) for endpoint in site.endpoints_on[dpid]]
                     self._pins.note_census(dpid, listing.census(zones, asked))
                 else:

@@ -124,8 +124,10 @@ class Pins:
     def has_fresh_canary(self, switch: int) -> bool:
         return self._clock() - self._edge(switch).canary_sent < CANARY_SECONDS
 
-    def canary_source(self, switch: int) -> str:
-        return self._edge(switch).canary_source
+    def is_own_listing(self, switch: int, canaries: Set[str]) -> bool:
+        """A table that has stopped taking canaries cannot show one, and is judged by its earlier listings."""
+        edge = self._edge(switch)
+        return edge.canary_source in canaries or bool(edge.census and edge.lost_canaries)
 
     def note_census(self, switch: int, census: Census | None) -> None:
         self._edge(switch).census = census

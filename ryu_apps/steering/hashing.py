@@ -9,10 +9,11 @@ Sixteen buckets cannot follow every plan. Those that are left over when each pat
 divided by a fine hash of the whole header, at the cost of an upcall for each of their connections.
 """
 
+import itertools
 from collections.abc import Iterator
 from enum import IntEnum
 
-from ryu_apps.chains.classifier import DIRECTIONS, FORWARD, PORT_PROTOCOLS
+from ryu_apps.chains.classifier import DIRECTIONS, FORWARD, PORT_PROTOCOLS, REVERSE
 from ryu_apps.steering.fields import (
     BUCKET,
     CLIENT,
@@ -26,6 +27,7 @@ from ryu_apps.steering.fields import (
     PARITY_IN,
     PARITY_OUT,
     PORTS_LOADED,
+    PROTOCOL,
     SELECTOR,
     SOURCE_PORT,
     WAY,
@@ -38,6 +40,8 @@ from ryu_apps.steering.tables import Table
 PORT_REGISTERS = (SOURCE_PORT, DESTINATION_PORT)
 FIRST_PORT_BIT = 1
 """Linux keeps a port's lowest bit the same for all outgoing connections."""
+ADDRESS_BITS = ((0, 3), (0,), (1,), (2,))
+"""Those that go with each bit of the ports. So chosen, they cancel no port that counts up with its address."""
 
 
 class Job(IntEnum):
@@ -77,8 +81,10 @@ def _load_ports(way_bits: int) -> Iterator[Rule]:
 
 def _exclusive_or(bits: list[Field], target: Field) -> Iterator[Action]:
     yield from (Set(PARITY_IN, 0), Set(PARITY_OUT, 0))
-    yield from (Copy(bit, PARITY_IN.part(place)) for place, bit in enumerate(bits))
+    yield from (Copy(bit, PARITY_IN.part(place)) for place, bit in enumerate(bits[: PARITY_IN.bits]))
     yield from (Resubmit(Table.PARITY), Copy(PARITY_OUT, target))
+    if rest := bits[PARITY_IN.bits :]:
+        yield from _exclusive_or([target, *rest], target)
 
 
 def _bucket(way_bits: int) -> Iterator[Rule]:
@@ -87,15 +93,20 @@ def _bucket(way_bits: int) -> Iterator[Rule]:
     port_bits = [[port.part(FIRST_PORT_BIT + bit) for port in PORT_REGISTERS] for bit in range(WAY.bits)]
     # The way's highest bits are even among the buckets of any one path.
     way = [[a, d], [b, c], [b], [a], *port_bits[BUCKET.bits :]][:way_bits]
-    for version, ethertype in ETHERTYPE.items():
+    # TCP takes a new port for each connection, so the server's address would only multiply the cache.
+    kinds: list[tuple[int, Match, list[dict[int, Field]]]] = [
+        (100, {}, [IP_SRC, IP_DST]),
+        (200, {PROTOCOL: PORT_PROTOCOLS["tcp"], DIRECTION: FORWARD}, [IP_SRC]),
+        (200, {PROTOCOL: PORT_PROTOCOLS["tcp"], DIRECTION: REVERSE}, [IP_DST]),
+    ]
+    for (version, ethertype), (priority, match, ends) in itertools.product(ETHERTYPE.items(), kinds):
         actions: list[Action] = [Set(WAY, 0)]
         for bit, target in enumerate(mixed):
-            # The addresses are a bit out of step, or a port that counts up with its address would cancel it.
-            addresses = [end[version].part((bit - 1) % BUCKET.bits) for end in (IP_SRC, IP_DST)]
+            addresses = [end[version].part(own) for own in ADDRESS_BITS[bit] for end in ends]
             actions += _exclusive_or([*addresses, *port_bits[bit]], target)
         for place, bits in enumerate(way):
             actions += _exclusive_or(bits, WAY.part(WAY.bits - 1 - place))
-        yield fixed(Table.HASH, 100, {"eth_type": ethertype, SELECTOR: +Job.BUCKET}, *actions)
+        yield fixed(Table.HASH, priority, {"eth_type": ethertype, SELECTOR: +Job.BUCKET, **match}, *actions)
 
 
 def _fine_bucket() -> Iterator[Rule]:

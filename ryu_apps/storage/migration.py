@@ -29,7 +29,7 @@ def upgraded(record: dict[str, Any], site: Site) -> dict[str, Any]:
 
 
 def _ends(record: dict[str, Any], site: Site) -> list[str]:
-    if "scope" not in record:  # Version 1 had only the gateways.
+    if "scope" not in record:  # There were only the gateways at first.
         return list(GATEWAYS)
     if record["scope"]:
         return list(record["scope"][0 if "ranks" in record else 1])

@@ -10,7 +10,6 @@ from ryu_apps.api.access import Tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.api.routes import ROUTES
 from ryu_apps.cluster.sole import Sole
-from ryu_apps.steering.tables import Table
 from tests.controller.model.rig import Rig
 from tests.controller.test_connections import Tcp
 from topologies.lab.held import request
@@ -69,7 +68,7 @@ def test_a_chain_is_previewed_created_edited_and_deleted(api):
         ({"vnfs": " "}, "vnfs", "must not be empty"),
         ({"rate": None}, "rate", "not empty"),
         ({"ingress": "insde"}, "ingress", "'inside'"),
-        ({"egress": "inside"}, "egress", "begin and end at inside"),
+        ({"ingress": "inside", "egress": "inside"}, "egress", "begin and end at inside"),
         ({"rate": -1}, "rate", ""),
         ({"rate": float("nan")}, "rate", ""),
         ({"rate": float("inf")}, "rate", ""),
@@ -145,7 +144,7 @@ def test_only_the_page_the_health_and_the_description_are_open(api):
     assert not [name for name, _ in preflight.headers if name.startswith("Access-Control")]
 
 
-def test_trace_finds_the_most_specific_chain_and_its_replies(api):
+def test_trace_finds_the_most_specific_chain_and_no_source_port_admits_a_connection(api):
     api.post("/v1/chains", json=[WEB, {"name": "rest", "vnfs": ["ids"], "rate": 1, "match": {"protocol": 6}}])
 
     def trace(**packet):
@@ -156,8 +155,11 @@ def test_trace_finds_the_most_specific_chain_and_its_replies(api):
     assert trace(destination_port=80) == ("steered", "web", ["nat", "firewall"])
     assert trace(destination_port=81) == ("steered", "rest", ["ids"])
     assert trace(protocol="udp") == ("dropped", None, [])
+    assert trace(source_port=80, ingress="outside") == ("steered", "rest", ["ids"])
     api.delete("/v1/chains/rest")
-    assert trace(source_port=80) == ("steered", "web", ["firewall", "nat"])
+    assert trace(source_port=80) == ("dropped", None, [])
+    reply = api.get("/v1/trace?protocol=udp&source=10.1.0.1&destination=10.2.0.1").json
+    assert reply["reason"] == "no chain matches it, and the site drops unmatched traffic"
 
 
 def test_a_point_of_the_frontier_is_applied_as_it_was_shown(api):
@@ -199,10 +201,7 @@ def test_a_dry_run_counts_the_rules_and_the_limit_holds_for_chains_that_come_one
     everywhere = sum(len(switch.rules) for switch in rig.network.switches.values())
     taken = sum(api.post("/v1/chains", json=wide(number)).json["rules"] for number in (0, 1))
     assert counted == {"before": before, "after": len(rig.border.rules), "limit": 8000}
-    orienting = len(rig.border.tables[Table.ORIENT]) - 1  # one for each gateway, whatever its chains
-    assert everywhere + taken + orienting == sum(
-        len(switch.rules) for switch in rig.network.switches.values()
-    )
+    assert everywhere + taken == sum(len(switch.rules) for switch in rig.network.switches.values())
     written = rig.controller.dataplane.rules_written
     for query in ("?dry_run=true", ""):
         reply = api.post(f"/v1/chains{query}", json=wide(2))

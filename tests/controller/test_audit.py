@@ -48,7 +48,8 @@ def test_a_large_switch_is_read_in_parts_that_miss_no_entry(rig, monkeypatch):
         modify(border, rule)
     assert writes_after_a_round(rig) == 2 * len(whole)
     assert actions(border) == whole
-    assert max(sizes) <= 50 < len(whole)
+    # The parts go by a hash, so they are only about equal.
+    assert max(sizes) <= 2 * 50 < len(whole)
 
 
 def test_an_entry_that_a_switch_spells_otherwise_is_rewritten_once_and_not_reported(rig):

@@ -4,13 +4,23 @@ from collections import Counter
 
 import pytest
 
-from ryu_apps.steering.tables import Counter as PathCounter
+from ryu_apps.monitoring.census import Listing
 from tests.controller.model.network import datagram, reply_to, segment, with_flags
 from tests.controller.model.rig import Rig
 from tests.controller.test_pipeline import udp
 from topologies.lab.held import request
 
 HOUR = 3600
+CLOSED = 11
+"""Seconds after which a switch has forgotten a connection that has closed."""
+ENDINGS = [
+    [("send", "FA"), ("send", "FA"), ("answer", "FA"), ("answer", "FA"), ("send", "A")],
+    [("answer", "FA"), ("send", "FA"), ("send", "FA"), ("answer", "A")],
+    [("send", "RA"), ("send", "R"), ("send", "R")],
+    [("answer", "SA"), ("answer", "RA"), ("answer", "RA")],
+    [("answer", "R")],
+    [("send", "FA"), ("send", "R"), ("send", "R")],
+]
 
 
 @pytest.fixture
@@ -76,16 +86,32 @@ def test_a_better_plan_waits_for_open_connections_for_days_and_no_longer(rig):
         assert all(connection.is_intact() for connection in connections)
     for connection in connections:
         connection.close()
-    pass_time(rig, 4)
+    pass_time(rig, CLOSED)
     assert phases(rig) == ["active"]
     assert rig.controller.pins.total == 0
 
 
-def test_a_path_whose_connections_have_vanished_goes_after_the_idle_timeout(rig):
+@pytest.mark.parametrize("lists_connections", [True, False])
+def test_a_path_whose_connections_have_vanished_goes_after_the_idle_timeout(rig, lists_connections):
+    rig.lists_connections = lists_connections
     scale_in(rig)
-    pass_time(rig, 2 * HOUR + 240)
+    pass_time(rig, 2 * HOUR + 230)
+    assert phases(rig) == ["active", "draining", "draining"]
+    pass_time(rig, 20)
     assert phases(rig) == ["active"]
-    assert rig.controller.pins.total == 0
+    assert rig.controller.pins.total == (0 if lists_connections else None)
+    assert sum("cannot be listed" in event for event in events(rig)) == (not lists_connections)
+
+
+def test_the_listing_of_another_machine_closes_no_path(rig):
+    connections = scale_in(rig)
+    rig.controller.census.list_connections = lambda *_: Listing(
+        [b"udp,orig=(src=198.18.0.1,dst=192.0.2.2,sport=1,dport=9),zone=21269,mark=1"]
+    )
+    for _ in range(3):
+        pass_time(rig, 600)
+    assert all(connection.is_intact() for connection in connections)
+    assert any("did not list the test connection" in event for event in events(rig))
 
 
 @pytest.mark.parametrize("restarted", ["controller", "border"])
@@ -102,16 +128,7 @@ def test_idle_connections_are_waited_for_across_a_restart(rig, restarted):
     assert all(connection.is_intact() for connection in connections)
 
 
-@pytest.mark.parametrize(
-    "ending",
-    [
-        [("send", "FA"), ("send", "FA"), ("answer", "FA"), ("answer", "FA"), ("send", "A")],
-        [("answer", "FA"), ("send", "FA"), ("send", "FA"), ("answer", "A")],
-        [("send", "RA"), ("send", "R"), ("send", "R")],
-        [("answer", "SA"), ("answer", "RA"), ("answer", "RA")],
-        [("send", "FA"), ("send", "R"), ("send", "R")],
-    ],
-)
+@pytest.mark.parametrize("ending", ENDINGS)
 def test_a_connection_counts_once_however_it_ends(rig, ending):
     rig.put(web())
     _, _, ends = (Tcp(rig, flow) for flow in range(3))
@@ -123,33 +140,7 @@ def test_a_connection_counts_once_however_it_ends(rig, ending):
     assert rig.controller.pins.of_chain == {"web": 2}
 
 
-@pytest.mark.parametrize("late", ["SYNS", "OPENED", "ENDING"])
-@pytest.mark.parametrize("seconds", [4, 3 * HOUR])
-def test_a_counter_that_lags_behind_the_others_leaves_no_trace(rig, monkeypatch, late, seconds):
-    rig.put(web())
-    (path,), counter, read = rig.services["web"].active, PathCounter[late], rig.border.path_counters
-    rig.wait(seconds)
-    Tcp(rig, 0)
-
-    def lagging():
-        counters = read()
-        counters[path.id][counter] = earlier
-        return counters
-
-    with monkeypatch.context() as patch:
-        patch.setattr(rig.border, "path_counters", lagging)
-        for _ in range(10):
-            earlier = read()[path.id][counter]
-            for flow in range(1, 6):
-                Tcp(rig, flow).close()
-            rig.wait(1)
-    for _ in range(5):
-        rig.wait(1)
-        assert rig.controller.pins.total == 1
-
-
-def test_steady_churn_hides_no_connection():
-    rig = Rig(pins={"idle_timeout": 10, "tcp_idle_timeout": 10})
+def test_steady_churn_hides_no_connection(rig):
     rig.put(web())
     for _ in range(25):
         for flow in range(5):
@@ -161,25 +152,24 @@ def test_steady_churn_hides_no_connection():
     assert rig.controller.pins.total == 8
 
 
-def test_a_handshake_that_is_repeated_counts_once_and_on_the_path_that_it_ends_on(rig):
+def test_a_path_with_a_live_connection_stays_whatever_ports_were_reused(rig):
     rig.put(web("ids"))
-    Tcp(rig, 1)
-    rig.put(web("monitor"))
+    for _ in range(3):
+        Tcp(rig, 1).close()
     connection = [Tcp(rig, 1) for _ in range(2)][-1]
-    pass_time(rig, 4)
-    assert (phases(rig), rig.controller.pins.total) == (["active"], 1)
     # Nothing need answer a stray SYN, and the connection is still open.
     connection.send("S")
+    rig.set_policy(drain_limit=HOUR)
     rig.set_drained(connection.visits[0][0])
-    pass_time(rig, 4)
+    pass_time(rig, 600)
     assert connection.is_intact()
     connection.close()
-    pass_time(rig, 4)
+    pass_time(rig, CLOSED)
     assert (phases(rig), rig.controller.pins.total) == (["active"], 0)
 
 
 def test_a_handshake_from_outside_that_is_repeated_counts_once(rig):
-    rig.put(web("ids"))
+    rig.put(web("ids") | {"match": {"protocol": "tcp"}})
     inside = segment(1, 80, "SA")
     for _ in range(3):
         assert rig.network.send(with_flags(reply_to(inside), "S"), "internet").arrived
@@ -188,25 +178,13 @@ def test_a_handshake_from_outside_that_is_repeated_counts_once(rig):
     assert rig.controller.pins.total == 1
 
 
-@pytest.mark.parametrize("first", ["send", "answer"])
-def test_a_path_goes_soon_after_its_clients_abort_what_was_half_closed(rig, first):
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_path_goes_soon_after_its_connections_however_they_end(rig, ending):
     for connection in scale_in(rig):
-        getattr(connection, first)("FA"), connection.send("RA"), connection.send("RA")
-    pass_time(rig, 4)
+        for side, flags in ending:
+            getattr(connection, side)(flags)
+    pass_time(rig, CLOSED)
     assert (phases(rig), rig.controller.pins.total) == (["active"], 0)
-
-
-def test_connections_count_again_once_those_too_old_to_count_have_closed(rig):
-    rig.put(web())
-    old = [Tcp(rig, flow) for flow in range(10)]
-    pass_time(rig, 3 * HOUR)
-    assert rig.controller.pins.total == 0
-    for connection in old:
-        connection.close()
-    pass_time(rig, 2)
-    Tcp(rig, 10)
-    rig.wait(1)
-    assert rig.controller.pins.total == 1
 
 
 def test_a_chain_is_degraded_while_a_connection_of_any_age_is_stalled(rig):
@@ -239,7 +217,7 @@ def test_a_half_closed_connection_keeps_its_path(rig):
     assert all(connection.answer("A").visits == connection.visits for connection in connections)
 
 
-@pytest.mark.parametrize("wish", ["drain", "vnfs", "fixed_paths", "max_servers"])
+@pytest.mark.parametrize("wish", ["drain", "fixed_paths", "max_servers"])
 def test_the_drain_limit_runs_from_when_the_operator_asks(rig, wish):
     connections = scale_in(rig)
     pass_time(rig, HOUR)
@@ -247,7 +225,6 @@ def test_the_drain_limit_runs_from_when_the_operator_asks(rig, wish):
     doomed = next(connection for connection in connections if connection.visits[0][0] == draining)
     {
         "drain": lambda: rig.set_drained(draining, True),
-        "vnfs": lambda: rig.put(web("nat ids")),
         "fixed_paths": lambda: rig.put(web(fixed_paths=[{"servers": [active]}])),
         "max_servers": lambda: rig.set_policy(max_servers=1),
     }[wish]()
@@ -273,21 +250,68 @@ def test_a_narrower_chain_takes_only_its_own_connections_from_a_broader_one(rig)
     taken, others = Tcp(rig, 1), [Tcp(rig, flow, port=443) for flow in range(20)]
     rig.put(broad | {"rate": 3000})
     rig.put(web("ids"))
-    assert taken.is_intact()
-    pass_time(rig, 300)
-    assert phases(rig, "all")[-1] == "replying"
     assert taken.send("A").vnfs == ["ids"]
+    assert all(connection.is_intact() for connection in others)
+    pass_time(rig, HOUR)
     assert all(connection.is_intact() for connection in others)
 
 
-def test_a_syn_meets_the_policy_of_now_on_the_ports_of_an_open_connection(rig):
-    rig.put(web("monitor"))
-    old = Tcp(rig, 1)
-    rig.put(web("monitor firewall"))
-    assert old.is_intact()
-    new = Tcp(rig, 1)
-    assert [vnf for _, vnf in new.visits] == ["monitor", "firewall"]
-    assert new.is_intact()
+@pytest.mark.parametrize("first", ["send", "answer"])
+@pytest.mark.parametrize("lists_connections", [True, False])
+def test_an_open_connection_takes_a_new_vnf_at_once_and_keeps_its_nat(rig, first, lists_connections):
+    rig.lists_connections = lists_connections
+    connections = scale_in(rig)
+    rig.put(web("nat ids"))
+    pass_time(rig, HOUR)
+    for connection in connections:
+        journey = getattr(connection, first)("A")
+        visits = journey.visits if first == "send" else journey.visits[::-1]
+        assert journey.arrived and visits[0] == connection.visits[0] and visits[1][1] == "ids"
+        connection.visits = visits
+        assert connection.is_intact()
+    pass_time(rig, 1.5 * HOUR)
+    assert "replying" not in phases(rig)
+    assert not any(path.takes_over for path in rig.services["web"].paths)
+    assert all(connection.is_intact() for connection in connections)
+
+
+@pytest.mark.parametrize("edit", ["rename", "narrower", "broader"])
+def test_a_connection_that_moves_to_a_chain_with_the_same_vnfs_is_not_disturbed(rig, edit):
+    everything = {"name": "all", "vnfs": ["nat"], "rate": 1, "match": {"protocol": "tcp"}}
+    rig.put(everything | {"rate": 2000} if edit == "narrower" else web(rate=2000))
+    connections = [Tcp(rig, flow) for flow in range(30)]
+    rig.put(
+        {"rename": web() | {"name": "www"}, "narrower": web(), "broader": everything}[edit],
+        prune=edit != "narrower",
+    )
+    for _ in range(2):
+        assert all(connection.is_intact() for connection in connections)
+        pass_time(rig, HOUR)
+
+
+def test_an_answer_behind_a_nat_cannot_outlive_its_connections_place_in_the_chain(rig):
+    def clients(prefix):
+        return {"name": "c", "vnfs": ["nat"], "rate": 1, "match": {"source_ip_prefix": prefix}}
+
+    rig.put(clients("11.0.0.0/30"))
+    kept, dropped = Tcp(rig, 1), Tcp(rig, 2)
+    rig.put(clients("11.0.0.0/31"))
+    assert not dropped.answer("A").arrived and not dropped.send("A").arrived
+    assert kept.is_intact()
+
+
+def test_after_a_switch_has_lost_its_pins_a_server_may_speak_first_for_a_while(rig):
+    rig.put(web("ids"))
+    early, late = Tcp(rig, 1), Tcp(rig, 2)
+    stranger = with_flags(reply_to(segment(3, 80, "A")), "A")
+    assert not rig.network.send(stranger, "internet").arrived
+    rig.set_down("border")
+    rig.set_down("border", down=False)
+    assert early.is_intact()
+    assert not rig.network.send(with_flags(stranger, "S"), "internet").arrived
+    pass_time(rig, 130)
+    assert not rig.network.send(stranger, "internet").arrived
+    assert late.send("A").arrived and late.is_intact()
 
 
 def test_a_connection_of_a_deleted_chain_does_not_follow_its_paths_id_into_another(rig):
@@ -387,19 +411,36 @@ def test_the_connections_between_two_hosts_split_evenly(paths, ports):
     assert list(cores.values()) == [len(ports) / 4] * 4
 
 
-def test_a_chain_at_its_limit_gets_no_new_pins_and_harms_nothing_else():
+@pytest.mark.parametrize("varying", ["ports", "clients", "both"])
+def test_small_fixed_shares_get_their_part(rig, varying):
+    shares = {"s0-0-0": 0.988, "s1-0-0": 0.01, "s2-0-0": 0.002}
+    rig.put(udp("a", "ids", 100, 1, fixed_paths=[{"servers": [s], "share": n} for s, n in shares.items()]))
+    flows = (
+        datagram(n * (varying != "ports"), 1) | {"udp_src": 2000 + n * (varying != "clients")}
+        for n in range(6000)
+    )
+    taken = Counter(rig.network.send(flow).visits[0][0] for flow in flows)
+    for server, share in shares.items():
+        assert abs(taken[server] - 6000 * share) < 3 * (6000 * share * (1 - share)) ** 0.5
+
+
+def test_a_chain_at_its_limit_refuses_new_connections_and_harms_nothing_else():
     rig = Rig(pins={"limit": 20})
     rig.put(web(), udp("flood", "nat", 100, 53))
     first = [rig.network.send(datagram(flow, 53)) for flow in range(20)]
     rig.wait(1)
+    assert rig.reported["flood"] == "active", "nothing has been answered"
+    assert all(rig.network.send(reply_to(j.arrived), "internet").arrived for j in first)
+    rig.wait(1)
     assert "Too many connections in flood (20)" in events(rig)[-1]
     held = len(rig.border.connections)
-    assert all(rig.network.send(datagram(flow, 53)).arrived for flow in range(20, 100))
+    assert rig.reported == {"web": "active", "flood": "degraded"}
+    assert [flow for flow in range(100) if rig.network.send(datagram(flow, 53)).arrived] == [*range(20)]
     assert len(rig.border.connections) == held
     assert all(rig.network.send(reply_to(j.arrived), "internet").visits == j.visits for j in first)
     assert Tcp(rig, 1).is_intact()
     rig.wait(61)
-    assert events(rig)[-1] == "New connections are pinned again in flood"
+    assert events(rig)[-1] == "New connections are taken again in flood"
 
 
 @pytest.mark.parametrize("cause", ["reply_limit", "table"])
@@ -407,7 +448,9 @@ def test_when_all_chains_together_have_too_many_only_the_large_ones_are_limited(
     rig = Rig(pins={"reply_limit": 30} if cause == "reply_limit" else {})
     rig.put(udp("large", "ids", 100, 1), udp("small", "ids", 100, 2))
     for flow in range(30):
-        rig.network.send(datagram(flow, 1 if flow > 2 else 2))
+        asked = rig.network.send(datagram(flow, 1 if flow > 2 else 2))
+        rig.network.send(reply_to(asked.arrived), "internet")
+    rig.wait(1)
     rig.table_is_full = cause == "table"
     for _ in range(5):
         rig.wait(1)

@@ -105,8 +105,8 @@ def test_each_chain_takes_only_the_traffic_of_its_own_two_endpoints():
         chain("a-b", "ids", A, B),
         chain("a-c", "firewall", ingress=A, egress=C),
         chain("b-a", "nat", ingress=B, destination=A),
-        chain("a-out", "ids ids", A),
-        chain("in-b", "nat ids", destination=B),
+        chain("a-out", "ids ids", A, egress="outside"),
+        chain("in-b", "nat ids", destination=B, ingress="inside"),
     )
     api, sent_from = client_of(rig), {"client": "10.1.0.1", "internet": "10.2.0.1"}
     expected = {
@@ -154,8 +154,8 @@ def test_each_chain_takes_only_the_traffic_of_its_own_two_endpoints():
         (True, {"source": A, "destination": A}, "egress", f"begin and end at {A}"),
         (True, {"vnfs": "", "max_latency": 1}, "max_latency", "nothing is planned"),
         (True, {"ingress": "h0-O"}, "ingress", "unknown endpoint"),
-        (False, {"source": "10.4.0.0/30", "destination": B}, "ingress", "spans several endpoints"),
-        (False, {"destination": B}, "ingress", "no source prefix and there is no inside gateway"),
+        (True, {"destination": "239.1.1.1", "egress": [A, B]}, "egress", "must be one endpoint"),
+        (True, {"ingress": [A, "h0-O"]}, "ingress", "unknown endpoint"),
         (
             False,
             {"source": A, "destination": "10.9.0.0/24"},
@@ -183,7 +183,8 @@ def test_naming_an_endpoint_and_naming_its_address_are_the_same_match():
     reply = api.post("/v1/chains", json=chain("by address", "ids", A, B)).json
     assert api.put("/v1/chains", json=[reply]).json["updated"] == []
     with pytest.raises(Conflict, match="the same traffic"):
-        rig.put(chain("by name", ingress=A, egress=B))
+        by_name = chain("by name", ingress=A, egress=B)
+        rig.put(by_name | {"match": by_name["match"] | {"ethertype": "IPv4"}})
     rig.put(
         {
             "name": "rest",
@@ -294,9 +295,10 @@ def test_connections_between_two_switches_are_counted_and_drain(apart):
 
 
 def test_a_connection_that_the_egress_opens_takes_its_clients_instances_after_a_new_plan(apart):
-    apart.put(request("web", "ids", 100, "tcp", 80, affinity="client"))
+    tcp = {"name": "web", "vnfs": ["ids"], "match": {"protocol": "tcp"}, "affinity": "client"}
+    apart.put(tcp | {"rate": 100})
     first = [Tcp(apart, flow) for flow in range(30)]
-    apart.put(request("web", "ids", 2000, "tcp", 80, affinity="client"))
+    apart.put(tcp | {"rate": 2000})
     assert len(apart.services["web"].active) > 1
     for flow, connection in enumerate(first):
         opening = with_flags(reply_to(segment(flow, 80, "S") | {"tcp_src": 2000}), "S")

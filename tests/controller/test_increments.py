@@ -13,10 +13,11 @@ from ryu_apps.chains.state import State
 from ryu_apps.cluster.mirror import Mirror
 from ryu_apps.config.site_file import parse_site
 from ryu_apps.runtime.errors import Conflict
-from ryu_apps.steering import desired
+from ryu_apps.steering import edges
 from ryu_apps.steering.addresses import SWITCH_MASK
+from ryu_apps.steering.fields import SELECTOR
 from ryu_apps.steering.rules import Set
-from ryu_apps.steering.tables import SELECTOR, Table
+from ryu_apps.steering.tables import Table
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig, site_document, to_ports
 from tests.controller.test_pipeline import udp
@@ -31,7 +32,9 @@ def next_hops(rig, name):
             sends = rule.actions
             if isinstance(sends[0], Set):
                 sends = [
-                    r.actions[0] for r in tables[Table.SPREAD].values() if r.match[SELECTOR] == sends[0].value
+                    r.actions[0]
+                    for r in tables[Table.SPREAD].values()
+                    if r.match[SELECTOR.name][0] == sends[0].value
                 ]
             ports = {port for send in sends for port in getattr(send, "ports", None) or [send.port]}
             found[address[0]] = {rig.network.neighbours[name][port] for port in ports}
@@ -105,10 +108,8 @@ def test_a_request_remakes_no_rule_of_the_chains_that_await_a_repair(monkeypatch
     rig.hang_driver(*rig.site.server)
     rig.set_down(rig.services["c0"].active[0].servers[0])
     assert rig.reported["c0"] != "active"
-    made, make = [], desired.chain_rules
-    monkeypatch.setattr(
-        desired, "chain_rules", lambda s, *rest: made.append(s.request.name) or make(s, *rest)
-    )
+    made, make = [], edges.chain_rules
+    monkeypatch.setattr(edges, "chain_rules", lambda s, *rest: made.append(s.request.name) or make(s, *rest))
     rig.put(udp("new", "monitor", 1, 2))
     assert set(made) == {"new"}
 

@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import pytest
 
-from ryu_apps.config.site_file import parse_site
 from ryu_apps.planning.changes import Change
 from ryu_apps.runtime.errors import Conflict
+from ryu_apps.steering.protocols import FIRST, LATER
 from ryu_apps.steering.tables import Table
-from ryu_apps.steering.tracking import FIRST, LATER
 from tests.controller.model.network import datagram, reply_to, segment
-from tests.controller.model.rig import Rig, site_document, to_ports
+from tests.controller.model.rig import Rig, to_ports
 from tests.controller.test_api import client_of
 from tests.controller.test_connections import Tcp, pass_time, phases
 from tests.controller.test_endpoints import ADDRESS, A, B, C, packet, with_hosts
@@ -41,9 +40,10 @@ def test_a_packet_that_any_classifier_matches_takes_the_chains_one_path_both_way
         journey = rig.network.send(header)
         assert journey.visits == list(path.steps)
         assert rig.network.send(reply_to(journey.arrived), "internet").visits == journey.visits[::-1]
-    for header in (datagram(2, 53), datagram(2, 80, version=6), segment(1, 81, "S"), datagram(1, 8101)):
+    for header in (datagram(2, 53), datagram(2, 81, version=6), segment(1, 81, "S"), datagram(1, 8101)):
         assert not rig.network.send(header).arrived
-    assert rig.network.send(reply_to(datagram(9, 8050)), "internet").vnfs == ["ids", "nat"]
+    assert rig.network.send(datagram(3, 8050, version=6)).vnfs == ["nat", "ids"]
+    assert rig.network.send(reply_to(datagram(9, 8050)), "internet").vnfs == []
 
 
 def test_the_most_specific_classifier_wins_whichever_chain_has_it(rig):
@@ -75,12 +75,12 @@ def test_a_conflict_names_both_classifiers(rig):
 
 def test_classifiers_that_overlap_or_repeat_count_a_connection_and_a_rule_once(rig):
     before = len(rig.border.tables[Table.CLASSIFY])
-    # The blocks are 80, 80-81 and 82, and 81 and 82.
+    # The blocks are 80, 80-81 and 82, and 81 and 82. Each has a rule for both directions of both IP versions.
     web = chain("web", "ids", *(to_ports("tcp", *ports) for ports in ((80,), (80,), (80, 82), (81, 82))))
     counted = rig.put(web, dry_run=True).rules.after
     rig.put(web)
     assert len(rig.border.rules) == counted
-    assert len(rig.border.tables[Table.CLASSIFY]) - before == 2 * 4
+    assert len(rig.border.tables[Table.CLASSIFY]) - before == 4 * 4
     for port in (80, 81, 82):
         Tcp(rig, port, port)
     pass_time(rig, 2)
@@ -99,7 +99,9 @@ def test_a_packet_that_several_classifiers_match_is_measured_and_policed_once(ri
     assert rig.controller.telemetry.of_chain("c") == pytest.approx(4)
     added = [meter for number, meter in rig.border.meters.items() if number not in before]
     assert sorted(meter.rate for meter in added if not meter.kilobits) == [7, 100]
-    policing = rig.border.tables[Table.POLICE_PACKETS].values()
+    policing = [
+        r for r in rig.border.tables[Table.POLICE].values() if not rig.border.meters[r.meter].kilobits
+    ]
     assert {rig.border.meters[r.meter].rate: rig.border.hits[r.cookie] for r in policing} == {7: 0, 100: 40}
 
 
@@ -113,7 +115,7 @@ def test_fragments_take_the_chain_of_the_most_specific_classifier(rig, version):
     rig.put(chain("b", "firewall", ports(54, 56)))
     for port, vnfs in {50: ["ids"], 54: ["firewall"], 55: ["ids"], 70: ["ids"], 71: []}.items():
         asked = datagram(1, port, version)
-        for header, sender in ((asked, "client"), (reply_to(datagram(2, port, version)), "internet")):
+        for header, sender in ((asked, "client"), (reply_to(asked), "internet")):
             for bits, _ in (FIRST, LATER):
                 journey = rig.network.send(header | {"ip_frag": bits}, sender)
                 assert (journey.vnfs, bool(journey.arrived)) == (vnfs, bool(vnfs))
@@ -123,7 +125,7 @@ def test_a_list_whose_classifiers_together_pass_the_rule_limit_is_refused():
     rig = Rig("leaf-spine", rule_limit=1000)
     wide = [to_ports("udp", 1, 65534, source_ip_prefix=f"11.0.0.{host}") for host in range(20)]
     for dry_run in (True, False):
-        with pytest.raises(Conflict, match="take 1,200 rules"):
+        with pytest.raises(Conflict, match="take at least 1,200 rules"):
             rig.put(chain("wide", "ids", *wide), dry_run=dry_run)
     rig.put(chain("wide", "ids", *wide[:1] * 20))
     assert rig.reported == {"wide": "active"}
@@ -135,11 +137,11 @@ def test_open_connections_outlive_an_edit_of_the_list_while_they_still_match(rig
     intact = []
     rig.after_write = lambda: intact.append(kept.is_intact())
     rig.put(chain("web", "nat", to_ports("tcp", 8080), to_ports("tcp", 80)))
-    assert Tcp(rig, 3, 8080).is_intact() and dropped.is_intact()
+    assert Tcp(rig, 3, 8080).is_intact()
+    assert not dropped.answer("A").arrived and not dropped.send("A").arrived
     assert not rig.network.send(segment(4, 443, "S")).arrived
     pass_time(rig, 400)
     assert intact and all(intact) and kept.is_intact()
-    assert not dropped.send("A").arrived
 
 
 def test_a_broader_chain_keeps_its_path_unless_an_edit_takes_traffic_from_it(rig):
@@ -149,9 +151,6 @@ def test_a_broader_chain_keeps_its_path_unless_an_edit_takes_traffic_from_it(rig
     assert phases(rig, "all") == ["active"]
     assert rig.network.send(datagram(1, 853)).vnfs == ["ids"]
     rig.put(chain("dns", "nat", dns, to_ports("udp", 853)))
-    for _ in range(20):
-        rig.network.send(datagram(1, 853))
-        rig.wait(20)
     assert rig.network.send(datagram(1, 853)).vnfs == ["nat"]
 
 
@@ -184,12 +183,10 @@ def test_a_chain_that_fails_open_passes_what_any_classifier_matches(rig):
     assert [(j.vnfs, j.receiver) for j in journeys] == [([], "internet"), ([], "internet"), ([], None)]
 
 
-def test_all_classifiers_must_lead_between_the_same_two_endpoints():
+def test_each_classifier_must_carry_something_and_may_have_endpoints_of_its_own():
     rig, _ = with_hosts()
     api = client_of(rig)
     for second, fields, field, words in (
-        (between(A, C), {}, "match[1]", f"leads from {A} to {C}, but match[0] from {A} to {B}"),
-        ({}, {}, "match[1]", "leads from inside to outside"),
         (between(A, C), {"egress": B}, "egress", "match[1] could carry nothing"),
         (between("10.3.0.1", B), {}, "match[1].source_ip_prefix", "belongs to the VNFs"),
     ):
@@ -199,6 +196,13 @@ def test_all_classifiers_must_lead_between_the_same_two_endpoints():
         assert words in error["message"]
     rig.put(chain("c", "ids", between(A, B) | to_ports("udp", 53), to_ports("udp", 54), ingress=A, egress=B))
     assert [rig.network.send(packet(A, B, port), A).receiver for port in (53, 54, 55)] == [B, B, None]
+    reply = api.put("/v1/chains/c", json=chain("c", "ids", between(A, B), between(B, C))).json
+    assert (reply["ingress"], reply["egress"]) == (sorted([A, B]), sorted([B, C]))
+    assert [rig.network.send(packet(*ends), ends[0]).receiver for ends in ((A, B), (B, C), (A, C))] == [
+        B,
+        C,
+        None,
+    ]
 
 
 def test_a_chain_without_vnfs_passes_the_multicast_of_each_classifier():
@@ -208,41 +212,14 @@ def test_a_chain_without_vnfs_passes_the_multicast_of_each_classifier():
     assert receivers == [B, B, B, None]
 
 
-def exempt_ports(total, **fields):
-    ports = [to_ports("udp", port) for port in range(1, total + 1)]
-    return [chain(f"c{n}", "", *ports[n : n + 256], symmetric=False, **fields) for n in range(0, total, 256)]
-
-
-def test_multicast_takes_classifiers_up_to_the_highest_priority_and_no_more():
+def test_multicast_is_not_copied_past_a_narrower_chain_with_vnfs():
     rig, _ = with_hosts()
-    rig.put(*exempt_ports(5535, ingress=A, egress=B))
-    assert max(rule.priority for switch in rig.network.switches.values() for rule in switch.rules) == 0xFFFF
-    assert rig.network.send(packet(A, "239.1.1.1", 5535), A).receiver == B
-    for dry_run in (True, False):
-        with pytest.raises(Conflict, match=f"multicast of {A} by 5,536 classifiers, and the limit is 5,535"):
-            rig.put(chain("more", "", to_ports("udp", 6000), ingress=A, egress=B), dry_run=dry_run)
-
-
-def test_a_site_file_that_makes_too_many_multicast_classifiers_stops_no_other_chain(rig, monkeypatch):
-    monkeypatch.setattr("ryu_apps.steering.roles.MOST_GROUPS", 5)
-    rig.put(*exempt_ports(8), chain("c", "ids", to_ports("udp", 99)))
-    document = site_document(rig.network.cabling)
-    prefixes = {"inside": ["11.0.0.0/8"], "outside": ["10.2.0.0/16"]}
-    endpoints = [
-        {**at, "name": name, "prefixes": prefixes[name]} for name, at in document["gateways"].items()
-    ]
-    with pytest.raises(Conflict, match="multicast of inside by 8 classifiers"):
-        rig.reload(endpoints=endpoints, gateways=None)
-    assert (rig.controller.site, rig.controller.reconciler.obstacles) == (rig.site, [])
-
-    rig.site = parse_site(document | {"endpoints": endpoints, "gateways": None})
-    rig.restart()
-    assert any("Some multicast is not passed" in event.message for event in rig.controller.journal.events)
-    rig.set_down(rig.services["c"].active[0].servers[0])
-    assert rig.network.send(datagram(1, 99)).vnfs == ["ids"]
-    rig.put(*exempt_ports(7))
-    with pytest.raises(Conflict, match="by 8 classifiers"):
-        rig.put(*exempt_ports(8))
+    ends = {"ingress": A, "egress": B}
+    rig.put(chain("all", "", {}, **ends), chain("mdns", "firewall", to_ports("udp", 5353), **ends))
+    rig.put(chain("video", "ids", {"destination_ip_prefix": "239.9.0.0/16"}, **ends))
+    sent = (packet(A, "239.1.1.1", 9), packet(A, "239.1.1.1", 5353), packet(A, "239.9.0.1", 9))
+    journeys = [rig.network.send(header, A) for header in sent]
+    assert [(j.vnfs, j.receiver) for j in journeys] == [([], B), ([], None), (["ids"], B)]
 
 
 def test_a_description_is_kept_and_shown_and_changing_it_moves_nothing(rig):

@@ -7,7 +7,7 @@ import pytest
 
 from ryu_apps.openflow import decoding, messages
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering import rules
+from ryu_apps.steering import fields, rules
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Batch
 
@@ -20,21 +20,21 @@ def received(kind, body):
     return parser.msg_parser(SWITCH, *header, struct.pack("!BBHI", *header) + body)
 
 
-def match(**fields):
-    parser.OFPMatch(**fields).serialize(encoded := bytearray(), 0)
+def match(**values):
+    parser.OFPMatch(**values).serialize(encoded := bytearray(), 0)
     return bytes(encoded)
 
 
 @pytest.mark.parametrize(
-    "fields",
+    "encoded",
     [
         match(in_port=7),
         match(in_port=7, metadata=5, tunnel_id=9),
         struct.pack("!HHIQII", ofproto.OFPMT_OXM, 24, ofproto.OXM_OF_METADATA, 5, ofproto.OXM_OF_IN_PORT, 7),
     ],
 )
-def test_a_packet_and_its_port_are_found_among_any_fields(fields):
-    body = struct.pack("!IHBBQ", ofproto.OFP_NO_BUFFER, 5, 1, 3, 99) + fields + bytes(2) + b"frame"
+def test_a_packet_and_its_port_are_found_among_any_fields(encoded):
+    body = struct.pack("!IHBBQ", ofproto.OFP_NO_BUFFER, 5, 1, 3, 99) + encoded + bytes(2) + b"frame"
     message = received(ofproto.OFPT_PACKET_IN, body)
     assert decoding.packet(message) == (7, b"frame")
     assert (message.match["in_port"], message.data, message.table_id, message.cookie) == (7, b"frame", 3, 99)
@@ -42,9 +42,9 @@ def test_a_packet_and_its_port_are_found_among_any_fields(fields):
 
 def test_flow_statistics_are_read_as_the_framework_reads_them():
     body = struct.pack("!HH4x", ofproto.OFPMP_FLOW, 0)
-    for n, fields in enumerate([match(), match(in_port=1, eth_type=0x0800, ipv4_dst="10.0.0.1"), match()]):
+    for n, encoded in enumerate([match(), match(in_port=1, eth_type=0x0800, ipv4_dst="10.0.0.1"), match()]):
         numbers = n, 10 + n, 20 + n, 30 + n, 1, 2, 0, 2**63 + n, 40 + n, 50 + n
-        body += struct.pack("!HBxIIHHHH4xQQQ", 48 + len(fields), *numbers) + fields
+        body += struct.pack("!HBxIIHHHH4xQQQ", 48 + len(encoded), *numbers) + encoded
     message = received(ofproto.OFPT_MULTIPART_REPLY, body)
     assert len(message.body) == 3
     assert [flow[1:] for flow in decoding.flows(message)] == [
@@ -58,11 +58,12 @@ def test_flow_statistics_are_read_as_the_framework_reads_them():
     [
         rules.KeepClient(1, 60),
         rules.Clone((rules.KeepClient(1, 60),)),
-        rules.Copy("eth_src", "eth_dst", 48),
+        rules.Copy(fields.ETH_SRC, fields.ETH_DST),
         rules.Report(3),
-        rules.Singly(),
-        rules.Hash("ip_src", "reg0", 8),
-        rules.Track(1, (rules.Set("ct_mark", 1), rules.Copy("reg0", "ct_label", 8))),
+        rules.Push(fields.IP_SRC[6]),
+        rules.Pop(fields.WAY),
+        rules.Hash("ip_src", fields.CLIENT),
+        rules.Track(1, (rules.Set(fields.CT_MARK, 1), rules.Copy(fields.MARK, fields.CHOSEN))),
         *(
             kind(tuple(range(1, n)))
             for kind in (rules.OutputByTag, rules.OutputFirstLive)
@@ -72,7 +73,7 @@ def test_flow_statistics_are_read_as_the_framework_reads_them():
     ids=repr,
 )
 def test_each_action_is_as_long_as_it_says(action):
-    rule = rules.Rule(rules.Stage.FRAME, Table.PORTS, 1, {}, (action, rules.Output(77)))
+    rule = rules.Rule(rules.Order.FRAME, Table.PORTS, 1, {}, (action, rules.Output(77)))
     (message,) = messages.batch_messages(SWITCH, Batch(add=[rule]))
     message.serialize()
     actions = message.buf[ofproto.OFP_FLOW_MOD_SIZE + ofproto.OFP_INSTRUCTION_ACTIONS_SIZE :]

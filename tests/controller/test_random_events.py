@@ -17,7 +17,8 @@ from ryu_apps.config.policy import Policy
 from ryu_apps.control import operations
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotReady
 from ryu_apps.steering.desired import RuleBook
-from ryu_apps.steering.tables import MARK, Table
+from ryu_apps.steering.fields import MARK
+from ryu_apps.steering.tables import Table
 from tests.controller.model.network import Journey, datagram, reply_to
 from tests.controller.model.rig import Rig, putting, to_ports, without_border
 from topologies.lab.held import request
@@ -79,8 +80,6 @@ class Trial:
         self.sources = itertools.count(1)
         self.established = {}
         """The last journey of a long-lived flow to each port."""
-        self.had = defaultdict(list)
-        """The VNFs of all its journeys. After a detour it goes back to an earlier one."""
         self.in_flight, self.faults = [], []
         self.tally = Counter()
         self.rig.after_write = self.trace_between_writes
@@ -97,9 +96,9 @@ class Trial:
                 return owners
         return [*owners, None]
 
-    def judge(self, port, journey, also=()):
+    def judge(self, port, journey):
         owners = self.owners(port)
-        allowed = [*also, *(chain["vnfs"] for chain in owners if chain)]
+        allowed = [chain["vnfs"] for chain in owners if chain]
         allowed += [[] for chain in owners if chain and chain["fail_open"]]
         if journey.arrived:
             assert journey.vnfs in allowed
@@ -122,7 +121,7 @@ class Trial:
             if all(reported.get(name) == "active" for name in names):
                 assert journey.arrived and journey.visits, f"{names} is called active: {journey}"
         for port in self.established:
-            self.judge(port, self.network.send(datagram(0, port, self.version)), also=self.had[port])
+            self.judge(port, self.network.send(datagram(0, port, self.version)))
         port, journey = PROBED[next(self.sources) % len(PROBED)], Journey()
         steps = self.network.travel(datagram(next(self.sources), port, self.version), journey)
         self.in_flight.append((port, journey, steps))
@@ -298,7 +297,6 @@ class Trial:
         seconds = self.chance.choice([2, 400])
         if seconds > 60:
             self.established.clear()  # they have gone idle
-            self.had.clear()
         self.rig.wait(0)
         self.land()
         self.rig.wait(seconds)
@@ -348,26 +346,23 @@ class Trial:
                 assert back.arrived["udp_dst"] == header["udp_src"]
             again = self.network.send(datagram(0, port, self.version))
             assert again.arrived
+            assert again.vnfs == chain["vnfs"]
             if keeps_flows and port in self.established:
-                assert again.visits == self.established[port].visits
+                before = self.established[port]
+                shared = Counter(before.vnfs) & Counter(again.vnfs)
+                assert (Counter(before.visits) & Counter(again.visits)).total() == shared.total()
             self.established[port] = again
-            self.had[port].append(again.vnfs)
         self.check_nothing_overbooked()
         self.check_nothing_leaked()
 
     def are_paths_whole(self, name):
-        """By the network's own account. A chain that once took other protocols may also hold TCP."""
+        """By the network's own account."""
         service, network = self.rig.services[name], self.network
         reachable = network.in_reach()
         whole = all(
             s in reachable and vnf in network.running[s].values() for s, vnf in service.active_instances
         )
-        held = [
-            p
-            for p in service.paths
-            if p.outdated and not set(p.steps).isdisjoint(self.rig.controller.instances.held)
-        ]
-        return whole and not (held and self.rig.reported[name] == "degraded")
+        return whole
 
     def check_nothing_overbooked(self):
         loads, running = Counter(), self.rig.controller.instances.running
@@ -381,11 +376,16 @@ class Trial:
     def check_nothing_leaked(self):
         controller, state = self.rig.controller, self.rig.state
         ids = [path.id for service in state.services.values() for path in service.paths]
-        assert sorted(ids) == sorted(state.index.path_ids)
+        taken_over = {n for s in state.services.values() for path in s.paths for n, _ in path.takes_over}
+        assert len(ids) == len(set(ids)) and taken_over.union(ids) == state.index.path_ids.keys()
         held = state.instances.intersection(controller.instances.held)
         steered = Detour(held, state.instances - controller.instances.running - held).of(state)
         paths = [path for service in steered.services.values() for path in service.paths]
-        opened = {rule.match[MARK][0] for rule in self.rig.border.tables[Table.PATHS].values()}
+        opened = {
+            r.match[MARK.name][0]
+            for r in self.rig.border.tables[Table.RETRACE].values()
+            if r.goto == Table.COMMIT
+        }
         assert opened == {path.mark for path in paths if path.phase != "closed"}
         fresh = RuleBook(self.rig.site, controller.enforcer.addressing)
         macs = controller.watch.neighbours.macs
@@ -393,7 +393,7 @@ class Trial:
             controller.watch.fabric,
             steered,
             macs,
-            False,
+            controller.enforcer.inputs.recovering,
             controller.enforcer.unrecorded,
             state.instances - controller.instances.running,
         )

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from ryu_apps.chains.service import Instance
 from ryu_apps.storage import records
 from ryu_apps.storage.store import SCHEMA_VERSION, SqliteStore, StoreError
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig
-from tests.controller.test_pipeline import udp
+from tests.controller.test_endpoints import BESIDE_A, A, B, C, packet, with_hosts
 
 VERSION_1 = Path(__file__).with_name("state-version-1.sql")
 
@@ -48,25 +49,39 @@ def test_a_store_of_version_1_opens_whole(path):
     assert rig.network.send(datagram(1, 53)).visits == list(dns.active[0].steps)
 
 
-def test_nested_chains_of_version_2_keep_their_rules():
-    rig = Rig("leaf-spine", k=4)
-    rig.put(udp("dns", "ids", 1, 53), udp("rest", "nat", 1, 0) | {"match": {"protocol": "udp"}})
-    contents, anywhere = rig.network.contents(), [0, 2**32 - 1]
-    for name, ports, within, height in (("dns", [53, 53], ["rest"], 0), ("rest", [0, 65535], [], 1)):
-        record = json.loads(rig.records[f"chain/{name}"])
-        del record["ranks"]
-        classifier = [[4, 4], [17, 17], anywhere, anywhere, [0, 65535], ports]
-        record |= {
-            "scope": [classifier, ["inside", "outside"], None, None, True],
-            "within": within,
-            "height": height,
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_chains_of_an_earlier_version_cover_what_they_did_and_no_more(version):
+    """Each file holds the records that its release wrote."""
+    rig, _ = with_hosts(unmatched="drop")
+    stored = json.loads(VERSION_1.with_name(f"state-version-{version}.json").read_text())
+    paths = {
+        key[6:]: json.loads(record)["paths"] for key, record in stored.items() if key.startswith("chain/")
+    }
+    rig.records = stored
+    for own in paths.values():
+        for server, vnf in (step for path in own for step in path["steps"]):
+            rig.controller.drive("start", Instance(server, vnf))
+
+    for _ in ("migrated", "stored anew"):
+        rig.restart()
+        assert {name: [(p.id, p.phase) for p in s.paths] for name, s in rig.services.items()} == {
+            name: [(path["id"], path["phase"]) for path in own] for name, own in paths.items()
         }
-        rig.records[f"chain/{name}"] = json.dumps(record)
-    rig.restart()
-    assert (rig.network.contents(), rig.controller.dataplane.rules_written) == (contents, 0)
-    rig.put(udp("ntp", "ids", 1, 123))
-    rig.delete("ntp")
-    assert [rig.network.send(datagram(1, port)).vnfs for port in (53, 123)] == [["ids"], ["nat"]]
+        covered = [
+            (datagram(1, 53), "client", ["ids"]),
+            (datagram(1, 54), "client", ["nat"]),
+        ]
+        if version == 3:
+            covered += [(packet("10.1.0.1", B), "client", ["firewall"]), (packet(A, "10.2.0.1"), A, [])]
+            covered.append((packet(C, B, 123), C, ["ids"]))
+        for header, sender, vnfs in covered:
+            journey = rig.network.send(header, sender)
+            assert journey.arrived and journey.vnfs == vnfs
+        closed = [(datagram(1, 53, version=6), "client"), (packet(BESIDE_A, B), BESIDE_A), (packet(A, C), A)]
+        assert not any(rig.network.send(*sent).arrived for sent in closed)
+    assert rig.controller.dataplane.rules_written == 0
+    request = rig.services["dns"].request
+    assert (request.ingress, request.egress, request.match.ethertype) == ("inside", "outside", "IPv4")
 
 
 def test_a_later_version_is_refused_and_left_as_it_is(path):

@@ -16,7 +16,7 @@ from ryu_apps.chains.service import Instance
 from ryu_apps.control.reconciler import Phase
 from ryu_apps.planning.equipment import layout_of
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Unknown
-from ryu_apps.steering import desired
+from ryu_apps.steering import edges
 from ryu_apps.steering.tables import Table
 from stringer_engine import Path, evaluate
 from tests.controller.model.network import datagram
@@ -216,7 +216,7 @@ def test_a_dry_run_that_is_overtaken_reports_only_its_own_change(rig):
 def test_a_repair_comes_before_the_rules_of_a_large_request_are_made(rig, monkeypatch):
     monkeypatch.setattr("ryu_apps.runtime.loops.SLICE_SECONDS", 0)
     monkeypatch.setattr("ryu_apps.control.pipeline.PATIENCE_SECONDS", 0)
-    lost, made, make = first_server(rig, "a"), [], desired.chain_rules
+    lost, made, make = first_server(rig, "a"), [], edges.chain_rules
 
     def chain_rules(service, *others):
         if not made:
@@ -224,7 +224,7 @@ def test_a_repair_comes_before_the_rules_of_a_large_request_are_made(rig, monkey
         made.append((service.request.name, bool(service.active) and service.active[0].servers != (lost,)))
         return make(service, *others)
 
-    monkeypatch.setattr(desired, "chain_rules", chain_rules)
+    monkeypatch.setattr(edges, "chain_rules", chain_rules)
     rig.put(*(udp(f"c{port}", "ids", 1, port) for port in range(10, 110)))
     assert made.index(("a", True)) < 50
     assert set(rig.reported.values()) == {"active"}
