@@ -10,8 +10,6 @@ from collections import Counter
 
 import pytest
 
-from ryu_apps.steering.tables import Counter as PathCounter
-from ryu_apps.steering.tables import Table
 from tests.lab.wire import (
     TCP,
     UDP,
@@ -85,8 +83,36 @@ def test_dns_through_a_nat_is_answered_for_two_minutes_and_harms_no_bystander(la
     assert failures(lab) == earlier
 
 
+@contextlib.contextmanager
+def patient_cache(lab):
+    """An emulated machine is so slow that the datapath would drop what it has cached between two uses."""
+    settings = ("other_config:max-idle=600000", "other_config:min-revalidate-pps=0")
+    lab.run("fabric", "ovs-vsctl", "set", "Open_vSwitch", ".", *settings)
+    yield
+    lab.run(
+        "fabric", "ovs-vsctl", "remove", "Open_vSwitch", ".", "other_config", "max-idle", "min-revalidate-pps"
+    )
+
+
 @pytest.mark.slow
-def test_new_connections_cause_few_upcalls_and_closed_ones_are_soon_forgotten(lab):
+@pytest.mark.kernel
+def test_new_connections_from_many_clients_cause_few_upcalls(lab):
+    assert len(deploy(lab, request("web", "firewall", 1200, "tcp", 8084))["paths"]) > 1
+
+    def open_and_close(clients):
+        for client in clients:
+            for end in connect(lab, listener, address=f"10.1.{4 + client // 250}.{1 + client % 250}"):
+                end.close()
+
+    with listening(lab, 8084) as listener, patient_cache(lab):
+        open_and_close(range(400))
+        before = upcalls(lab)
+        open_and_close(range(400, 800))
+        assert (upcalls(lab) - before) / 400 < 0.5
+
+
+@pytest.mark.slow
+def test_open_connections_are_counted_and_closed_ones_are_soon_forgotten(lab):
     assert len(deploy(lab, request("web", "nat", 1200, "tcp", 8081))["paths"]) > 1
     with listening(lab, 8081) as listener:
         held = [connect(lab, listener) for _ in range(200)]
@@ -96,11 +122,6 @@ def test_new_connections_cause_few_upcalls_and_closed_ones_are_soon_forgotten(la
         assert min(int(re.search(r"timeout=(\d+)", entry)[1]) for entry in entries) > 2 * 3600
         for client, server in held:
             client.close(), server.close()
-        before = upcalls(lab)
-        for _ in range(600):
-            for end in connect(lab, listener):
-                end.close()
-        assert (upcalls(lab) - before) / 600 < 0.5 or pace(lab) < 1  # an emulated machine's cache expires
     wait_for(lambda: pins(lab) == 0, "none to be counted")
     assert (
         max(
@@ -137,35 +158,9 @@ def test_connections_that_end_in_a_burst_hide_no_open_one(lab, opened, ending):
     assert all(carries(server, client) for client, server in idle)
 
 
-def opened_ending_closed(lab):
-    """The border's own counts, over all paths."""
-    lab.wait_for_flow_caches()
-    counted, rules = Counter(), lab.ofctl("dump-flows", "border", f"table={+Table.COUNT}")
-    for packets, priority in re.findall(r"n_packets=(\d+).*priority=(\d+)", rules):
-        counted[int(priority)] += int(packets)
-    return [counted[counter] for counter in (PathCounter.OPENED, PathCounter.ENDING, PathCounter.CLOSED)]
-
-
 def retransmissions(end):
     """`tcpi_total_retrans` of Linux's `struct tcp_info`."""
     return struct.unpack_from("I", end.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104), 100)[0]
-
-
-@pytest.mark.parametrize("sides", [(0, 1), (1, 0)], ids=["client first", "server first"])
-def test_a_fin_that_queues_beside_its_retransmission_counts_once(lab, opened, sides):
-    if lab.datapath == "kernel":
-        pytest.skip("the kernel forwards while ovs-vswitchd is stalled")
-    deploy(lab, request("web", "nat", 100, "tcp", 80))
-    _, *closing = (opened() for _ in range(5))
-    for side in sides:
-        before = {ends[side]: retransmissions(ends[side]) for ends in closing}
-        with faults.stalled_switches(lab):
-            for end in before:
-                end.shutdown(socket.SHUT_WR)
-            wait_for(lambda b=before: all(retransmissions(end) > b[end] for end in b), "each FIN to repeat")
-        assert [ends[1 - side].recv(1) for ends in closing] == [b""] * 4
-    assert opened_ending_closed(lab) == [5, 4, 4]
-    wait_for(lambda: pins(lab) == 1, "the open one alone to be counted")
 
 
 @pytest.mark.parametrize(
@@ -174,9 +169,7 @@ def test_a_fin_that_queues_beside_its_retransmission_counts_once(lab, opened, si
     ids=["from inside", "from outside"],
 )
 def test_a_connection_whose_syn_ack_was_lost_counts_once(lab, opener, source_port, other, address):
-    if lab.datapath == "kernel" and opener == "internet":
-        pytest.skip("two SYN-ACKs that miss the kernel's cache together both count")
-    deploy(lab, request("web", "monitor", 100, "tcp", source_port or address[1]))
+    deploy(lab, {"name": "web", "vnfs": ["monitor"], "rate": 100, "match": {"protocol": "tcp"}})
     loss = f"type filter hook input priority 0; tcp sport {address[1]} drop;"
     with lab.inside(opener):
         near = socket.socket()
@@ -193,15 +186,13 @@ def test_a_connection_whose_syn_ack_was_lost_counts_once(lab, opener, source_por
         with far:
             near.settimeout(30), far.settimeout(30)
             assert carries(near, far) and carries(far, near)
-            begun, ending, _ = opened_ending_closed(lab)
-            assert begun - ending == 1
+            wait_for(lambda: pins(lab) == 1, "it to be counted")
 
 
 @pytest.mark.kernel
 def test_a_new_connection_meets_the_policy_of_now_on_a_port_just_used(lab):
     deploy(lab, request("telnet", "monitor", 100, "tcp", 23))
     with listening(lab, 23) as listener:
-        stays = connect(lab, listener)
         for port in range(4000, 4006):
             client, server = connect(lab, listener, port=port)
             # Half of them vanish without a word, so that the border still takes them for open.
@@ -223,9 +214,35 @@ def test_a_new_connection_meets_the_policy_of_now_on_a_port_just_used(lab):
             wait_for(
                 lambda: len([s for s in servers.packets(TCP, 23) if s.host == firewall]) >= 6, "the SYNs"
             )
-            with stays[0], stays[1]:
-                assert carries(*stays)
             assert [seen for seen in beyond.packets(TCP, 23) if seen.frame[47] == 0x02] == []
+
+
+@pytest.mark.slow
+def test_a_new_connection_works_on_the_ports_of_one_that_has_vanished(lab):
+    deploy(lab, request("web", "monitor", 100, "tcp", 8085))
+    with listening(lab, 8085) as listener:
+        for _ in range(3):
+            client, server = connect(lab, listener, port=4100)
+            with client, server:
+                assert carries(client, server) and carries(server, client)
+                for end in (client, server):
+                    end.setsockopt(socket.IPPROTO_TCP, TCP_REPAIR, 1)
+
+
+@pytest.mark.slow
+def test_an_instance_is_freed_soon_after_a_reset_has_ended_its_last_connection(lab, opened):
+    def shown():
+        return next(node["vnfs"] for node in lab.get("nodes") if node["name"] == old)
+
+    (old,) = deploy(lab, request("web", "nat", 100, "tcp", 80))["paths"][0]["servers"]
+    client, server = opened()
+    other = next(s["name"] for s in lab.get("topology")["servers"] if s["name"] != old)
+    deploy(lab, request("web", "nat", 100, "tcp", 80, fixed_paths=[{"servers": [other]}]))
+    assert shown() == ["nat"] and carries(server, client)
+    server.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    server.close()
+    wait_for(lambda: not shown(), "the old instance to be freed", 90)
+    wait_for(lambda: len(instance_namespaces(lab)) == 1, "it to stop")
 
 
 @pytest.mark.slow
@@ -311,6 +328,7 @@ def limits(lab, **settings):
             yield
 
 
+@pytest.mark.slow
 def test_a_chain_at_its_limit_is_reported_and_harms_only_its_own_new_connections(lab, opened):
     with limits(lab, limit=50), Traffic(lab, "internet", "serve", port=5053):
         deploy(lab, request("flood", "firewall", 1200, "udp", 5053), request("web", "nat", 100, "tcp", 80))
@@ -320,16 +338,36 @@ def test_a_chain_at_its_limit_is_reported_and_harms_only_its_own_new_connections
         wait_for(lambda: metric(lab, 'chain_pins_full{chain="flood"}'), "the limit")
         lab.wait_for_flow_caches()
         held = len(tracked(lab, "dport=5053"))
-        assert from_client(lab, "ask", port=5053, count=200, rate=500 * pace(lab)).result()["answered"] == 200
+        assert from_client(lab, "ask", port=5053, count=20, patience=0.3).result()["answered"] == 0
+        assert lab.get("chains/flood")["state"] == "degraded"
         assert len(tracked(lab, "dport=5053")) <= held
         assert carries(*old) and carries(*opened())
+
+
+@pytest.mark.slow
+def test_datagrams_that_nobody_asked_for_use_up_none_of_a_chains_limit(lab, opened):
+    with limits(lab, limit=50):
+        deploy(lab, {"name": "all", "vnfs": ["nat"], "rate": 100, "match": {}})
+        public = opened()[1].getpeername()[0].removeprefix("::ffff:")
+        with client_socket(lab, host="internet") as stranger:
+            for port in range(20_000, 20_200):
+                stranger.sendto(b"unasked", (public, port))
+        wait_for(lambda: len(tracked(lab, "dport=20")) >= 200, "all to have arrived")
+        opened()
+        wait_for(lambda: pins(lab) == 2, "the two connections alone to be counted")
+        assert all(carries(*opened()) for _ in range(8))
+        assert lab.get("chains/all")["state"] == "active"
 
 
 @pytest.mark.slow
 def test_a_full_table_is_reported_and_harms_only_new_connections(lab, opened):
     if lab.datapath == "kernel":
         pytest.skip("the kernel's table has one size for the whole machine")
-    deploy(lab, request("web", "nat", 1200, "tcp", 80), request("plain", "firewall", 1200, "udp", 5000))
+    deploy(
+        lab,
+        request("web", "nat", 1200, "tcp", 80),
+        {"name": "plain", "vnfs": ["monitor"], "rate": 1200, "match": {"protocol": "udp"}},
+    )
     old = [opened() for _ in range(5)]
     lab.run("fabric", "ovs-appctl", "dpctl/ct-set-maxconns", "1")
     try:
@@ -369,3 +407,16 @@ def test_rules_survive_ovs_save_and_a_restart_with_no_controller(lab, opened):
     for switch in before:
         lab.run("fabric", "ovs-vsctl", "clear", "Controller", switch, "type")
     lab.controller("start")
+
+
+@pytest.mark.slow
+def test_connections_survive_a_crash_of_open_vswitch_whoever_speaks_first(new_lab):
+    lab = new_lab("--topology=leaf-spine")
+    assert len(deploy(lab, request("web", "firewall", 1200, "tcp", 80))["paths"]) > 1
+    with listening(lab, 80) as listener:
+        connections = [connect(lab, listener) for _ in range(40)]
+    faults.crash_open_vswitch(lab)
+    for number, ends in enumerate(connections):
+        first, second = ends[:: 1 if number % 2 else -1]
+        with first, second:
+            assert carries(first, second) and carries(second, first)

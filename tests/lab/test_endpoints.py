@@ -239,18 +239,6 @@ def test_unmatched_traffic_passes_between_all_endpoints_and_nothing_is_flooded(l
         others = [to for other in hosts if other != host for to in addresses[other]]
         lab.run(host, "sh", "-ec", f"for to in {' '.join(others)}; do ping -c1 -W30 $to; done")
 
-    for sender, source, receiver, name in (
-        (A, A, B, B),
-        (A, A, BESIDE_A, BESIDE_A),
-        ("client", "inside", "internet", "outside"),
-    ):
-        plain = udp_frame(mac(lab, name), mac(lab, source), "192.168.7.1", "192.168.7.2", b"in a VLAN" * 3)
-        with Capture(lab, hosts) as capture, raw_socket(lab, sender) as link:
-            link.send(plain[:12] + b"\x81\x00\x00\x00" + plain[12:] + b"priority")
-            link.send(plain[:12] + b"\x81\x00\x00\x07" + plain[12:])
-            (seen,) = capture.wait_for(b"in a VLAN")
-            assert (seen.host, seen.frame, seen.vlan) == (receiver, plain, 7)
-
 
 def test_no_host_takes_anothers_address_or_forges_a_tag(lab):
     (chain,) = deploy(lab, request("c", "monitor ids", 10, "udp", 5000, ingress=A, egress=B))

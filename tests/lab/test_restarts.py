@@ -63,7 +63,7 @@ def test_killed_in_the_middle_of_a_change_it_converges_to_the_old_state_or_the_n
             store.execute("BEGIN IMMEDIATE")  # holds the controller up between the switches and the store
             pool.submit(lab.call, "POST", "/v1/chains", request("new", "monitor", 100, "udp", 5001))
             wait_for(
-                lambda: "reg7=0x1389" in lab.ofctl("dump-flows", "border", f"table={Table.CLASSIFY}"),
+                lambda: "reg2=0x13890011" in lab.ofctl("dump-flows", "border", f"table={Table.CLASSIFY}"),
                 "the new classifier",
             )
         else:

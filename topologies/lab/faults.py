@@ -62,15 +62,13 @@ def silent_vnf(lab: HeldLab, server: str) -> Iterator[None]:
     lab.call("PUT", f"/v1/servers/{server}", {"drained": False})
 
 
-@contextlib.contextmanager
-def stalled_switches(lab: HeldLab) -> Iterator[None]:
-    """ovs-vswitchd gets no processor. On the userspace datapath, packets queue up for it."""
+def crash_open_vswitch(lab: HeldLab) -> None:
+    """Kill ovs-vswitchd and start it again. Its rules are lost, and on the userspace datapath its pins too."""
     pid = _vswitchd_pid(lab)
-    lab.run(FABRIC, "sh", "-c", f"kill -STOP {pid}")
-    try:
-        yield
-    finally:
-        lab.run(FABRIC, "sh", "-c", f"kill -CONT {pid}")
+    lab.run(FABRIC, "sh", "-c", f"kill -KILL {pid}")
+    _wait_for_end(lab, pid)
+    _start_vswitchd(lab)
+    lab.run(FABRIC, sys.executable, "-m", "topologies.lab.network", lab.datapath)
 
 
 def restart_open_vswitch(lab: HeldLab) -> None:
@@ -83,19 +81,26 @@ def restart_open_vswitch(lab: HeldLab) -> None:
     restore = lab.run(FABRIC, "env", f"TMPDIR={lab.directory}", OVS_SAVE, "save-flows", *bridges)
     pid = _vswitchd_pid(lab)
     lab.run(FABRIC, "ovs-appctl", "exit")
-    wait_for(lambda: lab.run(FABRIC, "sh", "-c", f"[ -e /proc/{pid} ] || echo gone"), "ovs-vswitchd to end")
+    _wait_for_end(lab, pid)
     lab.run(
         FABRIC, "ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", "other_config:flow-restore-wait=true"
     )
     records = lab.run(FABRIC, "ovs-vsctl", "--bare", "--columns=_uuid", "list", "Controller").split()
     as_service = [word for record in records for word in ("--", "set", "Controller", record, "type=service")]
     lab.run(FABRIC, "ovs-vsctl", "--no-wait", *as_service)
-    lab.run(
-        FABRIC, "sh", "-c", 'ulimit -n "$(ulimit -Hn)"; exec "$@"', "sh", *vswitchd_command(lab.directory)
-    )
+    _start_vswitchd(lab)
     lab.run(FABRIC, "sh", script=restore)
     lab.run(FABRIC, "ovs-vsctl", "remove", "Open_vSwitch", ".", "other_config", "flow-restore-wait")
     lab.run(FABRIC, sys.executable, "-m", "topologies.lab.network", lab.datapath)
+
+
+def _wait_for_end(lab: HeldLab, pid: str) -> None:
+    wait_for(lambda: lab.run(FABRIC, "sh", "-c", f"[ -e /proc/{pid} ] || echo gone"), "ovs-vswitchd to end")
+
+
+def _start_vswitchd(lab: HeldLab) -> None:
+    command = vswitchd_command(lab.directory)
+    lab.run(FABRIC, "sh", "-c", 'ulimit -n "$(ulimit -Hn)"; exec "$@"', "sh", *command)
 
 
 def _vswitchd_pid(lab: HeldLab) -> str:
