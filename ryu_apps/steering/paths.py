@@ -49,8 +49,9 @@ def path_rules(path: ServicePath, service: Service, site: Site, addressing: Addr
         at_edges.append(_enter(path, direction, site, addressing))
         yield from _steps(path, direction, site, addressing)
         receivers = service.scope.ends[1 - direction].union(path.defaults[1 - direction])
+        exits = site.endpoints_on if path.phase == "replying" else site.switches_of(receivers)
         for rule in _leave(path, direction, service, len(edges) > 1, site, addressing):
-            yield from ((switch, rule) for switch in site.switches_of(receivers))
+            yield from ((switch, rule) for switch in exits)
     yield from ((switch, rule) for switch in edges for rule in at_edges)
 
 
