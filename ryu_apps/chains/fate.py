@@ -62,15 +62,19 @@ def fate_of(packet: Packet, site: Site, chains: Collection[Service], macs: Mappi
     return fate
 
 
-def fate_of_answer(packet: Packet, opening: Fate, site: Site) -> Fate:
+def fate_of_answer(packet: Packet, opening: Fate, site: Site, macs: Mapping[str, int]) -> Fate:
     """What happens to an answer to this packet, whose own fate is `opening`."""
     if opening.dropped:
         return opening
+    # Without a gateway, nothing says who has sent from an address that no endpoint lists.
+    opener = packet.sender if site.default_owners or owner_of(packet.source, site, macs) else None
     if opening.chain and opening.chain.request.symmetric:
-        return Fate(opening.vnfs[::-1], packet.sender, opening.chain, 1 - opening.direction)
+        direction = 1 - opening.direction
+        receiver = opener or _sole_default(opening.chain, direction, site)
+        return Fate(opening.vnfs[::-1], receiver, opening.chain, direction)
     if site.unmatched == "drop":
         return Fate(dropped="its chain is one-way, and the site drops unmatched traffic")
-    return Fate(receiver=packet.sender)
+    return Fate(receiver=opener, dropped=None if opener else "no endpoint has its destination")
 
 
 def owner_of(address: Address, site: Site, macs: Mapping[str, int]) -> str | None:
@@ -122,13 +126,22 @@ def _by_chain(packet: Packet, listed: str | None, site: Site, chains: Collection
                     and _sends(near, packet, site)
                     and _receives(far, packet, listed, site)
                 ):
-                    sole = min(far.names) if len(far.names) == 1 else None
+                    sole = _sole_default(chain, direction, site)
                     receiver = listed or gateway_for(packet.sender, far.names, site) or sole
                     vnfs = chain.request.vnfs[::-1] if direction == REVERSE else chain.request.vnfs
+                    if receiver == packet.sender and not vnfs:
+                        receiver = None  # A switch sends nothing straight back.
                     matching[chain.rank(position).height] = Fate(vnfs, receiver, chain, direction)
         if matching:
             return matching[min(matching)]
     return None
+
+
+def _sole_default(chain: Service, direction: int, site: Site) -> str | None:
+    """Who gets a packet that no address leads anywhere: the far end's only endpoint, or its only gateway."""
+    assert chain.scope
+    names = chain.scope.defaults(site)[1 - direction]
+    return names[0] if len(names) == 1 else None
 
 
 def _sends(side: Side, packet: Packet, site: Site) -> bool:
