@@ -57,7 +57,8 @@ def fate_of(packet: Packet, site: Site, chains: Collection[Service], macs: Mappi
     fate = _by_chain(packet, listed, site, chains) or _unmatched(packet.sender, listed, site)
     if owner == GROUPS and not (fate.chain and _names_group(fate.chain, packet, site)):
         neighbours = multicast_neighbours(chains, site).get(packet.sender, ())
-        as_unicast = filter(None, (_by_chain(packet, name, site, chains) for name in neighbours))
+        listeners = (name for name in neighbours if packet.source.version in site.endpoint[name].versions)
+        as_unicast = filter(None, (_by_chain(packet, name, site, chains) for name in listeners))
         fate = fate._replace(copies=frozenset(f.receiver for f in as_unicast if f.receiver and not f.vnfs))
     return fate
 

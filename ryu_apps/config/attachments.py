@@ -111,7 +111,12 @@ class SiteEndpoint(Gateway):
 
     @property
     def has_ipv6(self) -> bool:
-        return any(network.version == 6 for network in self.networks)
+        return 6 in self.versions
+
+    @property
+    def versions(self) -> set[int]:
+        """Of IP, in which it has prefixes."""
+        return {network.version for network in self.networks}
 
     @property
     def title(self) -> str:

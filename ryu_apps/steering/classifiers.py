@@ -91,21 +91,18 @@ def multicast_rules(
     sender: SiteEndpoint, neighbours: Iterable[SiteEndpoint], addressing: Addressing
 ) -> Iterator[Rule]:
     """Each copy is classified as if it were addressed to its neighbour, and passes only through no VNF."""
-    places = sorted(addressing.place(neighbour.switch, neighbour.name) for neighbour in neighbours)
+    places = sorted((addressing.place(end.switch, end.name), end.versions) for end in neighbours)
     classify: tuple[Action, ...] = (
         Set(LISTED, 1),
         Set(COPYING, 1),
         Resubmit(Table.CLASSIFY),
         Resubmit(Table.CHOOSE),
     )
-    actions: tuple[Action, ...] = (
-        *(Clone((Set(PLACE, place), *classify)) for place in places),
-        Set(COPYING, 2),
-        Resubmit(Table.CLASSIFY),
-    )
     own: Match = {ENDPOINT: addressing.zone(sender.name), COPYING: 0, ANSWER: 0, RECHECKING: 0}
     for version, groups in MULTICAST.items():
         match = {"eth_type": ETHERTYPE[version], **own, **prefix_match(IP_DST[version], groups)}
+        copies = (Clone((Set(PLACE, place), *classify)) for place, versions in places if version in versions)
+        actions = (*copies, Set(COPYING, 2), Resubmit(Table.CLASSIFY))
         yield Rule(Order.SWITCHOVER, Table.CLASSIFY, MULTICAST_COPIES, match, actions)
 
 
