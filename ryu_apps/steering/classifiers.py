@@ -228,20 +228,22 @@ def _between(
     near, far, version = entry.sides[direction], entry.sides[1 - direction], entry.classifier.version[0]
     to_prefix = prefix_match(IP_DST[version], far.prefix)
     for switch in site.switches_of(near.names):
-        for sender, sent in _senders(near, site.endpoints_on[switch], addressing):
+        for sender, sent in _senders(near, site.endpoints_on[switch], is_answer, addressing):
             for received, actions in _receivers(far, near, sender, is_answer, site, addressing):
                 yield switch, {**sent, **received, **to_prefix}, actions
 
 
-def _senders(near: Side, local: list[SiteEndpoint], addressing: Addressing) -> Iterator[tuple[str, Match]]:
+def _senders(
+    near: Side, local: list[SiteEndpoint], is_answer: bool, addressing: Addressing
+) -> Iterator[tuple[str, Match]]:
+    in_prefix = prefix_match(IP_SRC[near.prefix.version], near.prefix)
+    if_whole = in_prefix if is_answer else {}  # An answer's source was matched as a destination.
     senders = [endpoint for endpoint in local if endpoint.name in near.names]
     if len(senders) == len(local) > 1 and all(end.prefixes and is_whole(end, near.prefix) for end in local):
-        yield "", {}
+        yield "", if_whole
         return
     for endpoint in senders:
-        source = (
-            {} if is_whole(endpoint, near.prefix) else prefix_match(IP_SRC[near.prefix.version], near.prefix)
-        )
+        source = if_whole if is_whole(endpoint, near.prefix) else in_prefix
         yield endpoint.name, {ENDPOINT: addressing.zone(endpoint.name), **source}
 
 
