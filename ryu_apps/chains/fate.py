@@ -1,4 +1,4 @@
-"""What happens to a packet. docs/packets.md says the same in words, and the flow entries must do just this."""
+"""What happens to a packet. docs/packets.md says it in words, and the flow entries must do just this."""
 
 import ipaddress
 from collections.abc import Collection, Iterable, Mapping

@@ -94,9 +94,13 @@ def handed_over(
     paths = [path for path in service.paths if path not in stale]
     defaults = service.scope.defaults(site)
 
+    def ends(like: ServicePath, phase: Phase) -> tuple[tuple[str, ...], ...]:
+        """An answer must find its opener, who may be no endpoint of the chain any more."""
+        return like.defaults if phase == "replying" else defaults
+
     def add(like: ServicePath, steps: tuple[Instance, ...], phase: Phase) -> int:
         since = 0.0 if phase == "active" else now
-        path = ServicePath(issue(), steps, defaults, like.share, phase, since, issued=now)
+        path = ServicePath(issue(), steps, ends(like, phase), like.share, phase, since, issued=now)
         paths.append(replace(path, unwanted=like.unwanted, limit_from=like.limit_from))
         return len(paths) - 1
 
@@ -107,7 +111,8 @@ def handed_over(
         alike = {place: path for place, path in enumerate(paths) if path.phase in phases}
         taken = {number for path in alike.values() for number, _ in path.takes_over}
         if new := tuple(item for item in ids.items() if item[0] not in taken):
-            fitting = [place for place, path in alike.items() if path.steps == steps]
+            route = steps, ends(donor, phases[-1])
+            fitting = [place for place, path in alike.items() if (path.steps, path.defaults) == route]
             place = fitting[0] if fitting else add(donor, steps, phases[-1])
             paths[place] = replace(paths[place], takes_over=paths[place].takes_over + new)
 

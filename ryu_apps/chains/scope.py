@@ -34,7 +34,7 @@ class Entry(NamedTuple):
     """One of a chain's classifiers in one IP version, among the site's endpoints."""
 
     classifier: Classifier
-    """Its addresses are the smallest prefixes that hold all that it covers, which is what precedence needs."""
+    """Its addresses are the smallest prefixes that hold all that it covers, as precedence needs."""
     sides: tuple[Side, Side]
     reversible: bool
     """Whether it admits connections that the egress opens."""
@@ -67,7 +67,7 @@ class Scope:
         return self.ends[INGRESS] | self.ends[EGRESS]
 
     def defaults(self, site: Site) -> tuple[tuple[str, ...], ...]:
-        """For each end, who gets a packet whose destination no endpoint lists: its one endpoint or gateways."""
+        """For each end, who gets a packet to an unlisted address: its one endpoint, or its gateways."""
         return tuple(
             tuple(names if len(names) == 1 else filter(names.__contains__, site.default_owners))
             for names in self.ends

@@ -67,7 +67,7 @@ class Owners:
         return next(filter(None, map(self.of.get, wider)), None)
 
     def within(self, network: Network) -> Mapping[str | None, Range]:
-        """Each owner of a part of this prefix, with its first and last address there. None is for no owner."""
+        """Each owner of part of this prefix, with its first and last address there. None is for no owner."""
         if network in self._found:
             return self._found[network]
         (low, high), (starts, owners) = span(network), self._stretches[network.version]

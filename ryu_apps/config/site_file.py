@@ -53,6 +53,10 @@ from stringer_engine.reading import (
 
 DEFAULT_FILE = Path("/etc/stringer/site.yaml")
 PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer", "generation")
+LIST_OWN_CONNECTIONS = (
+    "ovs-dpctl dump-conntrack system@ovs-system || ovs-appctl dpctl/dump-conntrack netdev@ovs-netdev"
+)
+"""For switches on the controller's machine. The first asks the kernel, and holds up no ovs-vswitchd."""
 MOST_VNFS, MOST_ENDPOINTS, MOST_APPLIANCES, MOST_ON_A_SWITCH = 255, 2048, 255, 1000
 
 
@@ -86,7 +90,7 @@ class PinSettings(StrictModel):
     reply_limit: Annotated[int, Field(ge=1, le=100_000_000), WHOLE] = 500_000
     idle_timeout: IdleTimeout = 60
     tcp_idle_timeout: IdleTimeout = 7440
-    command: tuple[Word, ...] = Field(default=("ovs-appctl", "dpctl/dump-conntrack"), max_length=256)
+    command: tuple[Word, ...] = Field(default=("sh", "-c", LIST_OWN_CONNECTIONS), max_length=256)
     """It prints a switch's connections. `{switch}` stands for the switch's name, and `{dpid}` for its id."""
 
 

@@ -203,11 +203,9 @@ class Controller:
         """Ask the switches for their connections, and hold the chains to their limits."""
         self.census.take(self.enforcer.addressing)
         self.pins.count(self.reconciler.state)
-        if self.pins.may_limit(self.reconciler.state, self.site.pins):
+        if self.pins.to_limit(self.reconciler.state):
             self.reconciler.perform(
-                lambda pipeline, hurry: pipeline.adjust(
-                    self.pins.limited(pipeline.state, self.site.pins), hurry
-                )
+                lambda pipeline, hurry: pipeline.adjust(self.pins.limited(pipeline.state), hurry)
             )
 
     def drive(self, action: Action, instance: Instance) -> None:

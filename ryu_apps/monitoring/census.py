@@ -5,10 +5,12 @@ import re
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import eventlet
 
 from ryu_apps.chains.state import State
+from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import dpid_text
 from ryu_apps.dataplane.connection import SwitchError
 from ryu_apps.dataplane.switches import Dataplane
@@ -58,13 +60,8 @@ class CensusTaker:
     def __init__(
         self, watch: Watch, dataplane: Dataplane, pins: Pins, journal: Journal, clock: Callable[[], float]
     ) -> None:
-        self._watch, self._dataplane, self._pins, self._journal, self._clock = (
-            watch,
-            dataplane,
-            pins,
-            journal,
-            clock,
-        )
+        self._watch, self._dataplane, self._pins = watch, dataplane, pins
+        self._journal, self._clock = journal, clock
         self._ended, self._took = 0.0, 0.0
         self._failing: set[int] = set()
 
@@ -74,45 +71,36 @@ class CensusTaker:
         return is_rested and bool(state.services) and not self._watch.has_just_changed
 
     def take(self, addressing: Addressing) -> None:
-        fabric, began, asked = self._watch.fabric, time.monotonic(), self._clock()
-        site, faults = fabric.site, dict[int, str]()
+        began, fabric, dataplane = time.monotonic(), self._watch.fabric, self._dataplane
         # The switches of a lab share one datapath, and so one command.
         by_command: dict[tuple[str, ...], list[int]] = defaultdict(list)
-        for dpid in site.endpoints_on if site.pins.command else ():
-            if (
-                dpid in fabric.name
-                and dpid in self._dataplane.switches
-                and not self._dataplane.is_unverified(dpid)
-            ):
-                words = (
-                    word.replace("{switch}", fabric.name[dpid]).replace("{dpid}", dpid_text(dpid))
-                    for word in site.pins.command
-                )
-                by_command[tuple(words)].append(dpid)
-
-        def ask(command: tuple[str, ...], switches: list[int]) -> None:
-            try:
-                listing = self.list_connections(command, switches)
-            except CommandError as error:
-                faults.update(dict.fromkeys(switches, str(error)))
-                return
-            for dpid in switches:
-                # The listing of another machine would show every path as empty.
-                if self._pins.is_own_listing(dpid, listing.canaries):
-                    zones = [addressing.zone(endpoint.name) for endpoint in site.endpoints_on[dpid]]
-                    self._pins.note_census(dpid, listing.census(zones, asked))
-                else:
-                    faults[dpid] = (
-                        "pins.command did not list the test connection that the controller had opened there"
-                    )
-
-        for dpid in (dpid for switches in by_command.values() for dpid in switches):
-            with contextlib.suppress(SwitchError, KeyError):
-                if not self._pins.has_fresh_canary(dpid):
-                    self._pins.send_canary(self._dataplane.switches[dpid])
-        list(eventlet.GreenPool(AT_ONCE).starmap(ask, by_command.items()))
+        for dpid in fabric.site.endpoints_on.keys() & fabric.name.keys() if fabric.site.pins.command else ():
+            if (switch := dataplane.switches.get(dpid)) and not dataplane.is_unverified(dpid):
+                named = (word.replace("{switch}", fabric.name[dpid]) for word in fabric.site.pins.command)
+                with contextlib.suppress(SwitchError):
+                    self._pins.send_canary(switch)
+                    by_command[tuple(word.replace("{dpid}", dpid_text(dpid)) for word in named)].append(dpid)
+        answers = eventlet.GreenPool(AT_ONCE).starmap(
+            partial(self._ask, fabric.site, addressing), by_command.items()
+        )
+        self._report({dpid: fault for faults in answers for dpid, fault in faults.items()})
         self._ended, self._took = time.monotonic(), time.monotonic() - began
-        self._report(faults)
+
+    def _ask(
+        self, site: Site, addressing: Addressing, command: tuple[str, ...], switches: list[int]
+    ) -> dict[int, str]:
+        """Returns why each switch that has no census now has none."""
+        asked = self._clock()
+        try:
+            listing = self.list_connections(command, switches)
+        except CommandError as error:
+            return dict.fromkeys(switches, str(error))
+        # The listing of another machine would show every path as empty.
+        own = [dpid for dpid in switches if self._pins.is_own_listing(dpid, listing.canaries)]
+        for dpid in own:
+            zones = [addressing.zone(endpoint.name) for endpoint in site.endpoints_on[dpid]]
+            self._pins.note_census(dpid, listing.census(zones, asked))
+        return dict.fromkeys(set(switches) - set(own), "pins.command did not list the test connection there")
 
     def list_connections(self, command: tuple[str, ...], switches: list[int]) -> Listing:
         with output_of(list(command), TIMEOUT_SECONDS, "pins.command") as output:

@@ -7,13 +7,14 @@ import ipaddress
 import itertools
 import math
 import random
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ryu_apps.chains.service import Service, ServicePath
 from ryu_apps.chains.state import State
-from ryu_apps.config.site_file import PinSettings, Site
+from ryu_apps.config.site_file import Site
 from ryu_apps.dataplane.connection import Connection
 from ryu_apps.openflow.probes import canary
 from ryu_apps.runtime.journal import Journal, listed
@@ -25,32 +26,20 @@ LAG_SECONDS = 2.0
 """How long a packet may take to show in a counter, and a switch to stop using a rule that has gone."""
 REOPEN_AT = 0.9
 LOST_CANARIES = 4
-CANARY_SECONDS = 10.0
-"""Connection tracking keeps a canary for at least this long."""
 CANARY_SOURCES = ipaddress.IPv4Network("198.18.0.0/15")
 """Reserved for tests of network equipment."""
-CAUTION_SECONDS = 600.0
-"""After a switch's table has been full, the chains together get half of what it held for this long."""
 
 Counters = Mapping[int, Reading]
 
 
 def merged(readings: Iterable[Mapping[int, Counters]]) -> Mapping[int, Counters]:
     """By path, what all of its switches have counted."""
-    paths: dict[int, Counters] = {}
-    for reading in readings:
-        for path, counters in reading.items():
-            paths[path] = _added(paths[path], counters) if path in paths else counters
-    return paths
-
-
-def _added(one: Counters, other: Counters) -> Counters:
-    both = {
-        name: Reading(a.packets + b.packets, a.bytes + b.bytes, min(a.age, b.age))
-        for name, a in one.items()
-        if (b := other.get(name))
-    }
-    return {**one, **other, **both}
+    paths: dict[int, dict[int, Reading]] = defaultdict(dict)
+    for path, counters in itertools.chain.from_iterable(reading.items() for reading in readings):
+        for name, more in counters.items():
+            packets, size, age = paths[path].get(name, (0, 0, more.age))
+            paths[path][name] = Reading(packets + more.packets, size + more.bytes, min(age, more.age))
+    return dict(paths)
 
 
 class Census(NamedTuple):
@@ -77,7 +66,6 @@ class Edge:
     """What is known of one edge switch's connection tracking."""
 
     canary_source: str = field(default_factory=lambda: str(CANARY_SOURCES[random.getrandbits(17)]))
-    canary_sent: float = -math.inf
     canaries: int = -1
     lost_canaries: int = 0
     read_at: float = -math.inf
@@ -103,9 +91,8 @@ class Pins:
         self._usage: dict[int, Usage] = {}
         """By the path's mark."""
         self._read_at = -math.inf
-        self._edges: dict[int, Edge] = {}
+        self._edges: dict[int, Edge] = defaultdict(Edge)
         self._canaries = itertools.count()
-        self._caution = (-math.inf, math.inf)
         self.of_chain: dict[str, int] = {}
         """Only the chains whose switches have all been asked."""
         self.total: int | None = None
@@ -117,20 +104,15 @@ class Pins:
 
     def send_canary(self, switch: Connection) -> None:
         """Open a connection that the switch counts if it has room, and that its census must show."""
-        edge = self._edge(switch.dpid)
-        switch.emit([(FIRST_TABLE, canary(edge.canary_source, next(self._canaries)))])
-        edge.canary_sent = self._clock()
-
-    def has_fresh_canary(self, switch: int) -> bool:
-        return self._clock() - self._edge(switch).canary_sent < CANARY_SECONDS
+        switch.emit([(FIRST_TABLE, canary(self._edges[switch.dpid].canary_source, next(self._canaries)))])
 
     def is_own_listing(self, switch: int, canaries: Set[str]) -> bool:
         """A table that has stopped taking canaries cannot show one, and is judged by its earlier listings."""
-        edge = self._edge(switch)
+        edge = self._edges[switch]
         return edge.canary_source in canaries or bool(edge.census and edge.lost_canaries)
 
     def note_census(self, switch: int, census: Census | None) -> None:
-        self._edge(switch).census = census
+        self._edges[switch].census = census
 
     def note(
         self,
@@ -141,7 +123,9 @@ class Pins:
         name_of: Callable[[int], str],
     ) -> None:
         """Take in each switch's counters, requested at `asked`. Send it a canary between two calls."""
-        self._site, self._edges = site, {switch: self._edge(switch) for switch in site.endpoints_on}
+        self._site = site
+        for switch in self._edges.keys() - site.endpoints_on.keys():
+            del self._edges[switch]
         readings = {s: found for s, found in readings.items() if Counter.VLAN_DROPS in found.get(NO_PATH, ())}
         refilled = {
             s for s, found in readings.items() if self._note_edge(s, found[NO_PATH], asked, name_of(s))
@@ -201,44 +185,41 @@ class Pins:
 
     def _censuses(self, service: Service) -> list[Census]:
         """Those of all the chain's switches, or else none."""
-        found = [self._edge(switch).census for switch in self._edges_of(service)]
+        found = [self._edges[switch].census for switch in self._edges_of(service)]
         return list(filter(None, found)) if all(found) else []
 
     def _edges_of(self, service: Service) -> list[int]:
         return self._site.switches_of(service.scope.endpoints) if service.scope else []
 
-    def _edge(self, switch: int) -> Edge:
-        if switch not in self._edges:
-            self._edges[switch] = Edge()
-        return self._edges[switch]
-
     def _note_edge(self, switch: int, own: Counters, asked: float, name: str) -> bool:
         edge = self._edges[switch]
         was_full, refilled = edge.is_full, edge.note(own[Counter.CANARIES], asked)
-        if edge.is_full != was_full:
-            self._report_room(name, edge.is_full)
+        if edge.is_full and not was_full:
+            cause = "the connection tracking table is full: new ones may fail until it is made larger"
+            self._journal.note("failure", f"At {name}, {cause}")
+        elif was_full and not edge.is_full:
+            self._journal.note("load", f"At {name}, the connection tracking table has room again")
         drops = own[Counter.VLAN_DROPS].packets
         self.vlan_drops += drops - edge.vlan_drops if drops >= edge.vlan_drops else drops
         edge.vlan_drops = drops
         return refilled
 
-    def may_limit(self, state: State, settings: PinSettings) -> bool:
-        """False where `limited` is sure to change nothing."""
-        near = (self.total or 0) >= min(settings.limit, self._room(settings))
-        return near or any(service.full for service in state.services.values())
-
-    def limited(self, state: State, settings: PinSettings) -> State:
-        """The state in which the chains with too many connections, and only those, refuse new ones."""
-        room = self._room(settings)
+    def to_limit(self, state: State) -> dict[str, bool]:
+        """The chains that are to begin refusing new connections, or to end it."""
+        settings, room = self._site.pins, self._site.pins.reply_limit
         fair_share = room / max(sum(map(bool, self.of_chain.values())), 1)
-        changed = {}
+        changes = {}
         for name, service in paced(state.services.items()):
             pins, margin = self.of_chain.get(name, 0), REOPEN_AT if service.full else 1
-            full = pins >= margin * settings.limit or (
-                (self.total or 0) >= margin * room and pins >= margin * fair_share
-            )
-            if full != service.full:
-                changed[name] = replace(service, full=full)
+            is_crowding = (self.total or 0) >= margin * room and pins >= margin * fair_share
+            if (full := is_crowding or pins >= margin * settings.limit) != service.full:
+                changes[name] = full
+        return changes
+
+    def limited(self, state: State) -> State:
+        changed = {
+            name: replace(state.services[name], full=full) for name, full in self.to_limit(state).items()
+        }
         if filled := sorted(name for name, service in changed.items() if service.full):
             counted = [f"{name} ({self.of_chain[name]:,})" for name in filled]
             self._journal.note(
@@ -249,17 +230,3 @@ class Pins:
         if freed := sorted(changed.keys() - filled):
             self._journal.note("load", f"New connections are taken again in {listed(freed)}")
         return state.updated(changed)
-
-    def _room(self, settings: PinSettings) -> float:
-        until, cautious = self._caution
-        return min(settings.reply_limit, cautious if self._clock() < until else math.inf)
-
-    def _report_room(self, switch: str, is_full: bool) -> None:
-        if not is_full:
-            self._journal.note("load", f"At {switch}, the connection tracking table has room again")
-            return
-        self._caution = (self._clock() + CAUTION_SECONDS, (self.total or math.inf) / 2)
-        self._journal.note(
-            "failure",
-            f"At {switch}, the connection tracking table is full: new connections may fail until it is made larger",
-        )

@@ -16,7 +16,7 @@ from typing import Any
 from ryu_apps.config.wiring import mac_text
 from ryu_apps.openflow.decoding import Content
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering import fields, rules
+from ryu_apps.steering import actions, fields, rules
 from ryu_apps.steering.rules import WHOLE_COOKIE, Meter, Rule
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Batch
@@ -90,8 +90,8 @@ def deletion(datapath: Any, cookie: int, mask: int) -> Any:
 
 
 def packet_out(datapath: Any, port: int, frame: bytes) -> Any:
-    actions = [parser.OFPActionOutput(port)]
-    return parser.OFPPacketOut(datapath, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, actions, frame)
+    send = [parser.OFPActionOutput(port)]
+    return parser.OFPPacketOut(datapath, ofproto.OFP_NO_BUFFER, ofproto.OFPP_CONTROLLER, send, frame)
 
 
 def is_entry_of(rule: Rule, entry: Content) -> bool:
@@ -118,12 +118,12 @@ def _meter(datapath: Any, command: int, meter: Meter) -> Any:
 
 def _instructions(rule: Rule) -> bytes:
     instructions = b"" if rule.meter is None else _encoded(parser.OFPInstructionMeter(rule.meter))
-    actions = b"".join(map(_encoded_action, rule.actions))
+    applied = b"".join(map(_encoded_action, rule.actions))
     # OpenFlow's own instruction leads only to a later table.
     if rule.goto is not None and rule.goto <= rule.table:
-        actions += _encoded_action(rules.Resubmit(rule.goto))
-    if actions:
-        instructions += struct.pack("!HH4x", ofproto.OFPIT_APPLY_ACTIONS, 8 + len(actions)) + actions
+        applied += _encoded_action(actions.Resubmit(rule.goto))
+    if applied:
+        instructions += struct.pack("!HH4x", ofproto.OFPIT_APPLY_ACTIONS, 8 + len(applied)) + applied
     if rule.goto is not None and rule.goto > rule.table:
         instructions += _goto(rule.goto)
     return instructions
@@ -166,7 +166,7 @@ def _goto(table: int) -> bytes:
 
 
 @lru_cache(maxsize=8192)
-def _encoded_action(action: rules.Action) -> bytes:
+def _encoded_action(action: actions.Action) -> bytes:
     return _encoded(_action(action))
 
 
@@ -207,42 +207,44 @@ def _value(field: str, value: int) -> int | str:
     return value
 
 
-def _action(action: rules.Action) -> Any:
+def _action(action: actions.Action) -> Any:
     match action:
-        case rules.Set(target, value):
+        case actions.Set(target, value):
             return parser.NXActionRegLoad(_span(target), _nicira(target.name), value)
-        case rules.Copy(source, target):
+        case actions.Copy(source, target):
             places = source.bits, source.offset, target.offset, _header(source.name), _header(target.name)
             return parser.NXActionUnknown(ACTION_MOVE, struct.pack("!HHHII", *places))
-        case rules.Push(field) | rules.Pop(field):
+        case actions.Push(field) | actions.Pop(field):
             body = struct.pack("!HIH6x", field.offset, _header(field.name), field.bits)
-            return parser.NXActionUnknown(ACTION_PUSH if isinstance(action, rules.Push) else ACTION_POP, body)
-        case rules.Output(port):
+            return parser.NXActionUnknown(
+                ACTION_PUSH if isinstance(action, actions.Push) else ACTION_POP, body
+            )
+        case actions.Output(port):
             return parser.OFPActionOutput(port, ofproto.OFPCML_NO_BUFFER)
-        case rules.OutputFirstLive(ports):
+        case actions.OutputFirstLive(ports):
             return parser.NXActionBundle(ACTIVE_BACKUP, 0, 0, PORT_NUMBER_HEADER, len(ports), 0, 0, ports)
-        case rules.OutputByTag(ports):
+        case actions.OutputByTag(ports):
             by_tag = HIGHEST_RANDOM_WEIGHT, HASH_FIELDS["eth_src"]
             return parser.NXActionBundle(*by_tag, 0, PORT_NUMBER_HEADER, len(ports), 0, 0, ports)
-        case rules.Report(meter):
+        case actions.Report(meter):
             if meter is None:
-                return _action(rules.Output(rules.CONTROLLER))
+                return _action(actions.Output(rules.CONTROLLER))
             return parser.NXActionUnknown(ACTION_CONTROLLER, struct.pack("!6xHHI", PROPERTY_METER, 8, meter))
-        case rules.Hash(kind, target):
+        case actions.Hash(kind, target):
             links = 2**target.bits - 1
             return parser.NXActionMultipath(
                 HASH_FIELDS[kind], 0, MODULO_N, links, 0, _span(target), _nicira(target.name)
             )
-        case rules.Track(zone, commit, resume, force):
+        case actions.Track(zone, commit, resume, force):
             flags = COMMIT * (commit is not None) | FORCE * force
             table = Table.TRACKED if resume else NO_TABLE
             place = ("", zone) if isinstance(zone, int) else (_nicira(zone.name), _span(zone))
             return parser.NXActionCT(flags, *place, table, 0, [_action(write) for write in commit or ()])
-        case rules.Clone(actions):
-            return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + b"".join(map(_encoded_action, actions)))
-        case rules.Resubmit(table):
+        case actions.Clone(steps):
+            return parser.NXActionUnknown(ACTION_CLONE, bytes(6) + b"".join(map(_encoded_action, steps)))
+        case actions.Resubmit(table):
             return parser.NXActionResubmitTable(table_id=table)
-        case rules.KeepClient(chain, idle_timeout):
+        case actions.KeepClient(chain, idle_timeout):
             chain_number, client, mark = (
                 (f.name, f.offset) for f in (fields.CHAIN, fields.CLIENT, fields.MARK)
             )

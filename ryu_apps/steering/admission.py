@@ -4,24 +4,13 @@ from collections.abc import Iterator
 
 from ryu_apps.config.attachments import INSIDE, OUTSIDE, SiteEndpoint
 from ryu_apps.config.site_file import Site
+from ryu_apps.steering.actions import Copy, Report, Resubmit, Set, Track
 from ryu_apps.steering.addresses import ANY_TAG, Addressing
 from ryu_apps.steering.counters import Counter, count_for_switch
 from ryu_apps.steering.directory import TOWARDS
 from ryu_apps.steering.fields import ENDPOINT, ETH_SRC, GATEWAY, PEER
 from ryu_apps.steering.protocols import ICMP_ERRORS, NEIGHBOUR_MESSAGES
-from ryu_apps.steering.rules import (
-    Copy,
-    Match,
-    Meter,
-    Order,
-    Report,
-    Resubmit,
-    Rule,
-    Set,
-    Track,
-    fixed,
-    ip_rules,
-)
+from ryu_apps.steering.rules import Match, Meter, Order, Rule, fixed, ip_rules
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tracking import ERRAND_GATEWAY, ERRAND_ZONE, SENT
 from ryu_apps.steering.transit import port_meter

@@ -12,23 +12,12 @@ from ryu_apps.chains.classifier import DIRECTIONS
 from ryu_apps.config.attachments import Appliance
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
+from ryu_apps.steering.actions import Action, Copy, Output, Report, Set, Track
 from ryu_apps.steering.addresses import FABRIC_MAC, PORT_MASK, TAG_DIRECTION, Addressing, tag, tags
 from ryu_apps.steering.fields import CT_MARK, ETH_DST, ETH_SRC, MARK
 from ryu_apps.steering.neighbours import ANSWER_ARP
 from ryu_apps.steering.protocols import ARP_REQUEST, FRAGMENT, SOLICITATION, WHOLE
-from ryu_apps.steering.rules import (
-    Action,
-    Copy,
-    Match,
-    Order,
-    Output,
-    Placed,
-    Report,
-    Rule,
-    Set,
-    Track,
-    ip_rules,
-)
+from ryu_apps.steering.rules import Match, Order, Placed, Rule, ip_rules
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tracking import NUDGE_WAITING, RELATED, REPLY, RETURNED, TRACKED, aside
 from ryu_apps.steering.transit import PROBE_DATAGRAM, PROBE_SOURCE, delivery_rules, port_meter
@@ -73,11 +62,7 @@ def _through(router: Appliance, addressed: Match, zone: int) -> Iterator[Rule]:
         side, first_direction = router.sides[direction], direction ^ is_reply
         state = {**own, "ct_state": (TRACKED | REPLY * is_reply, TRACKED | REPLY)}
         going: Match = {**state, **addressed, "eth_src": tags(direction)}
-        send: tuple[Action, ...] = (
-            Set(ETH_SRC, FABRIC_MAC),
-            Set(ETH_DST, side.mac or 0),
-            Output(side.port),
-        )
+        send: tuple[Action, ...] = (Set(ETH_SRC, FABRIC_MAC), Set(ETH_DST, side.mac or 0), Output(side.port))
         mark = (Copy(KEPT_TAG, MARK), Set(MARK.part(TAG_DIRECTION.offset), first_direction))
         keep = aside(zone, (Copy(MARK, CT_MARK),))
         yield from ip_rules(Table.ROUTER, 100, going, *mark, keep, *send)

@@ -7,7 +7,9 @@ to which gateway its answers go.
 from collections.abc import Iterator
 
 from ryu_apps.config.site_file import Site
+from ryu_apps.steering import fields as f
 from ryu_apps.steering import hashing
+from ryu_apps.steering.actions import Action, Copy, Resubmit, Set
 from ryu_apps.steering.addresses import (
     FABRIC_PREFIX,
     PASSED,
@@ -18,40 +20,15 @@ from ryu_apps.steering.addresses import (
     TO_SWITCH,
 )
 from ryu_apps.steering.counters import Counter
-from ryu_apps.steering.fields import (
-    ANY_GATEWAY,
-    BYPASSED,
-    CHAIN,
-    ENDPOINT,
-    ETH_DST,
-    FLAGS,
-    GATEWAY,
-    MARK,
-    NO_PIN,
-    PATH,
-    PATH_AND_NONCE,
-    PEER,
-    PEER_SWITCH,
-    PINNED,
-    PLACE,
-    RECHECKING,
-    SELECTOR,
-    SIGNER,
-    STRAY,
-    TO_INSIDE,
-    TO_OUTSIDE,
-    UNMATCHED,
-    WAY,
-)
-from ryu_apps.steering.rules import Action, Copy, Match, Order, Resubmit, Rule, Set, fixed
+from ryu_apps.steering.rules import Match, Order, Rule, fixed
 from ryu_apps.steering.tables import Table
 
 ADDRESS_TO_PLACE: tuple[Action, ...] = (
-    Set(ETH_DST, FABRIC_PREFIX | 1 << PASSED.offset),
-    Copy(PEER_SWITCH, TO_SWITCH),
-    Copy(PEER.part(0, PASSED_TO.bits), PASSED_TO),
+    Set(f.ETH_DST, FABRIC_PREFIX | 1 << PASSED.offset),
+    Copy(f.PEER_SWITCH, TO_SWITCH),
+    Copy(f.PEER.part(0, PASSED_TO.bits), PASSED_TO),
 )
-BYPASS = Set(CHAIN, BYPASSED)
+BYPASS = Set(f.CHAIN, f.BYPASSED)
 """Then go to CHOOSE. PLACE says who gets the packet if no endpoint lists its destination."""
 
 
@@ -61,48 +38,48 @@ def bypass_rules(site: Site) -> Iterator[Rule]:
 
 def _unmatched(site: Site) -> Iterator[Rule]:
     """They are written with the classifiers. Ahead of those, they would let a chain's traffic through."""
-    passing = (Set(PLACE, ANY_GATEWAY), BYPASS)
+    passing = (Set(f.PLACE, f.ANY_GATEWAY), BYPASS)
     # Were a stray pinned, its sender would count as the opener, and the real opener would skip its chain.
     for stray in (0, 1) if site.unmatched == "pass" else ():
-        actions = (*passing, Set(NO_PIN, 1)) if stray else passing
+        actions = (*passing, Set(f.NO_PIN, 1)) if stray else passing
         yield Rule(
-            Order.SWITCHOVER, Table.CHOOSE, 560, {CHAIN: UNMATCHED, STRAY: stray}, actions, Table.CHOOSE
+            Order.SWITCHOVER, Table.CHOOSE, 560, {f.CHAIN: f.UNMATCHED, f.STRAY: stray}, actions, Table.CHOOSE
         )
 
 
 def _choose(site: Site) -> Iterator[Rule]:
-    own: Match = {CHAIN: BYPASSED}
-    yield fixed(Table.CHOOSE, 600, {**own, RECHECKING: 1}, goto=Table.DELIVER)
-    yield fixed(Table.CHOOSE, 200, {**own, PATH: 0, PINNED: 1}, goto=Table.COMMIT)
+    own: Match = {f.CHAIN: f.BYPASSED}
+    yield fixed(Table.CHOOSE, 600, {**own, f.RECHECKING: 1}, goto=Table.DELIVER)
+    yield fixed(Table.CHOOSE, 200, {**own, f.PATH: 0, f.PINNED: 1}, goto=Table.COMMIT)
     way = hashing.BY_CONNECTION if site.sole_edge is None else ()
-    yield fixed(Table.CHOOSE, 100, own, Set(PATH_AND_NONCE, 0), Set(PINNED, 0), *way, goto=Table.COMMIT)
+    yield fixed(Table.CHOOSE, 100, own, Set(f.PATH_AND_NONCE, 0), Set(f.PINNED, 0), *way, goto=Table.COMMIT)
 
 
 def _send() -> Rule:
     """This is what COUNT does for the path 0."""
     actions = (
         Resubmit(Table.DESTINATION),
-        Copy(ENDPOINT, SIGNER),
+        Copy(f.ENDPOINT, f.SIGNER),
         Resubmit(Table.SIGN),
         *ADDRESS_TO_PLACE,
-        Copy(WAY, PASSED_WAY),
-        Copy(NO_PIN, PASSED_NO_PIN),
-        Copy(GATEWAY.part(0), PASSED_FROM_OUTSIDE),
+        Copy(f.WAY, PASSED_WAY),
+        Copy(f.NO_PIN, PASSED_NO_PIN),
+        Copy(f.GATEWAY.part(0), PASSED_FROM_OUTSIDE),
     )
-    return fixed(Table.COUNT, Counter.FORWARD, {PATH: 0, SELECTOR.part(1, 31): 0}, *actions)
+    return fixed(Table.COUNT, Counter.FORWARD, {f.PATH: 0, f.SELECTOR.part(1, 31): 0}, *actions)
 
 
 def _arrive() -> Iterator[Rule]:
-    for from_outside, answers_go in enumerate((TO_INSIDE, TO_OUTSIDE)):
+    for from_outside, answers_go in enumerate((f.TO_INSIDE, f.TO_OUTSIDE)):
         actions = (
-            Set(FLAGS, answers_go << GATEWAY.offset),
-            Copy(PASSED_NO_PIN, NO_PIN),
-            Set(MARK, 0),
-            Copy(PASSED_WAY, WAY),
-            Set(PLACE, 0),
-            Copy(PASSED_TO, PEER.part(0, PASSED_TO.bits)),
+            Set(f.FLAGS, answers_go << f.GATEWAY.offset),
+            Copy(PASSED_NO_PIN, f.NO_PIN),
+            Set(f.MARK, 0),
+            Copy(PASSED_WAY, f.WAY),
+            Set(f.PLACE, 0),
+            Copy(PASSED_TO, f.PEER.part(0, PASSED_TO.bits)),
             Resubmit(Table.DESTINATION),
-            Copy(PEER, ENDPOINT),
+            Copy(f.PEER, f.ENDPOINT),
         )
         yield fixed(
             Table.EXIT, 200, {PASSED: 1, PASSED_FROM_OUTSIDE: from_outside}, *actions, goto=Table.RECORD

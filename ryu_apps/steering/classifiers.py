@@ -5,53 +5,28 @@ retrace. One that matches in reverse has both once more, at a lower priority.
 """
 
 import itertools
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from ryu_apps.chains.classifier import ANY_PORT, ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
 from ryu_apps.chains.scope import EGRESS, Entry, Scope, Side, gateway_for, is_whole
-from ryu_apps.chains.service import Service
 from ryu_apps.config.attachments import SiteEndpoint
 from ryu_apps.config.prefixes import MULTICAST, Range
 from ryu_apps.config.site_file import Site
+from ryu_apps.steering import fields as f
+from ryu_apps.steering.actions import Action, Clone, Copy, Resubmit, Set
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.directory import TOWARDS
-from ryu_apps.steering.fields import (
-    ANSWER,
-    CHAIN,
-    COPYING,
-    DESTINATION_PORT,
-    DROPPED,
-    ENDPOINT,
-    GATEWAY,
-    IP_DST,
-    IP_PROTO,
-    IP_SRC,
-    LISTED,
-    OPENED_BY,
-    PEER,
-    PLACE,
-    PORTS_LOADED,
-    PROTOCOL,
-    RECHECKING,
-    RESPONDER_PORT,
-    SOURCE_PORT,
-    ports_of,
-)
 from ryu_apps.steering.pinning import going
 from ryu_apps.steering.protocols import WHOLE
 from ryu_apps.steering.rules import (
     ETHERTYPE,
-    Action,
-    Clone,
-    Copy,
     Match,
     Order,
     Placed,
-    Resubmit,
     Rule,
-    Set,
     fixed,
     ip_rules,
     masked_blocks,
@@ -62,29 +37,31 @@ from ryu_apps.steering.tables import Table
 TO_ITSELF, MULTICAST_COPIES, FOREIGN, FORWARDS, IN_REVERSE = 65_535, 65_534, 60_000, 40_000, 20_000
 """Priorities. The last three are each for the most specific of their kind."""
 CLASSIFY: tuple[Action, ...] = (
-    Set(PLACE, 0),
-    Set(LISTED, 0),
+    Set(f.PLACE, 0),
+    Set(f.LISTED, 0),
     Resubmit(Table.DESTINATION),
     Resubmit(Table.CLASSIFY),
 )
 """These set CHAIN and DIRECTION."""
-_PROTOCOL_NAMES = {number: name for name, number in PORT_PROTOCOLS.items()}
+_PORTS: dict[object, tuple[f.Field, f.Field]] = {
+    number: f.ports_of(name) for name, number in PORT_PROTOCOLS.items()
+}
 
 
 def key_rules() -> Iterator[Rule]:
     """Put in registers what classifiers need, where a fragment can have it too."""
-    protocol = Copy(IP_PROTO, PROTOCOL)
+    protocol = Copy(f.IP_PROTO, f.PROTOCOL)
     yield from ip_rules(Table.KEY, 100, {}, protocol, *CLASSIFY, goto=Table.CHOOSE)
     for name, number in PORT_PROTOCOLS.items():
-        for is_answer, port in enumerate(reversed(ports_of(name))):
-            load = (protocol, Copy(port, RESPONDER_PORT), *CLASSIFY)
+        for is_answer, port in enumerate(reversed(f.ports_of(name))):
+            load = (protocol, Copy(port, f.RESPONDER_PORT), *CLASSIFY)
             yield from ip_rules(
-                Table.KEY, 200, {"ip_proto": number, ANSWER: is_answer}, *load, goto=Table.CHOOSE
+                Table.KEY, 200, {"ip_proto": number, f.ANSWER: is_answer}, *load, goto=Table.CHOOSE
             )
 
 
 def own_address_rule(zone: int) -> Rule:
-    return fixed(Table.CLASSIFY, TO_ITSELF, {ENDPOINT: zone, PEER: zone}, Set(CHAIN, DROPPED))
+    return fixed(Table.CLASSIFY, TO_ITSELF, {f.ENDPOINT: zone, f.PEER: zone}, Set(f.CHAIN, f.DROPPED))
 
 
 def multicast_rules(
@@ -93,132 +70,126 @@ def multicast_rules(
     """Each copy is classified as if it were addressed to its neighbour, and passes only through no VNF."""
     places = sorted((addressing.place(end.switch, end.name), end.versions) for end in neighbours)
     classify: tuple[Action, ...] = (
-        Set(LISTED, 1),
-        Set(COPYING, 1),
+        Set(f.LISTED, 1),
+        Set(f.COPYING, 1),
         Resubmit(Table.CLASSIFY),
         Resubmit(Table.CHOOSE),
     )
-    own: Match = {ENDPOINT: addressing.zone(sender.name), COPYING: 0, ANSWER: 0, RECHECKING: 0}
+    own: Match = {f.ENDPOINT: addressing.zone(sender.name), f.COPYING: 0, f.ANSWER: 0, f.RECHECKING: 0}
     for version, groups in MULTICAST.items():
-        match = {"eth_type": ETHERTYPE[version], **own, **prefix_match(IP_DST[version], groups)}
-        copies = (Clone((Set(PLACE, place), *classify)) for place, versions in places if version in versions)
-        actions = (*copies, Set(COPYING, 2), Resubmit(Table.CLASSIFY))
+        match = {"eth_type": ETHERTYPE[version], **own, **prefix_match(f.IP_DST[version], groups)}
+        copies = (
+            Clone((Set(f.PLACE, place), *classify)) for place, versions in places if version in versions
+        )
+        actions: tuple[Action, ...] = (*copies, Set(f.COPYING, 2), Resubmit(Table.CLASSIFY))
         yield Rule(Order.SWITCHOVER, Table.CLASSIFY, MULTICAST_COPIES, match, actions)
 
 
-class Claim(NamedTuple):
-    """All that a chain's rules in CLASSIFY depend on. They may be thousands, so no repair changes them."""
+Ports = dict[Range, set[Range]]
+"""For each block of the opener's port, the blocks of the responder's, as values and masks."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A chain's rules in CLASSIFY. They may be thousands: no repair remakes them, and a dry run counts."""
 
     scope: Scope
     number: int
     heights: tuple[int, ...]
-    """Of each entry."""
+    site: Site = field(compare=False)
+    addressing: Addressing = field(compare=False)
 
+    @cached_property
+    def counts(self) -> Counter[int]:
+        counts: Counter[int] = Counter()
+        for switch, *_, ports in self._without_ports():
+            counts[switch] += _size(ports)
+        return counts
 
-def claim_of(service: Service) -> Claim:
-    assert service.scope
-    heights = tuple(rank.height for rank in service.ranks) or (0,) * len(service.scope.entries)
-    return Claim(service.scope, service.number, heights)
+    @cached_property
+    def placed(self) -> Sequence[Placed]:
+        return tuple(
+            (switch, Rule(Order.SWITCHOVER, Table.CLASSIFY, priority, match | with_ports, actions))
+            for switch, priority, match, actions, ports in self._without_ports()
+            for with_ports in _port_matches(ports, match)
+        )
 
+    @cached_property
+    def acquaintances(self) -> Collection[tuple[int, str]]:
+        """The switches that must tell a far endpoint from the others of its rack, each with that endpoint."""
+        site, found = self.site, set[tuple[int, str]]()
+        for near, far in {entry.sides[::order] for entry in self.scope.entries for order in (1, -1)}:
+            if len(far.names) == 1 or not (far.foreign or _has_all_owners(far, near, site)):
+                found.update(itertools.product(site.switches_of(near.names), far.names))
+        return tuple(pair for pair in found if site.endpoint[pair[1]].switch != pair[0])
 
-class Family(NamedTuple):
-    """Rules that differ only in their ports."""
-
-    switch: int
-    priority: int
-    match: tuple[tuple[object, object], ...]
-    actions: tuple[Action, ...]
-    is_answer: bool
-    protocol: Range
-
-
-Ports = dict[Range, set[Range]]
-"""For each range of the opener's port, the ranges of the responder's."""
-
-
-def families(claim: Claim, site: Site, addressing: Addressing) -> dict[Family, Ports]:
-    found: dict[Family, Ports] = defaultdict(lambda: defaultdict(set))
-    for entry, height in zip(claim.scope.entries, claim.heights, strict=True):
-        for in_reverse, is_answer in itertools.product((False, True)[: 1 + entry.reversible], (False, True)):
-            direction = in_reverse ^ is_answer
-            if entry.sides[direction].foreign:
-                continue
-            connection = entry.classifier.mirrored() if in_reverse else entry.classifier
+    def _without_ports(self) -> Iterator[tuple[int, int, Match, tuple[Action, ...], Ports]]:
+        """Each switch, priority, match and actions, with the ports that multiply it."""
+        alike: dict[tuple[Entry, int, bool], list[Classifier]] = defaultdict(list)
+        for entry, height in zip(self.scope.entries, self.heights, strict=True):
+            portless = entry._replace(
+                classifier=_portless(entry.classifier), reversible=False, both_versions=False
+            )
+            alike[portless, height, False].append(entry.classifier)
+            if entry.reversible:
+                alike[portless, height, True].append(entry.classifier.mirrored())
+        for (entry, height, in_reverse), connections in alike.items():
             band = IN_REVERSE if in_reverse else FOREIGN if entry.sides[EGRESS].foreign else FORWARDS
-            always = _protocol(connection) | {ANSWER: is_answer}
-            for switch, match, more in _between(entry, direction, is_answer, site, addressing):
-                actions = (Set(CHAIN, claim.number), going(direction), *more)
-                family = Family(
-                    switch,
-                    band - height,
-                    tuple((always | match).items()),
-                    actions,
-                    is_answer,
-                    connection.protocol,
+            ports = _ports(connections)
+            for is_answer in (False, True):
+                direction, always = (
+                    in_reverse ^ is_answer,
+                    _protocol(entry.classifier) | {f.ANSWER: is_answer},
                 )
-                found[family][connection.source_port].add(connection.destination_port)
-    return found
-
-
-def family_size(ports: Ports) -> int:
-    """How many rules it takes, counted without making them."""
-    return sum(len(blocks) * (2 if opener[1] else 1) for opener, blocks in _blocks(ports).items())
+                for switch, match, more in _between(entry, direction, is_answer, self.site, self.addressing):
+                    yield (
+                        switch,
+                        band - height,
+                        always | match,
+                        (Set(f.CHAIN, self.number), going(direction), *more),
+                        ports,
+                    )
 
 
 def fewest_rules(classifiers: Iterable[Classifier]) -> int:
     """What they take for openers and for answers, whatever the endpoints."""
-    alike: dict[Classifier, Ports] = defaultdict(lambda: defaultdict(set))
-    for one in classifiers:
-        alike[one._replace(source_port=ANY_PORT, destination_port=ANY_PORT)][one.source_port].add(
-            one.destination_port
-        )
-    return 2 * sum(map(family_size, alike.values()))
-
-
-def family_rules(family: Family, ports: Ports) -> Iterator[Placed]:
-    shared: Match = dict(family.match)  # type: ignore[arg-type]
-    for opener, blocks in _blocks(ports).items():
-        for form, responder in itertools.product(_opener_port(opener, family), sorted(blocks)):
-            match = {**shared, **form, RESPONDER_PORT: responder}
-            yield (
-                family.switch,
-                Rule(Order.SWITCHOVER, Table.CLASSIFY, family.priority, match, family.actions),
-            )
-
-
-def acquaintances(scope: Scope, site: Site) -> Iterator[tuple[int, str]]:
-    """The switches that must tell a far endpoint from the others of its rack, each with that endpoint."""
-    for near, far in {entry.sides[::order] for entry in scope.entries for order in (1, -1)}:
-        if len(far.names) == 1 or not (far.foreign or _has_all_owners(far, near, site)):
-            yield from itertools.product(site.switches_of(near.names), far.names)
+    return 2 * sum(_size(_ports(alike)) for _, alike in itertools.groupby(sorted(classifiers), _portless))
 
 
 def _protocol(classifier: Classifier) -> Match:
     match: Match = {"eth_type": ETHERTYPE[classifier.version[0]]}
-    return match if classifier.protocol == ANY_PROTOCOL else {**match, PROTOCOL: classifier.protocol[0]}
+    return match if classifier.protocol == ANY_PROTOCOL else {**match, f.PROTOCOL: classifier.protocol[0]}
 
 
-def _blocks(ports: Ports) -> dict[Range, set[Range]]:
-    """As values and masks, without repeats."""
-    blocks: dict[Range, set[Range]] = defaultdict(set)
+def _portless(classifier: Classifier) -> Classifier:
+    return classifier._replace(source_port=ANY_PORT, destination_port=ANY_PORT)
+
+
+def _ports(connections: Iterable[Classifier]) -> Ports:
+    ports: Ports = defaultdict(set)
+    for connection in connections:
+        responders = masked_blocks(*connection.destination_port, 16)
+        for opener in masked_blocks(*connection.source_port, 16):
+            ports[opener].update(responders)
+    return ports
+
+
+def _size(ports: Ports) -> int:
+    return sum(len(responders) * (2 if mask else 1) for (_, mask), responders in ports.items())
+
+
+def _port_matches(ports: Ports, rest: Match) -> Iterator[Match]:
+    """The opener's port is read from the header if it can be: a copy would cost each connection an upcall."""
     for opener, responders in ports.items():
-        own = {block for responder in responders for block in masked_blocks(*responder, 16)}
-        for block in masked_blocks(*opener, 16):
-            blocks[block] |= own
-    return blocks
-
-
-def _opener_port(block: Range, family: Family) -> list[Match]:
-    """It is read from the header if it can be, since a copy would cost an upcall for each connection."""
-    if not block[1]:
-        return [{}]
-    number = family.protocol[0]
-    header = ports_of(_PROTOCOL_NAMES[number])[family.is_answer]
-    register = (SOURCE_PORT, DESTINATION_PORT)[family.is_answer]
-    return [
-        {PORTS_LOADED: 1, register: block},
-        {PORTS_LOADED: 0, "ip_frag": WHOLE, "ip_proto": number, header: block},
-    ]
+        forms: list[Match] = [{}]
+        if opener[1]:
+            number, end = rest[f.PROTOCOL], bool(rest[f.ANSWER])
+            in_header: Match = {"ip_frag": WHOLE, "ip_proto": number, _PORTS[number][end]: opener}
+            forms = [
+                {f.PORTS_LOADED: 1, (f.SOURCE_PORT, f.DESTINATION_PORT)[end]: opener},
+                {f.PORTS_LOADED: 0, **in_header},
+            ]
+        yield from ({**form, f.RESPONDER_PORT: responder} for form in forms for responder in responders)
 
 
 def _between(
@@ -226,8 +197,8 @@ def _between(
 ) -> Iterator[tuple[int, Match, tuple[Action, ...]]]:
     """The sender's switch, the match for both endpoints and their addresses, and any further actions."""
     near, far, version = entry.sides[direction], entry.sides[1 - direction], entry.classifier.version[0]
-    to_prefix = prefix_match(IP_DST[version], far.prefix)
-    for switch in site.switches_of(near.names):
+    to_prefix = prefix_match(f.IP_DST[version], far.prefix)
+    for switch in () if near.foreign else site.switches_of(near.names):
         for sender, sent in _senders(near, site.endpoints_on[switch], is_answer, addressing):
             for received, actions in _receivers(far, near, sender, is_answer, site, addressing):
                 yield switch, {**sent, **received, **to_prefix}, actions
@@ -236,7 +207,7 @@ def _between(
 def _senders(
     near: Side, local: list[SiteEndpoint], is_answer: bool, addressing: Addressing
 ) -> Iterator[tuple[str, Match]]:
-    in_prefix = prefix_match(IP_SRC[near.prefix.version], near.prefix)
+    in_prefix = prefix_match(f.IP_SRC[near.prefix.version], near.prefix)
     if_whole = in_prefix if is_answer else {}  # An answer's source was matched as a destination.
     senders = [endpoint for endpoint in local if endpoint.name in near.names]
     if len(senders) == len(local) > 1 and all(end.prefixes and is_whole(end, near.prefix) for end in local):
@@ -244,32 +215,32 @@ def _senders(
         return
     for endpoint in senders:
         source = if_whole if is_whole(endpoint, near.prefix) else in_prefix
-        yield endpoint.name, {ENDPOINT: addressing.zone(endpoint.name), **source}
+        yield endpoint.name, {f.ENDPOINT: addressing.zone(endpoint.name), **source}
 
 
 def _receivers(
     far: Side, near: Side, sender: str, is_answer: bool, site: Site, addressing: Addressing
 ) -> Iterator[tuple[Match, tuple[Action, ...]]]:
     gateway = gateway_for(sender, far.names, site)
-    towards = (Set(GATEWAY, TOWARDS[gateway]),) if gateway else ()
+    towards = (Set(f.GATEWAY, TOWARDS[gateway]),) if gateway else ()
     if far.foreign:
         # A chain that names a group has its packets alone, so a copy that meets this rule leads nowhere.
-        yield {}, (*towards, Set(PLACE, 0))
+        yield {}, (*towards, Set(f.PLACE, 0))
         return
     if _has_all_owners(far, near, site):
-        yield {LISTED: 1}, ()
+        yield {f.LISTED: 1}, ()
     else:
         for name in sorted(far.names.difference(site.default_owners, [sender])):
-            yield {PEER: addressing.zone(name)}, ()
+            yield {f.PEER: addressing.zone(name)}, ()
     if gateway and not is_answer:
-        yield {LISTED: 0}, towards
+        yield {f.LISTED: 0}, towards
     for name in site.default_owners if is_answer else ():
         if name in far.names and name != sender:
-            yield {LISTED: 0, OPENED_BY: (TOWARDS[name], TOWARDS[name])}, (Set(GATEWAY, TOWARDS[name]),)
+            yield {f.LISTED: 0, f.OPENED_BY: (TOWARDS[name], TOWARDS[name])}, (Set(f.GATEWAY, TOWARDS[name]),)
 
 
 def _has_all_owners(far: Side, near: Side, site: Site) -> bool:
-    """Whether it has several listed endpoints, and no other that a packet could go to owns part of its prefix."""
+    """Whether it has several listed endpoints, and no other receiver owns part of its prefix."""
     if len(far.names.difference(site.default_owners)) < 2:
         return False
     others = site.owners.within(far.prefix).keys() & site.endpoint.keys() - far.names

@@ -6,21 +6,9 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from ryu_apps.chains.service import Service
+from ryu_apps.steering.actions import Action, Copy, Resubmit, Set, Track
 from ryu_apps.steering.fields import CHAIN, CT_MARK, PATH, SELECTOR, SOURCE_PORT, ports_of
-from ryu_apps.steering.rules import (
-    CONTROLLER,
-    ETHERTYPE,
-    Action,
-    Copy,
-    Match,
-    Meter,
-    Order,
-    Resubmit,
-    Rule,
-    Set,
-    Track,
-    fixed,
-)
+from ryu_apps.steering.rules import CONTROLLER, ETHERTYPE, Match, Meter, Order, Rule, fixed
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tracking import CANARY
 
@@ -39,7 +27,7 @@ POLICE: tuple[Action, ...] = (
 
 
 class Counter(IntEnum):
-    """The priority of a rule of COUNT. The first two are a path's packets, and the others the switch's own."""
+    """The priority of a rule of COUNT. The first two are a path's, and the others the switch's own."""
 
     FORWARD = 0
     REVERSE = 1

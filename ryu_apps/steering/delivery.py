@@ -4,22 +4,12 @@ from collections.abc import Iterator
 
 from ryu_apps.config.attachments import SiteEndpoint
 from ryu_apps.config.prefixes import MULTICAST
+from ryu_apps.steering.actions import Action, Copy, Output, Resubmit, Set
 from ryu_apps.steering.addresses import BROADCAST, FABRIC_MAC, PASSED, SWITCH_MASK, Addressing
 from ryu_apps.steering.fields import ENDPOINT, ETH_DST, ETH_SRC, IP_DST, PEER, PLACE, SIGNER, TO_GROUP
 from ryu_apps.steering.neighbours import ARP_TARGET_MAC
 from ryu_apps.steering.protocols import ARP_REPLY, ARP_REQUEST
-from ryu_apps.steering.rules import (
-    ETHERTYPE,
-    Action,
-    Copy,
-    Match,
-    Output,
-    Resubmit,
-    Rule,
-    Set,
-    fixed,
-    prefix_match,
-)
+from ryu_apps.steering.rules import ETHERTYPE, Match, Rule, fixed, prefix_match
 from ryu_apps.steering.tables import Table
 
 GROUP_MACS = {4: (0x0100_5E00_0000, 23), 6: (0x3333_0000_0000, 32)}

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain, product
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -13,9 +13,10 @@ from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import Site
 from ryu_apps.fabric.fabric import Fabric
 from ryu_apps.runtime.loops import paced
-from ryu_apps.steering import classifiers, edges, routes
+from ryu_apps.steering import edges, routes
 from ryu_apps.steering.addresses import Addressing
 from ryu_apps.steering.appliances import appliance_rules
+from ryu_apps.steering.classifiers import Claim
 from ryu_apps.steering.directory import directory_rules
 from ryu_apps.steering.notes import note_rules
 from ryu_apps.steering.pinning import recovery_rules
@@ -36,36 +37,8 @@ Touched = dict[int, set[int]]
 """By switch, the cookies and meter ids that may have come or gone. No cookie is as small as a meter's id."""
 
 
-@dataclass(frozen=True)
-class ClaimRules:
-    """They are counted without being made, which is all that a dry run needs."""
-
-    claim: classifiers.Claim
-    site: Site = field(compare=False)
-    addressing: Addressing = field(compare=False)
-
-    @cached_property
-    def counts(self) -> Counter[int]:
-        counts: Counter[int] = Counter()
-        for family, ports in classifiers.families(self.claim, self.site, self.addressing).items():
-            counts[family.switch] += classifiers.family_size(ports)
-        return counts
-
-    @cached_property
-    def placed(self) -> Sequence[Placed]:
-        found = classifiers.families(self.claim, self.site, self.addressing)
-        placed = tuple(chain.from_iterable(map(classifiers.family_rules, found, found.values())))
-        vars(self).setdefault("counts", Counter(switch for switch, _ in placed))
-        return placed
-
-    @cached_property
-    def acquaintances(self) -> Collection[tuple[int, str]]:
-        found = classifiers.acquaintances(self.claim.scope, self.site)
-        return tuple({(switch, name) for switch, name in found if self.site.endpoint[name].switch != switch})
-
-
 class ChainRules(NamedTuple):
-    claiming: ClaimRules | None = None
+    claiming: Claim | None = None
     police: bool = False
     others: Sequence[Placed] = ()
 
@@ -174,7 +147,8 @@ class RuleBook:
             if not service.scope or not self.site.endpoint.keys() >= service.scope.endpoints:
                 return NO_RULES
             held = (made or self._chains.get(service.request.name, NO_RULES)).claiming
-            claiming = ClaimRules(classifiers.claim_of(service), self.site, self.addressing)
+            heights = tuple(service.rank(n).height for n in range(len(service.scope.entries)))
+            claiming = Claim(service.scope, service.number, heights, self.site, self.addressing)
             others = tuple(edges.chain_rules(service, self.site, self.addressing, police))
             made = self._made[service] = ChainRules(held if held == claiming else claiming, police, others)
         return made
@@ -184,15 +158,11 @@ class RuleBook:
         self.rules_of(service, police).apart_from(NO_RULES)
 
     def growth(self, state: State) -> Counter[int]:
-        """How many more rules each switch would hold in that state."""
+        """How many more rules each switch would hold in that state, less the few for new acquaintances."""
         growth: Counter[int] = Counter()
-        strangers: set[tuple[int, str]] = set()
         for _, old, new in self._changes(state):
             growth.subtract(old.counts())
             growth.update(new.counts())
-            strangers.update(pair for pair in new.acquaintances if pair not in self._acquaintances)
-        for pair in strangers:
-            growth.update(switch for switch, _ in self._acquaintance_rules(*pair, self._macs or {}))
         return growth
 
     def _changes(self, state: State) -> Iterator[tuple[str, ChainRules, ChainRules]]:
@@ -213,24 +183,21 @@ class RuleBook:
         holders = edges.mac_holders(self.site, macs)
         for name, endpoint in paced(self.site.endpoint.items()):
             basis = macs.get(name), name in holders
-            self._part(
-                ("endpoint", name),
-                basis,
-                partial(edges.endpoint_rules, endpoint, *basis, self.site, self.addressing),
-            )
+            make = partial(edges.endpoint_rules, endpoint, *basis, self.site, self.addressing)
+            self._part(("endpoint", name), basis, make)
         self._acquaint(list(self._acquaintances), macs)
         self._macs = macs
 
     def _acquaint(self, pairs: Iterable[tuple[int, str]], macs: Mapping[str, int]) -> None:
         for pair in pairs:
             if self._acquaintances[pair]:
-                self._part(pair, macs.get(pair[1]), partial(self._acquaintance_rules, *pair, macs))
+                endpoint, mac = self.site.endpoint[pair[1]], macs.get(pair[1])
+                self._part(
+                    pair, mac, partial(edges.acquaintance_rules, pair[0], endpoint, mac, self.addressing)
+                )
             else:
                 del self._acquaintances[pair]
                 self._take_out(self._parts.pop(pair)[1])
-
-    def _acquaintance_rules(self, switch: int, name: str, macs: Mapping[str, int]) -> Iterator[Placed]:
-        return edges.acquaintance_rules(switch, self.site.endpoint[name], macs.get(name), self.addressing)
 
     def _reroute(self, fabric: Fabric) -> None:
         """Only the switches from which some destination now lies another way get new rules."""

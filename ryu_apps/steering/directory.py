@@ -5,53 +5,23 @@ addresses share a rule. It has rules of its own for its *acquaintances*: its own
 chains name. The last switch looks the destination up again, and finds the host.
 """
 
-import bisect
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
+from ryu_apps.config.aggregation import Labelled, fewest_prefixes
 from ryu_apps.config.attachments import INSIDE, OUTSIDE, SiteEndpoint
 from ryu_apps.config.prefixes import ADDRESS_BITS, GROUPS, VNFS, Network
 from ryu_apps.config.site_file import Site
+from ryu_apps.steering import fields as f
+from ryu_apps.steering.actions import Action, Copy, Pop, Push, Resubmit, Set
 from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.fields import (
-    ANOTHER,
-    ANY_GATEWAY,
-    BY_TARGET,
-    ENDPOINT,
-    GATEWAY,
-    IP_DST,
-    IP_SRC,
-    LISTED,
-    ND_TARGET,
-    OF_VNFS,
-    PEER,
-    PLACE,
-    TO_INSIDE,
-    TO_OUTSIDE,
-    Field,
-)
 from ryu_apps.steering.protocols import ADVERTISEMENT, ARP_REQUEST, SOLICITATION
-from ryu_apps.steering.rules import (
-    ARP,
-    ETHERTYPE,
-    Action,
-    Copy,
-    Match,
-    Order,
-    Placed,
-    Pop,
-    Push,
-    Resubmit,
-    Rule,
-    Set,
-    prefix_match,
-)
+from ryu_apps.steering.rules import ARP, ETHERTYPE, Match, Order, Placed, Rule, prefix_match
 from ryu_apps.steering.tables import Table
 
 SHARED, EXACT, SPECIAL = 100, 300, 400
 """Priorities. A shared rule adds the length of its prefix."""
-ARP_SENDER, ARP_TARGET = Field("arp_spa", 0, 32), Field("arp_tpa", 0, 32)
-TOWARDS = {INSIDE: TO_INSIDE, OUTSIDE: TO_OUTSIDE}
+ARP_SENDER, ARP_TARGET = f.Field("arp_spa", 0, 32), f.Field("arp_tpa", 0, 32)
+TOWARDS = {INSIDE: f.TO_INSIDE, OUTSIDE: f.TO_OUTSIDE}
 Actions = tuple[Action, ...]
 
 
@@ -60,11 +30,11 @@ def directory_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
 
     def as_source(owner: str) -> Actions:
         endpoint = site.endpoint.get(owner)
-        return (Set(PEER, addressing.zone(owner) if endpoint and not endpoint.is_host else ANOTHER),)
+        return (Set(f.PEER, addressing.zone(owner) if endpoint and not endpoint.is_host else f.ANOTHER),)
 
     def as_destination(owner: str) -> Actions:
         if owner in (VNFS, GROUPS):
-            return (Set(OF_VNFS, 1),) if owner == VNFS else ()
+            return (Set(f.OF_VNFS, 1),) if owner == VNFS else ()
         endpoint = site.endpoint[owner]
         return _leading_to(addressing.place(endpoint.switch, None if endpoint.is_host else owner))
 
@@ -81,7 +51,7 @@ def exact_rules(
 ) -> tuple[list[Rule], list[Rule]]:
     """The rules of SOURCE and of DESTINATION for one address. Of each, the first is for IP."""
     sent, found = (
-        (Set(PEER, addressing.zone(endpoint.name)),),
+        (Set(f.PEER, addressing.zone(endpoint.name)),),
         _leading_to(addressing.place(endpoint.switch, endpoint.name)),
     )
     return list(_rules(Table.SOURCE, EXACT, address, sent)), list(
@@ -90,12 +60,12 @@ def exact_rules(
 
 
 def _leading_to(place: int) -> Actions:
-    return Set(PLACE, place), Set(LISTED, 1)
+    return Set(f.PLACE, place), Set(f.LISTED, 1)
 
 
 def _rules(table: Table, priority: int, network: Network, actions: Actions) -> Iterator[Rule]:
     """They change in one step with the classifiers, which rely on what they find."""
-    field, arp_field = (IP_SRC, ARP_SENDER) if table == Table.SOURCE else (IP_DST, ARP_TARGET)
+    field, arp_field = (f.IP_SRC, ARP_SENDER) if table == Table.SOURCE else (f.IP_DST, ARP_TARGET)
     kinds = [(ETHERTYPE[network.version], field[network.version])]
     kinds += [(ARP, arp_field)] if network.version == 4 else []
     for ethertype, address in kinds:
@@ -106,29 +76,29 @@ def _rules(table: Table, priority: int, network: Network, actions: Actions) -> I
 def _neighbour_messages() -> Iterator[Rule]:
     """An advertisement lays claim to its target, and a solicitation is for its target's owner."""
     for table, kind, address in (
-        (Table.SOURCE, ADVERTISEMENT, IP_SRC[6]),
-        (Table.DESTINATION, SOLICITATION, IP_DST[6]),
+        (Table.SOURCE, ADVERTISEMENT, f.IP_SRC[6]),
+        (Table.DESTINATION, SOLICITATION, f.IP_DST[6]),
     ):
         look_up = (
             Push(address),
-            Copy(ND_TARGET, address),
-            Set(BY_TARGET, 1),
+            Copy(f.ND_TARGET, address),
+            Set(f.BY_TARGET, 1),
             Resubmit(table),
-            Set(BY_TARGET, 0),
+            Set(f.BY_TARGET, 0),
             Pop(address),
         )
-        yield Rule(Order.FRAME, table, SPECIAL, {**kind, BY_TARGET: 0}, look_up)
+        yield Rule(Order.FRAME, table, SPECIAL, {**kind, f.BY_TARGET: 0}, look_up)
     # Anyone may ask whether an address is free.
-    for asking in ({**ARP_REQUEST, ARP_SENDER: 0}, {**SOLICITATION, IP_SRC[6]: 0}):
-        yield Rule(Order.FRAME, Table.SOURCE, SPECIAL, asking, (Copy(ENDPOINT, PEER),))
+    for asking in ({**ARP_REQUEST, ARP_SENDER: 0}, {**SOLICITATION, f.IP_SRC[6]: 0}):
+        yield Rule(Order.FRAME, Table.SOURCE, SPECIAL, asking, (Copy(f.ENDPOINT, f.PEER),))
 
 
 def _gateways(site: Site, addressing: Addressing) -> Iterator[Rule]:
     for name, towards in TOWARDS.items() if site.default_owners else ():
         gateway = site.endpoint[name if name in site.default_owners else site.default_owners[0]]
-        actions = (Set(PLACE, addressing.place(gateway.switch, gateway.name)), Resubmit(Table.DESTINATION))
+        actions = (Set(f.PLACE, addressing.place(gateway.switch, gateway.name)), Resubmit(Table.DESTINATION))
         yield Rule(
-            Order.FRAME, Table.DESTINATION, SPECIAL + 1, {PEER: ANY_GATEWAY, GATEWAY: towards}, actions
+            Order.FRAME, Table.DESTINATION, SPECIAL + 1, {f.PEER: f.ANY_GATEWAY, f.GATEWAY: towards}, actions
         )
 
 
@@ -137,52 +107,9 @@ def _shared(table: Table, site: Site, actions_for: Callable[[str], Actions]) -> 
         own = {network: owner for network, owner in site.owners.of.items() if network.version == version}
         kinds = list(dict.fromkeys([(), *map(actions_for, own.values())]))
         number = {actions: position for position, actions in enumerate(kinds)}
-        listed = [Prefix(int(n.network_address), n.prefixlen, number[actions_for(o)]) for n, o in own.items()]
+        listed = [
+            Labelled(int(n.network_address), n.prefixlen, number[actions_for(o)]) for n, o in own.items()
+        ]
         for value, length, kind in fewest_prefixes(listed, bits):
             network = type(next(iter(own)))((value, length))
             yield from _rules(table, SHARED + length, network, kinds[kind])
-
-
-class Prefix(NamedTuple):
-    value: int
-    length: int
-    label: int
-
-
-class _Subtree(NamedTuple):
-    labels: frozenset[int]
-    """Any of these, given to the whole subtree, leaves the fewest exceptions inside it."""
-    halves: tuple["_Subtree", ...] = ()
-
-
-def fewest_prefixes(prefixes: Sequence[Prefix], bits: int) -> Iterator[Prefix]:
-    """The fewest whose longest match gives each address the same label, with 0 for no match.
-
-    The method is that of Draves and others, "Constructing optimal IP routing tables".
-
-    >>> hosts = [Prefix(address, 4, label=1) for address in range(1, 8)]
-    >>> [tuple(prefix) for prefix in fewest_prefixes(hosts, bits=4)]
-    [(0, 1, 1), (0, 4, 0)]
-    """
-
-    def survey(inside: Sequence[Prefix], value: int, length: int, label: int) -> _Subtree:
-        if inside and inside[0].length == length:
-            label, inside = inside[0].label, inside[1:]
-        if not inside:
-            return _Subtree(frozenset([label]))
-        middle = value | 1 << bits - length - 1
-        split = bisect.bisect_left(inside, (middle,))
-        low, high = (
-            survey(inside[:split], value, length + 1, label),
-            survey(inside[split:], middle, length + 1, label),
-        )
-        return _Subtree(low.labels & high.labels or low.labels | high.labels, (low, high))
-
-    def choose(tree: _Subtree, value: int, length: int, label: int) -> Iterator[Prefix]:
-        if label not in tree.labels:
-            label = min(tree.labels)
-            yield Prefix(value, length, label)
-        for bit, half in enumerate(tree.halves):
-            yield from choose(half, value | bit << bits - length - 1, length + 1, label)
-
-    return choose(survey(sorted(prefixes), 0, 0, 0), 0, 0, 0)

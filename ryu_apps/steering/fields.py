@@ -1,4 +1,4 @@
-"""Where a packet's facts are kept while it crosses the tables, and what conntrack keeps for its connection."""
+"""Where a packet's facts are kept while it crosses the tables, and what conntrack keeps."""
 
 from __future__ import annotations
 

@@ -14,27 +14,11 @@ The two meet in LABEL only if they come with the same registers, so these wait i
 from collections.abc import Iterator
 
 from ryu_apps.chains.classifier import PORT_PROTOCOLS
+from ryu_apps.steering import fields as f
+from ryu_apps.steering.actions import Action, Clone, Copy, Set, Track
 from ryu_apps.steering.classifiers import CLASSIFY
-from ryu_apps.steering.fields import (
-    ANSWER,
-    CT_LABEL,
-    CT_MARK,
-    DESTINATION_PORT,
-    ENDPOINT,
-    ETH_DST,
-    ETH_SRC,
-    IP_PROTO,
-    LASTING_FLAGS,
-    MARK,
-    PORTS,
-    PORTS_LOADED,
-    PROTOCOL,
-    RESPONDER_PORT,
-    SOURCE_PORT,
-    ports_of,
-)
 from ryu_apps.steering.protocols import FIRST, FRAGMENT, LATER
-from ryu_apps.steering.rules import ETHERTYPE, Action, Clone, Copy, Match, Rule, Set, Track, fixed, ip_rules
+from ryu_apps.steering.rules import ETHERTYPE, Match, Rule, fixed, ip_rules
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tracking import (
     AGAIN,
@@ -48,15 +32,15 @@ from ryu_apps.steering.tracking import (
     WIPE,
 )
 
-KEPT = ((ENDPOINT, ERRAND_ZONE), (MARK, ETH_DST.part(0, 32)), (LASTING_FLAGS, ETH_DST.part(32, 16)))
-LABEL_PROTOCOL, LABELLED = CT_LABEL.part(0, 8), CT_LABEL.part(8)
+KEPT = ((f.ENDPOINT, ERRAND_ZONE), (f.MARK, f.ETH_DST.part(0, 32)), (f.LASTING_FLAGS, f.ETH_DST.part(32, 16)))
+LABEL_PROTOCOL, LABELLED = f.CT_LABEL.part(0, 8), f.CT_LABEL.part(8)
 """A fragment that is not labelled goes no further: with no ports it might pass for another chain's."""
 ICMP_NUMBER = {4: 1, 6: 58}
 
 
 def fragment_rules() -> Iterator[Rule]:
     leave: tuple[Action, ...] = (
-        Set(ETH_SRC, KEYING),
+        Set(f.ETH_SRC, KEYING),
         *(Copy(register, address) for register, address in KEPT),
         *WIPE,
     )
@@ -65,31 +49,31 @@ def fragment_rules() -> Iterator[Rule]:
     # LABEL would refuse an echo reply whose request it has not seen, and ICMP has no ports to fetch.
     for version, number in ICMP_NUMBER.items():
         icmp: Match = {"ct_state": (TRACKED, TRACKED | INVALID), "ct_nw_proto": number, "ip_frag": FRAGMENT}
-        known = (Set(PROTOCOL, number), Set(PORTS_LOADED, 1), *CLASSIFY)
+        known = (Set(f.PROTOCOL, number), Set(f.PORTS_LOADED, 1), *CLASSIFY)
         yield fixed(Table.KEY, 400, {"eth_type": ETHERTYPE[version], **icmp}, *known, goto=Table.CHOOSE)
 
     keying: Match = {"eth_src": (KEYING, ERRAND_MASK), "ct_state": (TRACKED, TRACKED)}
     first: Match = {**keying, "ct_zone": AGAIN, "ip_frag": FIRST}
-    protocol = (Copy(IP_PROTO, LABEL_PROTOCOL), Set(LABELLED, 1))
+    protocol = (Copy(f.IP_PROTO, LABEL_PROTOCOL), Set(LABELLED, 1))
     yield from ip_rules(Table.TRACKED, 100, first, Track(LABEL, protocol))
     for name, number in PORT_PROTOCOLS.items():
-        ports = (Copy(port, CT_MARK.part(16 * place, 16)) for place, port in enumerate(ports_of(name)))
+        ports = (Copy(port, f.CT_MARK.part(16 * place, 16)) for place, port in enumerate(f.ports_of(name)))
         yield from ip_rules(
             Table.TRACKED, 200, {**first, "ip_proto": number}, Track(LABEL, (*protocol, *ports))
         )
 
     labelled: Match = {**keying, "ct_zone": LABEL, LABELLED: 1, "ip_frag": FRAGMENT}
-    for is_answer, responder in enumerate((DESTINATION_PORT, SOURCE_PORT)):
+    for is_answer, responder in enumerate((f.DESTINATION_PORT, f.SOURCE_PORT)):
         yield from ip_rules(
             Table.TRACKED,
             100,
-            {**labelled, ETH_DST.part(32 + ANSWER.offset): is_answer},
+            {**labelled, f.ETH_DST.part(32 + f.ANSWER.offset): is_answer},
             *NUDGE_WAITING,
             *(Copy(address, register) for register, address in KEPT),
-            Copy(LABEL_PROTOCOL, PROTOCOL),
-            Copy(CT_MARK, PORTS),
-            Copy(responder, RESPONDER_PORT),
-            Set(PORTS_LOADED, 1),
+            Copy(LABEL_PROTOCOL, f.PROTOCOL),
+            Copy(f.CT_MARK, f.PORTS),
+            Copy(responder, f.RESPONDER_PORT),
+            Set(f.PORTS_LOADED, 1),
             *CLASSIFY,
             goto=Table.CHOOSE,
         )

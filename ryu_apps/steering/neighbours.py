@@ -1,28 +1,16 @@
-"""ARP and neighbour discovery. Nothing is flooded: each goes to its target's owner, or else to the gateways."""
+"""ARP and neighbour discovery. Nothing is flooded: each goes to its target's owner, or to the gateways."""
 
 from collections.abc import Iterator
 
 from ryu_apps.config.attachments import SiteEndpoint
 from ryu_apps.config.site_file import Site
+from ryu_apps.steering.actions import Action, Clone, Copy, Output, Pop, Push, Resubmit, Set
 from ryu_apps.steering.addresses import FABRIC_MAC, Addressing
 from ryu_apps.steering.bypass import ADDRESS_TO_PLACE
 from ryu_apps.steering.directory import ARP_SENDER, ARP_TARGET
 from ryu_apps.steering.fields import ETH_DST, ETH_SRC, LISTED, OF_VNFS, PLACE, Field
 from ryu_apps.steering.protocols import ARP_REQUEST
-from ryu_apps.steering.rules import (
-    IN_PORT,
-    Action,
-    Clone,
-    Copy,
-    Match,
-    Output,
-    Pop,
-    Push,
-    Resubmit,
-    Rule,
-    Set,
-    fixed,
-)
+from ryu_apps.steering.rules import IN_PORT, Match, Rule, fixed
 from ryu_apps.steering.tables import Table
 
 ARP_OPERATION = Field("arp_op", 0, 16)

@@ -10,38 +10,11 @@ mark. That is why the datapath's cache needs no new entry for a new connection.
 from collections.abc import Iterator
 
 from ryu_apps.chains.classifier import DIRECTIONS, FORWARD, PORT_PROTOCOLS, REVERSE
+from ryu_apps.steering import fields as f
+from ryu_apps.steering.actions import Action, Copy, Resubmit, Set
 from ryu_apps.steering.counters import POLICE
-from ryu_apps.steering.fields import (
-    ANSWER,
-    ARRIVED,
-    AT_INGRESS,
-    BOTH_DIRECTIONS,
-    CHAIN,
-    CHOSEN,
-    CT_MARK,
-    DIRECTION,
-    ENDPOINT,
-    ERROR,
-    ETH_DST,
-    GATEWAY,
-    LASTING_FLAGS,
-    MARK,
-    NO_PIN,
-    OPENED_BY,
-    OPENER,
-    OPPOSITE,
-    PEER_GATEWAY,
-    PINNED,
-    PROTOCOL,
-    RETRIED,
-    SELECTOR,
-    STRAY,
-    TO_INSIDE,
-    TO_OUTSIDE,
-    UNMATCHED,
-)
 from ryu_apps.steering.protocols import FRAGMENT, ICMP_ERRORS, NEIGHBOUR_MESSAGES, OPENING, UNDER_WAY, WHOLE
-from ryu_apps.steering.rules import Action, Copy, Match, Order, Resubmit, Rule, Set, fixed, ip_rules
+from ryu_apps.steering.rules import Match, Order, Rule, fixed, ip_rules
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.tracking import (
     ERRAND_GATEWAY,
@@ -59,7 +32,7 @@ from ryu_apps.steering.tracking import (
 
 
 def going(direction: int) -> Set:
-    return Set(BOTH_DIRECTIONS, 1 if direction == REVERSE else 2)
+    return Set(f.BOTH_DIRECTIONS, 1 if direction == REVERSE else 2)
 
 
 def pinning_rules() -> Iterator[Rule]:
@@ -70,13 +43,18 @@ def _state(present: int, absent: int = 0) -> Match:
     return {"ct_state": (TRACKED | present, TRACKED | present | absent)}
 
 
-_RETRACING = (Copy(CT_MARK, MARK), Set(PINNED, 1), Set(NO_PIN, 1))
-_ANSWERING = (*_RETRACING, Set(ANSWER, 1), Copy(PEER_GATEWAY, GATEWAY), Copy(PEER_GATEWAY, OPENED_BY))
+_RETRACING = (Copy(f.CT_MARK, f.MARK), Set(f.PINNED, 1), Set(f.NO_PIN, 1))
+_ANSWERING = (
+    *_RETRACING,
+    Set(f.ANSWER, 1),
+    Copy(f.PEER_GATEWAY, f.GATEWAY),
+    Copy(f.PEER_GATEWAY, f.OPENED_BY),
+)
 
 
 def _recall() -> Iterator[Rule]:
     sent: Match = {"eth_src": (SENT, ERRAND_MASK), **_state(0)}
-    sender = (Copy(ERRAND_ZONE, ENDPOINT), Copy(ERRAND_GATEWAY, GATEWAY))
+    sender = (Copy(ERRAND_ZONE, f.ENDPOINT), Copy(ERRAND_GATEWAY, f.GATEWAY))
     for kind, afresh in ((WHOLE, ()), (FRAGMENT, NUDGE_WAITING)):
         yield from ip_rules(
             Table.TRACKED, 100, {**sent, "ip_frag": kind}, *afresh, *sender, goto=Table.RECALL
@@ -84,25 +62,25 @@ def _recall() -> Iterator[Rule]:
 
     # A SYN is a new connection, whatever used its ports before, unless both ends open at once on one path.
     yield from ip_rules(Table.RECALL, 500, {**OPENING, **_state(0, REPLY)}, goto=Table.KEY)
-    forget = (Set(MARK, 0), Set(LASTING_FLAGS, 0), *sender)
+    forget = (Set(f.MARK, 0), Set(f.LASTING_FLAGS, 0), *sender)
     yield from ip_rules(Table.RETRACE, 10, OPENING, *forget, goto=Table.KEY)
     yield fixed(Table.RETRACE, 0, {}, goto=Table.KEY)
 
     for direction in DIRECTIONS:
-        end: Match = {AT_INGRESS: direction == FORWARD}
+        end: Match = {f.AT_INGRESS: direction == FORWARD}
         retracing: list[tuple[int, Match, tuple[Action, ...]]] = [
-            (600, _state(RELATED | REPLY), (*_ANSWERING, Set(ERROR, 1))),
-            (600, _state(RELATED, REPLY), (*_RETRACING, Set(ERROR, 1))),
+            (600, _state(RELATED | REPLY), (*_ANSWERING, Set(f.ERROR, 1))),
+            (600, _state(RELATED, REPLY), (*_RETRACING, Set(f.ERROR, 1))),
             (400, _state(REPLY), _ANSWERING),
             # After a connection has vanished, the userspace datapath calls the next on its ports invalid.
-            (390, {**_state(INVALID), OPENER: 0, ARRIVED: 1}, _ANSWERING),
+            (390, {**_state(INVALID), f.OPENER: 0, f.ARRIVED: 1}, _ANSWERING),
         ]
         for priority, match, actions in retracing:
             yield fixed(Table.RECALL, priority, match | end, *actions, going(direction), goto=Table.RETRACE)
 
-    yield fixed(Table.RECALL, 300, {OPENER: 1}, Copy(CHOSEN, MARK), Set(PINNED, 1), goto=Table.KEY)
-    yield from ip_rules(Table.RECALL, 200, {**UNDER_WAY, **_state(NEW)}, Set(STRAY, 1), goto=Table.KEY)
-    yield fixed(Table.RECALL, 0, {}, Copy(CT_MARK, MARK), goto=Table.KEY)
+    yield fixed(Table.RECALL, 300, {f.OPENER: 1}, Copy(f.CHOSEN, f.MARK), Set(f.PINNED, 1), goto=Table.KEY)
+    yield from ip_rules(Table.RECALL, 200, {**UNDER_WAY, **_state(NEW)}, Set(f.STRAY, 1), goto=Table.KEY)
+    yield fixed(Table.RECALL, 0, {}, Copy(f.CT_MARK, f.MARK), goto=Table.KEY)
 
 
 def _without_ports() -> Iterator[Rule]:
@@ -119,10 +97,10 @@ def _without_ports() -> Iterator[Rule]:
             "ct_nw_proto": sctp,
             "ct_tp_dst": 0,
         }
-        match = {**portless, AT_INGRESS: direction == FORWARD}
+        match = {**portless, f.AT_INGRESS: direction == FORWARD}
         yield from ip_rules(Table.RECALL, 450, match, *_ANSWERING, going(direction), goto=Table.KEY)
-    unmatched: Match = {CHAIN: UNMATCHED, PROTOCOL: sctp, ANSWER: 1, RETRIED: 0}
-    yield fixed(Table.CHOOSE, 700, unmatched, Set(RETRIED, 1), goto=Table.RETRACE)
+    unmatched: Match = {f.CHAIN: f.UNMATCHED, f.PROTOCOL: sctp, f.ANSWER: 1, f.RETRIED: 0}
+    yield fixed(Table.CHOOSE, 700, unmatched, Set(f.RETRIED, 1), goto=Table.RETRACE)
 
 
 def recovery_rules() -> Iterator[Rule]:
@@ -131,33 +109,43 @@ def recovery_rules() -> Iterator[Rule]:
     Otherwise a download would stall for good, since its client waits for the server. At any other time this
     would let a source port admit packets.
     """
-    again = (Set(CHAIN, UNMATCHED), Set(ANSWER, 1), Set(NO_PIN, 1), Set(OPENED_BY, TO_INSIDE | TO_OUTSIDE))
-    outcomes: tuple[Match, ...] = ({CHAIN: UNMATCHED}, {DIRECTION: REVERSE})
+    again = (
+        Set(f.CHAIN, f.UNMATCHED),
+        Set(f.ANSWER, 1),
+        Set(f.NO_PIN, 1),
+        Set(f.OPENED_BY, f.TO_INSIDE | f.TO_OUTSIDE),
+    )
+    outcomes: tuple[Match, ...] = ({f.CHAIN: f.UNMATCHED}, {f.DIRECTION: REVERSE})
     for priority, outcome in enumerate(outcomes, 701):
         yield Rule(
-            Order.SWITCHOVER, Table.CHOOSE, priority, {STRAY: 1, ANSWER: 0, **outcome}, again, Table.KEY
+            Order.SWITCHOVER, Table.CHOOSE, priority, {f.STRAY: 1, f.ANSWER: 0, **outcome}, again, Table.KEY
         )
 
 
 def _commit() -> Iterator[Rule]:
     # Should COUNT lack the path, the address that the endpoint wrote must lead nowhere.
-    direction = (Set(SELECTOR, 0), Copy(DIRECTION, SELECTOR.part(0)))
-    enter = (Set(ETH_DST, 0), *direction, Resubmit(Table.COUNT), *POLICE)
+    direction = (Set(f.SELECTOR, 0), Copy(f.DIRECTION, f.SELECTOR.part(0)))
+    enter = (Set(f.ETH_DST, 0), *direction, Resubmit(Table.COUNT), *POLICE)
     yield fixed(Table.COMMIT, 0, {}, *enter, goto=Table.ROUTE)
-    pin = (Copy(MARK, CT_MARK), Copy(MARK, CHOSEN), Set(OPENER, 1), Copy(OPPOSITE, AT_INGRESS))
-    new: Match = {PINNED: 0, NO_PIN: 0}
-    yield from ip_rules(Table.COMMIT, 100, new, aside(ENDPOINT, pin), *enter, goto=Table.ROUTE)
-    afresh = aside(ENDPOINT, (*pin, Set(ARRIVED, 0)), force=True)
+    pin = (Copy(f.MARK, f.CT_MARK), Copy(f.MARK, f.CHOSEN), Set(f.OPENER, 1), Copy(f.OPPOSITE, f.AT_INGRESS))
+    new: Match = {f.PINNED: 0, f.NO_PIN: 0}
+    yield from ip_rules(Table.COMMIT, 100, new, aside(f.ENDPOINT, pin), *enter, goto=Table.ROUTE)
+    afresh = aside(f.ENDPOINT, (*pin, Set(f.ARRIVED, 0)), force=True)
     yield from ip_rules(Table.COMMIT, 200, {**new, **OPENING}, afresh, *enter, goto=Table.ROUTE)
 
 
 def _record() -> Iterator[Rule]:
     """Pin the connection in the receiver's zone, with the addresses and ports that the VNFs have left."""
-    yield fixed(Table.RECORD, 500, {ENDPOINT: 0})
+    yield fixed(Table.RECORD, 500, {f.ENDPOINT: 0})
     # An ICMP error must neither move the connection that it quotes, nor count as its answer.
     for kind in (*ICMP_ERRORS, *NEIGHBOUR_MESSAGES):
         yield fixed(Table.RECORD, 400, kind, goto=Table.DELIVER)
     # Conntrack must see both directions, or it takes the next packets for invalid.
-    yield from ip_rules(Table.RECORD, 200, {NO_PIN: 1}, aside(ENDPOINT), goto=Table.DELIVER)
-    pin = (Copy(MARK, CT_MARK), Set(ARRIVED, 1), Copy(DIRECTION, AT_INGRESS), Copy(GATEWAY, PEER_GATEWAY))
-    yield from ip_rules(Table.RECORD, 100, {}, aside(ENDPOINT, pin), goto=Table.DELIVER)
+    yield from ip_rules(Table.RECORD, 200, {f.NO_PIN: 1}, aside(f.ENDPOINT), goto=Table.DELIVER)
+    pin = (
+        Copy(f.MARK, f.CT_MARK),
+        Set(f.ARRIVED, 1),
+        Copy(f.DIRECTION, f.AT_INGRESS),
+        Copy(f.GATEWAY, f.PEER_GATEWAY),
+    )
+    yield from ip_rules(Table.RECORD, 100, {}, aside(f.ENDPOINT, pin), goto=Table.DELIVER)

@@ -11,8 +11,9 @@ from operator import or_
 from typing import NamedTuple
 
 from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.steering.actions import Output, OutputByTag, Set
 from ryu_apps.steering.addresses import SWITCH_MASK
-from ryu_apps.steering.rules import Match, Order, Output, OutputByTag, Rule, Set
+from ryu_apps.steering.rules import Match, Order, Rule
 from ryu_apps.steering.spreading import choice_name, spread_rules
 from ryu_apps.steering.tables import Table
 

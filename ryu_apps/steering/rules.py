@@ -6,10 +6,10 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from operator import attrgetter
-from typing import Any, ClassVar, Literal
+from typing import Any
 
 from ryu_apps.config.prefixes import Network
+from ryu_apps.steering.actions import Action
 from ryu_apps.steering.fields import Field
 from ryu_apps.steering.tables import Table
 
@@ -34,123 +34,6 @@ LEARNED_MASK = OWNER_MASK | (1 << SUBJECT_SHIFT) - 1
 """A learned rule's cookie has no digest."""
 
 
-class _Action:
-    __slots__ = ()
-    _values: ClassVar[attrgetter[Any]]
-
-    def __init_subclass__(cls) -> None:
-        cls._values = attrgetter(*cls.__annotations__)
-
-    def __repr__(self) -> str:
-        """It goes into the cookie of every rule, and a dataclass's own takes three times as long."""
-        return f"{type(self).__name__}{self._values(self)!r}"
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Set(_Action):
-    target: Field
-    value: int
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Copy(_Action):
-    """The datapath caches a decision for all packets that agree in the bits that were read, as these are."""
-
-    source: Field
-    target: Field
-
-    def __post_init__(self) -> None:
-        assert self.source.bits == self.target.bits
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Push(_Action):
-    source: Field
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Pop(_Action):
-    target: Field
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Output(_Action):
-    port: int
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class OutputFirstLive(_Action):
-    ports: tuple[int, ...]
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class OutputByTag(_Action):
-    """One of the ports that are up, by a hash of the whole tag. It takes one rule, but shares less evenly."""
-
-    ports: tuple[int, ...]
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Report(_Action):
-    """Send to the controller. Unlike a rule, this action may name a meter that a restart has lost."""
-
-    meter: int | None = None
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Hash(_Action):
-    """Put a hash of `source` in a field. Every Open vSwitch computes the same one."""
-
-    source: Literal["eth_src", "ip_src", "ip_dst", "ip_both"]
-    target: Field
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Track(_Action):
-    """Look the packet up in connection tracking. A fragment waits there for the rest of its datagram."""
-
-    zone: int | Field
-    commit: tuple[Set | Copy, ...] | None = None
-    """Record the connection, and make these writes to its mark and label."""
-    resume: bool = True
-    """Go on in the table TRACKED."""
-    force: bool = False
-    """If the other end had opened a connection on these ports, replace it."""
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Clone(_Action):
-    actions: tuple[Action, ...]
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class KeepClient(_Action):
-    """Add a rule to CLIENTS that gives this client of the chain the path in MARK again."""
-
-    chain: int
-    idle_timeout: int
-
-
-@dataclass(frozen=True, slots=True, repr=False)
-class Resubmit(_Action):
-    table: int
-
-
-Action = (
-    Set
-    | Copy
-    | Output
-    | OutputFirstLive
-    | OutputByTag
-    | Report
-    | Hash
-    | Track
-    | Push
-    | Pop
-    | Clone
-    | KeepClient
-    | Resubmit
-)
 Match = dict[Field | str, int | tuple[int, int]]
 """Each field's value, or its value and mask. A name stands for a whole field of OpenFlow."""
 
@@ -223,6 +106,11 @@ def ip_rules(
 def fixed(table: Table, priority: int, match: Match, *actions: Action, goto: Table | None = None) -> Rule:
     """A rule that does not come and go with the chains."""
     return Rule(Order.FRAME, table, priority, match, actions, goto)
+
+
+def atomic(table: Table, priority: int, match: Match, *actions: Action, goto: Table | None = None) -> Rule:
+    """A rule that decides where traffic goes. All of a switch's change in one step."""
+    return Rule(Order.SWITCHOVER, table, priority, match, actions, goto)
 
 
 def order_of(cookie: int) -> Order:

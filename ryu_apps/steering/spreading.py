@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.steering.actions import OutputFirstLive, Set
 from ryu_apps.steering.addresses import PASSED, PASSED_WAY, TAG_PATH, TAG_WAY
 from ryu_apps.steering.fields import SELECTOR, WAY, Field
-from ryu_apps.steering.rules import Match, Order, OutputFirstLive, Rule, Set, masked_blocks
+from ryu_apps.steering.rules import Match, Order, Rule, masked_blocks
 from ryu_apps.steering.tables import Table
 
 SPARE_BITS = 2

@@ -7,8 +7,8 @@ comes next, with that packet's registers. So no packet goes on from a `ct` actio
 TRACKED, which knows what to do with it by its zone and by an errand written in its source address.
 """
 
+from ryu_apps.steering.actions import Action, Clone, Copy, Set, Track
 from ryu_apps.steering.fields import ETH_SRC, REGISTERS, Field
-from ryu_apps.steering.rules import Action, Clone, Copy, Set, Track
 
 AGAIN, LABEL, NUDGE, CANARY = range(0x5312, 0x5316)
 """The zones that are no endpoint's."""

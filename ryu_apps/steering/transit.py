@@ -8,23 +8,11 @@ from ryu_apps.chains.classifier import DIRECTIONS
 from ryu_apps.config.site_file import Site
 from ryu_apps.config.wiring import Port
 from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.steering.actions import Copy, Output, Report, Set
 from ryu_apps.steering.addresses import PORT_MASK, PROBE_TAGS, TAG_DIRECTION, Addressing, tags
 from ryu_apps.steering.fields import ETH_DST, ETH_SRC
 from ryu_apps.steering.protocols import ARP_REPLY, ICMPV6
-from ryu_apps.steering.rules import (
-    ARP,
-    ETHERTYPE,
-    IN_PORT,
-    Copy,
-    Match,
-    Meter,
-    Order,
-    Output,
-    Placed,
-    Report,
-    Rule,
-    Set,
-)
+from ryu_apps.steering.rules import ARP, ETHERTYPE, IN_PORT, Match, Meter, Order, Placed, Rule
 from ryu_apps.steering.tables import Table
 
 LLDP = 0x88CC
@@ -43,7 +31,7 @@ PROBE_DATAGRAM: Match = {
     "udp_dst": PROBE_PORT,
 }
 LAYOUT = Rule(Order.FRAME, Table.PORTS, 0, {}, subject=1)
-"""It drops what no port admits. Raise its subject whenever the tables change so that old and new cannot mix."""
+"""It drops what no port admits. Raise its subject when tables change so that old and new cannot mix."""
 
 
 def discovery_rules(switches: Iterable[int]) -> Iterator[Placed]:

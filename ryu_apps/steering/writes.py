@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from itertools import filterfalse
 
 from ryu_apps.runtime.loops import paced
+from ryu_apps.steering.actions import Report
 from ryu_apps.steering.desired import Desired, Tables
-from ryu_apps.steering.rules import RULE_COOKIE, Meter, Order, Report, Rule, order_of
+from ryu_apps.steering.rules import RULE_COOKIE, Meter, Order, Rule, order_of
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.transit import LAYOUT
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from ryu_apps.monitoring import polling
-from ryu_apps.steering.rules import Output
+from ryu_apps.steering.actions import Output
 from tests.controller.model.rig import Rig
 
 

@@ -443,16 +443,22 @@ def test_a_chain_at_its_limit_refuses_new_connections_and_harms_nothing_else():
     assert events(rig)[-1] == "New connections are taken again in flood"
 
 
-@pytest.mark.parametrize("cause", ["reply_limit", "table"])
-def test_when_all_chains_together_have_too_many_only_the_large_ones_are_limited(cause):
-    rig = Rig(pins={"reply_limit": 30} if cause == "reply_limit" else {})
+def test_when_all_chains_together_have_too_many_only_the_large_ones_are_limited():
+    rig = Rig(pins={"reply_limit": 30})
     rig.put(udp("large", "ids", 100, 1), udp("small", "ids", 100, 2))
     for flow in range(30):
         asked = rig.network.send(datagram(flow, 1 if flow > 2 else 2))
         rig.network.send(reply_to(asked.arrived), "internet")
     rig.wait(1)
-    rig.table_is_full = cause == "table"
-    for _ in range(5):
-        rig.wait(1)
     assert {name: service.full for name, service in rig.services.items()} == {"large": True, "small": False}
-    assert any("tracking table is full" in event for event in events(rig)) == (cause == "table")
+
+
+def test_a_full_table_is_reported_and_its_connections_are_still_counted(rig):
+    rig.put(web())
+    Tcp(rig, 1)
+    rig.wait(1)
+    rig.table_is_full = True
+    for _ in range(5):
+        rig.wait(30)
+    assert "tracking table is full" in events(rig)[-1]
+    assert (rig.controller.pins.total, rig.reported) == (1, {"web": "active"})

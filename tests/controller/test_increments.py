@@ -14,9 +14,9 @@ from ryu_apps.cluster.mirror import Mirror
 from ryu_apps.config.site_file import parse_site
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.steering import edges
+from ryu_apps.steering.actions import Set
 from ryu_apps.steering.addresses import SWITCH_MASK
 from ryu_apps.steering.fields import SELECTOR
-from ryu_apps.steering.rules import Set
 from ryu_apps.steering.tables import Table
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig, site_document, to_ports

@@ -7,7 +7,7 @@ import pytest
 
 from ryu_apps.openflow import decoding, messages
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering import fields, rules
+from ryu_apps.steering import actions, fields, rules
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Batch
 
@@ -56,27 +56,27 @@ def test_flow_statistics_are_read_as_the_framework_reads_them():
 @pytest.mark.parametrize(
     "action",
     [
-        rules.KeepClient(1, 60),
-        rules.Clone((rules.KeepClient(1, 60),)),
-        rules.Copy(fields.ETH_SRC, fields.ETH_DST),
-        rules.Report(3),
-        rules.Push(fields.IP_SRC[6]),
-        rules.Pop(fields.WAY),
-        rules.Hash("ip_src", fields.CLIENT),
-        rules.Track(1, (rules.Set(fields.CT_MARK, 1), rules.Copy(fields.MARK, fields.CHOSEN))),
+        actions.KeepClient(1, 60),
+        actions.Clone((actions.KeepClient(1, 60),)),
+        actions.Copy(fields.ETH_SRC, fields.ETH_DST),
+        actions.Report(3),
+        actions.Push(fields.IP_SRC[6]),
+        actions.Pop(fields.WAY),
+        actions.Hash("ip_src", fields.CLIENT),
+        actions.Track(1, (actions.Set(fields.CT_MARK, 1), actions.Copy(fields.MARK, fields.CHOSEN))),
         *(
             kind(tuple(range(1, n)))
-            for kind in (rules.OutputByTag, rules.OutputFirstLive)
+            for kind in (actions.OutputByTag, actions.OutputFirstLive)
             for n in range(2, 7)
         ),
     ],
     ids=repr,
 )
 def test_each_action_is_as_long_as_it_says(action):
-    rule = rules.Rule(rules.Order.FRAME, Table.PORTS, 1, {}, (action, rules.Output(77)))
+    rule = rules.Rule(rules.Order.FRAME, Table.PORTS, 1, {}, (action, actions.Output(77)))
     (message,) = messages.batch_messages(SWITCH, Batch(add=[rule]))
     message.serialize()
-    actions = message.buf[ofproto.OFP_FLOW_MOD_SIZE + ofproto.OFP_INSTRUCTION_ACTIONS_SIZE :]
-    _, length = struct.unpack_from("!HH", actions)
+    applied = message.buf[ofproto.OFP_FLOW_MOD_SIZE + ofproto.OFP_INSTRUCTION_ACTIONS_SIZE :]
+    _, length = struct.unpack_from("!HH", applied)
     assert length % 8 == 0
-    assert struct.unpack_from("!HHI", actions, length) == (ofproto.OFPAT_OUTPUT, 16, 77)
+    assert struct.unpack_from("!HHI", applied, length) == (ofproto.OFPAT_OUTPUT, 16, 77)

@@ -359,10 +359,9 @@ class Trial:
         """By the network's own account."""
         service, network = self.rig.services[name], self.network
         reachable = network.in_reach()
-        whole = all(
+        return all(
             s in reachable and vnf in network.running[s].values() for s, vnf in service.active_instances
         )
-        return whole
 
     def check_nothing_overbooked(self):
         loads, running = Counter(), self.rig.controller.instances.running

@@ -378,8 +378,6 @@ def test_a_full_table_is_reported_and_harms_only_new_connections(lab, opened):
     finally:
         lab.run("fabric", "ovs-appctl", "dpctl/ct-set-maxconns", "3000000")
     wait_for(lambda: not metric(lab, "pin_table_full"), "the all-clear")
-    lab.controller("kill")
-    lab.controller("start")  # which forgets how little the table held
 
 
 @pytest.mark.slow

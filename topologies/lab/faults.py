@@ -63,7 +63,7 @@ def silent_vnf(lab: HeldLab, server: str) -> Iterator[None]:
 
 
 def crash_open_vswitch(lab: HeldLab) -> None:
-    """Kill ovs-vswitchd and start it again. Its rules are lost, and on the userspace datapath its pins too."""
+    """Kill ovs-vswitchd and start it again. It loses its rules, and in userspace its pins too."""
     pid = _vswitchd_pid(lab)
     lab.run(FABRIC, "sh", "-c", f"kill -KILL {pid}")
     _wait_for_end(lab, pid)

@@ -4,7 +4,7 @@ import zlib
 from collections import Counter, defaultdict
 
 from ryu_apps.dataplane.connection import SwitchError
-from ryu_apps.steering import fields, rules
+from ryu_apps.steering import actions, fields, rules
 from ryu_apps.steering.counters import Reading
 from ryu_apps.steering.tables import Table
 from ryu_apps.steering.writes import Installed
@@ -87,36 +87,36 @@ class Switch:
 
         def apply(action, packet):
             match action:
-                case rules.Set(target, value):
+                case actions.Set(target, value):
                     _put(packet, target, value)
-                case rules.Copy(source, target):
+                case actions.Copy(source, target):
                     _put(packet, target, _get(packet, source))
-                case rules.Push(source):
+                case actions.Push(source):
                     stack.append(_get(packet, source))
-                case rules.Pop(target):
+                case actions.Pop(target):
                     _put(packet, target, stack.pop())
-                case rules.Output(port):
+                case actions.Output(port):
                     if port != packet["in_port"]:
                         sent.append(
                             (in_port if port == rules.IN_PORT else port, {f: packet[f] for f in header})
                         )
-                case rules.OutputFirstLive(ports):
+                case actions.OutputFirstLive(ports):
                     if live := [port for port in ports if port in live_ports]:
-                        apply(rules.Output(live[0]), packet)
-                case rules.OutputByTag(ports):
+                        apply(actions.Output(live[0]), packet)
+                case actions.OutputByTag(ports):
                     if live := [port for port in ports if port in live_ports]:
                         apply(
-                            rules.Output(live[zlib.crc32(repr(packet["eth_src"]).encode()) % len(live)]),
+                            actions.Output(live[zlib.crc32(repr(packet["eth_src"]).encode()) % len(live)]),
                             packet,
                         )
-                case rules.Hash(source, target):
+                case actions.Hash(source, target):
                     addresses = {"ip_src": ["src"], "ip_dst": ["dst"], "ip_both": ["src", "dst"]}.get(source)
                     value = (
                         sorted(end_of(packet, end)[0] for end in addresses) if addresses else packet[source]
                     )
                     digest = zlib.crc32(repr(zlib.crc32(repr(value).encode())).encode())
                     _put(packet, target, digest % 2**target.bits)
-                case rules.Track(zone, commit, resume, force):
+                case actions.Track(zone, commit, resume, force):
                     number = zone if isinstance(zone, int) else _get(packet, zone)
                     tracked = packet | self.connections.look_up(packet, number, self.now, force)
                     if commit is not None:
@@ -126,15 +126,15 @@ class Switch:
                     if resume:
                         run(Table.TRACKED, tracked)
                     packet.update(UNTRACKED)
-                case rules.Report():
+                case actions.Report():
                     pass
-                case rules.Clone(actions):
+                case actions.Clone(steps):
                     copy = dict(packet)
-                    for step in actions:
+                    for step in steps:
                         apply(step, copy)
-                case rules.Resubmit(table):
+                case actions.Resubmit(table):
                     run(table, packet)
-                case rules.KeepClient():
+                case actions.KeepClient():
                     self.clients[_client(packet)] = _get(packet, fields.PATH_AND_NONCE)
                 case _:
                     raise NotImplementedError(action)
