@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ryu_apps.chains.classifier import DIRECTIONS, FORWARD, PORT_PROTOCOLS, REVERSE, Classifier
 from ryu_apps.chains.scope import Side, gateway_for, is_whole
 from ryu_apps.chains.service import Service
-from ryu_apps.config.attachments import GATEWAYS
+from ryu_apps.config.attachments import GATEWAYS, INSIDE
 from ryu_apps.config.prefixes import GROUPS, link_local
 from ryu_apps.config.site_file import Site
 
@@ -27,6 +27,8 @@ class Packet(NamedTuple):
     destination_port: int = 0
     has_vlan_tag: bool = False
     is_icmp_error: bool = False
+    is_for_inside: bool = False
+    """The frame is addressed to the MAC address of the inside gateway."""
 
 
 class Fate(NamedTuple):
@@ -54,7 +56,7 @@ def fate_of(packet: Packet, site: Site, chains: Collection[Service], macs: Mappi
         return Fate(dropped=f"{packet.destination} is the sender's own address")
 
     listed = owner if owner in site.endpoint else None
-    fate = _by_chain(packet, listed, site, chains) or _unmatched(packet.sender, listed, site)
+    fate = _by_chain(packet, listed, site, chains) or _unmatched(packet, listed, site)
     if owner == GROUPS and not (fate.chain and _names_group(fate.chain, packet, site)):
         neighbours = multicast_neighbours(chains, site).get(packet.sender, ())
         listeners = (name for name in neighbours if packet.source.version in site.endpoint[name].versions)
@@ -105,10 +107,11 @@ def _may_send(packet: Packet, owner: str | None, site: Site) -> bool:
     return packet.sender in site.default_owners or not site.default_owners or packet.is_icmp_error
 
 
-def _unmatched(sender: str, listed: str | None, site: Site) -> Fate:
+def _unmatched(packet: Packet, listed: str | None, site: Site) -> Fate:
     if site.unmatched == "drop":
         return Fate(dropped="no chain matches it, and the site drops unmatched traffic")
-    receiver = listed or gateway_for(sender, GATEWAYS, site)
+    gateways = [INSIDE] if packet.is_for_inside else GATEWAYS
+    receiver = listed or gateway_for(packet.sender, gateways, site)
     return Fate(receiver=receiver, dropped=None if receiver else "no endpoint has its destination")
 
 

@@ -66,7 +66,7 @@ def endpoint_rules(
     yield from zip(itertools.repeat(endpoint.switch), own)
     yield from acquaintance_rules(endpoint.switch, endpoint, mac, addressing)
     if mac and is_holder and not endpoint.prefixes:
-        yield from itertools.product(site.endpoints_on, [neighbours.gateway_rule(endpoint, mac, addressing)])
+        yield from itertools.product(site.endpoints_on, neighbours.gateway_rules(endpoint, mac, addressing))
     if mac and is_holder and endpoint.has_ipv6 and (address := link_local(mac)) not in site.owners.of:
         source, destination = directory.exact_rules(endpoint, address, addressing)
         yield from itertools.product(site.endpoints_on, (*source, *destination))

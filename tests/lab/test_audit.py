@@ -34,7 +34,7 @@ def edit(lab, switch, table, template, having=""):
 
 
 def edit_classifier(lab, template):
-    edit(lab, "border", Table.CLASSIFY, template, having="reg7=0x1388")
+    edit(lab, "border", Table.CLASSIFY, template, having="reg2=0x13880011")
 
 
 @pytest.mark.parametrize("template", EDITS.values(), ids=EDITS)

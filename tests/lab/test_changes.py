@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 
+from ryu_apps.steering.tables import Table
 from tests.lab.wire import (
     TCP,
     Capture,
@@ -130,9 +131,8 @@ def test_a_rule_that_a_switch_refuses_rolls_the_change_back(new_lab):
     lab = new_lab("--topology=leaf-spine")
     lab.call("POST", "/v1/chains", request("stays", "monitor", 100, "udp", 5000))
     before = tables(lab)
-    table = (
-        "--id=@t create Flow_Table flow_limit=3 overflow_policy=refuse -- set Bridge border flow_tables:26=@t"
-    )
+    table = "--id=@t create Flow_Table flow_limit=3 overflow_policy=refuse"
+    table += f" -- set Bridge border flow_tables:{+Table.CLASSIFY}=@t"
     lab.run("fabric", "ovs-vsctl", "--", *table.split())
     with pytest.raises(LabError, match=r"switch 0+1 refused a write.*TABLE_FULL"):
         lab.call("POST", "/v1/chains", request("new", "monitor ids", 100, "udp", 5001))

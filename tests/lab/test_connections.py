@@ -338,7 +338,7 @@ def test_a_chain_at_its_limit_is_reported_and_harms_only_its_own_new_connections
         wait_for(lambda: metric(lab, 'chain_pins_full{chain="flood"}'), "the limit")
         lab.wait_for_flow_caches()
         held = len(tracked(lab, "dport=5053"))
-        assert from_client(lab, "ask", port=5053, count=20, patience=0.3).result()["answered"] == 0
+        assert from_client(lab, "udp", port=5053, flows=20, count=20, patience=0.3).result()["echoed"] == 0
         assert lab.get("chains/flood")["state"] == "degraded"
         assert len(tracked(lab, "dport=5053")) <= held
         assert carries(*old) and carries(*opened())

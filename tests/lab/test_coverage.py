@@ -40,14 +40,13 @@ def reaches_telnet(lab, sender, receiver, to):
 def test_a_source_port_opens_nothing_from_outside(lab, port, vnfs):
     _, own = deploy(lab, chain("all", "firewall"), request("own", vnfs, 100, "tcp", port))
     (firewall,) = lab.get("chains/all")["paths"][0]["servers"]
-    with Capture(lab) as servers, Capture(lab, ["client"]) as inside, listening(lab, port) as listener:
-        with client_socket(
-            lab, port, kind=socket.SOCK_STREAM, host="internet", address="10.2.0.11"
-        ) as attempt:
+    with Capture(lab) as servers, Capture(lab, ["client"]) as inside:
+        with client_socket(lab, port, kind=socket.SOCK_STREAM, host="internet") as attempt:
             attempt.setblocking(False)
             attempt.connect_ex(("10.1.0.1", 22))
             wait_for(lambda: servers.packets(TCP, 22), "the SYN")
-        near, far = connect(lab, listener)
+        with listening(lab, port) as listener:
+            near, far = connect(lab, listener)
         with near, far:
             assert carries(far, near)
         assert {seen.host for seen in servers.packets(TCP, 22)} == {firewall}
