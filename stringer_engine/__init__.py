@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from stringer_engine.inputs.problems import read_problem
     from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejection
     from stringer_engine.model.problem import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
+    from stringer_engine.model.reservations import with_many_endpoints
     from stringer_engine.outputs.documents import plan_to_json, problem_to_json
     from stringer_engine.planning.evaluation import evaluate
     from stringer_engine.planning.incumbent import Incumbent
@@ -41,6 +42,7 @@ __all__ = [
     "read_problem",
     "replan",
     "solve",
+    "with_many_endpoints",
 ]
 
 _NAMES_IN = {
@@ -48,6 +50,7 @@ _NAMES_IN = {
     "inputs.problems": ("read_problem",),
     "model.plan": ("ChainPlan", "Layout", "Objective", "Plan", "Rejection"),
     "model.problem": ("Chain", "Endpoint", "Path", "Problem", "Server", "Switch", "Vnf"),
+    "model.reservations": ("with_many_endpoints",),
     "outputs.documents": ("plan_to_json", "problem_to_json"),
     "planning.evaluation": ("evaluate",),
     "planning.incumbent": ("Incumbent",),

@@ -31,10 +31,9 @@ from stringer_engine.inputs.specs import (
 from stringer_engine.inputs.text import FilePath, read_bytes
 from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.problem import Chain, Endpoint, Problem
+from stringer_engine.model.reservations import GATEWAYS, with_many_endpoints
 
 _MOST_FAULTS = 20
-_OUTSIDE = (None, "inside", "outside")
-"""A controller's gateways are the outside, unless the problem has them as endpoints."""
 
 
 class _Classifier(StrictModel):
@@ -70,8 +69,23 @@ class _OfflineChain(RequestSpec):
     fail_open: bool = False
 
     def between(self, endpoints: Collection[str], packet_size: int) -> Chain:
-        ingress, egress = (end if end in endpoints else None for end in (self.ingress, self.egress))
+        """A side that is a list is left open."""
+        ingress, egress = (
+            end if isinstance(end, str) and end in endpoints else None for end in (self.ingress, self.egress)
+        )
         return replace(self.to_chain(packet_size), ingress=ingress, egress=egress)
+
+    @property
+    def has_lists(self) -> bool:
+        return isinstance(self.ingress, tuple) or isinstance(self.egress, tuple)
+
+    @property
+    def sides(self) -> tuple[frozenset[str], ...]:
+        return tuple(frozenset(_listed(end)) for end in (self.ingress, self.egress))
+
+
+def _listed(end: str | tuple[str, ...] | None) -> tuple[str, ...]:
+    return (end,) if isinstance(end, str) else end or ()
 
 
 class _EndpointSpec(StrictModel):
@@ -131,7 +145,7 @@ def parse_problem(
         source = str(chains_path)
     _refuse(_chain_faults(spec, chains), source)
     size, endpoints = spec.packet_size, {end.name for end in spec.endpoints}
-    return Problem(
+    problem = Problem(
         switches=tuple(switch.to_switch(size) for switch in spec.switches),
         servers=tuple(server.to_server(size) for server in spec.servers),
         vnfs=tuple(vnf.to_vnf(name, size) for name, vnf in spec.vnfs.items()),
@@ -143,6 +157,18 @@ def parse_problem(
         fewest_changes=spec.fewest_changes,
         endpoints=tuple(Endpoint(end.name, end.parent) for end in spec.endpoints),
     )
+    return _with_lists(problem, chains, source)
+
+
+def _with_lists(problem: Problem, chains: Mapping[str, _OfflineChain], source: str) -> Problem:
+    """Reserves for the chains that have a list of endpoints, the highest priority first."""
+    places = {chain.name: where for where, chain in chains.items() if chain.vnfs and chain.has_lists}
+    if not places:
+        return problem
+    listing = sorted((chains[where] for where in places.values()), key=lambda chain: -chain.priority)
+    problem, refused = with_many_endpoints(problem, {chain.name: chain.sides for chain in listing})
+    _refuse((Fault(places[name] + why.field, why.reason) for name, why in refused.items()), source)
+    return problem
 
 
 def _refuse(faults: Iterator[Fault], source: str) -> None:
@@ -208,9 +234,10 @@ def _chain_faults(spec: _ProblemSpec, chains: Mapping[str, _OfflineChain]) -> It
             if vnf not in spec.vnfs:
                 yield Fault(f"{where}vnfs", unknown("VNF", vnf, spec.vnfs))
         for field, end in (("ingress", chain.ingress), ("egress", chain.egress)):
-            if end not in _OUTSIDE and end not in endpoints:
-                hint = "" if endpoints else "; the problem lists no endpoints"
-                yield Fault(where + field, unknown("endpoint", end, endpoints) + hint)
+            for name in _listed(end):
+                if name not in GATEWAYS and name not in endpoints:
+                    hint = "" if endpoints else "; the problem lists no endpoints"
+                    yield Fault(where + field, unknown("endpoint", name, endpoints) + hint)
         for other in chain.apart_from:
             if other not in names:
                 yield Fault(f"{where}apart_from", unknown("chain", other, names))

@@ -154,7 +154,10 @@ class Figures:
 
     @cached_property
     def queues(self) -> Queues:
-        delay, drop = delay_and_drop(self.utilization, self.service_time, self.tree.buffer)
+        reserved = self.tree.reserved
+        delay, drop = delay_and_drop(
+            reserved.added_to(self.utilization), self.service_time * reserved.part_left, self.tree.buffer
+        )
         return np.append(delay, 0.0), np.append(drop, 0.0)
 
     @cached_property
@@ -193,7 +196,7 @@ class Figures:
     @cached_property
     def bottleneck(self) -> Ints:
         """The most utilized node on each chain's paths."""
-        by_load = np.argsort(self.utilization, kind="stable")
+        by_load = np.argsort(self.tree.reserved.added_to(self.utilization), kind="stable")
         rank = np.full(self.tree.size + 1, -1)
         rank[by_load] = np.arange(self.tree.size)
         worst = np.zeros(len(self.chains), dtype=np.int64)

@@ -52,7 +52,8 @@ class Loads:
 
     @property
     def peak(self) -> float:
-        return float(max(self.utilization.max(), self.tree.links_in_peak * self.link_utilization.max()))
+        """With what is reserved."""
+        return self.tree.peak_with_reserved(self.utilization, self.link_utilization)
 
     @property
     def servers_used(self) -> int:
@@ -72,8 +73,11 @@ class Loads:
         rates = np.where(self.running[:, idle], tree.rate(ALL, idle), np.inf)
         service[idle + tree.switch_count] = 1 / rates.min(axis=0, initial=np.inf)
         delay, drop = np.zeros((2, tree.size + 1))
+        service *= tree.reserved.part_left
         delay[nodes], drop[nodes] = delay_and_drop(
-            self.utilization[nodes], service[nodes] * tree.members[nodes], tree.buffer[nodes]
+            tree.reserved.added_to(self.utilization)[nodes],
+            service[nodes] * tree.members[nodes],
+            tree.buffer[nodes],
         )
         return delay, drop
 

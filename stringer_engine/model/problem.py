@@ -32,6 +32,11 @@ class Switch:
     buffer: int | None = None
     link_rate: float | None = None
     """What the link to the parent (for the root, to the outside) carries in each direction."""
+    reserved: float = 0.0
+    link_reserved: float = 0.0
+    """Load on the switch, and on its link in each direction, that is on no planned path."""
+    ceiling: float = 1.0
+    """The highest utilization that a plan may give it, with what is reserved."""
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,26 @@ class Server:
 
 
 @dataclass(frozen=True)
+class Spread:
+    """Several endpoints at or below the switch from which they are planned."""
+
+    members: tuple[str, ...]
+    """One endpoint for each of their switches."""
+    ways: tuple[tuple[str, ...], ...]
+    """The further switches on the way down to each."""
+    has_outside: bool
+    allowance: float
+    """The longest that a way can take while its switches keep to their ceiling."""
+
+
+@dataclass(frozen=True)
 class Endpoint:
     """Where traffic enters or leaves, at the switch `parent`. It is no queue and hosts nothing."""
 
     name: str
     parent: str
+    spread: Spread | None = None
+    """Only `with_many_endpoints` sets it, on an endpoint that stands for several."""
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,20 @@ TINY_RATE = 1e-9
 _MOST_KINDS = 40
 
 
+class Reserved:
+    """By node, turns a utilization of the rate that is left into one of the whole rate."""
+
+    def __init__(self, size: int) -> None:
+        self.part_left, self._part_reserved = np.ones(size), np.zeros(size)
+
+    def note(self, node: int, rate: float, reserved: float, left: float) -> None:
+        whole = max(rate, TINY_RATE)
+        self.part_left[node], self._part_reserved[node] = left / whole, reserved / whole
+
+    def added_to(self, utilization: Floats) -> Floats:
+        return utilization * self.part_left + self._part_reserved
+
+
 class Tree:
     """Nodes numbered depth first, all switches before all servers.
 
@@ -44,10 +58,15 @@ class Tree:
         for switch in range(1, self.switch_count):
             self.lineage.append((*self.lineage[self.parents[switch]], switch))
 
-        self.switch_rate: Floats = np.array([max(s.rate, TINY_RATE) for s in self.switches], dtype=float)
+        self.switch_rate: Floats = np.array(
+            [max(s.rate * s.ceiling - s.reserved, TINY_RATE) for s in self.switches], dtype=float
+        )
+        """Like `link_rate`, it is what the reservations leave for planned paths."""
         self.link_rate: Floats = np.array(
             [np.inf if n.link_rate is None else max(n.link_rate, TINY_RATE) for n in nodes], dtype=float
         )
+        self.reserved, self.link_reserved = Reserved(self.size), Reserved(self.size)
+        self._note_reservations()
         self.has_links = bool(np.isfinite(self.link_rate).any())
         self.links_in_peak = problem.links_in_peak
         self.members: Ints = np.array([s.members for s in self.switches] + [1] * self.server_count)
@@ -55,6 +74,7 @@ class Tree:
         self.slots: Ints = np.array([server.slots for server in self.servers], dtype=np.int64)
 
         self.endpoints = problem.endpoints
+        self.spreads = {end.name: end.spread for end in problem.endpoints if end.spread}
         self._attached = {None: ROOT} | {end.name: self.index[end.parent] for end in problem.endpoints}
 
         # By name, so that the order of a file's keys decides no tie.
@@ -73,6 +93,19 @@ class Tree:
         self.kind_link: Floats = np.array([link for _, link in kinds], dtype=float)
         self.shape = len(vnfs), self.server_count
         """Of an array by VNF and host."""
+
+    def _note_reservations(self) -> None:
+        for node, switch in enumerate(self.switches):
+            if switch.reserved or switch.ceiling < 1:
+                self.reserved.note(node, switch.rate, switch.reserved, self.switch_rate[node])
+            if switch.link_reserved and switch.link_rate is not None:
+                self.link_rate[node] = max(switch.link_rate - switch.link_reserved, TINY_RATE)
+                self.link_reserved.note(node, switch.link_rate, switch.link_reserved, self.link_rate[node])
+
+    def peak_with_reserved(self, utilization: Floats, link_utilization: Floats) -> float:
+        """The peak that a plan reports. The methods lower that of the rates that are left."""
+        of_links = self.link_reserved.added_to(link_utilization).max() if self.links_in_peak else 0.0
+        return float(max(self.reserved.added_to(utilization).max(), of_links))
 
     def rate(self, vnf: int | Ints | slice, host: int | Ints | slice = ALL) -> Floats:
         """0 where the server cannot run the VNF. For all of both that is up to 200 MB, so none is kept."""

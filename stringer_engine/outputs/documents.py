@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.plan import Plan
-from stringer_engine.model.problem import Problem
+from stringer_engine.model.problem import Chain, Problem, Spread
+from stringer_engine.model.reservations import extra_hops, extra_latency
 
 
 @names_wrong_arguments
@@ -34,10 +35,11 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
 
 def planned_chains(problem: Problem, plan: Plan) -> list[dict[str, Any]]:
     """Each chain's request, with what the plan makes of it."""
+    spreads = _spreads(problem)
     return [
-        {**_plain(chain), "state": "deployed", **_plain(plan.chains[chain.name])}
+        {**_as_asked(chain, spreads), "state": "deployed", **_plain(plan.chains[chain.name])}
         if chain.name in plan.chains
-        else {**_plain(chain), "state": "rejected", "reason": plan.rejected[chain.name].reason}
+        else {**_as_asked(chain, spreads), "state": "rejected", "reason": plan.rejected[chain.name].reason}
         for chain in problem.chains
     ]
 
@@ -45,7 +47,16 @@ def planned_chains(problem: Problem, plan: Plan) -> list[dict[str, Any]]:
 @names_wrong_arguments
 def problem_to_json(problem: Problem) -> dict[str, Any]:
     """A problem file, with rates in packets per second and without the fields that are at their defaults."""
-    document = {"buffer": problem.buffer, "packet_size": problem.packet_size, **_plain(problem)}
+    # A file has no reservations. They are worked out again from its chains when it is read.
+    equipment = replace(
+        problem,
+        switches=tuple(replace(s, reserved=0.0, link_reserved=0.0, ceiling=1.0) for s in problem.switches),
+        endpoints=tuple(end for end in problem.endpoints if not end.spread),
+        chains=(),
+    )
+    spreads = _spreads(problem)
+    document = {"buffer": problem.buffer, "packet_size": problem.packet_size, **_plain(equipment)}
+    document["chains"] = [_as_asked(chain, spreads) for chain in problem.chains]
     document["vnfs"] = {vnf.name: {"rate": _plain(vnf.rate)} for vnf in problem.vnfs}
     # A file may only name the chains that it holds; one that is absent constrains nothing.
     names = {chain.name for chain in problem.chains}
@@ -65,6 +76,23 @@ def problem_to_text(problem: Problem) -> str:
 
     entries = (f'  "{key}": {entry(value)}' for key, value in problem_to_json(problem).items())
     return "{\n" + ",\n".join(entries) + "\n}"
+
+
+def _spreads(problem: Problem) -> dict[str | None, Spread]:
+    return {end.name: end.spread for end in problem.endpoints if end.spread}
+
+
+def _as_asked(chain: Chain, spreads: Mapping[str | None, Spread]) -> dict[str, Any]:
+    """A chain of many endpoints gets its lists and its whole limits back."""
+    record: dict[str, Any] = _plain(chain)
+    own = {field: spreads[record[field]] for field in ("ingress", "egress") if record.get(field) in spreads}
+    record |= {field: list(spread.members) for field, spread in own.items()}
+    if own and chain.max_hops is not None:
+        record["max_hops"] += extra_hops([*own.values()])
+    if own and chain.max_latency is not None:
+        # Twelve digits undo the rounding of the subtraction.
+        record["max_latency"] = float(f"{chain.max_latency + extra_latency([*own.values()]):.12g}")
+    return record
 
 
 def _plain(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.model.arguments import names_wrong_arguments
+from stringer_engine.model.farthest import Farthest
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, Rejection, Routing
 from stringer_engine.model.problem import Problem
@@ -86,28 +87,41 @@ def make_plan(
     bound, (rejected, proven) = _checked(bound, figures, routing), rejections
     if placement is None:
         placement = placement_of(figures)
-    utilization = figures.utilization.tolist()
+    utilization = tree.reserved.added_to(figures.utilization)
+    link_utilization = tree.link_reserved.added_to(figures.link_utilization)
+    peak = tree.peak_with_reserved(figures.utilization, figures.link_utilization)
+    # No plan can get below what is reserved.
+    bound = max(bound, tree.peak_with_reserved(np.zeros(tree.size), np.zeros(tree.size)))
     nodes = [*range(tree.switch_count), *(tree.index[server] for server in placement)]
     predictions = zip(
         figures.latency.tolist(), figures.loss.tolist(), figures.bottleneck.tolist(), strict=True
     )
     paths = {chain.name: routing[chain.name] for chain in figures.chains}
     links = np.flatnonzero(np.isfinite(tree.link_rate)).tolist()
+    chains = {
+        name: ChainPlan(own, latency, loss, names[node])
+        for (name, own), (latency, loss, node) in zip(paths.items(), predictions, strict=True)
+    }
+    mean_latency = figures.mean_latency
+    if tree.spreads:
+        farthest = Farthest(tree, figures.queues, utilization)
+        chains = {chain.name: farthest.added_to(chains[chain.name], chain) for chain in figures.chains}
+        if figures.rate.any():
+            mean_latency = float(
+                np.average([chain.latency for chain in chains.values()], weights=figures.rate)
+            )
     return Plan(
         layout=Layout(placement, paths),
-        chains={
-            name: ChainPlan(own, latency, loss, names[node])
-            for (name, own), (latency, loss, node) in zip(paths.items(), predictions, strict=True)
-        },
+        chains=chains,
         rejected=rejected,
-        utilization={names[node]: utilization[node] for node in nodes},
-        link_utilization={names[node]: float(figures.link_utilization[node]) for node in links},
-        max_utilization=figures.peak,
+        utilization={names[node]: float(utilization[node]) for node in nodes},
+        link_utilization={names[node]: float(link_utilization[node]) for node in links},
+        max_utilization=peak,
         lower_bound=bound,
         servers_used=len(placement),
-        latency=figures.mean_latency,
+        latency=mean_latency,
         method=method,
-        status="optimal" if proven and figures.peak <= bound * (1 + OPTIMALITY_GAP) else "feasible",
+        status="optimal" if proven and peak <= bound * (1 + OPTIMALITY_GAP) else "feasible",
         rejections_proven=proven,
     )
 

@@ -12,6 +12,7 @@ import numpy as np
 from stringer_engine.heuristic.amendment import Amendment
 from stringer_engine.heuristic.draft import load_kernel
 from stringer_engine.model.arguments import ArgumentError, names_wrong_arguments
+from stringer_engine.model.farthest import Farthest
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.latency_limits import LatencyLimits
 from stringer_engine.model.loads import Loads
@@ -117,12 +118,18 @@ class Incumbent:
         routing, loads = self._deployed.routing, self._deployed.loads
         if name not in routing:
             return None
-        paths = Figures(loads.tree, [self._chains[name]], routing)
+        tree, chain = loads.tree, self._chains[name]
+        paths, utilization = Figures(tree, [chain], routing), tree.reserved.added_to(loads.utilization)
         # Among equals the last node is the bottleneck, as in a plan.
-        nodes = np.unique(paths.legs.nodes[paths.legs.nodes < loads.tree.size])[::-1]
-        queues, bottleneck = loads.queues(nodes), loads.tree.names[nodes[loads.utilization[nodes].argmax()]]
+        nodes = np.unique(paths.legs.nodes[paths.legs.nodes < tree.size])[::-1]
+        queues, bottleneck = loads.queues(nodes), tree.names[nodes[utilization[nodes].argmax()]]
         latency, loss = paths.latency_through(queues)[0], paths.loss_through(queues)[0]
-        return ChainPlan(routing[name], float(latency), float(loss), bottleneck)
+        planned = ChainPlan(routing[name], float(latency), float(loss), bottleneck)
+        if chain.ingress not in tree.spreads and chain.egress not in tree.spreads:
+            return planned
+        return Farthest(tree, loads.queues(np.arange(tree.switch_count)), utilization).added_to(
+            planned, chain
+        )
 
     @names_wrong_arguments
     def amend(
