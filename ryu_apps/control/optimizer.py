@@ -67,7 +67,8 @@ class Optimizer:
             return plan
 
         def edit(state: State, _site: Site) -> Change:
-            return Change(f"Moved to a better plan by {plan.method}", state, adopt, retry_waiting=True)
+            why = f"Moved to a better plan by {plan.method}"
+            return Change(why, state, adopt, retry_waiting=True, keeps_reservations=True)
 
         try:
             plan = self._solve(start, unchanged)

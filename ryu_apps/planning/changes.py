@@ -31,6 +31,8 @@ class Change:
     """The operator has set how many servers may be in use."""
     local: bool = False
     """Only some chains differ, so the others need no look if those fit beside them."""
+    keeps_reservations: bool = False
+    """Its plan is ready-made, so no chain of many endpoints gains or loses its reservation."""
 
 
 Edit = Callable[[State, Site], Change]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ryu_apps.chains.service import Instance, Service
 from ryu_apps.chains.state import State
 from ryu_apps.fabric.fabric import Fabric
-from stringer_engine import Chain, Layout, Path, Problem, Vnf
+from stringer_engine import Chain, Layout, Path, Problem, Rejection, Vnf, with_many_endpoints
 
 Routing = Mapping[str, tuple[Path, ...]]
 
@@ -35,14 +35,49 @@ def without_servers(problem: Problem, names: Collection[str]) -> Problem:
     )
 
 
-def problem_of(state: State, equipment: Problem) -> Problem:
+def problem_of(
+    state: State, equipment: Problem, left_out: Collection[str] = (), force: bool = False
+) -> tuple[Problem, dict[str, Rejection]]:
+    """The problem, and the chains that it lacks because their reservations do not fit.
+
+    With `force` it lacks none, and a switch may be overloaded.
+    """
     vnfs = {vnf.name for vnf in equipment.vnfs}
-    planned = (s for s in state.services.values() if s.is_planned and vnfs.issuperset(s.chain.vnfs))
-    return replace(equipment, chains=chains_of(planned, equipment))
+    planned = {
+        name: service
+        for name, service in state.services.items()
+        if service.is_planned and vnfs.issuperset(service.chain.vnfs) and name not in left_out
+    }
+    problem = replace(equipment, chains=chains_of(planned.values(), equipment))
+    scopes = {name: planned[name].scope for name in reserving(state, planned, equipment)}
+    if not scopes:
+        return problem, {}
+    return with_many_endpoints(problem, {n: scope.ends for n, scope in scopes.items() if scope}, force=force)
+
+
+def reserving(state: State, names: Iterable[str], equipment: Problem) -> list[str]:
+    """Those of these chains that have several endpoints on a side, not all outside; by precedence."""
+    if not equipment.endpoints:
+        return []
+    in_tree = {endpoint.name for endpoint in equipment.endpoints}
+
+    def reserves(name: str) -> bool:
+        service = state.services.get(name)
+        sides = service.scope.ends if service and service.scope and service.is_planned else ()
+        return any(len(side) > 1 and not in_tree.isdisjoint(side) for side in sides)
+
+    return sorted(sorted(filter(reserves, names)), key=lambda name: precedence(state, name), reverse=True)
+
+
+def precedence(state: State, name: str) -> tuple[int, int]:
+    """The higher keeps its room. Only under `preempt` does priority count for more than being in force."""
+    service = state.services[name]
+    priority, in_force = service.chain.priority, bool(service.active)
+    return (priority, in_force) if state.policy.preempt else (in_force, priority)
 
 
 def chains_of(services: Iterable[Service], equipment: Problem) -> tuple[Chain, ...]:
-    """With their ends, where those are part of the tree."""
+    """With their ends, where those are single endpoints in the tree."""
     in_tree = {endpoint.name for endpoint in equipment.endpoints}
 
     def chain(service: Service) -> Chain:

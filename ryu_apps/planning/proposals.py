@@ -9,6 +9,7 @@ from dataclasses import replace
 from ryu_apps.chains.service import DIRECT, Instance
 from ryu_apps.chains.state import State
 from ryu_apps.planning import equipment as views
+from ryu_apps.planning import reserving
 from ryu_apps.planning.changes import Change, Proposal, Situation, WouldEvict
 from ryu_apps.planning.equipment import Routing
 from ryu_apps.runtime.errors import Conflict
@@ -88,7 +89,10 @@ def assess(state: State, equipment: Problem, running: Collection[Instance]) -> I
         if service.is_planned
     }
     routing = {name: paths for name, paths in working.items() if paths}
-    problem = views.problem_of(state, equipment)
+    waiting = [name for name, service in state.services.items() if not service.active]
+    problem, _ = views.problem_of(
+        state, equipment, set(views.reserving(state, waiting, equipment)), force=True
+    )
     return Incumbent(problem, _evaluated(state, problem, routing, {}))
 
 
@@ -123,9 +127,15 @@ def _amended(change: Change, situation: Situation) -> Proposal | None:
         return None
     put = views.chains_of((service for service in edited if service.is_planned), situation.equipment)
     exempt = {name: DIRECT for name, service in kept.items() if service.scope and not service.is_planned}
+    # A reservation changes the rates of switches, which an amendment takes as given.
+    touched = [*removed, *(service.request.name for service in edited)]
+    reserves = any(
+        views.reserving(state, touched, situation.equipment) for state in (situation.state, wanted)
+    )
     incumbent = None
     if (
         deployment
+        and not reserves
         and deployment.equipment == situation.equipment
         and not (deployment.provisional or situation.broken)
     ):
@@ -162,38 +172,26 @@ def _planned(
     equipment = situation.equipment
     if wanted.drained != situation.state.drained:
         equipment = views.without_servers(situation.available, wanted.drained)
-    problem = views.problem_of(wanted, equipment)
-    routing = {
-        name: service.routing
-        for name, service in wanted.services.items()
-        if service.active and service.is_planned
-    }
+    in_force = {name for name, service in wanted.services.items() if service.active and service.is_planned}
     # A request should not fail on account of a chain that was already waiting.
-    chains = {
-        c.name: c
-        for c in problem.chains
-        if change.retry_waiting or c.name in routing or c.name in change.admit
-    }
-    serving = views.allowed(equipment, running) if fixed else frozenset()
-    for name in fixed:
-        share, paths = views.working_part(wanted.services[name], serving)
-        if paths and (chain := chains.get(name)):
-            chains[name] = replace(chain, rate=chain.rate * share, fixed_paths=paths, max_latency=None)
-            routing[name] = paths
-        else:
-            chains.pop(name, None)
-            del routing[name]
-    posed = (
-        replace(problem, chains=tuple(chains.values()))
-        if fixed or len(chains) < len(problem.chains)
-        else problem
-    )
-    if among is not None:
-        posed = views.only(posed, among)
-    elif closed:
-        posed = views.narrowed(posed, lambda instance: instance.server not in closed or instance in running)
-    plan = change.planner(posed, views.layout_of(wanted, routing), wanted.policy.objective)
+    in_play = wanted.services.keys() if change.retry_waiting else in_force.union(change.admit)
+    holders = views.reserving(wanted, wanted.services, equipment)
+    bystanders = set(holders) - (in_force if change.keeps_reservations else in_play)
 
+    def solve(left_out: reserving.LeftOut) -> tuple[Problem, Plan]:
+        problem, refused = views.problem_of(wanted, equipment, bystanders.union(left_out))
+        posed, routing = _posed(problem, wanted, in_play, fixed, running)
+        if among is not None:
+            posed = views.only(posed, among)
+        elif closed:
+            posed = views.narrowed(posed, lambda i: i.server not in closed or i in running)
+        plan = change.planner(posed, views.layout_of(wanted, routing), wanted.policy.objective)
+        if refused or left_out:
+            rejected = {**left_out, **refused, **plan.rejected}
+            plan = replace(plan, rejected=rejected, status="feasible", rejections_proven=False)
+        return problem, plan
+
+    problem, plan = reserving.settled(solve, wanted, [] if change.keeps_reservations else holders)
     rejected = {
         name: _explained(why, name, change, situation, equipment) for name, why in plan.rejected.items()
     }
@@ -201,7 +199,7 @@ def _planned(
         if name in change.admit:
             raise Conflict(f"there is no room for {name}: {why.reason}", why.field)
     for name, why in rejected.items():
-        if name in fixed or (name in routing and wanted.services[name].chain.priority >= change.evict_below):
+        if name in fixed or (name in in_force and wanted.services[name].chain.priority >= change.evict_below):
             raise WouldEvict(f"that would evict the chain {name}: {why.reason}")
     if fixed or among is not None or closed:
         # Its bound holds only for the narrower problem.
@@ -236,6 +234,30 @@ def _planned(
     )
 
 
+def _posed(
+    problem: Problem,
+    wanted: State,
+    in_play: Collection[str],
+    fixed: frozenset[str],
+    running: frozenset[Instance],
+) -> tuple[Problem, Routing]:
+    """The problem with only the chains that the planner is to see, and the paths that they have now."""
+    chains = {chain.name: chain for chain in problem.chains if chain.name in in_play}
+    routing = {name: s.routing for name, s in wanted.services.items() if s.active and s.is_planned}
+    serving = views.allowed(problem, running) if fixed else frozenset()
+    for name in fixed:
+        share, paths = views.working_part(wanted.services[name], serving)
+        if paths and (chain := chains.get(name)):
+            chains[name] = replace(chain, rate=chain.rate * share, fixed_paths=paths, max_latency=None)
+            routing[name] = paths
+        else:
+            chains.pop(name, None)
+            del routing[name]
+    if fixed or len(chains) < len(problem.chains):
+        problem = replace(problem, chains=tuple(chains.values()))
+    return problem, routing
+
+
 def _fits(problem: Problem, layout: Layout) -> bool:
     try:
         plan = evaluate(problem, layout)
@@ -265,6 +287,9 @@ def _explained(
     vnfs = change.wanted.services[name].request.vnfs
     if failure := next(filter(None, map(situation.failed_starts.get, vnfs)), None):
         return replace(why, reason=f"{why.reason} ({failure})")
+    if why.field in ("max_hops", "max_latency") and views.reserving(change.wanted, [name], equipment):
+        note = "that is what the way to the farthest of its endpoints leaves of the limit"
+        why = replace(why, reason=f"{why.reason} ({note})")
     missing = len(situation.site.server) - len(equipment.servers)
     return (
         replace(why, reason=f"{why.reason} (servers down, failed or drained: {missing})") if missing else why
