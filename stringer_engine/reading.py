@@ -8,6 +8,7 @@ from stringer_engine.inputs.errors import Fault, InputError, InputWarning, unkno
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.quantities import packets_per_second, split_quantity
 from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel, validate
+from stringer_engine.inputs.sheets.matches import read_endpoints
 from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, RequestSpec, VnfSpec, lower_case
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "parse_document",
     "rate_doubts",
     "read_document",
+    "read_endpoints",
     "read_located_chains",
     "split_quantity",
     "summary",

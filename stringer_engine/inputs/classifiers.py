@@ -129,9 +129,8 @@ def _narrows(ports: Ports) -> bool:
 
 
 def _versions(text: str) -> list[str]:
-    if text.lower() in ("any", "all", "*", "both", "dual", "dual stack"):
-        return ["IPv4", "IPv6"]
-    if text.lower() in WILDCARDS:
+    """None for a wildcard, since a classifier without a version matches both."""
+    if text.lower() in (*WILDCARDS, "any", "all", "*", "both", "dual", "dual stack"):
         return []
     words = re.findall(r"[^\s,;/+&]+", text.lower())
     if not words or any(word not in _VERSIONS for word in words):

@@ -60,10 +60,8 @@ def chain_table(chains: Sequence[Record]) -> Table:
     for chain, match in zip(chains, matches, strict=True):
         own = _cells(chain, fields)
         for classifier in match:
-            # Under ethertype, `any` would mean both versions.
-            wildcards = ("n/a" if key == "ethertype" else "any" for key in keys)
             given = (classifier.get(key) for key in keys)
-            rows.append([*own, *(w if v is None else v for w, v in zip(wildcards, given, strict=True))])
+            rows.append([*own, *("any" if value is None else value for value in given)])
             own = [own[0], *[None] * (len(own) - 1)]
     return rows
 
@@ -101,6 +99,8 @@ def _cells(chain: Record, fields: list[str]) -> list[object]:
         value = chain.get(field, _DEFAULTS.get(field))
         if field == "vnfs":
             cells.append(_names(value) or "none")
+        elif field in ("ingress", "egress") and value:
+            cells.append(_endpoints(value if isinstance(value, list) else [str(value)]))
         elif isinstance(value, list):
             cells.append(json.dumps(value, ensure_ascii=False) if value else None)
         elif isinstance(value, bool):
@@ -108,6 +108,11 @@ def _cells(chain: Record, fields: list[str]) -> list[object]:
         else:
             cells.append(int(value) if isinstance(value, float) and value.is_integer() else value)
     return cells
+
+
+def _endpoints(names: Sequence[str]) -> str:
+    is_plain = not any(re.search(r"[,;\[]", name) for name in names)
+    return ", ".join(names) if is_plain else json.dumps(names, ensure_ascii=False)
 
 
 def _names(names: Sequence[str]) -> str:

@@ -90,7 +90,7 @@ def table(columns, cells):
             "10.1.0.0/16 fd01::/64,fd02::1 10.2.0.1",
             "* 10.1.0.0/16>10.2.0.1/32; * fd01::/64>fd02::1/128",
         ),
-        ("IP version,protocol", "both,tcp", "tcp *>*; tcp6 *>*"),
+        ("IP version,protocol", "both,tcp", "tcp *>*"),
     ],
 )
 def test_lists_ranges_names_and_wildcards_give_their_classifiers(tmp_path, columns, cells, expected):
@@ -101,7 +101,7 @@ def test_lists_ranges_names_and_wildcards_give_their_classifiers(tmp_path, colum
 @pytest.mark.parametrize(
     ("cells", "expected", "notice"),
     [
-        (",,", ["* *>*"], "an empty match takes all IPv4 traffic"),
+        (",,", ["* *>*"], "an empty match takes all traffic"),
         (
             '"tcp\nudp","22\n69",',
             ["tcp *>*:22", "tcp *>*:69", "udp *>*:22", "udp *>*:69"],

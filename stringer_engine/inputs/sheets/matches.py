@@ -6,10 +6,12 @@ import re
 from collections.abc import Mapping
 
 from stringer_engine.inputs.classifiers import Classifier, classifiers, is_address
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.errors import InputError, quoted
 from stringer_engine.inputs.services import ANY_ADDRESS, BLANKS, Ports
 from stringer_engine.inputs.sheets.ports import Doubt, as_list, read_ports
+from stringer_engine.inputs.sheets.steps import json_list
 from stringer_engine.inputs.sheets.vocabulary import BY_PROTOCOL, ENDS
+from stringer_engine.model.reservations import GATEWAYS
 
 _ENDPOINT_OF = dict(zip(ENDS, ("ingress", "egress"), strict=True))
 _BARE_NETWORK = re.compile(r"(?:^|[,;\n] ?)(?:(?:\d+\.){3}0|[\da-fA-F:]*::)(?=[,;\n]|$)")
@@ -25,14 +27,28 @@ _SUMMARY = re.compile(
 
 
 def take_endpoints(cells: dict[str, object]) -> dict[str, object]:
-    """Under `Source` or `From` there may be prefixes, or an endpoint's name, which this takes out."""
+    """Under `Source` or `From` there may be prefixes, or the names of endpoints, which this takes out."""
     endpoints: dict[str, object] = {}
     for side, field in _ENDPOINT_OF.items():
         text = str(cells.get(side, ""))
         if text and not (is_address(text.lstrip("[")) or text.lower() in ANY_ADDRESS or "/" in text):
             del cells[side]
-            endpoints[field] = text.lower() if text.lower() in ("inside", "outside") else text
+            try:
+                endpoints[field] = read_endpoints(text)
+            except ValueError as error:
+                raise InputError.at(side, str(error)) from None
     return endpoints
+
+
+def read_endpoints(text: str) -> object:
+    """One name, or a list. A name may hold spaces, so only commas, semicolons and lines separate them."""
+    if (listed := json_list(text)) is not None:
+        return listed
+    parts = filter(None, map(str.strip, re.split(r"[,;\n]", text)))
+    names = [name.lower() if name.lower() in GATEWAYS else name for name in parts]
+    if not names:
+        raise ValueError(f"{quoted(text)} names no endpoint")
+    return names if len(names) > 1 else names[0]
 
 
 def read_match(cells: Mapping[str, object], doubt: Doubt) -> list[Classifier]:

@@ -84,7 +84,7 @@ class TableReader:
             if kind == "a note" and any(names_another_unit(cell, unit) for cell in row.cells):
                 self.notices.about(block.sheet, row, f"the rates below it are still read in {unit}")
         if rows and self.options.steers and columns.of.keys().isdisjoint(MATCH_COLUMNS):
-            hint = "to take all IPv4 traffic, add a protocol column that says any"
+            hint = "to take all traffic, add a protocol column that says any"
             if {"servers", "share"} <= {title.key for title in block.headings}:
                 hint = "it is a plan, and `stringerctl chains --csv` prints the chains"
             raise InputError.at(block.place, f"has no column for the match; {hint}")
@@ -141,9 +141,7 @@ class TableReader:
         else:
             chains.append(_Chain(sheet.place(row), fields, match, set(cells)))
             if self.options.steers and not cells and fields.keys().isdisjoint(("ingress", "egress")):
-                self.notices.about(
-                    sheet, row, "an empty match takes all IPv4 traffic; write any if that is meant"
-                )
+                self.notices.about(sheet, row, "an empty match takes all traffic; write any if that is meant")
             if not cells and is_total(fields.get("name")):
                 self.notices.about(
                     sheet, row, "read as a chain, since it names VNFs; delete it if it is a total"

@@ -11,7 +11,7 @@ from stringer_engine.inputs.services import BLANKS
 from stringer_engine.inputs.sheets.columns import Columns
 from stringer_engine.inputs.sheets.formulas import unguarded
 from stringer_engine.inputs.sheets.grid import Formatted, Row, Unreadable
-from stringer_engine.inputs.sheets.matches import take_endpoints
+from stringer_engine.inputs.sheets.matches import read_endpoints, take_endpoints
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.quantities import QuantityColumn, points_may_group
 from stringer_engine.inputs.sheets.steps import json_list
@@ -94,6 +94,8 @@ class RowReader:
                 return None
             if key in ("apart_from", "fixed_paths") and (listed := json_list(cell)) is not None:
                 return listed
+            if key in ("ingress", "egress"):
+                return read_endpoints(unguarded(cell))
             if key == "priority" and cell[0].isalpha():
                 raise ValueError(f"must be a number, not {quoted(cell)}; the higher number is deployed first")
         if key in self.quantities:
