@@ -7,7 +7,7 @@ import os
 import socket
 import subprocess
 import urllib.parse
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -91,17 +91,20 @@ class Stringer:
     ) -> dict[str, Any]:
         """Add a chain, and return it once it carries traffic. `match` and `fields` are those of the REST API.
 
-        `source` and `destination` are each a host or its name, for all its addresses, or else one prefix.
-        They hold for each classifier of a list.
+        `source` and `destination` are each a host or its name, for all its addresses; a list of hosts; or one
+        prefix. They hold for each classifier of a list.
         """
         many = isinstance(match, Sequence)
         classifiers = list(map(dict, match)) if isinstance(match, Sequence) else [dict(match or {})]
         for side, end, given in (("source", "ingress", source), ("destination", "egress", destination)):
-            if given is not None:
-                parts, key = (classifiers, f"{side}_ip_prefix") if _is_prefix(str(given)) else ([fields], end)
-                for part in parts:
-                    if part.setdefault(key, str(given)) != str(given):
-                        raise LabError(f"{side}={given} contradicts {key}={part[key]}: give one of them")
+            if given is None:
+                continue
+            value = _hosts(side, given) if isinstance(given, list | tuple | set | frozenset) else str(given)
+            is_prefix = isinstance(value, str) and _is_prefix(value)
+            parts, key = (classifiers, f"{side}_ip_prefix") if is_prefix else ([fields], end)
+            for part in parts:
+                if part.setdefault(key, value) != value:
+                    raise LabError(f"{side}={value} contradicts {key}={part[key]}: give one of them")
         request = {"name": name, "vnfs": vnfs, "match": classifiers if many else classifiers[0], **fields}
         chain = self.call("POST", "/v1/chains", request if rate is None else {**request, "rate": rate})
         self._lab.wait_for_flow_caches()
@@ -133,6 +136,15 @@ class Stringer:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _hosts(side: str, hosts: Iterable[object]) -> list[str]:
+    names = list(map(str, hosts))
+    if not names:
+        raise LabError(f"{side} is an empty list: name a host, or leave it out")
+    if prefix := next(filter(_is_prefix, names), None):
+        raise LabError(f"{side} lists {prefix}, which is no host: for several prefixes, make match a list")
+    return names
 
 
 def _is_prefix(text: str) -> bool:

@@ -182,11 +182,13 @@ def show(client: Client, name: str) -> Any:
     "--vnfs", required=True, multiple=True, help="In order, such as nat,firewall; none lets the traffic pass."
 )
 @click.option("--rate", help="Packets per second, or with a unit: '20 Mbit/s'. Required if there are VNFs.")
-@click.option("--ingress", metavar="ENDPOINT", help="By default the one that has the source, else inside.")
 @click.option(
-    "--egress", metavar="ENDPOINT", help="By default the one that has the destination, else outside."
+    "--ingress", metavar="ENDPOINTS", multiple=True, help="Such as h1,h2. By default all that own the source."
 )
-@click.option("--ethertype", metavar="IPv4|IPv6", multiple=True)
+@click.option("--egress", metavar="ENDPOINTS", multiple=True, help="By default all that own the destination.")
+@click.option(
+    "--ethertype", metavar="IPv4|IPv6", multiple=True, help="By default that of the prefixes, else both."
+)
 @click.option("--protocol", multiple=True, help="tcp, udp, tcp/udp, icmp, another name or a number.")
 @click.option("--source", metavar="PREFIXES", multiple=True, help="For a host by its name, use --ingress.")
 @click.option(
@@ -207,7 +209,10 @@ def show(client: Client, name: str) -> Any:
 def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: Any) -> Any:
     """Add one chain. For the other fields, or many chains, use apply.
 
-    --vnfs and the options of the match take lists, and are joined if they are repeated.
+    --vnfs, --ingress, --egress and the options of the match take lists, and are joined if they are repeated.
+
+    A side with neither endpoints nor a prefix covers every other endpoint. If both sides are left out, the
+    chain runs from inside to outside.
     """
     from stringer_engine.reading import chain_doubts, warn  # It loads slowly.
 
@@ -216,6 +221,7 @@ def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: A
         fields["vnfs"] = []
     elif fields["rate"] is None:
         raise Failure("a chain with VNFs needs a --rate", 2)
+    fields |= {side: _endpoints(side, fields[side]) for side in ("ingress", "egress")}
     match = _match({key: fields.pop(key) for key in MATCH_OPTIONS})
     body = {**_given(fields), "symmetric": not one_way, "match": match}
     method, route = ("PUT", named("chains", fields["name"])) if replace else ("POST", "/v1/chains")
@@ -314,6 +320,22 @@ def reload(client: Controllers) -> Any:
 def forget_failed(client: Client) -> Any:
     """Forget the links and switches that are down for good."""
     return client.call("DELETE", "/v1/topology/failed")
+
+
+def _endpoints(side: str, given: tuple[str, ...]) -> object:
+    """An empty option is refused: left out, the side would cover every endpoint."""
+    from stringer_engine.reading import read_endpoints
+
+    names: list[object] = []
+    for text in given:
+        try:
+            found = read_endpoints(text)
+        except ValueError as error:
+            raise Failure(f"--{side}: {error}", 2) from None
+        names += found if isinstance(found, list) else [found]
+    if not given:
+        return None
+    return names[0] if len(names) == 1 else names
 
 
 def _match(options: dict[str, tuple[str, ...]]) -> object:

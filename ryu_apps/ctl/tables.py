@@ -10,6 +10,8 @@ from rich.table import Table
 
 Reply = dict[str, Any]
 ENDS = {"enters from": "ingress", "is bound for": "egress"}
+MOST_NAMES = 3
+"""Of a list of endpoints in a table's cell."""
 
 
 def say(*things: object) -> None:
@@ -28,8 +30,8 @@ def chains(reply: list[Reply]) -> None:
         (
             [
                 chain["name"],
-                chain["ingress"],
-                chain["egress"],
+                _few(chain["ingress"]),
+                _few(chain["egress"]),
                 " > ".join(chain["vnfs"]) or "none",
                 chain["state"] + (", over its rate" if chain["over_rate"] else ""),
                 chain["priority"],
@@ -53,8 +55,11 @@ def chain(reply: Reply) -> None:
     chains([reply])
     matches = reply["match"] if isinstance(reply["match"], list) else [reply["match"]]
     said = (", ".join(f"{key}={value}" for key, value in m.items() if value is not None) for m in matches)
-    match = "\n     or ".join(text or "all IPv4 traffic" for text in said)
+    match = "\n     or ".join(text or "all traffic" for text in said)
     say(f"Matches {match}" + (", and its replies." if reply["symmetric"] else "."))
+    for title, names in (("From", reply["ingress"]), ("To", reply["egress"])):
+        if isinstance(names, list) and len(names) > MOST_NAMES:
+            say(f"{title}: {', '.join(names)}")
     if reply.get("affinity") == "client":
         say("Each client stays on the same instances.")
     paths = (
@@ -100,11 +105,16 @@ def trace(reply: Reply, chain: Reply | None) -> None:
         say(f"Chain {reply['chain']}, {reply['direction']}, has no VNF; the packet is passed.")
     elif reply["verdict"] != "steered":
         troubles = {"waiting": "is waiting for room", "down": "is down"}
-        trouble = troubles.get(chain["state"] if chain else "", "has no working path")
+        otherwise = "cannot carry it" if reply.get("reason") else "has no working path"
+        trouble = troubles.get(chain["state"] if chain else "", otherwise)
         say(f"Chain {reply['chain']} matches but {trouble}; the packet is {reply['verdict']}.")
     else:
         say(f"Chain {reply['chain']}, {reply['direction']}: {' > '.join(reply['vnfs'])}")
         _table(">Share|Route", ([_percent(path["share"]), _route(reply, path)] for path in reply["paths"]))
+    if reply.get("copies"):
+        say(f"Copies go to {', '.join(reply['copies'])}, through no VNF.")
+    if reply.get("reason") and not (chain and chain["reason"] == reply["reason"]):
+        say(f"Reason: {reply['reason']}")
     if chain and chain["reason"]:
         say(_why(chain))
 
@@ -236,7 +246,15 @@ def _why(chain: Reply) -> str:
 
 
 def _route(ends: Reply, path: Reply) -> str:
-    return " > ".join(filter(None, [ends.get("ingress"), *path["servers"], ends.get("egress")]))
+    return " > ".join(filter(None, [_few(ends.get("ingress")), *path["servers"], _few(ends.get("egress"))]))
+
+
+def _few(names: str | list[str] | None) -> str | None:
+    if not isinstance(names, list):
+        return names
+    if len(names) <= MOST_NAMES:
+        return ", ".join(names)
+    return f"{', '.join(names[: MOST_NAMES - 1])} and {len(names) - MOST_NAMES + 1:,} more"
 
 
 def _instances(server: Reply) -> list[str]:

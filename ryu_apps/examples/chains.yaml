@@ -9,8 +9,8 @@
   vnfs: [monitor, ids]
   rate: 4 Mbit/s
   fail_open: true
-  match: {protocol: udp, source_ip_prefix: 10.1.0.0/16}
+  match: {protocol: udp, source_ip_prefix: 10.1.0.0/16}    # to every other endpoint, since it names no destination
 - name: ping
   vnfs: [firewall]
   rate: 10
-  match: {protocol: icmp}
+  match: {protocol: icmp}    # in IPv4 and IPv6
