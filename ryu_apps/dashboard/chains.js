@@ -2,6 +2,7 @@
 
 import { call } from "./api.js";
 import { attempt, byId, confirm, count, fill, html, loss, milliseconds, plural, say } from "./elements.js";
+import { describeEnd, namesOf } from "./ends.js";
 import { alphabetical } from "./lists.js";
 import { describeMatch } from "./match.js";
 
@@ -17,7 +18,7 @@ const COLUMNS = [
   words("Match", "match", ({ match }) => describeMatch(match)),
   words("VNFs", "vnfs", ({ vnfs }) => vnfs.join(" → ") || "none"),
   { title: "State", look: "condition", value: (chain) => 2 * WORST_FIRST.indexOf(chain.state) - chain.over_rate, show: condition },
-  words("Ends", "ends", ({ ingress, egress }) => `${ingress ?? "–"} → ${egress ?? "–"}`),
+  words("Ends", "ends", ({ ingress, egress }) => `${describeEnd(ingress)} → ${describeEnd(egress)}`),
   figure("Planned pkt/s", "predicted", "planned_rate", count),
   figure("Measured pkt/s", "measured", "measured_rate", count),
   figure("Predicted latency", "predicted", "latency", milliseconds),
@@ -84,7 +85,7 @@ function filtered() {
 function textOf(chain) {
   if (!searchable.has(chain)) {
     const { name, state, reason, ingress, egress, description, vnfs, match, paths } = chain;
-    const texts = [name, state, reason, ingress, egress, description, ...vnfs, describeMatch(match), ...paths.flatMap(({ servers }) => servers)];
+    const texts = [name, state, reason, ...namesOf(ingress), ...namesOf(egress), description, ...vnfs, describeMatch(match), ...paths.flatMap(({ servers }) => servers)];
     searchable.set(chain, texts.join(" ").toLowerCase());
   }
   return searchable.get(chain);

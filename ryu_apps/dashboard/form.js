@@ -3,11 +3,12 @@
 import { call } from "./api.js";
 import { predictions } from "./chosen.js";
 import { attempt, byId, count, fill, html, percent } from "./elements.js";
+import { describeEnd, endFrom } from "./ends.js";
 import { withPorts } from "./match.js";
 
 const form = byId("new-chain"), outcome = byId("outcome");
 let offered = [];
-const describePath = (chain, path) => `${percent(path.share)}: ${[chain.ingress, ...path.servers, chain.egress].join(" → ")}`;
+const describePath = (chain, path) => `${percent(path.share)}: ${[describeEnd(chain.ingress), ...path.servers, describeEnd(chain.egress)].join(" → ")}`;
 
 // An empty field would exempt traffic by an oversight, so it takes a word. A site may have a VNF of that name.
 function isExempt() {
@@ -17,9 +18,10 @@ function isExempt() {
 
 function request() {
   const given = Object.fromEntries([...new FormData(form)].filter(([, value]) => value.trim()));
-  const { protocol, source_ip_prefix, destination_ip_prefix, ports, symmetric, fail_open, ...rest } = given;
+  const { protocol, source_ip_prefix, destination_ip_prefix, ports, ingress, egress, symmetric, fail_open, ...rest } = given;
   const match = withPorts({ protocol, source_ip_prefix, destination_ip_prefix }, ports);
-  return { ...rest, ...(isExempt() && { vnfs: [] }), symmetric: Boolean(symmetric), fail_open: Boolean(fail_open), match };
+  const ends = { ingress: endFrom(ingress), egress: endFrom(egress) };
+  return { ...rest, ...ends, ...(isExempt() && { vnfs: [] }), symmetric: Boolean(symmetric), fail_open: Boolean(fail_open), match };
 }
 
 export function setUpForm({ choose, changed }) {

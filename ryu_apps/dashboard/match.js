@@ -11,7 +11,7 @@ function allButDestinationPorts(classifier) {
   const { ethertype, protocol, source_ip_prefix: source, destination_ip_prefix: destination } = classifier;
   const sourcePorts = ports(classifier, "source");
   return [
-    ethertype === "IPv6" && !source && !destination && ethertype,
+    !source && !destination && ethertype,
     typeof protocol === "number" ? `protocol ${protocol}` : (protocol ?? "any"),
     (source || sourcePorts) && "from", source, sourcePorts && `port ${sourcePorts}`,
     (destination || (ports(classifier, "destination") && (source || sourcePorts))) && "to", destination,

@@ -257,6 +257,43 @@ def test_the_form_sends_a_classifier_for_each_port_and_refuses_a_doubtful_list(p
     ]
 
 
+def test_a_chain_of_many_endpoints_is_abbreviated_found_by_any_of_them_and_drawn_to_each(page):
+    fabric = page.replies["/v1/topology"] = topology("leaf-spine", 4, hosts=1)
+    hosts = ["h0-0", "h1-0", "h2-0", "h3-0"]
+    page.replies["/v1/chains"] = [
+        chain("many", "s0-0", ingress=hosts, egress="h0-0"),
+        chain("one", "s0-0", match={"ethertype": "IPv4", "protocol": "tcp"}),
+    ]
+    poll(page)
+    expect(page.locator("#chains td.ends")).to_have_text(["h0-0, h1-0 and 2 more → h0-0", "inside → outside"])
+    expect(page.locator("#chains td.match")).to_have_text(["tcp", "IPv4 tcp"])
+    page.locator("#filter").fill("h3-0")
+    expect(names(page)).to_have_text(["many"])
+    names(page).locator("button").click()
+    expect(page.locator("#chosen .members button")).to_have_text(hosts)
+
+    spines = sum(switch["layer"] == "spine" for switch in fabric["switches"])
+    shares = page.evaluate(
+        """async ([reply, chain]) => {
+            const { wayOf } = await import("/dashboard/way.js");
+            const { readFabric } = await import("/dashboard/topology.js");
+            const fabric = readFabric(reply, []), { shares } = wayOf(fabric, chain);
+            return fabric.links.filter((link) => shares.has(link)).map((link) => shares.get(link));
+        }""",
+        [fabric, page.replies["/v1/chains"][0]],
+    )
+    assert shares == pytest.approx([1 / spines] * spines * len(hosts))
+
+
+def test_the_form_sends_several_endpoints_as_a_list(page):
+    given = {"name": "new", "vnfs": "nat", "rate": "1", "ports": "", "ingress": "h1, h2,", "egress": " h3"}
+    for name, value in given.items():
+        page.locator(f"#new-chain [name={name}]").fill(value)
+    with page.expect_response("**/chains?dry_run=true"):
+        page.locator("[name=egress]").press("Enter")
+    assert (page.posted[0]["ingress"], page.posted[0]["egress"]) == (["h1", "h2"], "h3")
+
+
 def test_every_latency_loss_and_utilization_says_where_it_comes_from(page):
     titles = page.locator("dt, th, option, #frontier text").all_text_contents()
     figures = [title for title in titles if re.search("latency|loss|utilization|pkt/s", title, re.I)]
