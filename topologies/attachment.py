@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from topologies.lab.bring_up import describe_network, ping_only_endpoints, start_stringer
+from topologies.lab.conntrack import listing_command
 from topologies.lab.errors import LabError, require_prerequisites
 from topologies.lab.handle import Lab, new_lab
 from topologies.lab.inventory import take_inventory
@@ -52,6 +53,7 @@ def attach(
         datapath = take_over(net, janitor.undo)
         inventory = take_inventory(net, settings.servers)
         document = describe_network(lab, inventory, settings, *_free_ports())
+        document["pins"] = {"command": listing_command(datapath), **document.get("pins", {})}
         janitor.watch_instances(document)
         started.extend(start_stringer(lab, net, inventory, [document], datapath, janitor.undo))
         stack.enter_context(ping_only_endpoints(net, inventory))

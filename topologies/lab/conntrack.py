@@ -49,6 +49,13 @@ def set_timeouts(datapath: str, bridge: str, endpoints: int, undo: Undo) -> None
         run("ovs-vsctl", *additions)
 
 
+def listing_command(datapath: str) -> list[str]:
+    """For the site file's `pins.command`, on a machine that may have bridges on both datapaths."""
+    if datapath == "kernel":
+        return ["ovs-dpctl", "dump-conntrack", "system@ovs-system"]
+    return ["ovs-appctl", "dpctl/dump-conntrack", "netdev@ovs-netdev"]
+
+
 def tune_tracking(datapath: str, undo: Undo = nothing_to_undo) -> None:
     """What is not in the database, and so must be set again after ovs-vswitchd restarts."""
     if datapath == "kernel":
