@@ -77,6 +77,14 @@ driver:
     - "--set=nat4={nat4}"
     - "--set=nat6={nat6}"
 
+# How the controller lists a switch's connections, so that it can free a path that has none.
+pins:
+  command: [ssh, -T, -oBatchMode=yes, "root@{switch}.example.net"]
+switches:
+  - {dpid: "0000000000000001", name: border}
+  - {dpid: "0000000000000011", name: rack1}
+  - {dpid: "0000000000000012", name: rack2}
+
 unmatched: drop         # or pass: straight to the endpoint that has the destination
 
 # The policy of a new controller. `stringerctl policy` changes it later.

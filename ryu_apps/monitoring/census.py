@@ -56,6 +56,13 @@ class Listing:
         return Census(asked, set().union(*(self.paths[zone] for zone in zones)), answered)
 
 
+def _command_for(dpid: int, site: Site) -> tuple[str, ...]:
+    """The name that a switch gives itself is not trusted in a command."""
+    number = dpid_text(dpid)
+    name = next((switch.name for switch in site.switches if switch.dpid == dpid), None) or number
+    return tuple(word.replace("{switch}", name).replace("{dpid}", number) for word in site.pins.command)
+
+
 class CensusTaker:
     def __init__(
         self, watch: Watch, dataplane: Dataplane, pins: Pins, journal: Journal, clock: Callable[[], float]
@@ -71,17 +78,16 @@ class CensusTaker:
         return is_rested and bool(state.services) and not self._watch.has_just_changed
 
     def take(self, addressing: Addressing) -> None:
-        began, fabric, dataplane = time.monotonic(), self._watch.fabric, self._dataplane
+        began, site, dataplane = time.monotonic(), self._watch.fabric.site, self._dataplane
         # The switches of a lab share one datapath, and so one command.
         by_command: dict[tuple[str, ...], list[int]] = defaultdict(list)
-        for dpid in fabric.site.endpoints_on.keys() & fabric.name.keys() if fabric.site.pins.command else ():
+        for dpid in site.endpoints_on if site.pins.command else ():
             if (switch := dataplane.switches.get(dpid)) and not dataplane.is_unverified(dpid):
-                named = (word.replace("{switch}", fabric.name[dpid]) for word in fabric.site.pins.command)
                 with contextlib.suppress(SwitchError):
                     self._pins.send_canary(switch)
-                    by_command[tuple(word.replace("{dpid}", dpid_text(dpid)) for word in named)].append(dpid)
+                    by_command[_command_for(dpid, site)].append(dpid)
         answers = eventlet.GreenPool(AT_ONCE).starmap(
-            partial(self._ask, fabric.site, addressing), by_command.items()
+            partial(self._ask, site, addressing), by_command.items()
         )
         self._report({dpid: fault for faults in answers for dpid, fault in faults.items()})
         self._ended, self._took = time.monotonic(), time.monotonic() - began

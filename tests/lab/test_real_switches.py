@@ -142,7 +142,7 @@ def rack_and_cable(room):
             if peer != "border":
                 far = "eth4" if peer in SWITCHES else "eth1"
                 room.cable(machines[switch], f"eth{number}", machines[peer], far)
-    for name in SERVERS:
+    for name in (*SERVERS, *SWITCHES):
         machines[name].run(START_SSHD)
     for name, address in HOSTS.items():
         machines[name].run(f"ip address add {address}/24 dev eth1; ip link set eth1 up")
@@ -211,8 +211,14 @@ def test_the_pages_lead_to_a_chain_that_carries_traffic_and_to_a_standby(room, r
     )
     operate(page.next("the controller")())
     assert "host3 > nfv" in operate(page.next("the controller")())
-    assert page.blocks == []
     assert source_seen(machines, "web", "db") == HOSTS["web"]
+
+    lister = page.next("each switch that has an endpoint")
+    printed = each(SWITCHES, lambda name: machines[name].run(lister(key=key, kind="netdev")))
+    trust = page.next("the controller, for each switch that has an endpoint")
+    for name, text in printed.items():
+        operate(trust(host=f"{name}.example.net", fingerprint=re.search(r"SHA256:\S+", text)[0]))
+    assert page.blocks == []
     (server,) = json.loads(operate("stringerctl show first --json"))["paths"][0]["servers"]
     assert "stringer-" in machines[server].run("ip netns")
     assert "Accepted publickey for stringer from 192.0.2.10" in machines[server].run("cat /var/log/sshd")
@@ -224,6 +230,7 @@ def test_the_pages_lead_to_a_chain_that_carries_traffic_and_to_a_standby(room, r
     machines["outside"].run("ip route add 203.0.113.0/29 dev eth1")
     operate("stringerctl add out --vnfs nat --rate 1000 --source 10.0.0.11 --egress outside")
     assert source_seen(machines, "web", "outside").startswith("203.0.113.")
+    wait_for(lambda: 'stringer_chain_pins{chain="out"}' in operate("stringerctl metrics"), "a listing by ssh")
 
     operate("stringerctl delete out; cp /run/drafted.yaml /etc/stringer/site.yaml; stringerctl reload")
     operate("stringerctl add first --vnfs firewall --rate 1000 --source 10.0.0.11 --destination 10.0.0.12")
