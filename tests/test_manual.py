@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from ryu_apps.steering.tables import Table
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -32,6 +34,22 @@ def test_every_link_leads_to_a_file_and_a_heading_that_exist(page):
         return target.exists() and (not anchor or anchor in anchors(target))
 
     assert [link for link in links(page) if not resolves(link)] == []
+
+
+def test_the_changelogs_links_lead_somewhere():
+    test_every_link_leads_to_a_file_and_a_heading_that_exist(ROOT / "CHANGELOG.md")
+
+
+def test_the_manual_lists_every_flow_table_with_its_stage_and_owner():
+    page = (ROOT / "docs/flow-tables.md").read_text()
+    assert re.findall(r"(?m)^\| (\d+) (\w+) \| (\w+) \| `(\w+)` \|", page) == [
+        (str(+table), table.name, table.stage.name, table.owner) for table in Table
+    ]
+    diagram = re.search(r"(?s)```text(.*?)```", page)[1]
+    assert set(re.findall(r"[A-Z_]+", diagram)) >= {table.name for table in Table} - {"LAUNCHED"}
+    for table in Table:
+        assert f"Table.{table.name}" in (ROOT / f"ryu_apps/steering/{table.owner}.py").read_text()
+    assert len(Table) <= 30
 
 
 def test_the_readme_leads_to_every_page():

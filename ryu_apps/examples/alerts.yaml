@@ -125,7 +125,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: New connections of chain {{ $labels.chain }} go unpinned, so a new plan may cut them.
+          summary: New connections of chain {{ $labels.chain }} are refused, since it has too many.
           action: Look for a flood, or raise the limit under `pins` in the site file.
 
   - name: stringer-fabric
