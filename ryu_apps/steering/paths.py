@@ -38,18 +38,18 @@ def path_rules(path: ServicePath, service: Service, site: Site, addressing: Addr
 
 
 def _retrace(path: ServicePath, service: Service) -> Iterator[Rule]:
-    match: Match = {f.PATH_AND_NONCE: path.mark, **({} if service.request.symmetric else {f.ERROR: 1})}
-    actions = (
-        Set(f.CHAIN, service.number),
-        *(REFRESH_CLIENT if service.request.affinity == "client" else ()),
-    )
+    kinds: Match = {} if service.request.symmetric else {f.ERROR: 1}
+    match: Match = {f.PATH_AND_NONCE: path.mark, **kinds}
+    refresh = REFRESH_CLIENT if service.request.affinity == "client" else ()
+    actions = (Set(f.CHAIN, service.number), *refresh)
     # A switch must know a new path before another switch sends on it, so these precede the switchover.
     if path.id in service.held:
         yield from ip_rules(Table.RETRACE, 100, match | TCP, *actions, goto=Table.COMMIT, order=Order.CARRY)
     else:
         yield Rule(Order.CARRY, Table.RETRACE, 100, match, actions, Table.COMMIT)
     for old, _ in path.takes_over if path.phase == "replying" else ():
-        yield atomic(Table.RETRACE, 200, {f.PATH: old}, Set(f.PATH_AND_NONCE, path.mark), goto=Table.RETRACE)
+        renumber = Set(f.PATH_AND_NONCE, path.mark)
+        yield atomic(Table.RETRACE, 200, {f.PATH: old, **kinds}, renumber, goto=Table.RETRACE)
 
 
 def _step_field(path: ServicePath) -> f.Field:
