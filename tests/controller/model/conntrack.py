@@ -13,8 +13,9 @@ PORT_FIELDS = {f"{name}_{end}" for name in ("tcp", "udp", "sctp") for end in ("s
 
 
 def end_of(packet, side):
-    """An address and a port."""
+    """An address, and a port or an echo's identifier."""
     ports = [packet[name] for name in PORT_FIELDS & packet.keys() if name.endswith(side)]
+    ports.append(packet.get("echo_id", 0))
     return packet["ipv4_" + side if "ipv4_src" in packet else "ipv6_" + side], sum(ports)
 
 

@@ -135,3 +135,24 @@ class Network:
             yield
         assert here != origin
         journey.receiver, journey.arrived = here, header
+
+    def spread(self, header, sender, process):
+        """The visits of a packet that may be copied, and each endpoint that gets it, with the header then.
+
+        `process` takes a visit and a header, and returns the header as that VNF leaves it.
+        """
+        visits, arrivals = [], []
+        under_way = [(sender, self.cabling.hosts[sender], header, 0)]
+        while under_way:
+            sender, here, header, hops = under_way.pop()
+            assert hops <= MOST_HOPS and len(visits) < 20, f"a loop: {visits}"
+            if here in self.switches:
+                live = {port for port, other in self.neighbours[here].items() if self.works(here, other)}
+                sent = self.switches[here].forward(header, self.cabling.ports[here, sender], live)
+                under_way += [(here, self.neighbours[here][p], h, hops + 1) for p, h in sent if p in live]
+            elif here not in self.cabling.blueprint.servers:
+                arrivals.append((here, header))
+            elif vnf := self.running[here].get(header["eth_dst"]):
+                visits.append((here, vnf))
+                under_way.append((here, sender, process(visits[-1], header), 0))
+        return visits, arrivals
