@@ -19,7 +19,7 @@ _FIELD = struct.Struct("!II")
 _MATCH_START: int = ofproto.OFP_PACKET_IN_SIZE - ofproto.OFP_MATCH_SIZE
 _PARSE_MULTIPART = parser.OFPMultipartReply.parser
 _PARSE_PACKET_IN = parser.OFPPacketIn.parser
-_TAGGED = tag(0, 0, 0).to_bytes(6, "big")[:2]
+_TAGGED = tag(0, 0).to_bytes(6, "big")[:2]
 _PROBE_SOURCES = (PLAIN_SOURCE.to_bytes(6, "big"), _TAGGED)
 
 

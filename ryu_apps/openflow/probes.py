@@ -91,14 +91,14 @@ _DATAGRAM = _datagram()
 
 def vnf_probe(vnf: int, to: int) -> bytes:
     """A packet that the instance at the MAC address `to` handles as it would any other."""
-    return to.to_bytes(6, "big") + tag(vnf, 0, 0).to_bytes(6, "big") + _DATAGRAM
+    return to.to_bytes(6, "big") + tag(vnf, 0).to_bytes(6, "big") + _DATAGRAM
 
 
 @lru_cache(maxsize=1024)
 def arp_probe(vnf: int, to: int, own_address: int | None) -> bytes:
     """A firewall that drops the other probe still passes this, or answers it if it has the address."""
     sender, target = (PROBE_SOURCE, PROBE_TARGET) if own_address is None else (0, own_address)
-    return arp_request(str(IPv4Address(target)), tag(vnf, 0, 0), to, str(IPv4Address(sender)))
+    return arp_request(str(IPv4Address(target)), tag(vnf, 0), to, str(IPv4Address(sender)))
 
 
 def canary(source: str, number: int) -> bytes:

@@ -33,19 +33,19 @@ FABRIC_PREFIX = 0x02 << 40
 SWITCH_MASK, PORT_MASK = 0xFF_FFFF_0000_00, 0xFF_FFFF_FFFF_00
 
 
-def tag(path: int, direction: int, step: int) -> int:
-    return 0x0653 << 32 | path << TAG_PATH.offset | direction << TAG_DIRECTION.offset | step
+def tag(path: int, direction: int) -> int:
+    return 0x0653 << 32 | path << TAG_PATH.offset | direction << TAG_DIRECTION.offset
 
 
 def tags(direction: int) -> tuple[int, int]:
     """Every tag of one direction, as a value and a mask."""
-    return tag(0, direction, 0), 0xFFFF_0000_FF00
+    return tag(0, direction), 0xFFFF_0000_FF00
 
 
-PROBE_TAGS = (tag(0, 0, 0), 0xFFFF_FF00_0000)
+PROBE_TAGS = (tag(0, 0), 0xFFFF_FF00_0000)
 """A probe has its VNF's number in place of a path id."""
 
-ANY_TAG = (tag(0, 0, 0), 0xFFFF << 32)
+ANY_TAG = (tag(0, 0), 0xFFFF << 32)
 BROADCAST = 0xFFFF_FFFF_FFFF
 FABRIC_MAC = 0x02_5300_0000_01
 """The fabric's own, in ARP and neighbour discovery."""

@@ -71,7 +71,7 @@ def _through(router: Appliance, addressed: Match, zone: int) -> Iterator[Rule]:
             yield Rule(Order.FRAME, Table.ROUTER, 200, {**going, "ct_state": (RELATED, RELATED)}, send)
 
         returned: Match = {**state, "eth_src": RETURNED, MARKED: 1, KEPT_DIRECTION: first_direction}
-        restore = (Set(ETH_SRC, tag(0, 0, 0)), Copy(CT_MARK, KEPT_TAG), Set(TAG_DIRECTION, direction))
+        restore = (Set(ETH_SRC, tag(0, 0)), Copy(CT_MARK, KEPT_TAG), Set(TAG_DIRECTION, direction))
         yield Rule(Order.FRAME, Table.ROUTER, 100, returned, restore, Table.STEP)
     yield Rule(Order.FRAME, Table.ROUTER, 0, {**own, "eth_src": RETURNED}, goto=Table.STEP)
 
@@ -84,7 +84,7 @@ def _ports(router: Appliance, zone: int, vnf: int, report: Report) -> Iterator[R
 
     for side in dict.fromkeys(router.sides):
         port: Match = {"in_port": side.port, "vlan_vid": 0}
-        yield rule(140, {**PROBE_DATAGRAM, "ipv4_src": PROBE_SOURCE}, Set(ETH_SRC, tag(vnf, 0, 0)), report)
+        yield rule(140, {**PROBE_DATAGRAM, "ipv4_src": PROBE_SOURCE}, Set(ETH_SRC, tag(vnf, 0)), report)
         yield rule(131, {**ARP_REQUEST, "arp_spa": 0})
         yield rule(130, {**ARP_REQUEST, "arp_tpa": side.address or 0})
         yield rule(120, ARP_REQUEST, *ANSWER_ARP)

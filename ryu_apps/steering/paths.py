@@ -87,7 +87,7 @@ def _to_owner(default: tuple[str, ...], site: Site, addressing: Addressing) -> t
 
 
 def _enter(path: ServicePath, direction: int, site: Site, addressing: Addressing) -> Rule:
-    actions: list[Action] = [Set(f.ETH_SRC, tag(path.id, direction, 0)), Copy(f.WAY, TAG_WAY)]
+    actions: list[Action] = [Set(f.ETH_SRC, tag(path.id, direction)), Copy(f.WAY, TAG_WAY)]
     if bit := _swap_bit(path):
         # GATEWAY's first bit is TO_INSIDE, which a forward packet has if the two are swapped.
         actions.append(Copy(f.GATEWAY.part(direction), bit))
@@ -121,7 +121,7 @@ def _steps(path: ServicePath, direction: int, site: Site, addressing: Addressing
 
 
 def _tagged(path: ServicePath, direction: int) -> Match:
-    return {PATH_AND_DIRECTION: PATH_AND_DIRECTION.read(tag(path.id, direction, 0))}
+    return {PATH_AND_DIRECTION: PATH_AND_DIRECTION.read(tag(path.id, direction))}
 
 
 def _leave(

@@ -190,13 +190,13 @@ def backwards(*arguments, ordered=writes.ordered_writes, **options):
     return ordered(*arguments, **options)[::-1]
 
 
-def every_step_alike(path, direction, step, tag=paths.tag):
-    return tag(path, direction, 0)
+def first_step_only(path, direction, visits=paths._visits):
+    return visits(path, direction)[:1]
 
 
 @pytest.mark.parametrize(
     ("target", "fault"),
-    [("dataplane.switches.ordered_writes", backwards), ("steering.paths.tag", every_step_alike)],
+    [("dataplane.switches.ordered_writes", backwards), ("steering.paths._visits", first_step_only)],
 )
 def test_the_random_events_catch_a_planted_fault(monkeypatch, target, fault):
     monkeypatch.setattr(f"ryu_apps.{target}", fault)
