@@ -10,15 +10,22 @@ from stringer_engine.reading import InputError, unknown
 
 
 def trace(asked: schemas.Packet, controller: Controller) -> Trace:
+    if asked.ingress and asked.ingress not in controller.site.endpoint:
+        raise InputError.at("ingress", unknown("endpoint", asked.ingress, controller.site.endpoint))
+    sender, fate = _opening(asked, controller)
+    if fate.dropped and (chain := _answered_chain(asked, controller)):
+        hint = f"only as an answer, on a connection that the other end has opened, does it take {chain}"
+        fate = fate._replace(dropped=f"{fate.dropped}; {hint}")
+    return _as_things_stand(sender, fate, controller)
+
+
+def _opening(asked: schemas.Packet, controller: Controller) -> tuple[str | None, Fate]:
+    """The packet's sender and its fate."""
     site, macs = controller.site, controller.watch.neighbours.macs
-    if asked.ingress and asked.ingress not in site.endpoint:
-        raise InputError.at("ingress", unknown("endpoint", asked.ingress, site.endpoint))
     owner = owner_of(asked.source, site, macs)
     senders = [asked.ingress] if asked.ingress else [owner] if owner else site.default_owners
     if not senders or senders[0] not in site.endpoint:
-        return _reply(
-            None, Fate(dropped=f"no endpoint has {asked.source}; give ingress if one sends from it")
-        )
+        return None, Fate(dropped=f"no endpoint has {asked.source}; give ingress if one sends from it")
 
     (header,) = Match.model_construct(
         ethertype=f"IPv{asked.source.version}", protocol=asked.protocol
@@ -28,10 +35,24 @@ def trace(asked: schemas.Packet, controller: Controller) -> Trace:
     fates = {sender: fate_of(Packet(sender, *rest), site, chains, macs) for sender in senders}
     # Either gateway may send from an address that is not listed. The one with a chain for it is the likelier.
     sender = min(fates, key=lambda name: (not fates[name].chain, fates[name].direction))
-    return _as_things_stand(sender, fates[sender], controller)
+    return sender, fates[sender]
 
 
-def _as_things_stand(sender: str, fate: Fate, controller: Controller) -> Trace:
+def _answered_chain(asked: schemas.Packet, controller: Controller) -> str | None:
+    """The symmetric chain of the connection that this packet could be an answer on."""
+    mirrored = {
+        "source": asked.destination,
+        "destination": asked.source,
+        "source_port": asked.destination_port,
+        "destination_port": asked.source_port,
+        "ingress": None,
+    }
+    _, fate = _opening(asked.model_copy(update=mirrored), controller)
+    is_answer = fate.chain and fate.chain.request.symmetric and asked.ingress in (None, fate.receiver)
+    return fate.chain.request.name if fate.chain and is_answer else None
+
+
+def _as_things_stand(sender: str | None, fate: Fate, controller: Controller) -> Trace:
     """A chain does what it should only while it has a working path, and room for another connection."""
     if not (service := fate.chain):
         return _reply(sender, fate)

@@ -160,6 +160,8 @@ def test_trace_finds_the_most_specific_chain_and_no_source_port_admits_a_connect
     assert trace(source_port=80) == ("dropped", None, [])
     reply = api.get("/v1/trace?protocol=udp&source=10.1.0.1&destination=10.2.0.1").json
     assert reply["reason"] == "no chain matches it, and the site drops unmatched traffic"
+    reply = api.get("/v1/trace?protocol=tcp&source=10.2.0.1&source_port=80&destination=10.1.0.1").json
+    assert reply["reason"].endswith("on a connection that the other end has opened, does it take web")
 
 
 def test_a_point_of_the_frontier_is_applied_as_it_was_shown(api):

@@ -60,7 +60,7 @@ def test_every_view_prints_a_table_or_json(lab, ctl):
         "chains": "[red]web inside outside nat > firewall active 0 250",
         "show '[red]web'": f"100.0% inside > {first} > {second} > outside",
         "trace tcp 10.1.0.1:40000 10.2.0.1:85": f"100.0% inside > {first} > {second} > outside",
-        "trace tcp 10.2.0.1:85 10.1.0.1:40000": f"100.0% outside > {second} > {first} > inside",
+        "trace tcp 10.2.0.1:85 10.1.0.1:40000": "the other end has opened, does it take [red]web",
         "trace udp fd00:1::1 [fd00:2::1]:53": "No chain matches; the packet is dropped",
         "topology": "36 of 36 links are up",
         "nodes": f"{first} nat 250",
