@@ -7,6 +7,7 @@ from stringer_engine.inputs.doubts import chain_doubts, rate_doubts, summary, ty
 from stringer_engine.inputs.errors import Fault, InputError, InputWarning, unknown, warn
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.quantities import packets_per_second, split_quantity
+from stringer_engine.inputs.replies import without_implied
 from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel, validate
 from stringer_engine.inputs.sheets.matches import read_endpoints
 from stringer_engine.inputs.specs import Buffer, ChainSpec, PacketSize, RequestSpec, VnfSpec, lower_case
@@ -42,4 +43,5 @@ __all__ = [
     "validate",
     "vnf_rate_doubts",
     "warn",
+    "without_implied",
 ]

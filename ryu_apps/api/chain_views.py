@@ -67,6 +67,7 @@ def _chain_view(
     dropped = verdict.state == "down" and not service.request.fail_open
     return ChainView.model_construct(
         **service.asked,
+        implied=service.implied,
         state=verdict.state,
         reason=verdict.reason,
         paths=[_path(path) for path in service.active],

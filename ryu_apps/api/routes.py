@@ -22,7 +22,7 @@ from ryu_apps.control.pipeline import Outcome
 from ryu_apps.planning.changes import Deployment, Edit
 from ryu_apps.runtime.errors import NotReady
 from stringer_engine import plan_to_json, problem_to_json
-from stringer_engine.reading import InputError, validate
+from stringer_engine.reading import InputError, validate, without_implied
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -218,7 +218,7 @@ def _without_results(body: object, model: type[BaseModel], reply: type[BaseModel
     if isinstance(body, dict) and all(
         key in body for key in results if reply.model_fields[key].is_required()
     ):
-        return {key: value for key, value in body.items() if key not in results}
+        return {key: value for key, value in without_implied(body).items() if key not in results}
     return body
 
 

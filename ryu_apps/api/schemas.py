@@ -103,6 +103,9 @@ class ChainView(ChainRequest):
     measured_rate: float | None
     over_rate: bool
     rules: int = Field(default=0, description="The flow rules that it takes, in all switches together.")
+    implied: dict[str, str | tuple[str, ...] | None] = Field(
+        default={}, description="The `ingress` or `egress` that the request left out, as it is now."
+    )
 
 
 class Placement(BaseModel):
@@ -255,6 +258,9 @@ class Trace(BaseModel):
     paths: list[PathShare]
     reason: str | None = Field(default=None, description="Why it is dropped.")
     copies: list[str] = Field(default=[], description="The further endpoints that get a multicast packet.")
+    other_ingress: str | None = Field(
+        default=None, description="The other gateway, if either may send it and the query named neither."
+    )
 
 
 class EventView(BaseModel):

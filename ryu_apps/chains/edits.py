@@ -1,6 +1,5 @@
 """Adding, replacing and removing chains."""
 
-import contextlib
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +7,7 @@ from dataclasses import replace
 from ryu_apps.chains.handover import with_donors
 from ryu_apps.chains.nesting import nested
 from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.scope import FIELDS, scope_of
+from ryu_apps.chains.scope import scope_of
 from ryu_apps.chains.service import Service
 from ryu_apps.chains.state import State
 from ryu_apps.config.site_file import Site
@@ -48,22 +47,6 @@ def beyond_routing_appliances(request: ChainRequest, site: Site) -> Iterator[Fau
             yield Fault("vnfs", f"may name {vnf} only once, since the appliance {name} routes")
         if vnf in request.vnfs and not request.symmetric and request.takes_tcp:
             yield Fault("symmetric", f"must be true for TCP through {vnf}, since the appliance {name} routes")
-
-
-def as_first_written(request: ChainRequest, service: Service | None, site: Site) -> ChainRequest:
-    """A reply names the endpoints that its request left out. Sent back, that must not shut out later ones."""
-    if not service:
-        return request
-    echoed = [
-        f for f in FIELDS if getattr(service.request, f) is None and getattr(request, f) == service.asked[f]
-    ]
-    if not echoed or dict(request) == dict(service.request):
-        return request
-    unnamed = request.model_copy(update=dict.fromkeys(echoed))
-    with contextlib.suppress(InputError):
-        if scope_of(unnamed, site) == scope_of(request, site):
-            return unnamed
-    return request
 
 
 def is_as_asked(service: Service, request: ChainRequest) -> bool:

@@ -120,6 +120,12 @@ class Service:
         return dict(self.request) | {field: written(names) for field, names in ends}
 
     @property
+    def implied(self) -> dict[str, Any]:
+        """The sides that the request has left out, as a reply gives them."""
+        asked = self.asked
+        return {field: asked[field] for field in FIELDS if getattr(self.request, field) is None}
+
+    @property
     def is_planned(self) -> bool:
         """An exempt chain has no VNF, and so nothing to place."""
         return bool(self.scope and self.request.vnfs)

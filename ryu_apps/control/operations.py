@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from ryu_apps.chains.classifier import Classifier
-from ryu_apps.chains.edits import as_first_written, faults_of, is_as_asked, with_chains, with_descriptions
+from ryu_apps.chains.edits import faults_of, is_as_asked, with_chains, with_descriptions
 from ryu_apps.chains.request import ChainRequest
 from ryu_apps.chains.state import State
 from ryu_apps.config.policy import Policy
@@ -37,7 +37,7 @@ def put_chains(
             elif request.name in services and not replacing:
                 raise Conflict(f"there is already a chain called {request.name}", f"{prefix}name")
             elif request.name not in services or not is_as_asked(services[request.name], request):
-                changed.append(as_first_written(request, services.get(request.name), site))
+                changed.append(request)
                 faults += [Fault(prefix + f.field, f.message) for f in faults_of(request, site, known)]
             elif request.description != services[request.name].request.description:
                 described[request.name] = request.description

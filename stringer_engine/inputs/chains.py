@@ -11,6 +11,7 @@ from stringer_engine.inputs.documents import parse_document
 from stringer_engine.inputs.doubts import chain_doubts, warn_of
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.limits import MAX_CHAINS
+from stringer_engine.inputs.replies import REPORTED, without_implied
 from stringer_engine.inputs.schema import validate
 from stringer_engine.inputs.sheets.delimited import parse_delimited
 from stringer_engine.inputs.sheets.grid import Sheet
@@ -25,11 +26,6 @@ from stringer_engine.inputs.text import FilePath, decode, read_bytes
 Spec = TypeVar("Spec", bound=ChainSpec)
 
 _MOST_FAULTS = 100
-_REPORTED = (
-    *("state", "reason", "paths", "draining", "latency", "loss", "bottleneck"),
-    *("planned_rate", "measured_rate", "over_rate", "rules"),
-)
-"""What a controller's reply adds to a request."""
 
 
 def read_located_chains(
@@ -111,7 +107,7 @@ def _as_request(record: Any, notices: Notices) -> object:
     if not isinstance(record, dict) or not {"state", "paths"} <= record.keys():
         return record
     notices.about_file("skipped what the controller reports of each chain: its state, paths and figures")
-    return {key: value for key, value in record.items() if key not in _REPORTED}
+    return {key: value for key, value in without_implied(record).items() if key not in REPORTED}
 
 
 def _validated(

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from stringer_engine.inputs.replies import without_implied
 from stringer_engine.inputs.sheets.formulas import guarded
 
 Record = Mapping[str, Any]
@@ -49,6 +50,7 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
 
 def chain_table(chains: Sequence[Record]) -> Table:
     """A row for each classifier. After a chain's first, they have only its name and the classifier."""
+    chains = list(map(without_implied, chains))
     fields = _fields(chains)
     matches = [chain["match"] if isinstance(chain["match"], list) else [chain["match"]] for chain in chains]
     narrowed = {
