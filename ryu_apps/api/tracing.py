@@ -1,5 +1,7 @@
 """What would become of a new connection's first packet."""
 
+from collections.abc import Sequence
+
 from ryu_apps.api import schemas
 from ryu_apps.api.schemas import PathShare, Trace
 from ryu_apps.chains.classifier import FORWARD, REVERSE
@@ -16,15 +18,23 @@ def trace(asked: schemas.Packet, controller: Controller) -> Trace:
     if fate.dropped and (chain := _answered_chain(asked, controller)):
         hint = f"only as an answer, on a connection that the other end has opened, does it take {chain}"
         fate = fate._replace(dropped=f"{fate.dropped}; {hint}")
-    return _as_things_stand(sender, fate, controller)
+    reply = _as_things_stand(sender, fate, controller)
+    others = (name for name in _senders(asked, controller) if name != sender)
+    return reply.model_copy(update={"other_ingress": next(others, None)})
+
+
+def _senders(asked: schemas.Packet, controller: Controller) -> Sequence[str]:
+    """The endpoints that the packet may come from."""
+    site = controller.site
+    if sender := asked.ingress or owner_of(asked.source, site, controller.watch.neighbours.macs):
+        return [sender] if sender in site.endpoint else []
+    return site.default_owners
 
 
 def _opening(asked: schemas.Packet, controller: Controller) -> tuple[str | None, Fate]:
     """The packet's sender and its fate."""
     site, macs = controller.site, controller.watch.neighbours.macs
-    owner = owner_of(asked.source, site, macs)
-    senders = [asked.ingress] if asked.ingress else [owner] if owner else site.default_owners
-    if not senders or senders[0] not in site.endpoint:
+    if not (senders := _senders(asked, controller)):
         return None, Fate(dropped=f"no endpoint has {asked.source}; give ingress if one sends from it")
 
     (header,) = Match.model_construct(

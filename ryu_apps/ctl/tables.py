@@ -99,6 +99,8 @@ def difference(reply: Reply) -> None:
 def trace(reply: Reply, chain: Reply | None) -> None:
     if ends := [f"{word} {reply[end]}" for word, end in ENDS.items() if reply.get(end)]:
         say(f"The packet {' and '.join(ends)}.")
+    if other := reply.get("other_ingress"):
+        say(f"It could come from {other} too; trace that with --ingress {other}.")
     if reply["chain"] is None:
         say(f"No chain matches; the packet is {reply['verdict']}.")
     elif reply["verdict"] == "passed" and reply["paths"] and not reply["vnfs"]:

@@ -48,6 +48,35 @@ def test_add_joins_lists_and_tables_abbreviate_them(rig, ctl):
     assert "No chain or instance changes" in ctl("apply -f -", ctl("chains --csv"))
 
 
+@pytest.mark.parametrize("form", ["--csv", "--json", "reply"])
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_an_export_covers_the_endpoints_that_were_added_since(rig, ctl, form, is_deleted):
+    everyone, api = with_hosts()[1], client_of(rig)
+    rig.reload(endpoints=everyone[:-1])
+    ctl(f"add db --vnfs firewall --rate 10 --destination {ADDRESS[A]}")
+    exported = api.get("/v1/chains").json if form == "reply" else ctl(f"chains {form}")
+    rig.reload(endpoints=everyone)
+    if is_deleted:
+        ctl("delete db")
+    if form == "reply":
+        assert api.put("/v1/chains", json=exported).status_code == 200
+    else:
+        ctl("apply -f -", exported)
+    assert everyone[-1]["name"] in rig.services["db"].scope.ends[0]
+
+
+def test_a_side_that_is_edited_in_a_reply_is_taken_as_written(rig, ctl):
+    ctl(f"add db --vnfs firewall --rate 10 --destination {ADDRESS[A]}")
+    api = client_of(rig)
+    api.put("/v1/chains/db", json=api.get("/v1/chains/db").json | {"ingress": "h1-0"})
+    assert rig.services["db"].scope.ends[0] == {"h1-0"}
+
+
+def test_trace_says_when_it_has_chosen_between_the_gateways(ctl):
+    assert "could come from outside too" in ctl(f"trace udp 10.2.0.1:1 {ADDRESS[A]}:53")
+    assert "could come" not in ctl(f"trace udp 10.2.0.1:1 {ADDRESS[A]}:53 --ingress inside")
+
+
 def test_an_empty_side_is_not_taken_for_every_endpoint(rig, ctl):
     assert "--ingress: '' names no endpoint" in ctl("add c --vnfs none --ingress '' --egress h3-0", status=2)
     assert not rig.services
