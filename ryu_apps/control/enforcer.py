@@ -113,6 +113,8 @@ class Enforcer:
     def enforce(self, state: State, hurried: Callable[[], bool], needed: Collection[int] = ()) -> None:
         """Returns once the switches have confirmed the rules. A failure on the way is routed round first."""
         self.state = state
+        if not state.index.path_ids:
+            self._recovering.clear()  # No connection is left that could resume.
         while True:
             if not self._watch.discovered:
                 raise NotReady("no switch with an endpoint is connected")

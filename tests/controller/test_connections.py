@@ -314,6 +314,17 @@ def test_after_a_switch_has_lost_its_pins_a_server_may_speak_first_for_a_while(r
     assert late.send("A").arrived and late.is_intact()
 
 
+def test_a_server_may_no_longer_speak_first_once_every_path_has_gone(rig):
+    rig.put(web("ids"))
+    stranger = with_flags(reply_to(segment(3, 80, "A")), "A")
+    rig.set_down("border")
+    rig.set_down("border", down=False)
+    assert rig.network.send(stranger, "internet").arrived
+    rig.delete("web")
+    rig.put(web("ids"))
+    assert not rig.network.send(stranger, "internet").arrived
+
+
 def test_a_connection_of_a_deleted_chain_does_not_follow_its_paths_id_into_another(rig):
     rig.put(udp("old", "ids", 10, 1))
     (old,) = rig.services["old"].paths
