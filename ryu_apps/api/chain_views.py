@@ -12,6 +12,7 @@ from ryu_apps.api.schemas import (
     Placement,
     RuleCount,
 )
+from ryu_apps.chains.scope import FIELDS
 from ryu_apps.chains.service import Instance, Service, ServicePath
 from ryu_apps.control.controller import Controller
 from ryu_apps.control.demand import exceeds
@@ -65,9 +66,10 @@ def _chain_view(
     """A prediction is for paths that work, so there is none unless they all do."""
     figures = figures if verdict.state == "active" else None
     dropped = verdict.state == "down" and not service.request.fail_open
+    asked = service.asked
     return ChainView.model_construct(
-        **service.asked,
-        implied=service.implied,
+        **asked,
+        implied={side: asked[side] for side in FIELDS if getattr(service.request, side) is None},
         state=verdict.state,
         reason=verdict.reason,
         paths=[_path(path) for path in service.active],

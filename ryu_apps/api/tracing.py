@@ -64,9 +64,10 @@ def _answered_chain(asked: schemas.Packet, controller: Controller) -> str | None
 
 def _as_things_stand(sender: str | None, fate: Fate, controller: Controller) -> Trace:
     """A chain does what it should only while it has a working path, and room for another connection."""
+    reply = _reply(sender, fate)
     if not (service := fate.chain):
-        return _reply(sender, fate)
-    health, reply = controller.health(), _reply(sender, fate)
+        return reply
+    health = controller.health()
     open_paths = health.open_paths(service)
     if service.full or not (open_paths or service.request.fail_open):
         return reply.model_copy(update={"verdict": "dropped", "reason": health.of(service).reason})

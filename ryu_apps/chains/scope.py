@@ -17,7 +17,6 @@ from stringer_engine.reading import InputError, unknown
 
 INGRESS, EGRESS = 0, 1
 FIELDS = ("ingress", "egress")
-ADDRESS_FIELDS = ("source", "destination")
 
 
 class Side(NamedTuple):

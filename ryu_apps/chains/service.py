@@ -60,6 +60,11 @@ class ServicePath:
     def servers(self) -> tuple[str, ...]:
         return tuple(step.server for step in self.steps)
 
+    @property
+    def keeps_clients(self) -> bool:
+        """Whether a client that has used it may open more connections on it."""
+        return self.phase in ("active", "draining") and self.limit_from is None and not self.unwanted
+
 
 class Bequest(NamedTuple):
     """A path whose connections a chain is to take over."""
@@ -120,12 +125,6 @@ class Service:
         return dict(self.request) | {field: written(names) for field, names in ends}
 
     @property
-    def implied(self) -> dict[str, Any]:
-        """The sides that the request has left out, as a reply gives them."""
-        asked = self.asked
-        return {field: asked[field] for field in FIELDS if getattr(self.request, field) is None}
-
-    @property
     def is_planned(self) -> bool:
         """An exempt chain has no VNF, and so nothing to place."""
         return bool(self.scope and self.request.vnfs)
@@ -169,8 +168,3 @@ class Service:
 
     def with_paths_flagged(self, **flags: Any) -> Service:
         return replace(self, paths=tuple(replace(path, **flags) for path in self.paths))
-
-    @staticmethod
-    def keeps_clients(path: ServicePath) -> bool:
-        """Whether a client that has used the path may open more connections on it."""
-        return path.phase in ("active", "draining") and path.limit_from is None and not path.unwanted

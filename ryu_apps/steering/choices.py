@@ -68,8 +68,9 @@ def chain_choices(service: Service, site: Site, addressing: Addressing) -> Itera
         )
         yield atomic(Table.CHOOSE, 100, own, Set(f.PINNED, 0), *look_up, goto=Table.SPLIT)
         yield from _split(service)
-        for path in filter(service.keeps_clients, pinnable) if by_client else ():
-            yield from _of_client(path, service)
+        for path in pinnable:
+            if by_client and path.keeps_clients:
+                yield from _of_client(path, service)
     elif service.request.fail_open and service.scope:
         for direction in DIRECTIONS:
             place = default_place(service.scope.defaults(site)[1 - direction], site, addressing)

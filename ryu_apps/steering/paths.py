@@ -154,4 +154,4 @@ def _leave(
 
 def _shares_clients(path: ServicePath, service: Service) -> bool:
     """Whether the egress's switch is to learn the path's clients too, for the connections that it opens."""
-    return service.request.affinity == "client" and service.keeps_clients(path) and not service.held
+    return service.request.affinity == "client" and path.keeps_clients and not service.held
