@@ -57,9 +57,9 @@ def main(
 
 
 def _check() -> None:
-    from ryu_apps.config.site_file import read_site, site_path
     from ryu_apps.listeners import tls_context
-    from ryu_apps.storage.etcd import Etcd
+    from ryu_apps.model.site_file import read_site, site_path
+    from ryu_apps.store.etcd import Etcd
     from stringer_engine.reading import InputError
 
     try:
@@ -80,7 +80,7 @@ def _check() -> None:
 
 def _transfer(backup: Path | None, restore: Path | None, replace: bool) -> None:
     from ryu_apps.cluster import transfer
-    from ryu_apps.config.site_file import read_site, site_path
+    from ryu_apps.model.site_file import read_site, site_path
     from ryu_apps.runtime.errors import Refused
     from stringer_engine.reading import InputError, InputWarning
 

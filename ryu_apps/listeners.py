@@ -12,7 +12,7 @@ import eventlet
 import eventlet.wsgi
 from eventlet.green import socket as green_socket
 
-from ryu_apps.config.site_file import ApiTls, OpenFlowTls, beside
+from ryu_apps.model.site_file import ApiTls, OpenFlowTls, beside
 from ryu_apps.runtime.journal import log
 from stringer_engine.reading import InputError
 

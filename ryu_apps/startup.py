@@ -21,20 +21,20 @@ from ryu_apps.api.app import create_app
 from ryu_apps.cluster import guard
 from ryu_apps.cluster.member import Member
 from ryu_apps.cluster.node import Node, Peer
-from ryu_apps.cluster.sole import Sole
+from ryu_apps.cluster.standalone import Standalone
 from ryu_apps.cluster.tokens import SharedTokens
-from ryu_apps.config.site_file import Site, read_site, site_path, state_directory
-from ryu_apps.control.controller import Controller
-from ryu_apps.control.reloading import log_doubts
+from ryu_apps.model.site_file import Site, read_site, site_path, state_directory
 from ryu_apps.openflow import framework
+from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.reloading import log_doubts
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.collector import Collector, tune_memory
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import Loop
-from ryu_apps.storage.etcd import Etcd
-from ryu_apps.storage.records import is_blank
-from ryu_apps.storage.store import SqliteStore
+from ryu_apps.store.etcd import Etcd
+from ryu_apps.store.records import is_blank
+from ryu_apps.store.store import SqliteStore
 from stringer_engine import Layout, Problem, Switch, replan
 from stringer_engine.reading import InputError, InputWarning
 
@@ -67,7 +67,7 @@ def _start() -> Node:
     switch_socket = listeners.listen(switch_address, "openflow.listen")
     directory = _state_directory(site, path)
     _load_planner(directory)
-    node, tokens = (_member if site.etcd else _sole)(site, path, directory)
+    node, tokens = (_member if site.etcd else _standalone)(site, path, directory)
     app = create_app(node, tokens)
 
     # Every switch and every HTTP client takes a descriptor.
@@ -77,7 +77,7 @@ def _start() -> Node:
         workload=lambda: node.controller.enforcer.rule_total if node.controller else 0,
         is_starting=lambda: not (node.controller and node.controller.reconciler.is_discovered),
         is_quiet=lambda: not node.controller or node.controller.reconciler.is_quiet,
-        is_urgent=lambda: bool(node.controller and node.controller.watch.has_just_changed),
+        is_urgent=lambda: bool(node.controller and node.controller.monitor.has_just_changed),
     )
     node.loops.add(Loop("young garbage", collector.sweep_young, 0.2))
     node.loops.add(Loop("old garbage", collector.sweep_all, 10))
@@ -100,10 +100,10 @@ def _start() -> Node:
     return node
 
 
-def _sole(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
+def _standalone(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
     guard.refuse_outdated(directory)
     store = SqliteStore(directory / guard.STATE_FILE)
-    return Sole(Controller(site, path, store, Clock()), is_blank(store.load())), load_tokens(directory)
+    return Standalone(Controller(site, path, store, Clock()), is_blank(store.load())), load_tokens(directory)
 
 
 def _member(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import eventlet
 
-from ryu_apps.config.wiring import Port, dpid_text
-from ryu_apps.dataplane.connection import SwitchError
+from ryu_apps.model.wiring import Port, dpid_text
 from ryu_apps.openflow import decoding, framework
+from ryu_apps.openflow.connection import SwitchError
 from ryu_apps.openflow.framework import App, events, handler, ofproto, on, on_receipt
 from ryu_apps.openflow.session import Session, is_alive
 from ryu_apps.runtime.journal import log
@@ -57,7 +57,7 @@ class Stringer(App):  # type: ignore[misc]
     def _port_changed(self, status: Any) -> None:
         if status.datapath in self._sessions and (controller := self._node.controller):
             alive = status.reason != ofproto.OFPPR_DELETE and is_alive(status.desc)
-            controller.watch.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
+            controller.monitor.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
 
     def _packet_in(self, message: Any) -> None:
         if controller := self._node.controller:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from ryu_apps.steering.tables import Table
+from ryu_apps.flows.tables import Table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -48,7 +48,7 @@ def test_the_manual_lists_every_flow_table_with_its_stage_and_owner():
     diagram = re.search(r"(?s)```text(.*?)```", page)[1]
     assert set(re.findall(r"[A-Z_]+", diagram)) >= {table.name for table in Table} - {"LAUNCHED"}
     for table in Table:
-        assert f"Table.{table.name}" in (ROOT / f"ryu_apps/steering/{table.owner}.py").read_text()
+        assert f"Table.{table.name}" in (ROOT / f"ryu_apps/flows/{table.owner}.py").read_text()
     assert len(Table) <= 30
 
 

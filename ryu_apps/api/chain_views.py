@@ -12,13 +12,13 @@ from ryu_apps.api.schemas import (
     Placement,
     RuleCount,
 )
-from ryu_apps.chains.scope import FIELDS
-from ryu_apps.chains.service import Instance, Service, ServicePath
-from ryu_apps.control.controller import Controller
-from ryu_apps.control.demand import exceeds
-from ryu_apps.control.health import Verdict
-from ryu_apps.control.pipeline import Outcome
-from ryu_apps.planning.changes import Deployment
+from ryu_apps.model.scope import FIELDS
+from ryu_apps.model.service import Instance, Service, ServicePath
+from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.demand import exceeds
+from ryu_apps.reconcile.health import Verdict
+from ryu_apps.reconcile.pipeline import Outcome
+from ryu_apps.reconcile.planning.changes import Deployment
 from ryu_apps.runtime.loops import paced
 from stringer_engine import ChainPlan, Plan
 

@@ -3,7 +3,7 @@
 from ryu_apps.api.schemas import Controllers, ControllerView, Readiness, Role
 from ryu_apps.cluster.node import Node, Peer, Roster
 from ryu_apps.cluster.roster import differences
-from ryu_apps.control.reconciler import Phase
+from ryu_apps.reconcile.reconciler import Phase
 
 
 def controllers(roster: Roster) -> Controllers:

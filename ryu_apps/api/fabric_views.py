@@ -17,17 +17,17 @@ from ryu_apps.api.schemas import (
     SwitchView,
     Topology,
 )
-from ryu_apps.chains.service import Instance
-from ryu_apps.config.attachments import GATEWAYS, INSIDE
-from ryu_apps.config.wiring import Port, dpid_text, mac_text
-from ryu_apps.control.controller import Controller
-from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.instances.lifecycle import Status
+from ryu_apps.fabric.instances import Status
+from ryu_apps.model.attachments import GATEWAYS, INSIDE
+from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.service import Instance
+from ryu_apps.model.wiring import Port, dpid_text, mac_text
+from ryu_apps.reconcile.controller import Controller
 from ryu_apps.runtime.loops import paced
 
 
 def topology(controller: Controller) -> Topology:
-    fabric = controller.watch.fabric
+    fabric = controller.monitor.fabric
     survey, layering = fabric.survey, fabric.layering
     switches = [
         SwitchView(
@@ -68,7 +68,7 @@ def topology(controller: Controller) -> Topology:
 
 
 def _endpoints(controller: Controller) -> Iterator[EndpointView]:
-    fabric, macs = controller.watch.fabric, controller.watch.neighbours.macs
+    fabric, macs = controller.monitor.fabric, controller.monitor.neighbours.macs
     for name, endpoint in paced(fabric.site.endpoint.items()):
         yield EndpointView(
             **_end(fabric, endpoint.at),
@@ -81,17 +81,17 @@ def _endpoints(controller: Controller) -> Iterator[EndpointView]:
 
 
 def _free_ports(controller: Controller) -> Iterator[FreePort]:
-    watch, fabric = controller.watch, controller.watch.fabric
+    monitor, fabric = controller.monitor, controller.monitor.fabric
     linked = (port for link in (*fabric.survey.links, *fabric.survey.misplaced) for port in link)
     for port in paced(sorted(fabric.survey.live_ports.difference(fabric.site.edge_ports, linked))):
-        if watch.discovery.neighbour(port) is None:
-            heard = watch.neighbours.strangers.get(port)
+        if monitor.discovery.neighbour(port) is None:
+            heard = monitor.neighbours.strangers.get(port)
             mac, addresses = (mac_text(heard.mac), list(heard.addresses)) if heard else (None, [])
             yield FreePort(**_end(fabric, port), mac=mac, addresses=addresses)
 
 
 def servers(controller: Controller) -> Iterator[ServerView]:
-    fabric, state = controller.watch.fabric, controller.reconciler.state
+    fabric, state = controller.monitor.fabric, controller.reconciler.state
     hosted: dict[tuple[str, bool], list[str]] = defaultdict(list)
     for instance in sorted(state.instances):
         hosted[instance.server, instance in state.active_instances].append(instance.vnf)
@@ -127,13 +127,13 @@ def servers(controller: Controller) -> Iterator[ServerView]:
 
 
 def nodes(controller: Controller) -> list[NodeView]:
-    sizes = controller.telemetry.packet_sizes(controller.reconciler.state.services, controller.watch.fabric)
+    sizes = controller.telemetry.packet_sizes(controller.reconciler.state.services, controller.monitor.fabric)
     return [*_switch_nodes(controller, sizes), *_server_nodes(controller, sizes)]
 
 
 def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
     """The working members of a group share its planned load evenly."""
-    fabric, deployment = controller.watch.fabric, controller.reconciler.deployment
+    fabric, deployment = controller.monitor.fabric, controller.reconciler.deployment
     load = {}
     if deployment:
         utilization = plan_of(deployment).utilization
@@ -159,7 +159,7 @@ def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
 
 
 def _server_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
-    site, state = controller.watch.fabric.site, controller.reconciler.state
+    site, state = controller.monitor.fabric.site, controller.reconciler.state
     loads: dict[str, dict[Instance, float]] = defaultdict(lambda: defaultdict(float))
     for service in paced(state.services.values()):
         for path in service.paths:

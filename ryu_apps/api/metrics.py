@@ -14,9 +14,9 @@ from ryu_apps.api.chain_views import chain_views, plan_of
 from ryu_apps.api.controller_views import controllers
 from ryu_apps.api.schemas import Role
 from ryu_apps.cluster.node import Node, Roster
-from ryu_apps.control.controller import Controller
-from ryu_apps.control.health import ChainState
-from ryu_apps.control.reconciler import Phase
+from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.health import ChainState
+from ryu_apps.reconcile.reconciler import Phase
 from ryu_apps.runtime.loops import paced
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -76,7 +76,7 @@ def _core(controller: Controller) -> Iterator[Metric]:
     phases = (([phase.value], phase is reconciler.phase) for phase in Phase if phase is not Phase.STANDBY)
     yield _gauge("phase", "1 for the phase that the reconciler is in.", ["phase"], phases)
     yield _single(
-        "store_writable", "Whether the last write to the store succeeded.", not controller.keeper.fault
+        "store_writable", "Whether the last write to the store succeeded.", not controller.store_writer.fault
     )
     yield _single(
         "switch_rule_limit", "The most rules that a request may give a switch.", controller.site.rule_limit

@@ -13,13 +13,13 @@ from ryu_apps.api.chain_views import chain_views, difference, plan_of
 from ryu_apps.api.controller_views import controllers
 from ryu_apps.api.schemas import ChainList, ChainView, Difference, NoQuery, Preview
 from ryu_apps.api.tracing import trace
-from ryu_apps.chains.request import ChainRequest
 from ryu_apps.cluster.node import Node
-from ryu_apps.config.policy import Policy
-from ryu_apps.control import operations
-from ryu_apps.control.controller import Controller
-from ryu_apps.control.pipeline import Outcome
-from ryu_apps.planning.changes import Deployment, Edit
+from ryu_apps.model.policy import Policy
+from ryu_apps.model.request import ChainRequest
+from ryu_apps.reconcile import operations
+from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.pipeline import Outcome
+from ryu_apps.reconcile.planning.changes import Deployment, Edit
 from ryu_apps.runtime.errors import NotReady
 from stringer_engine import plan_to_json, problem_to_json
 from stringer_engine.reading import InputError, validate, without_implied
@@ -140,7 +140,7 @@ def get_topology(call: Call) -> tuple[int, Any]:
 @route("DELETE", "/v1/topology/failed", None, (204,))
 def forget_failed(call: Call) -> tuple[int, Any]:
     """Forget the links and switches that are down, once they have been taken out for good."""
-    call.controller.watch.forget_failed()
+    call.controller.monitor.forget_failed()
     return 204, None
 
 

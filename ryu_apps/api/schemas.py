@@ -7,13 +7,13 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field, IPvAnyAddress, RootModel, model_validator
 
-from ryu_apps.chains.edits import MAX_CHAINS
-from ryu_apps.chains.request import ChainRequest, PortNumber, Protocol
-from ryu_apps.chains.service import Phase
-from ryu_apps.config.policy import Policy
-from ryu_apps.control import reconciler
-from ryu_apps.control.health import ChainState
-from ryu_apps.fabric.topology import Layer
+from ryu_apps.model.edits import MAX_CHAINS
+from ryu_apps.model.policy import Policy
+from ryu_apps.model.request import ChainRequest, PortNumber, Protocol
+from ryu_apps.model.service import Phase
+from ryu_apps.model.topology import Layer
+from ryu_apps.reconcile import reconciler
+from ryu_apps.reconcile.health import ChainState
 from ryu_apps.runtime.journal import Kind
 from stringer_engine.reading import Name, StrictModel
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from ryu_apps.api import schemas
 from ryu_apps.api.schemas import PathShare, Trace
-from ryu_apps.chains.classifier import FORWARD, REVERSE
-from ryu_apps.chains.fate import Fate, Packet, fate_of, owner_of
-from ryu_apps.chains.request import Match
-from ryu_apps.control.controller import Controller
+from ryu_apps.model.classifier import FORWARD, REVERSE
+from ryu_apps.model.fate import Fate, Packet, fate_of, owner_of
+from ryu_apps.model.request import Match
+from ryu_apps.reconcile.controller import Controller
 from stringer_engine.reading import InputError, unknown
 
 
@@ -26,14 +26,14 @@ def trace(asked: schemas.Packet, controller: Controller) -> Trace:
 def _senders(asked: schemas.Packet, controller: Controller) -> Sequence[str]:
     """The endpoints that the packet may come from."""
     site = controller.site
-    if sender := asked.ingress or owner_of(asked.source, site, controller.watch.neighbours.macs):
+    if sender := asked.ingress or owner_of(asked.source, site, controller.monitor.neighbours.macs):
         return [sender] if sender in site.endpoint else []
     return site.default_owners
 
 
 def _opening(asked: schemas.Packet, controller: Controller) -> tuple[str | None, Fate]:
     """The packet's sender and its fate."""
-    site, macs = controller.site, controller.watch.neighbours.macs
+    site, macs = controller.site, controller.monitor.neighbours.macs
     if not (senders := _senders(asked, controller)):
         return None, Fate(dropped=f"no endpoint has {asked.source}; give ingress if one sends from it")
 

@@ -18,8 +18,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ryu_apps.cluster.node import Peer
-from ryu_apps.storage.etcd import Etcd, Operation, Pair
-from ryu_apps.storage.etcd_store import CALL_SECONDS, GENERATION, HEAD
+from ryu_apps.store.etcd import Etcd, Operation, Pair
+from ryu_apps.store.etcd_store import CALL_SECONDS, GENERATION, HEAD
 
 ELECTION, LEADER, MEMBERS, TOKENS = "election/", "election/leader", "election/members/", "election/tokens/"
 ISSUED, RESTORED = "election/issued", "election/restored"

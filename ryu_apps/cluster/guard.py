@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from ryu_apps.cluster.election import View
-from ryu_apps.cluster.switchboard import Line
-from ryu_apps.config.wiring import dpid_text
+from ryu_apps.cluster.roles import SwitchRole
+from ryu_apps.model.wiring import dpid_text
 from ryu_apps.runtime.journal import log
-from ryu_apps.storage.backup import read_backup
-from ryu_apps.storage.records import CHAIN, chains_in, is_blank
-from ryu_apps.storage.store import StoreError
+from ryu_apps.store.backup import read_backup
+from ryu_apps.store.records import CHAIN, chains_in, is_blank
+from ryu_apps.store.store import StoreError
 
 STATE_FILE, MARKER = "state.sqlite", "uses-etcd"
 """In the state directory. The second means that the first is out of date."""
@@ -60,16 +60,16 @@ class Guard:
             except OSError as error:
                 log.warning("cannot write %s: %s", self._marker, error.strerror)
 
-    def objection(self, lines: Iterable[Line]) -> str | None:
+    def objection(self, switches: Iterable[SwitchRole]) -> str | None:
         if self._unmoved:
             return (
                 f"{self._file} has chains that were not moved to etcd: stop every controller, "
                 f"and run {RESTORE} on that file or move it away"
             )
-        for line in () if self.is_in_use else lines:
-            if line.had_chains or b"%d" % line.generation not in self._issued:
+        for role in () if self.is_in_use else switches:
+            if role.had_chains or b"%d" % role.generation not in self._issued:
                 return (
-                    f"etcd has no state, yet switch {dpid_text(line.switch.dpid)} has been in use: "
+                    f"etcd has no state, yet switch {dpid_text(role.switch.dpid)} has been in use: "
                     f"check etcd.endpoints and etcd.prefix, or run {RESTORE} on the latest backup"
                 )
         return None

@@ -5,10 +5,10 @@ import time
 
 import eventlet
 
-from ryu_apps.cluster.switchboard import Line, Switchboard
+from ryu_apps.cluster.roles import SwitchRole, SwitchRoles
 from ryu_apps.cluster.term import Term
-from ryu_apps.control.controller import Controller
-from ryu_apps.dataplane.connection import SharedConnection, SwitchError
+from ryu_apps.openflow.connection import SharedConnection, SwitchError
+from ryu_apps.reconcile.controller import Controller
 from ryu_apps.runtime.errors import NotReady
 from ryu_apps.runtime.journal import log
 
@@ -19,10 +19,10 @@ FINISH_SECONDS = 5.0
 
 
 class Leadership:
-    def __init__(self, term: Term, controller: Controller, switchboard: Switchboard) -> None:
-        self.term, self.controller, self._switchboard = term, controller, switchboard
-        self._claiming: set[Line] = set()
-        self._reading: set[Line] = set()
+    def __init__(self, term: Term, controller: Controller, roles: SwitchRoles) -> None:
+        self.term, self.controller, self._roles = term, controller, roles
+        self._claiming: set[SwitchRole] = set()
+        self._reading: set[SwitchRole] = set()
 
     def take_over(self, is_survey_fresh: bool) -> None:
         """Every switch is claimed before it is read, so what it holds can no longer change."""
@@ -33,22 +33,22 @@ class Leadership:
             waiting = len(self._claiming)
             eventlet.sleep(GLANCE_SECONDS)
         controller = self.controller
-        survey = controller.keeper.stored.survey
+        survey = controller.store_writer.stored.survey
         known = {port.switch for link in survey.live_links for port in link}
         if is_survey_fresh and 2 * len(known & controller.dataplane.switches.keys()) > len(known):
-            controller.watch.inherit(survey)
+            controller.monitor.inherit(survey)
         if not self.term.ending:
             controller.start()
 
     def claim_the_rest(self) -> None:
-        for line in self._switchboard.lines.values():
-            self.claim(line)
+        for role in self._roles.switches.values():
+            self.claim(role)
 
-    def claim(self, line: Line) -> None:
+    def claim(self, role: SwitchRole) -> None:
         """In the background."""
-        if line.is_ready and line.switch not in self.term.claimed and line not in self._claiming:
-            self._claiming.add(line)
-            eventlet.spawn_n(self._attach, line)
+        if role.is_ready and role.switch not in self.term.claimed and role not in self._claiming:
+            self._claiming.add(role)
+            eventlet.spawn_n(self._attach, role)
 
     def lost(self, switch: SharedConnection) -> None:
         if lent := self.term.claimed.pop(switch, None):
@@ -56,33 +56,33 @@ class Leadership:
 
     def finish(self) -> None:
         """Let the request under way end, and store the latest repair."""
-        reconciler, keeper = self.controller.reconciler, self.controller.keeper
+        reconciler, store_writer = self.controller.reconciler, self.controller.store_writer
         deadline = time.monotonic() + FINISH_SECONDS
-        while self.controller.loops.started and (reconciler.is_storing or not keeper.is_up_to_date):
-            if self.term.ending or keeper.fault or time.monotonic() > deadline:
+        while self.controller.loops.started and (reconciler.is_storing or not store_writer.is_up_to_date):
+            if self.term.ending or store_writer.fault or time.monotonic() > deadline:
                 return
             eventlet.sleep(GLANCE_SECONDS)
 
     def give_up(self, refusal: NotReady) -> None:
         self.controller.stop(refusal)
-        for line in self._switchboard.lines.values():
-            if line.switch in self.term.claimed:
-                eventlet.spawn_n(self._release, line)
+        for role in self._roles.switches.values():
+            if role.switch in self.term.claimed:
+                eventlet.spawn_n(self._release, role)
 
-    def _attach(self, line: Line) -> None:
+    def _attach(self, role: SwitchRole) -> None:
         try:
-            if lent := self.term.claim(line):
-                self._reading.add(line)
+            if lent := self.term.claim(role):
+                self._reading.add(role)
                 self.controller.connected(lent)
         except SwitchError as error:
             if not self.term.ending:
                 log.warning("%s", error)
-                line.switch.hang_up()
+                role.switch.hang_up()
         finally:
-            self._claiming.discard(line)
-            self._reading.discard(line)
+            self._claiming.discard(role)
+            self._reading.discard(role)
 
-    def _release(self, line: Line) -> None:
+    def _release(self, role: SwitchRole) -> None:
         """A switch that refuses has a later leader, and has made this one a slave already."""
         with contextlib.suppress(SwitchError):
-            line.switch.take_role(False, self.term.generation)
+            role.switch.take_role(False, self.term.generation)

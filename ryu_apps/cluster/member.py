@@ -13,21 +13,21 @@ from ryu_apps.cluster.guard import Guard
 from ryu_apps.cluster.leadership import Leadership
 from ryu_apps.cluster.mirror import UNREAD, Mirror
 from ryu_apps.cluster.node import Peer, Roster
-from ryu_apps.cluster.switchboard import Switchboard
+from ryu_apps.cluster.roles import SwitchRoles
 from ryu_apps.cluster.term import Term
 from ryu_apps.cluster.tokens import SharedTokens
-from ryu_apps.config.site_file import Site, read_site
-from ryu_apps.control import reloading
-from ryu_apps.control.controller import Controller
-from ryu_apps.control.succession import Succession
-from ryu_apps.dataplane.connection import SharedConnection
+from ryu_apps.model.site_file import Site, read_site
+from ryu_apps.openflow.connection import SharedConnection
+from ryu_apps.reconcile import reloading
+from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.succession import Succession
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.errors import NotLeader, NotReady
 from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Loop, Loops, Signal
-from ryu_apps.storage.etcd import Etcd, EtcdError
-from ryu_apps.storage.etcd_store import Deposed, EtcdStore, Head
-from ryu_apps.storage.store import StoreError
+from ryu_apps.store.etcd import Etcd, EtcdError
+from ryu_apps.store.etcd_store import Deposed, EtcdStore, Head
+from ryu_apps.store.store import StoreError
 
 LOOK_SECONDS, FOLLOW_SECONDS = 0.1, 0.25
 JUST_NOW_SECONDS = 0.12
@@ -47,7 +47,7 @@ class Member:
         assert site.etcd
         self._site, self._site_file, self._tokens, self._guard = site, site_file, tokens, guard
         self._own = Peer.at(site)._replace(site=roster.digests(site))
-        self.journal, self._switchboard = Journal(), Switchboard()
+        self.journal, self._roles = Journal(), SwitchRoles()
         self._election = Election(etcd, site.etcd.lease, tokens.own)
         self._outage: str | None = "etcd has yet to answer"
         self._store = EtcdStore(etcd, lambda: self._outage)
@@ -87,7 +87,7 @@ class Member:
         term, controller = self._term, self.controller
         if not (term and controller and controller.loops.started):
             raise self._not_leader()
-        if controller.watch.discovered and not controller.reconciler.deployment:
+        if controller.monitor.discovered and not controller.reconciler.deployment:
             raise self._not_leader()
         if to_write:
             # A request that meets a silent etcd here can be refused for certain, unlike at its commit.
@@ -116,14 +116,14 @@ class Member:
         return Roster(own, others, leader, generation, self._outage, self._faults())
 
     def connected(self, switch: SharedConnection) -> None:
-        line = self._switchboard.add(switch, look_for_chains=not self._guard.is_in_use)
+        role = self._roles.add(switch, look_for_chains=not self._guard.is_in_use)
         if self._term and (objection := self._objection()):
             self._term.end(objection)
         elif self._leadership:
-            self._leadership.claim(line)
+            self._leadership.claim(role)
 
     def disconnected(self, switch: SharedConnection) -> None:
-        self._switchboard.remove(switch)
+        self._roles.remove(switch)
         if self._leadership:
             self._leadership.lost(switch)
 
@@ -161,14 +161,14 @@ class Member:
 
     def _described(self) -> Peer:
         fault = self._mirror.fault or self._objection()
-        return self._own._replace(switches=self._switchboard.reach, fault=fault)
+        return self._own._replace(switches=self._roles.reach, fault=fault)
 
     def _objection(self) -> str | None:
         election = self._election
         self._guard.observe(election.view, self._store.records)
         # While another leads, the switches may be ahead of this one's copy of the state.
         is_following = election.view.leader and not election.is_elected
-        return self._guard.objection(() if is_following else self._switchboard.lines.values())
+        return self._guard.objection(() if is_following else self._roles.switches.values())
 
     def _not_leader(self) -> NotLeader:
         view, fault = self._election.view, self._described().fault
@@ -209,7 +209,7 @@ class Member:
             self._outage = str(error)
         self._guard.mark()
         if self.controller and (self._own.ahead or bool(was_out) != bool(self._outage)):
-            self.controller.keeper.flush()
+            self.controller.store_writer.flush()
         self._report()
 
     def _compare(self, held: Head) -> None:
@@ -238,11 +238,11 @@ class Member:
         if term:
             return
         if not view.leader and roster.is_next(own, election.others) and now >= self._may_stand_at():
-            self._candidacy = view.next_generation(self._switchboard.highest, self._last_generation)
+            self._candidacy = view.next_generation(self._roles.highest, self._last_generation)
             election.campaign(self._candidacy)
         if election.is_elected and election.view.generation == self._candidacy:
             self._last_generation, self._candidacy = self._candidacy, 0
-            self._term = Term(self._last_generation, election, self._switchboard, self._term_changed.set)
+            self._term = Term(self._last_generation, election, self._roles, self._term_changed.set)
             self._best_placed_at = now
             self._term_changed.set()
         elif election.is_elected:
@@ -280,7 +280,7 @@ class Member:
             return
         self._store.generation = term.generation
         controller = Controller(self._site, self._site_file, self._store, Clock(), succession)
-        self._leadership = Leadership(term, controller, self._switchboard)
+        self._leadership = Leadership(term, controller, self._roles)
         self._leadership.take_over(is_survey_fresh)
         if not term.ending:
             self.journal.note("role", f"{self._own.name} has taken the lead, as generation {term.generation}")
@@ -300,7 +300,7 @@ class Member:
                 self._mirror.follow(self._election.view.head, self._site)
 
     def _call_roll(self) -> None:
-        self._switchboard.call_roll()
+        self._roles.call_roll()
         if (leadership := self._leadership) and not leadership.term.ending:
             leadership.term.is_sure(time.monotonic())
             leadership.claim_the_rest()

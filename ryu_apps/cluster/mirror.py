@@ -4,17 +4,17 @@ from dataclasses import replace
 
 from eventlet.semaphore import Semaphore
 
-from ryu_apps.chains.paths import Detour
-from ryu_apps.config.site_file import Site
-from ryu_apps.config.wiring import Survey
-from ryu_apps.control.succession import Legacy
 from ryu_apps.fabric.discovery import Discovery
-from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.storage import records
-from ryu_apps.storage.etcd import EtcdError
-from ryu_apps.storage.etcd_store import EtcdStore
-from ryu_apps.storage.records import Recalled
-from ryu_apps.storage.store import StoreError
+from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.paths import Detour
+from ryu_apps.model.site_file import Site
+from ryu_apps.model.wiring import Survey
+from ryu_apps.reconcile.succession import Legacy
+from ryu_apps.store import records
+from ryu_apps.store.etcd import EtcdError
+from ryu_apps.store.etcd_store import EtcdStore
+from ryu_apps.store.records import Recalled
+from ryu_apps.store.store import StoreError
 
 UNREAD = "it has yet to read the state"
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from importlib.metadata import version
 from typing import NamedTuple, Protocol
 
-from ryu_apps.config.site_file import Site
-from ryu_apps.control.controller import Controller
-from ryu_apps.dataplane.connection import SharedConnection
+from ryu_apps.model.site_file import Site
+from ryu_apps.openflow.connection import SharedConnection
+from ryu_apps.reconcile.controller import Controller
 from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Loops
 

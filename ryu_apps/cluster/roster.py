@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from ryu_apps.cluster.node import Peer
-from ryu_apps.config.site_file import Site
+from ryu_apps.model.site_file import Site
 
 OWN_PARTS = {"api", "openflow", "state_directory", "etcd"}
 

@@ -12,9 +12,9 @@ import eventlet
 from eventlet.semaphore import Semaphore
 
 from ryu_apps.cluster.election import Election
-from ryu_apps.cluster.switchboard import Line, Switchboard
-from ryu_apps.dataplane.connection import Connection, SharedConnection
-from ryu_apps.instances.driver import DriverError
+from ryu_apps.cluster.roles import SwitchRole, SwitchRoles
+from ryu_apps.fabric.driver import DriverError
+from ryu_apps.openflow.connection import Connection, SharedConnection
 
 WORD_SECONDS = 0.5
 """For how long the switches' word is good for a write, which each switch also checks for itself."""
@@ -24,14 +24,14 @@ OUTRANKED = "a switch obeys a later leader"
 
 class Term:
     def __init__(
-        self, generation: int, election: Election, switchboard: Switchboard, on_end: Callable[[], None]
+        self, generation: int, election: Election, roles: SwitchRoles, on_end: Callable[[], None]
     ) -> None:
-        self.generation, self._election, self._switchboard = generation, election, switchboard
+        self.generation, self._election, self._roles = generation, election, roles
         self._on_end = on_end
         self.ending: str | None = None
         """Why it is over."""
         self.claimed: dict[SharedConnection, Connection] = {}
-        self._fabric = len(switchboard.lines)
+        self._fabric = len(roles.switches)
         """How many switches there were when etcd last vouched for it."""
         self._witnessed, self._inquiry = -math.inf, Semaphore()
 
@@ -45,10 +45,10 @@ class Term:
 
     def is_sure(self, since: float) -> bool:
         """Whether etcd vouches for it, or the switches have since that moment."""
-        if self._switchboard.highest > self.generation:
+        if self._roles.highest > self.generation:
             self.end(OUTRANKED)
         if self._election.vouches_for(self.generation):
-            self._fabric = len(self._switchboard.lines)
+            self._fabric = len(self._roles.switches)
         elif self._witnessed < since:
             return False
         return not self.ending
@@ -63,7 +63,7 @@ class Term:
             while (
                 not (self.is_sure(since) or self.ending) and time.monotonic() < since + age + INQUIRY_SECONDS
             ):
-                self._switchboard.ask(began)
+                self._roles.ask(began)
                 eventlet.sleep(GLANCE_SECONDS)
                 if self._is_witnessed(began):
                     self._witnessed = began
@@ -75,20 +75,20 @@ class Term:
                 raise DriverError("it was not run, since this controller no longer leads")
         return self.generation
 
-    def claim(self, line: Line) -> Connection | None:
+    def claim(self, role: SwitchRole) -> Connection | None:
         """Make this controller the switch's only writer. None if it may not yet. Raises SwitchError."""
         if not self.confirm(age=0):
             return None
-        lent = self.claimed[line.switch] = line.switch.lend(self.confirm, lambda: self.end(OUTRANKED))
-        if not line.switch.take_role(True, self.generation):
+        lent = self.claimed[role.switch] = role.switch.lend(self.confirm, lambda: self.end(OUTRANKED))
+        if not role.switch.take_role(True, self.generation):
             self.end(OUTRANKED)
         return None if self.ending else lent
 
     def _is_witnessed(self, since: float) -> bool:
-        lines, late = self._switchboard.lines.values(), time.monotonic() - STRAGGLER_SECONDS
-        if any(line.as_of < since and line.waiting_since > late for line in lines):
+        switches, late = self._roles.switches.values(), time.monotonic() - STRAGGLER_SECONDS
+        if any(role.as_of < since and role.waiting_since > late for role in switches):
             return False
         return (
-            2 * sum(line.as_of >= since and line.generation == self.generation for line in lines)
+            2 * sum(role.as_of >= since and role.generation == self.generation for role in switches)
             > self._fabric
         )

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from ryu_apps.cluster.election import ELECTION, MEMBERS, RESTORED, View
 from ryu_apps.cluster.guard import MARKER, STATE_FILE, fingerprint, refuse_outdated
-from ryu_apps.config.site_file import Site, state_directory
-from ryu_apps.storage import records
-from ryu_apps.storage.backup import read_backup, write_backup
-from ryu_apps.storage.etcd import Etcd
-from ryu_apps.storage.etcd_store import CALL_SECONDS, GENERATION, EtcdStore
-from ryu_apps.storage.records import chains_in
-from ryu_apps.storage.store import SqliteStore, Store, StoreError
+from ryu_apps.model.site_file import Site, state_directory
+from ryu_apps.store import records
+from ryu_apps.store.backup import read_backup, write_backup
+from ryu_apps.store.etcd import Etcd
+from ryu_apps.store.etcd_store import CALL_SECONDS, GENERATION, EtcdStore
+from ryu_apps.store.records import chains_in
+from ryu_apps.store.store import SqliteStore, Store, StoreError
 
 
 def back_up(site: Site, site_file: Path | None, file: Path) -> str:

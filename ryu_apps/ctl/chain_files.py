@@ -20,7 +20,7 @@ def apply(
     **table: Collection[str],
 ) -> Any:
     # The readers load slowly, and few commands need them.
-    from ryu_apps.chains.request import ChainRequest
+    from ryu_apps.model.request import ChainRequest
     from stringer_engine.reading import InputError, read_located_chains
 
     try:

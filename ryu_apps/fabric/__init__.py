@@ -1,1 +1,1 @@
-"""From LLDP probes to the layered fabric and the tree that the engine plans on."""
+"""The live network: link discovery, probes, counters, and the VNF instances on the servers."""

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 
-from ryu_apps.config.wiring import Link, Port, Survey, link_between
+from ryu_apps.model.wiring import Link, Port, Survey, link_between
 
 MISSED_PROBES = 4
 SETTLE_SECONDS = 0.4

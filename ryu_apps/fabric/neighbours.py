@@ -7,9 +7,9 @@ of the old one only if something shows that the old one has gone.
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from ryu_apps.config.attachments import SiteEndpoint
-from ryu_apps.config.site_file import Site
-from ryu_apps.config.wiring import Port, mac_text
+from ryu_apps.model.attachments import SiteEndpoint
+from ryu_apps.model.site_file import Site
+from ryu_apps.model.wiring import Port, mac_text
 from ryu_apps.runtime.journal import Journal
 
 MOST_ADDRESSES = 8

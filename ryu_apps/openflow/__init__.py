@@ -1,1 +1,1 @@
-"""The wire: everything that depends on Ryu or os-ken."""
+"""Sessions with the switches, what each switch holds, and confirmed writes to it."""

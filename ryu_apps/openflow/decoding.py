@@ -8,9 +8,9 @@ import struct
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from ryu_apps.flows.addresses import tag
+from ryu_apps.flows.transit import PLAIN_SOURCE
 from ryu_apps.openflow.framework import is_own_xid, ofproto, parser
-from ryu_apps.steering.addresses import tag
-from ryu_apps.steering.transit import PLAIN_SOURCE
 
 _FLOW = struct.Struct("!HBxIIH10xQQQ")
 _CONTENT = struct.Struct("!HB9xHHH6xQ18xH")

@@ -13,13 +13,13 @@ from collections.abc import Iterator
 from functools import cache, lru_cache
 from typing import Any
 
-from ryu_apps.config.wiring import mac_text
+from ryu_apps.flows import actions, fields, rules
+from ryu_apps.flows.rules import WHOLE_COOKIE, Meter, Rule
+from ryu_apps.flows.tables import Table
+from ryu_apps.flows.writes import Batch
+from ryu_apps.model.wiring import mac_text
 from ryu_apps.openflow.decoding import Content
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering import actions, fields, rules
-from ryu_apps.steering.rules import WHOLE_COOKIE, Meter, Rule
-from ryu_apps.steering.tables import Table
-from ryu_apps.steering.writes import Batch
 
 BUNDLE_FLAGS = ofproto.ONF_BF_ATOMIC | ofproto.ONF_BF_ORDERED
 

@@ -3,10 +3,10 @@
 import ipaddress
 from typing import Any, NamedTuple
 
-from ryu_apps.config.wiring import mac_text
+from ryu_apps.flows.addresses import ANY_TAG, BROADCAST, FABRIC_MAC
+from ryu_apps.flows.rules import ARP, ETHERTYPE
+from ryu_apps.model.wiring import mac_text
 from ryu_apps.openflow.framework import arp, ethernet, icmpv6, ipv6, packet
-from ryu_apps.steering.addresses import ANY_TAG, BROADCAST, FABRIC_MAC
-from ryu_apps.steering.rules import ARP, ETHERTYPE
 
 FABRIC_ADDRESS = "fe80::53:ff:fe00:1"
 """Link-local, from FABRIC_MAC."""

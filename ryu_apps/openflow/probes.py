@@ -7,12 +7,12 @@ import struct
 from functools import lru_cache
 from ipaddress import IPv4Address
 
-from ryu_apps.config.wiring import Port
+from ryu_apps.flows.addresses import PROBE_TAGS, tag
+from ryu_apps.flows.rules import ARP
+from ryu_apps.flows.transit import ECHO_SOURCE, LLDP, PLAIN_SOURCE, PROBE_PORT, PROBE_SOURCE, PROBE_TARGET
+from ryu_apps.model.wiring import Port
 from ryu_apps.openflow.framework import ipv4, lldp, packet, udp
 from ryu_apps.openflow.neighbour_frames import arp_request
-from ryu_apps.steering.addresses import PROBE_TAGS, tag
-from ryu_apps.steering.rules import ARP
-from ryu_apps.steering.transit import ECHO_SOURCE, LLDP, PLAIN_SOURCE, PROBE_PORT, PROBE_SOURCE, PROBE_TARGET
 
 LIFETIME = 30
 _PROBE_TEXT = b"stringer vnf probe"

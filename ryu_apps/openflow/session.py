@@ -10,13 +10,8 @@ from typing import Any
 import eventlet
 from eventlet.event import Event
 
-from ryu_apps.dataplane.connection import RuleCounts, SwitchError
-from ryu_apps.openflow import decoding, messages
-from ryu_apps.openflow.decoding import Flow
-from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.runtime.loops import paced
-from ryu_apps.steering.counters import Reading, Volume
-from ryu_apps.steering.rules import (
+from ryu_apps.flows.counters import Reading, Volume
+from ryu_apps.flows.rules import (
     LEARNED_COOKIE,
     LEARNED_MASK,
     OWNER_MASK,
@@ -27,8 +22,13 @@ from ryu_apps.steering.rules import (
     Rule,
     subject_of,
 )
-from ryu_apps.steering.tables import Table
-from ryu_apps.steering.writes import Batch, Installed
+from ryu_apps.flows.tables import Table
+from ryu_apps.flows.writes import Batch, Installed
+from ryu_apps.openflow import decoding, messages
+from ryu_apps.openflow.connection import RuleCounts, SwitchError
+from ryu_apps.openflow.decoding import Flow
+from ryu_apps.openflow.framework import ofproto, parser
+from ryu_apps.runtime.loops import paced
 
 SILENCE_LIMIT = 8.0
 CHUNK = 200

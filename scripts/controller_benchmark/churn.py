@@ -9,9 +9,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+from standins.client import Refusal
+from standins.network import StandinNetwork
+
 from controller_benchmark.chains import Chain, random_chain
-from topologies.standins.client import Refusal
-from topologies.standins.network import StandinNetwork
 
 CLIENTS, CHAINS_OF_A_CLIENT = 3, 30
 FIRST_PORT, PORTS_OF_A_CLIENT = 20_000, 10_000

@@ -5,9 +5,10 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from standins.network import StandinNetwork
+
 from controller_benchmark.waiting import PATIENCE, until_at_rest, until_quiet
 from topologies.lab.errors import LabError
-from topologies.standins.network import StandinNetwork
 
 LAYERS = ("rack-aggregation", "aggregation-core", "core-border")
 REPAIR_PATIENCE = 60

@@ -4,12 +4,12 @@ import ipaddress
 import random
 from collections.abc import Callable, Iterator
 
-from ryu_apps.chains.state import State
-from ryu_apps.config.site_file import parse_site
-from ryu_apps.config.wiring import Port, Survey, link_between
-from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.steering.addresses import Addressing
-from ryu_apps.steering.desired import RuleBook
+from ryu_apps.flows.addresses import Addressing
+from ryu_apps.flows.desired import RuleBook
+from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.model.state import State
+from ryu_apps.model.wiring import Port, Survey, link_between
 from topologies.blueprints import cable, fat_tree
 from topologies.lab.site_file import describe
 

@@ -8,12 +8,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import click
+from standins.network import StandinNetwork, standin_network
 
 from controller_benchmark import failures, processes
 from controller_benchmark.chains import Chain, random_chain
 from controller_benchmark.waiting import seconds_to_start, until_at_rest
 from topologies.lab.errors import LabError
-from topologies.standins.network import StandinNetwork, standin_network
 
 ADDITIONS, GAP_SECONDS = 100, 0.05
 CUTS, IDLE_SECONDS, AFTER_RESTART_SECONDS = 5, 30, 5

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import click
+from standins.client import Refusal
+from standins.network import StandinNetwork, standin_network
 
 from controller_benchmark import processes
 from controller_benchmark.chains import Chain, random_chain
 from controller_benchmark.churn import DONE, Churn
 from controller_benchmark.waiting import until_at_rest
 from topologies.lab.errors import LabError
-from topologies.standins.client import Refusal
-from topologies.standins.network import StandinNetwork, standin_network
 
 K, CHAINS, FIRST_PORT, ROUNDS = 8, 300, 10_000, 10
 SITE = {

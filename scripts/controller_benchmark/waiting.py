@@ -2,8 +2,8 @@
 
 import time
 
-from topologies.standins.client import Refusal
-from topologies.standins.network import StandinNetwork
+from standins.client import Refusal
+from standins.network import StandinNetwork
 
 PATIENCE, REST_PATIENCE = 600, 180
 QUIET_SECONDS = 1.0

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import networkx
 
-from ryu_apps.steering.rules import LEARNED_COOKIE, SUBJECT_SHIFT
+from ryu_apps.flows.rules import LEARNED_COOKIE, SUBJECT_SHIFT
 from topologies.blueprints import GATEWAYS, Cabling
 from topologies.lab.errors import LabError
 from topologies.lab.handle import FABRIC

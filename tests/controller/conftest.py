@@ -6,7 +6,7 @@ from tests.controller.model.rig import RIGS
 @pytest.fixture(autouse=True)
 def no_controller_outlives_its_test(caplog, monkeypatch):
     # A model instance answers a probe at once or never.
-    monkeypatch.setattr("ryu_apps.instances.lifecycle.START_PROBE_GAP", 0)
+    monkeypatch.setattr("ryu_apps.fabric.instances.START_PROBE_GAP", 0)
     yield
     while RIGS:
         RIGS.pop().stop()

@@ -8,9 +8,9 @@ import subprocess
 
 import pytest
 
-from ryu_apps.config.etcd import EtcdSettings
-from ryu_apps.storage.etcd import Etcd
-from ryu_apps.storage.etcd_store import GENERATION, EtcdStore
+from ryu_apps.model.etcd import EtcdSettings
+from ryu_apps.store.etcd import Etcd
+from ryu_apps.store.etcd_store import GENERATION, EtcdStore
 from topologies.lab.errors import wait_for
 from topologies.lab.etcd import EtcdCluster
 

@@ -9,7 +9,7 @@ from prometheus_client.core import Metric
 from ryu_apps.api.access import Tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.api.routes import ROUTES
-from ryu_apps.cluster.sole import Sole
+from ryu_apps.cluster.standalone import Standalone
 from tests.controller.model.rig import Rig
 from tests.controller.test_connections import Tcp
 from topologies.lab.held import request
@@ -29,7 +29,7 @@ def api(rig):
 
 
 def client_of(rig):
-    client = create_app(Sole(rig.controller), Tokens("full", "reader")).test_client()
+    client = create_app(Standalone(rig.controller), Tokens("full", "reader")).test_client()
     client.environ_base["HTTP_AUTHORIZATION"] = "Bearer full"
     return client
 

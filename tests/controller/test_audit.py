@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from ryu_apps.monitoring import polling
-from ryu_apps.steering.actions import Output
+from ryu_apps.fabric import polling
+from ryu_apps.flows.actions import Output
 from tests.controller.model.rig import Rig
 
 
@@ -13,7 +13,7 @@ from tests.controller.model.rig import Rig
 def rig(monkeypatch):
     monkeypatch.setattr(polling, "ENTRIES_COMPARED", 10**9)
     rig = Rig(k=2)
-    rig.controller.watch._urgent_until = 0
+    rig.controller.monitor._urgent_until = 0
     return rig
 
 

@@ -14,12 +14,12 @@ from pathlib import Path
 import pytest
 
 from ryu_apps.cluster import transfer
-from ryu_apps.config.site_file import parse_site
-from ryu_apps.storage import records
-from ryu_apps.storage.backup import read_backup, write_backup
-from ryu_apps.storage.etcd_store import HEAD
-from ryu_apps.storage.records import chains_in, is_blank
-from ryu_apps.storage.store import SCHEMA_VERSION, SqliteStore, StoreError
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.store import records
+from ryu_apps.store.backup import read_backup, write_backup
+from ryu_apps.store.etcd_store import HEAD
+from ryu_apps.store.records import chains_in, is_blank
+from ryu_apps.store.store import SCHEMA_VERSION, SqliteStore, StoreError
 from tests.controller.etcd import client, etcdctl, leading_store, running_etcd
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig
@@ -118,8 +118,8 @@ def test_records_come_back_in_the_order_of_their_first_writing(place):
 
 
 def test_any_run_of_writes_and_restarts_leaves_what_a_dict_would_hold(place, monkeypatch):
-    monkeypatch.setattr("ryu_apps.storage.etcd_store.MOST_ENTRIES", 7)
-    monkeypatch.setattr("ryu_apps.storage.etcd_store.CHUNK_BYTES", 200)
+    monkeypatch.setattr("ryu_apps.store.etcd_store.MOST_ENTRIES", 7)
+    monkeypatch.setattr("ryu_apps.store.etcd_store.CHUNK_BYTES", 200)
     chance, expected, store = random.Random(1), {}, place.open()
     for _ in range(150):
         keys = map(str, chance.sample(range(30), chance.randint(1, 6)))

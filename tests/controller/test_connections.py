@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from ryu_apps.monitoring.census import Listing
+from ryu_apps.fabric.census import Listing
 from tests.controller.model.network import datagram, reply_to, segment, with_flags
 from tests.controller.model.rig import Rig
 from tests.controller.test_pipeline import udp

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from ryu_apps.control.demand import LoadFollower
-from ryu_apps.monitoring.telemetry import Rate
+from ryu_apps.fabric.telemetry import Rate
+from ryu_apps.reconcile.demand import LoadFollower
 from tests.controller.model.rig import Rig
 from topologies.lab.held import request
 

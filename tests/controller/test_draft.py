@@ -2,8 +2,8 @@
 
 import pytest
 
-from ryu_apps.config.site_file import read_site
 from ryu_apps.ctl.draft import draft_site
+from ryu_apps.model.site_file import read_site
 from stringer_engine.reading import InputError
 
 RACK, OTHER = "0000000000000011", "00000000000001e3"

@@ -5,11 +5,11 @@ from ipaddress import ip_address
 
 import pytest
 
-from ryu_apps.chains.service import Instance
-from ryu_apps.config.site_file import parse_site
-from ryu_apps.config.wiring import Survey
-from ryu_apps.fabric.fabric import Fabric
-from ryu_apps.planning.equipment import equipment_of
+from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.service import Instance
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.model.wiring import Survey
+from ryu_apps.reconcile.planning.equipment import equipment_of
 from ryu_apps.runtime.errors import Conflict
 from stringer_engine.inputs.problems import parse_problem
 from stringer_engine.outputs.documents import problem_to_json

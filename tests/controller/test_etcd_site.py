@@ -6,12 +6,12 @@ from ryu_apps.cluster import roster
 from ryu_apps.cluster.election import View
 from ryu_apps.cluster.guard import Guard, fingerprint, refuse_outdated
 from ryu_apps.cluster.node import Peer
-from ryu_apps.config.site_file import parse_site
 from ryu_apps.ctl.client import Failure
 from ryu_apps.ctl.leader import Controllers
-from ryu_apps.storage.backup import read_backup
-from ryu_apps.storage.records import chains_in
-from ryu_apps.storage.store import StoreError
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.store.backup import read_backup
+from ryu_apps.store.records import chains_in
+from ryu_apps.store.store import StoreError
 from stringer_engine.reading import InputError, InputWarning
 from tests.certificates import make_certificates
 from tests.controller.etcd import running_etcd

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
-from ryu_apps.config.site_file import parse_site
-from ryu_apps.config.wiring import Port, link_between
-from ryu_apps.fabric.fabric import Fabric
+from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.model.wiring import Port, link_between
 from tests.controller.model.network import Network
 from tests.controller.model.rig import site_document
 from topologies.blueprints import SHAPES, cable

@@ -7,17 +7,17 @@ from collections import Counter
 import networkx
 import pytest
 
-from ryu_apps.chains.edits import with_chains
-from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.state import State
 from ryu_apps.cluster.mirror import Mirror
-from ryu_apps.config.site_file import parse_site
+from ryu_apps.flows import edges
+from ryu_apps.flows.actions import Set
+from ryu_apps.flows.addresses import SWITCH_MASK
+from ryu_apps.flows.fields import SELECTOR
+from ryu_apps.flows.tables import Table
+from ryu_apps.model.edits import with_chains
+from ryu_apps.model.request import ChainRequest
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.model.state import State
 from ryu_apps.runtime.errors import Conflict
-from ryu_apps.steering import edges
-from ryu_apps.steering.actions import Set
-from ryu_apps.steering.addresses import SWITCH_MASK
-from ryu_apps.steering.fields import SELECTOR
-from ryu_apps.steering.tables import Table
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig, site_document, to_ports
 from tests.controller.test_pipeline import udp
@@ -141,7 +141,7 @@ def test_a_standby_whose_site_file_is_behind_can_still_lead():
     gone, document = rig.services["a"].active[0].servers[0], site_document(rig.network.cabling)
     servers = [server for server in document["servers"] if server["name"] != gone]
     rack = rig.site.server[servers[0]["name"]].switch
-    servers[0]["port"] = next(iter(rig.controller.watch.fabric.graph[rack]))
+    servers[0]["port"] = next(iter(rig.controller.monitor.fabric.graph[rack]))
     (mirror := Mirror(rig.controller)).follow(b"1", site := parse_site(document | {"servers": servers}))
     assert mirror.fault is None
     assert list(mirror.inherit(site).state.services) == ["a"]
@@ -165,7 +165,7 @@ def test_an_instance_on_a_server_that_the_site_file_lacked_for_a_while_is_stoppe
 
 
 def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
-    monkeypatch.setattr("ryu_apps.control.controller.RETIRED_AT_ONCE", 3)
+    monkeypatch.setattr("ryu_apps.reconcile.controller.RETIRED_AT_ONCE", 3)
     rig = Rig()
     rig.put(*(udp(f"c{port}", "ids", 10, port) for port in range(1, 11)))
     rig.set_drained(rig.services["c1"].active[0].servers[0])

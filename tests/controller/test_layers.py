@@ -21,7 +21,7 @@ def imports():
 
 
 def test_a_folder_imports_only_from_those_listed_before_it():
-    assert {file.parent.name for file in PACKAGE.glob("*/*.py")} == set(FOLDERS)
+    assert {file.parent.name for file in PACKAGE.glob("*/__init__.py")} == set(FOLDERS)
     for file, module in imports():
         if len(file.parts) > 1 and module.startswith("ryu_apps"):
             assert module.split(".")[1] in FOLDERS[: FOLDERS.index(file.parts[0]) + 1], (

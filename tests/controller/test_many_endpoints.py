@@ -109,7 +109,7 @@ def test_endpoints_of_one_rack_reserve_nothing():
 def test_a_chain_of_single_endpoints_is_still_an_amendment(monkeypatch):
     rig = rig_with()
     rig.put(chain("wide", 100, ["h0-0", "h1-0"]))
-    monkeypatch.delattr("ryu_apps.planning.proposals._planned")
+    monkeypatch.delattr("ryu_apps.reconcile.planning.proposals._planned")
     rig.put(chain("single", 10, "h3-0", port=54))
     assert rig.reported == {"wide": "active", "single": "active"}
     assert planned(rig)["leaf1"] >= 100
@@ -184,8 +184,8 @@ def test_when_links_fail_the_lower_priority_waits_and_then_returns():
 
 
 def test_the_optimizer_and_the_frontier_keep_the_reservation(monkeypatch):
-    monkeypatch.setattr("ryu_apps.control.optimizer.QUIET_SECONDS", 0)
-    monkeypatch.setattr("ryu_apps.control.optimizer.is_worth_moving", lambda *_: True)
+    monkeypatch.setattr("ryu_apps.reconcile.optimizer.QUIET_SECONDS", 0)
+    monkeypatch.setattr("ryu_apps.reconcile.optimizer.is_worth_moving", lambda *_: True)
     rig = rig_with(link_rate=400)
     rig.put(
         chain("c", 30, ["h0-0", "h1-0"], ["h0-1", "h1-1"]),
@@ -195,10 +195,10 @@ def test_the_optimizer_and_the_frontier_keep_the_reservation(monkeypatch):
     assert rig.reported == {"c": "active", "waits": "waiting"}
     other = "s1-1" if server_of(rig, "c") != "s1-1" else "s1-0"
     better = evaluate(rig.deployment.problem, Layout({other: ("ids",)}, {"c": (Path((other,), 1.0),)}))
-    monkeypatch.setattr("ryu_apps.control.optimizer.in_worker", lambda *_: better)
+    monkeypatch.setattr("ryu_apps.reconcile.optimizer.in_worker", lambda *_: better)
     rig.controller.optimizer.improve()
     assert (server_of(rig, "c"), planned(rig)["leaf0"]) == (other, pytest.approx(2 * 30))
 
-    monkeypatch.setattr("ryu_apps.control.optimizer.in_worker", lambda job, *_: job(time_limit=0.5))
+    monkeypatch.setattr("ryu_apps.reconcile.optimizer.in_worker", lambda job, *_: job(time_limit=0.5))
     menu = rig.controller.optimizer.frontier()
     assert min(plan.utilization[leaf] for plan in menu for leaf in ("leaf0", "leaf1")) >= 60 / 10_000 - 1e-9

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from ryu_apps.planning.changes import Change
+from ryu_apps.flows.protocols import FIRST, LATER
+from ryu_apps.flows.tables import Table
+from ryu_apps.reconcile.planning.changes import Change
 from ryu_apps.runtime.errors import Conflict
-from ryu_apps.steering.protocols import FIRST, LATER
-from ryu_apps.steering.tables import Table
 from tests.controller.model.network import datagram, reply_to, segment
 from tests.controller.model.rig import Rig, to_ports
 from tests.controller.test_api import client_of

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 
+from ryu_apps.flows import actions, fields, rules
+from ryu_apps.flows.tables import Table
+from ryu_apps.flows.writes import Batch
 from ryu_apps.openflow import decoding, messages
 from ryu_apps.openflow.framework import ofproto, parser
-from ryu_apps.steering import actions, fields, rules
-from ryu_apps.steering.tables import Table
-from ryu_apps.steering.writes import Batch
 
 SWITCH = SimpleNamespace(ofproto=ofproto, ofproto_parser=parser)
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ryu_apps.config.site_file import parse_site
 from ryu_apps.fabric.neighbours import Neighbours
+from ryu_apps.model.site_file import parse_site
 from ryu_apps.openflow import neighbour_frames
 from ryu_apps.openflow.neighbour_frames import Heard
 from ryu_apps.runtime.journal import Journal

@@ -3,8 +3,8 @@
 import eventlet
 import pytest
 
+from ryu_apps.flows import paths, writes
 from ryu_apps.runtime.errors import ChangeFailed, Conflict
-from ryu_apps.steering import paths, writes
 from tests.controller import test_random_events
 from tests.controller.model.network import datagram, reply_to
 from tests.controller.model.rig import Rig
@@ -196,7 +196,7 @@ def first_step_only(path, direction, visits=paths._visits):
 
 @pytest.mark.parametrize(
     ("target", "fault"),
-    [("dataplane.switches.ordered_writes", backwards), ("steering.paths._visits", first_step_only)],
+    [("openflow.dataplane.ordered_writes", backwards), ("flows.paths._visits", first_step_only)],
 )
 def test_the_random_events_catch_a_planted_fault(monkeypatch, target, fault):
     monkeypatch.setattr(f"ryu_apps.{target}", fault)

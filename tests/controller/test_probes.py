@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ryu_apps.config.wiring import Port, Survey
 from ryu_apps.fabric.discovery import MISSED_PROBES, Discovery
+from ryu_apps.model.wiring import Port, Survey
 from ryu_apps.openflow.probes import LIFETIME, LinkProbes
 
 ports = st.builds(Port, st.integers(0, 2**64 - 1), st.integers(1, 2**32 - 1))

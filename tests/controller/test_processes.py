@@ -10,10 +10,10 @@ from functools import partial
 import pytest
 from eventlet.green import time as green_time
 
-from ryu_apps.chains.service import Instance
-from ryu_apps.config.site_file import parse_site
-from ryu_apps.instances.driver import DriverError, run_driver
-from ryu_apps.planning.worker import Abandoned, in_worker
+from ryu_apps.fabric.driver import DriverError, run_driver
+from ryu_apps.model.service import Instance
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.reconcile.planning.worker import Abandoned, in_worker
 from ryu_apps.runtime.errors import ChangeFailed
 from ryu_apps.runtime.journal import Journal
 from tests.controller.model.rig import site_document

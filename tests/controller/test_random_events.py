@@ -12,13 +12,13 @@ from collections import Counter, defaultdict
 import eventlet
 import pytest
 
-from ryu_apps.chains.paths import Detour
-from ryu_apps.config.policy import Policy
-from ryu_apps.control import operations
+from ryu_apps.flows.desired import RuleBook
+from ryu_apps.flows.fields import MARK
+from ryu_apps.flows.tables import Table
+from ryu_apps.model.paths import Detour
+from ryu_apps.model.policy import Policy
+from ryu_apps.reconcile import operations
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotReady
-from ryu_apps.steering.desired import RuleBook
-from ryu_apps.steering.fields import MARK
-from ryu_apps.steering.tables import Table
 from tests.controller.model.network import Journey, datagram, reply_to
 from tests.controller.model.rig import Rig, putting, to_ports, without_border
 from topologies.lab.held import request
@@ -269,11 +269,11 @@ class Trial:
     def upset_store(self):
         self.rig.disk_is_full = not self.rig.disk_is_full
         self.rig.wait(0)
-        assert bool(self.rig.controller.keeper.fault) == self.rig.disk_is_full
+        assert bool(self.rig.controller.store_writer.fault) == self.rig.disk_is_full
 
     def restart(self):
         # What was repaired and not stored is repaired again.
-        stored = self.rig.controller.keeper.stored.state
+        stored = self.rig.controller.store_writer.stored.state
         self.lossless &= not stored.changed_since(self.rig.state)
         if not self.lossless:
             self.established.clear()
@@ -387,9 +387,9 @@ class Trial:
         }
         assert opened == {path.mark for path in paths if path.phase != "closed"}
         fresh = RuleBook(self.rig.site, controller.enforcer.addressing)
-        macs = controller.watch.neighbours.macs
+        macs = controller.monitor.neighbours.macs
         fresh.update(
-            controller.watch.fabric,
+            controller.monitor.fabric,
             steered,
             macs,
             controller.enforcer.inputs.recovering,

@@ -2,9 +2,9 @@
 
 import pytest
 
-from ryu_apps.dataplane.connection import SwitchError
+from ryu_apps.flows.tables import Table
+from ryu_apps.openflow.connection import SwitchError
 from ryu_apps.runtime.errors import ChangeFailed, Conflict
-from ryu_apps.steering.tables import Table
 from stringer_engine import problem_to_json
 from stringer_engine.inputs.problems import parse_problem
 from tests.controller.model.network import datagram

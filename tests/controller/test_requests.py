@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from ryu_apps.chains.request import ChainRequest
+from ryu_apps.model.request import ChainRequest
 from stringer_engine.reading import InputError, validate
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import ryu_apps
-from ryu_apps.config.site_file import parse_site, read_site
+from ryu_apps.model.site_file import parse_site, read_site
 from stringer_engine.inputs.errors import InputError
 from tests.controller.model.rig import site_document
 from topologies.blueprints import SHAPES, cable

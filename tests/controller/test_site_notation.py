@@ -6,8 +6,8 @@ import re
 
 import pytest
 
-from ryu_apps.config.policy import Policy
-from ryu_apps.config.site_file import parse_site, read_site
+from ryu_apps.model.policy import Policy
+from ryu_apps.model.site_file import parse_site, read_site
 from stringer_engine.reading import InputError, InputWarning, validate
 from tests.controller.model.rig import Rig
 from tests.controller.test_site_file import EXAMPLE, edited  # noqa: F401

@@ -1,6 +1,6 @@
 """The real controller process, on stand-in switches."""
 
-from topologies.standins.network import standin_network
+from standins.network import standin_network
 
 
 def test_a_cut_link_is_routed_round_only_while_the_controller_runs():

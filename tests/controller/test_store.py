@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from ryu_apps.chains.service import Instance
-from ryu_apps.storage import records
-from ryu_apps.storage.store import SCHEMA_VERSION, SqliteStore, StoreError
+from ryu_apps.model.service import Instance
+from ryu_apps.store import records
+from ryu_apps.store.store import SCHEMA_VERSION, SqliteStore, StoreError
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig
 from tests.controller.test_endpoints import BESIDE_A, A, B, C, packet, with_hosts

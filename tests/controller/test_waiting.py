@@ -12,12 +12,12 @@ from eventlet.event import Event
 from eventlet.patcher import original
 
 from ryu_apps.api.fabric_views import servers
-from ryu_apps.chains.service import Instance
-from ryu_apps.control.reconciler import Phase
-from ryu_apps.planning.equipment import layout_of
+from ryu_apps.flows import edges
+from ryu_apps.flows.tables import Table
+from ryu_apps.model.service import Instance
+from ryu_apps.reconcile.planning.equipment import layout_of
+from ryu_apps.reconcile.reconciler import Phase
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Unknown
-from ryu_apps.steering import edges
-from ryu_apps.steering.tables import Table
 from stringer_engine import Path, evaluate
 from tests.controller.model.network import datagram
 from tests.controller.model.rig import Rig, putting, site_document, until
@@ -215,7 +215,7 @@ def test_a_dry_run_that_is_overtaken_reports_only_its_own_change(rig):
 
 def test_a_repair_comes_before_the_rules_of_a_large_request_are_made(rig, monkeypatch):
     monkeypatch.setattr("ryu_apps.runtime.loops.SLICE_SECONDS", 0)
-    monkeypatch.setattr("ryu_apps.control.pipeline.PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("ryu_apps.reconcile.pipeline.PATIENCE_SECONDS", 0)
     lost, made, make = first_server(rig, "a"), [], edges.chain_rules
 
     def chain_rules(service, *others):
@@ -231,12 +231,12 @@ def test_a_repair_comes_before_the_rules_of_a_large_request_are_made(rig, monkey
 
 
 def test_a_better_plan_that_needs_a_suspect_server_is_dropped(rig, monkeypatch):
-    monkeypatch.setattr("ryu_apps.control.optimizer.QUIET_SECONDS", 0)
-    monkeypatch.setattr("ryu_apps.control.optimizer.is_worth_moving", lambda *_: True)
+    monkeypatch.setattr("ryu_apps.reconcile.optimizer.QUIET_SECONDS", 0)
+    monkeypatch.setattr("ryu_apps.reconcile.optimizer.is_worth_moving", lambda *_: True)
     server, plan = idle(rig)[0], rig.deployment.plan
     routing = {**plan.layout.paths, "b": (Path((server,), 1.0),)}
     better = evaluate(rig.deployment.problem, layout_of(rig.state, routing))
-    monkeypatch.setattr("ryu_apps.control.optimizer.in_worker", lambda *_: better)
+    monkeypatch.setattr("ryu_apps.reconcile.optimizer.in_worker", lambda *_: better)
     rig.controller.instances.quarantine.suspect(server)
     calls = len(rig.driven)
     rig.controller.optimizer.improve()
@@ -368,7 +368,7 @@ def test_a_failed_stop_is_tried_again_at_once_when_the_operator_acts(rig, monkey
     if wish == "undrain":
         rig.set_drained(server, False)
     else:
-        monkeypatch.setattr("ryu_apps.control.controller.read_site", lambda _: rig.site)
+        monkeypatch.setattr("ryu_apps.reconcile.controller.read_site", lambda _: rig.site)
         rig.ask(rig.controller.reload)
     assert not rig.network.running[server]
 
@@ -376,7 +376,7 @@ def test_a_failed_stop_is_tried_again_at_once_when_the_operator_acts(rig, monkey
 def test_a_store_that_hangs_holds_up_only_the_request_that_it_is_storing(rig):
     rig.store_stall = stall = Event()
     request = rig.begin(putting(udp("c", "ids", 100, 3)))
-    until(lambda: rig.controller.keeper.busy, "the request to reach the store")
+    until(lambda: rig.controller.store_writer.busy, "the request to reach the store")
     rig.set_down(first_server(rig, "a"), settle=False)
     until(lambda: rig.reported["a"] == "active", "the repair")
     assert (delivered(rig, 1), request.dead) == (100, False)
@@ -387,7 +387,7 @@ def test_a_store_that_hangs_holds_up_only_the_request_that_it_is_storing(rig):
 
 
 def test_a_store_that_stays_silent_leaves_the_outcome_unknown_and_the_request_is_taken_back(rig, monkeypatch):
-    monkeypatch.setattr("ryu_apps.storage.keeper.SILENCE_SECONDS", 0.2)
+    monkeypatch.setattr("ryu_apps.store.writer.SILENCE_SECONDS", 0.2)
     rig.store_stall = stall = Event()
     with pytest.raises(Unknown, match=r"not known whether .* has not answered"):
         rig.put(udp("c", "ids", 100, 3))

@@ -3,7 +3,7 @@
 import warnings
 from typing import NamedTuple
 
-from ryu_apps.chains.request import ChainRequest
+from ryu_apps.model.request import ChainRequest
 from stringer_engine import InputWarning, read_problem
 from stringer_engine.reading import read_located_chains
 from tests.engine.problems import EXAMPLES

@@ -2,14 +2,14 @@
 
 from unittest import mock
 
-from ryu_apps.chains import edits, precedence, scope
-from ryu_apps.chains.classifier import FORWARD, REVERSE
-from ryu_apps.chains.request import Match
-from ryu_apps.steering import admission, bypass, choices, pinning
-from ryu_apps.steering.actions import Set
-from ryu_apps.steering.fields import ANSWER, AT_INGRESS, CHAIN, OPENER, PATH, PINNED
-from ryu_apps.steering.rules import Rule, fixed
-from ryu_apps.steering.tables import Table
+from ryu_apps.flows import admission, bypass, choices, pinning
+from ryu_apps.flows.actions import Set
+from ryu_apps.flows.fields import ANSWER, AT_INGRESS, CHAIN, OPENER, PATH, PINNED
+from ryu_apps.flows.rules import Rule, fixed
+from ryu_apps.flows.tables import Table
+from ryu_apps.model import edits, precedence, scope
+from ryu_apps.model.classifier import FORWARD, REVERSE
+from ryu_apps.model.request import Match
 
 
 def a_source_port_admits_a_connection(monkeypatch):

@@ -7,7 +7,7 @@ import socket
 import time
 from collections import defaultdict
 
-from ryu_apps.config.site_file import parse_site
+from ryu_apps.model.site_file import parse_site
 from stringer_engine.reading import InputError
 from tests.fates.frames import LABEL, frames_of
 from tests.fates.judge import Difference

@@ -4,9 +4,9 @@ import itertools
 from collections import defaultdict
 from ipaddress import ip_address
 
-from ryu_apps.control.enforcer import RECOVERY_SECONDS
+from ryu_apps.flows.addresses import TAG_DIRECTION
+from ryu_apps.reconcile.enforcer import RECOVERY_SECONDS
 from ryu_apps.runtime.errors import Refused
-from ryu_apps.steering.addresses import TAG_DIRECTION
 from stringer_engine.reading import InputError
 from tests.controller.model.network import with_flags
 from tests.controller.model.rig import RIGS, Rig, site_document

@@ -4,10 +4,10 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ryu_apps.chains.edits import with_chains
-from ryu_apps.chains.fate import Fate, Packet, fate_of, fate_of_answer
-from ryu_apps.chains.request import ChainRequest
-from ryu_apps.chains.state import State
+from ryu_apps.model.edits import with_chains
+from ryu_apps.model.fate import Fate, Packet, fate_of, fate_of_answer
+from ryu_apps.model.request import ChainRequest
+from ryu_apps.model.state import State
 from tests.fates.contract import breach, may_send, owner_of
 from tests.fates.packets import turned
 from tests.fates.requests import TRANSLATORS

@@ -3,7 +3,7 @@
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
-from ryu_apps.chains.fate import Packet
+from ryu_apps.model.fate import Packet
 from tests.fates.contract import ICMP, PROTOCOLS, link_local_address, owner_of
 from tests.fates.requests import PORTS, matches_of, ports_of
 

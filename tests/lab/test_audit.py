@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from ryu_apps.steering.tables import Table
+from ryu_apps.flows.tables import Table
 from tests.lab.test_appliances import appliance
 from tests.lab.test_endpoints import A, B, address, set_site
 from tests.lab.wire import echoed, failures, metric, tables

@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from ryu_apps.steering.tables import Table
+from ryu_apps.flows.tables import Table
 from tests.lab.wire import (
     TCP,
     Capture,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ryu_apps.steering.rules import LEARNED_COOKIE
+from ryu_apps.flows.rules import LEARNED_COOKIE
 from topologies.lab import faults
 from topologies.lab.datapaths import kernel_datapath_available
 from topologies.lab.errors import wait_for

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ryu_apps.steering.tables import Table
+from ryu_apps.flows.tables import Table
 from tests.lab.wire import echoed, from_client, instance_namespaces, metric, tables
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for

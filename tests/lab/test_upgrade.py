@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ryu_apps.steering.tables import Table
+from ryu_apps.flows.tables import Table
 from tests.lab.wire import UDP, Capture, carries, connect, from_client, listening, pace, tables
 from topologies.flows import Traffic
 from topologies.lab.errors import wait_for

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import networkx
 
-from ryu_apps.config.wiring import Port, Survey, link_between
+from ryu_apps.model.wiring import Port, Survey, link_between
 from tests.controller.model.switch import Switch
 
 MOST_HOPS = 12

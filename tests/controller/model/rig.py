@@ -8,20 +8,20 @@ from unittest import mock
 import eventlet
 from eventlet.event import Event
 
-from ryu_apps.chains.request import ChainRequest
-from ryu_apps.config.policy import Policy
-from ryu_apps.config.site_file import parse_site
-from ryu_apps.config.wiring import Port
-from ryu_apps.control import operations
-from ryu_apps.control.controller import Controller
-from ryu_apps.dataplane.connection import RuleCounts, SwitchError
-from ryu_apps.instances.driver import DriverError
-from ryu_apps.monitoring.census import Listing
+from ryu_apps.fabric.census import Listing
+from ryu_apps.fabric.driver import DriverError
+from ryu_apps.flows.rules import CONTROLLER, FIRST_TABLE
+from ryu_apps.model.policy import Policy
+from ryu_apps.model.request import ChainRequest
+from ryu_apps.model.site_file import parse_site
+from ryu_apps.model.wiring import Port
+from ryu_apps.openflow.connection import RuleCounts, SwitchError
+from ryu_apps.reconcile import operations
+from ryu_apps.reconcile.controller import Controller
 from ryu_apps.runtime.clock import Reading
 from ryu_apps.runtime.commands import CommandError
 from ryu_apps.runtime.errors import Refused
-from ryu_apps.steering.rules import CONTROLLER, FIRST_TABLE
-from ryu_apps.storage.store import StoreError
+from ryu_apps.store.store import StoreError
 from tests.controller.model.network import Network, datagram
 from tests.controller.model.switch import Switch
 from topologies.blueprints import GATEWAYS, SHAPES, cable
@@ -94,7 +94,7 @@ class Process(Controller):
         self.rig, self.dead, self.is_idle = rig, False, False
         self.is_probing = False
         super().__init__(rig.site, None, self, rig.new_clock())
-        self.watch.discovery = Discovery(rig.network)
+        self.monitor.discovery = Discovery(rig.network)
         for name in ("fabric", "counters", "census", "entries", "draining", "load", "optimizer"):
             self.loops.remove(name)
         self.census.list_connections = self.list_connections
@@ -274,10 +274,12 @@ class Rig:
     def settle(self):
         """Returns once the controller has nothing to do but wait for what the test holds up."""
         controller = self.controller
-        repair, keeper = controller.reconciler._repair, controller.keeper
+        repair, store_writer = controller.reconciler._repair, controller.store_writer
 
         def at_rest():
-            storing = keeper.busy or (keeper.stored is not keeper._wanted and not keeper.fault)
+            storing = store_writer.busy or (
+                store_writer.stored is not store_writer._wanted and not store_writer.fault
+            )
             planning = any(request.job for request in controller.reconciler._admission.requests)
             waiting = controller.is_idle and not controller.news._event.ready()
             probing, controller.is_probing = controller.is_probing, False
@@ -304,8 +306,8 @@ class Rig:
             elif switch.dpid not in controller.dataplane.switches:
                 controller.connected(Connection(controller, switch))
         self.probe()
-        controller.watch.update(news=True)
-        controller.watch.last_change = 0  # no more events will follow
+        controller.monitor.update(news=True)
+        controller.monitor.last_change = 0  # no more events will follow
         if settle:
             self.settle()
             self.probe()
@@ -329,7 +331,7 @@ class Rig:
         for switch in self.network.switches.values():
             switch.now = self.now
         controller = self.controller
-        controller.keeper.flush()
+        controller.store_writer.flush()
         self.settle()
         controller.read_counters()
         controller.take_census()
@@ -369,7 +371,7 @@ class Rig:
 
     def reload(self, **keys):
         site = parse_site(site_document(self.network.cabling) | keys)
-        with mock.patch("ryu_apps.control.controller.read_site", return_value=site):
+        with mock.patch("ryu_apps.reconcile.controller.read_site", return_value=site):
             self.ask(self.controller.reload)
         self.site = site
 

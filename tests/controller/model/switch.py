@@ -3,11 +3,11 @@
 import zlib
 from collections import Counter, defaultdict
 
-from ryu_apps.dataplane.connection import SwitchError
-from ryu_apps.steering import actions, fields, rules
-from ryu_apps.steering.counters import Reading
-from ryu_apps.steering.tables import Table
-from ryu_apps.steering.writes import Installed
+from ryu_apps.flows import actions, fields, rules
+from ryu_apps.flows.counters import Reading
+from ryu_apps.flows.tables import Table
+from ryu_apps.flows.writes import Installed
+from ryu_apps.openflow.connection import SwitchError
 from tests.controller.model.conntrack import PORT_FIELDS, UNTRACKED, Conntrack, end_of
 
 REGISTERS = {f"reg{number}": 0 for number in range(16)}

@@ -1,1 +1,0 @@
-"""Chains as the operator asks for them and as the controller keeps them."""

@@ -1,1 +1,0 @@
-"""What the operator says about the site, and the terms in which it is said."""

@@ -1,1 +1,0 @@
-"""The reconciler, which alone changes the state, and those that ask it to."""

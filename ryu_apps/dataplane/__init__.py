@@ -1,1 +1,0 @@
-"""The connected switches, what they hold, and confirmed writes to them."""

@@ -1,0 +1,41 @@
+"""Start and stop a VNF with the site file's command."""
+
+from typing import Literal
+
+from ryu_apps.model.service import Instance
+from ryu_apps.model.site_file import Site
+from ryu_apps.model.wiring import mac_text
+from ryu_apps.runtime.commands import CommandError, last_words, output_of
+
+Action = Literal["start", "stop"]
+WARNING = "stringer-vnf: warning: "
+
+
+class DriverError(Exception):
+    """The command could not be run, failed, or took too long."""
+
+
+def run_driver(
+    site: Site, action: Action, instance: Instance, address: int, generation: int = 0
+) -> list[str]:
+    """Returns its warnings. Each word is filled in apart and no shell sees it, so a name stays one word."""
+    if site.driver is None:
+        raise DriverError("the site file has no driver")
+    server = site.server[instance.server]
+    values = {
+        "generation": generation,  # a variable of that name is older than this placeholder
+        **server.variables,
+        "action": action,
+        "server": server.name,
+        "vnf": instance.vnf,
+        "address": mac_text(address),
+        "rate": f"{site.rate_of(*instance):.12g}",
+        "buffer": server.buffer or site.buffer,
+    }
+    command = [word.format_map(values) for word in site.driver.command]
+    try:
+        with output_of(command, site.driver.timeout, "the driver") as output:
+            said = last_words(output, 2000).splitlines()
+    except CommandError as error:
+        raise DriverError(str(error)) from error
+    return [line.removeprefix(WARNING) for line in said if line.startswith(WARNING)][-3:]

@@ -1,0 +1,360 @@
+"""The state of each VNF instance. Drivers run in the background, and nothing here waits for one."""
+
+import contextlib
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping
+from enum import Enum, auto
+from typing import Protocol
+
+import eventlet
+from eventlet.semaphore import Semaphore
+
+from ryu_apps.fabric.driver import Action, DriverError
+from ryu_apps.fabric.quarantine import Quarantine
+from ryu_apps.model.service import Instance
+from ryu_apps.runtime.journal import Journal
+
+MISSED_PROBES = 6
+PROBES_AT_START, START_PROBE_GAP = 250, 0.02
+PROBES_ON_RETURN, DATAGRAMS_FIRST = 25, 10
+ABSENCE_SECONDS = 10.0
+"""For this long, an instance that is out of reach or silent keeps its connections."""
+RETRY_SECONDS = 30.0
+AT_ONCE = 16
+FIRST_PATIENCE, LEAST_PATIENCE, SLOWDOWN = 3.0, 1.0, 3
+"""A driver is overdue at `SLOWDOWN` times its VNF's usual time to start."""
+
+
+class Status(Enum):
+    STARTING = auto()
+    ASSUMED = auto()
+    """It ran before the controller restarted, and has yet to return a probe."""
+    UP = auto()
+    ABSENT = auto()
+    """Out of reach or silent, until it returns a probe or is given up."""
+    RETIRED = auto()
+    """It has failed or is not needed. It may still be running, and is to be stopped."""
+
+
+class Echo(Enum):
+    """What an instance has made of its probes."""
+
+    FORWARDED = auto()
+    ARP_ONLY = auto()
+    """It drops the datagram, as a default-deny firewall does."""
+    UNTAGGED = auto()
+
+
+class Servers(Protocol):
+    """How to act on an instance."""
+
+    def drive(self, action: Action, instance: Instance) -> None:
+        """Raises DriverError."""
+
+    def is_appliance(self, server: str) -> bool:
+        """Whether driving it does nothing."""
+
+    def probe(self, instance: Instance) -> None:
+        """Send it a packet. If that comes back, `Instances.heard` is called."""
+
+
+class Instances:
+    """`on_change` tells the reconciler that one has entered another state."""
+
+    def __init__(
+        self, servers: Servers, journal: Journal, clock: Callable[[], float], on_change: Callable[[], None]
+    ) -> None:
+        self._servers, self._journal, self._clock, self._on_change = servers, journal, clock, on_change
+        self.quarantine = Quarantine(journal, clock)
+        self.driver_failures = 0
+        self.unanswered: Counter[Instance] = Counter()
+        self._echoes: dict[Instance, Echo] = {}
+        self.unstopped: dict[Instance, str] = {}
+        """Why each retired instance that may still run could not be stopped."""
+        self.beyond_site: frozenset[Instance] = frozenset()
+        """An earlier controller may have left them running, where this one's site file does not reach."""
+        self._on: dict[str, dict[Instance, Status]] = defaultdict(dict)
+        self._in: dict[Status, set[Instance]] = {status: set() for status in Status}
+        self._views: dict[tuple[Status, ...], frozenset[Instance]] = {}
+        self._held: dict[Instance, float] = {}
+        self._failures: dict[Instance, str] = {}
+        self._wanted: Collection[Instance] = ()
+        self._due: dict[Instance, float] = {}
+        self._overdue: set[Instance] = set()
+        self._next_stop: dict[Instance, float] = {}
+        self._durations: dict[str, dict[str, float]] = defaultdict(dict)  # by VNF and server
+        self._locks: dict[Instance, Semaphore] = defaultdict(Semaphore)
+        # Repairs queue behind neither requests nor stops.
+        self._queues = {kind: Semaphore(AT_ONCE) for kind in ("request", "repair", "stop")}
+
+    def having(self, *statuses: Status) -> frozenset[Instance]:
+        """The same object, until it changes."""
+        if statuses not in self._views:
+            self._views[statuses] = frozenset().union(*map(self._in.__getitem__, statuses))
+        return self._views[statuses]
+
+    @property
+    def running(self) -> frozenset[Instance]:
+        return self.having(Status.UP, Status.ASSUMED)
+
+    @property
+    def launched(self) -> frozenset[Instance]:
+        """Everything that may be running."""
+        return self.having(*Status)
+
+    @property
+    def on_record(self) -> frozenset[Instance]:
+        return self.launched | self.beyond_site if self.beyond_site else self.launched
+
+    @property
+    def held(self) -> Collection[Instance]:
+        """Those that do not forward, and for now keep their connections."""
+        return self._held.keys()
+
+    @property
+    def overdue(self) -> Collection[Instance]:
+        """Those whose driver is taking unusually long."""
+        return self._overdue
+
+    @property
+    def suspect_servers(self) -> frozenset[str]:
+        """Where a driver is overdue or has just failed."""
+        return frozenset(instance.server for instance in self._overdue) | self.quarantine.suspects
+
+    @property
+    def hosts(self) -> Collection[str]:
+        return self._on
+
+    def on(self, server: str) -> Mapping[Instance, Status]:
+        return self._on.get(server, {})
+
+    def status(self, instance: Instance) -> Status | None:
+        return self.on(instance.server).get(instance)
+
+    def failure(self, instance: Instance) -> str | None:
+        """Why its last start failed."""
+        return self._failures.get(instance)
+
+    def adopt(self, instances: Collection[Instance], status: Status) -> None:
+        """Take over those of them that an earlier controller may have left running."""
+        for instance in instances:
+            if not self.status(instance):
+                self._enter(instance, status)
+
+    def adopt_leftovers(self, instances: frozenset[Instance], hosts: Callable[[str, str], bool]) -> None:
+        """Those that nothing uses are stopped, each as soon as the site file `hosts` it."""
+        self.beyond_site = frozenset(instance for instance in instances if not hosts(*instance))
+        self.adopt(instances - self.beyond_site, Status.RETIRED)
+
+    def doubt(self, instances: Collection[Instance]) -> None:
+        """An earlier controller stopped these or found them absent, so they get no traffic until heard."""
+        for instance in self.having(Status.ASSUMED).intersection(instances):
+            self._enter(instance, Status.ABSENT)
+
+    def pardon(self, server: str | None = None) -> None:
+        """End the quarantine of a server, or of all, and try failed stops there again."""
+        self.quarantine.lift(server)
+        if server is None:
+            self._echoes = {i: echo for i, echo in self._echoes.items() if i in self.running}
+        waiting = [i for i, due in self._next_stop.items() if due < math.inf and server in (None, i.server)]
+        self._next_stop.update(dict.fromkeys(waiting, 0))
+
+    def forget(self, instances: Collection[Instance]) -> None:
+        """They have left the site file, so no driver can be run for them."""
+        for instance in instances:
+            self._enter(instance, None)
+
+    def start(self, instances: Collection[Instance], urgent: bool) -> None:
+        """Each becomes UP once it has forwarded a probe, or else RETIRED with a `failure`."""
+        self._wanted = {*self._wanted, *instances}
+        for instance in sorted(instances):
+            if self.status(instance) not in (Status.STARTING, Status.UP, Status.ASSUMED):
+                self._failures.pop(instance, None)
+                self._enter(instance, Status.STARTING)
+                eventlet.spawn_n(self._start, instance, "repair" if urgent else "request")
+
+    def keep_only(
+        self, wanted: frozenset[Instance], reachable: Collection[str], stoppable: Collection[Instance] | None
+    ) -> None:
+        """Stop the others. One waits while its server is out of reach, or it is not among `stoppable`."""
+        self._wanted = wanted
+        for instance in self.launched - wanted - self.having(Status.STARTING):
+            self._enter(instance, Status.RETIRED)
+            may_stop = instance.server in reachable and (stoppable is None or instance in stoppable)
+            if may_stop and self._next_stop.get(instance, 0) <= self._clock():
+                self._next_stop[instance] = math.inf
+                eventlet.spawn_n(self._stop, instance)
+
+    def needs_arp(self, instance: Instance) -> bool:
+        """ARP shows less than the datagram, so it is only for an instance that has never returned that."""
+        echo = self._echoes.get(instance)
+        patience = DATAGRAMS_FIRST if self.status(instance) is Status.STARTING else 1
+        return echo is Echo.ARP_ONLY or (not echo and self.unanswered[instance] > patience)
+
+    def heard(self, instance: Instance, echo: Echo | None = None) -> None:
+        """Without `echo`, it has returned other traffic."""
+        known = self._echoes.get(instance)
+        if not self.status(instance) or (echo is Echo.ARP_ONLY and known not in (None, echo)):
+            return
+        if echo is Echo.ARP_ONLY and not known:
+            self._journal.note(
+                "plan", f"{instance.vnf} on {instance.server} drops the probe, so it is checked by ARP alone"
+            )
+        if echo:
+            self._echoes[instance] = echo
+        if echo is Echo.UNTAGGED:
+            return
+        self.unanswered.pop(instance, None)
+        if self.status(instance) in (Status.ASSUMED, Status.ABSENT):
+            self._enter(instance, Status.UP)
+
+    def probed(self, instances: Collection[Instance]) -> None:
+        """Count a probe that each is about to be sent."""
+        self.unanswered.update(instances)
+        for instance in sorted(self.running.intersection(instances)):
+            if self.unanswered[instance] > MISSED_PROBES:
+                self.quarantine.went_silent(instance, self._symptom(instance))
+                self._enter(instance, Status.ABSENT)
+
+    def note_reach(self, reachable: Collection[str]) -> None:
+        for instance in self.running:
+            if instance.server not in reachable:
+                self._enter(instance, Status.ABSENT)
+
+    def expire(self) -> None:
+        """Act on the timers: for absence, for drivers, and of the quarantine."""
+        now = self._clock()
+        self.quarantine.expire()
+        for instance in [i for i, since in self._held.items() if now - since >= ABSENCE_SECONDS]:
+            del self._held[instance]
+            if self.status(instance) is Status.ABSENT:
+                self._enter(instance, Status.RETIRED)
+        for instance in sorted(i for i, due in self._due.items() if due <= now and i not in self._overdue):
+            if instance.server not in self.suspect_servers:
+                self._journal.note(
+                    "failure", f"The driver is overdue on {instance.server}, which new instances avoid"
+                )
+            self._overdue.add(instance)
+
+    def _enter(self, instance: Instance, status: Status | None) -> None:
+        if (old := self.status(instance)) is status:
+            return
+        self.unstopped.pop(instance, None)
+        if old:
+            self._in[old].remove(instance)
+            del self._on[instance.server][instance]
+            if not self._on[instance.server]:
+                del self._on[instance.server]
+        if status:
+            self._in[status].add(instance)
+            self._on[instance.server][instance] = status
+        if status in (None, Status.RETIRED):
+            self._forget_echo(instance)
+        if status is Status.ABSENT:
+            self._held[instance] = self._clock()
+        elif status is not Status.STARTING:
+            self._held.pop(instance, None)
+            self.unanswered.pop(instance, None)
+        self._views = {key: view for key, view in self._views.items() if (old in key) == (status in key)}
+        self._on_change()
+
+    @contextlib.contextmanager
+    def _timed(self, instance: Instance) -> Iterator[None]:
+        self._due[instance] = self._clock() + self._patience(instance.vnf)
+        try:
+            yield
+        except DriverError:
+            self.driver_failures += 1
+            raise
+        finally:
+            del self._due[instance]
+            self._overdue.discard(instance)
+
+    def _start(self, instance: Instance, queue: str) -> None:
+        with self._locks[instance], self._queues[queue]:
+            self._next_stop.pop(instance, None)
+            status = Status.RETIRED
+            try:
+                if instance in self._wanted:
+                    self._bring_up(instance)
+                    self.quarantine.started(instance)
+                    status = Status.UP
+            except DriverError as error:
+                cause = self._failures[instance] = (
+                    f"{instance.vnf} did not start on {instance.server}: {error}"
+                )
+                self._journal.note("failure", cause)
+                self.quarantine.did_not_start(instance, cause)
+            finally:
+                if self.status(instance):
+                    self._enter(instance, status)
+
+    def _bring_up(self, instance: Instance) -> None:
+        # Starting it again would end the connections of one that was only out of reach.
+        if instance in self._held and self._answers(instance, PROBES_ON_RETURN):
+            return
+        with self._timed(instance):
+            began = self._clock()
+            self._servers.drive("start", instance)
+            self._forget_echo(instance)
+            if not self._answers(instance, PROBES_AT_START):
+                raise DriverError(self._symptom(instance) or "it is silent: it returned no probe")
+            self._note_duration(instance, self._clock() - began)
+
+    def _forget_echo(self, instance: Instance) -> None:
+        """A start changes nothing in an appliance. One that has ceased to forward may still answer ARP."""
+        if self._echoes.get(instance) is not Echo.FORWARDED or not self._servers.is_appliance(
+            instance.server
+        ):
+            self._echoes.pop(instance, None)
+
+    def _symptom(self, instance: Instance) -> str | None:
+        lost_tag = self._echoes.get(instance) is Echo.UNTAGGED
+        return "it lost the tag: its probes come back with other addresses" if lost_tag else None
+
+    def _note_duration(self, instance: Instance, seconds: float) -> None:
+        recent = self._durations[instance.vnf]
+        recent.pop(instance.server, None)
+        recent[instance.server] = seconds
+        if len(recent) > AT_ONCE:
+            del recent[next(iter(recent))]
+        if seconds > self._patience(instance.vnf):
+            self.quarantine.suspect(instance.server)
+
+    def _patience(self, vnf: str) -> float:
+        """No one server sets the pace, so the usual time is that of the second slowest."""
+        times = sorted(self._durations[vnf].values())
+        usual = times[-2] if len(times) > 1 else min([*times, FIRST_PATIENCE / SLOWDOWN])
+        return max(SLOWDOWN * usual, LEAST_PATIENCE)
+
+    def _answers(self, instance: Instance, probes: int) -> bool:
+        for sent in range(1, probes + 1):
+            self.unanswered[instance] = sent
+            self._servers.probe(instance)
+            if instance in self.unanswered:
+                eventlet.sleep(START_PROBE_GAP)
+            if instance not in self.unanswered:
+                return True
+        return False
+
+    def _stop(self, instance: Instance) -> None:
+        with self._locks[instance], self._queues["stop"]:
+            if self.status(instance) is not Status.RETIRED:
+                self._next_stop.pop(instance, None)
+                return
+            try:
+                with self._timed(instance):
+                    self._servers.drive("stop", instance)
+            except DriverError as error:
+                self._next_stop[instance] = self._clock() + RETRY_SECONDS
+                self.quarantine.suspect(instance.server)
+                cause = self.unstopped[instance] = (
+                    f"{instance.vnf} did not stop on {instance.server}: {error}"
+                )
+                self._journal.note("failure", cause)
+                return
+            self._next_stop.pop(instance, None)
+            # It may have been asked to start again meanwhile.
+            if self.status(instance) is Status.RETIRED:
+                self._enter(instance, None)

@@ -1,0 +1,177 @@
+"""What the controller keeps asking each switch. Those of a large fabric are asked less often."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import eventlet
+
+from ryu_apps.fabric.instances import Instances
+from ryu_apps.fabric.monitor import FabricMonitor
+from ryu_apps.fabric.pins import Counters, Pins, merged
+from ryu_apps.fabric.probing import NeighbourProber, VnfProber
+from ryu_apps.fabric.telemetry import Telemetry
+from ryu_apps.flows.addresses import Addressing
+from ryu_apps.model.service import Instance
+from ryu_apps.model.state import State
+from ryu_apps.model.wiring import dpid_text
+from ryu_apps.openflow.connection import Connection, SwitchError
+from ryu_apps.openflow.dataplane import Dataplane
+from ryu_apps.runtime.journal import Journal, listed
+
+BEAT_SECONDS = 0.5
+AUDIT_BEATS = 6
+# The most that is done in a second, over all switches.
+LINKS_PROBED, VNFS_PROBED, PORTS_READ, SWITCHES_AUDITED, COUNTERS_READ = 150, 300, 3500, 50, 2000
+COUNTERS_A_SWITCH = 10
+"""What asking one more switch costs, in counters."""
+ENTRIES_COMPARED = 1000
+"""In a second, over all switches. Each takes up to 60 microseconds, so this is 6% of a core."""
+ENTRIES_AT_ONCE = 2000
+"""A write to the switch waits for the reply, so a larger switch is read in parts. Each takes 20 ms."""
+COMPARISON_PAUSE = 1.0
+"""Between two rounds of all switches, so that a small fabric does not use the whole allowance."""
+
+
+class Periods(NamedTuple):
+    """In beats."""
+
+    links: int
+    vnfs: int
+    ports: int
+    audits: int
+
+
+@lru_cache(maxsize=1)
+def periods_for(links: int, instances: int, ports: int, switches: int) -> Periods:
+    def beats(least: int, work: int, most: int) -> int:
+        return max(least, math.ceil(work / most / BEAT_SECONDS))
+
+    return Periods(
+        beats(2, links, LINKS_PROBED),
+        beats(1, instances, VNFS_PROBED),
+        beats(2, ports, PORTS_READ),
+        beats(AUDIT_BEATS, switches, SWITCHES_AUDITED),
+    )
+
+
+class Poller:
+    def __init__(
+        self,
+        monitor: FabricMonitor,
+        dataplane: Dataplane,
+        instances: Instances,
+        telemetry: Telemetry,
+        pins: Pins,
+        journal: Journal,
+        addressing: Callable[[], Addressing],
+    ) -> None:
+        self._monitor, self._dataplane, self._instances = monitor, dataplane, instances
+        self._telemetry, self._pins, self._journal, self._addressing = telemetry, pins, journal, addressing
+        self.vnfs = VnfProber(instances, telemetry)
+        self.endpoints = NeighbourProber(dataplane.switches, monitor.neighbours, telemetry)
+        self.foreign_rules = self.restorations = 0
+        self._paths_due = 0.0
+
+    def beat(self, switch: Connection, number: int) -> None:
+        """One round for a switch, of which there are two a second."""
+        monitor, survey = self._monitor, self._monitor.fabric.survey
+        periods = periods_for(
+            len(survey.links), len(self._instances.running), len(survey.live_ports), len(survey.connected)
+        )
+        # The offset spreads the switches over each period.
+        turn, site = number + switch.dpid, monitor.fabric.site
+        every_port = number == 0 or turn % periods.links == 0
+        if every_port or turn % 2 == 0 or not monitor.discovered:
+            monitor.probe(switch, every_port)
+        if switch.dpid in site.servers_on:
+            self.check_instances(switch, routine=turn % periods.vnfs == 0)
+        if switch.dpid in self._dataplane.restored:
+            self._dataplane.restored.remove(switch.dpid)
+            self._report_changed(switch.dpid)
+        # Until the rules are right, the processor has more urgent work.
+        is_unverified = site.endpoint and self._dataplane.is_unverified(switch.dpid)
+        if is_unverified or monitor.has_just_changed:
+            return
+        self.endpoints.ask(switch, site.endpoints_on.get(switch.dpid, ()), routine=turn % 2 == 0)
+        if turn % periods.ports == 0:
+            self._telemetry.poll_ports(switch, site.largest_packet)
+        if turn % (AUDIT_BEATS if switch.dpid == site.sole_edge else periods.audits) == 0:
+            self.audit(switch)
+
+    def audit(self, switch: Connection) -> None:
+        foreign, changed = self._dataplane.audit(switch)
+        self.report_foreign(switch.dpid, foreign)
+        if changed:
+            self._report_changed(switch.dpid)
+
+    def compare_entries(self) -> None:
+        """One round of all switches, for the changes that leave the number of entries as it was."""
+        for switch in list(self._dataplane.switches.values()):
+            entries = self._dataplane.rule_count(switch.dpid) or 0
+            parts = 1 << (entries // ENTRIES_AT_ONCE).bit_length()
+            with contextlib.suppress(SwitchError):  # the switch's own loop deals with a failure
+                for part in range(parts):
+                    while self._monitor.has_just_changed:
+                        eventlet.sleep(BEAT_SECONDS)
+                    if self._dataplane.compare(switch, part, parts):
+                        self._report_changed(switch.dpid)
+                    eventlet.sleep(entries / parts / ENTRIES_COMPARED)
+
+    def report_foreign(self, dpid: int, rules: list[str]) -> None:
+        if rules:
+            self.foreign_rules += len(rules)
+            counted = "a foreign rule" if len(rules) == 1 else f"{len(rules):,} foreign rules"
+            self._journal.note("failure", f"Removed {counted} from {self._name(dpid)}: {listed(rules)}")
+
+    def paths_are_due(self) -> bool:
+        return time.monotonic() >= self._paths_due and not self._monitor.has_just_changed
+
+    def read_paths(self, state: Callable[[], State], clock: Callable[[], float]) -> None:
+        """Take in the paths' counters, and open a connection that each edge switch counts if it has room."""
+        site, asked, dataplane = self._monitor.fabric.site, clock(), self._dataplane
+        readings: dict[int, Mapping[int, Counters]] = {}
+
+        def read(switch: Connection) -> None:
+            with contextlib.suppress(SwitchError):
+                readings[switch.dpid] = switch.path_counters()
+                self._pins.send_canary(switch)
+
+        edges = (dataplane.switches.get(dpid) for dpid in site.endpoints_on if dpid not in dataplane.lagging)
+        list(eventlet.GreenPool().imap(read, filter(None, edges)))
+        counters = merged(readings.values())
+        work = sum(map(len, counters.values())) + COUNTERS_A_SWITCH * len(readings)
+        self._paths_due = time.monotonic() + work / COUNTERS_READ
+        current = state()
+        self._telemetry.note_paths(counters, current.services, site.largest_packet)
+        self._pins.note(readings, current, site, asked, self._name)
+
+    def probe(self, instance: Instance) -> None:
+        site = self._monitor.fabric.site
+        server = site.server.get(instance.server)
+        if server and (rack := self._dataplane.switches.get(server.switch)):
+            self.vnfs.send(rack, [instance], site, self._addressing())
+
+    def check_instances(self, rack: Connection, routine: bool) -> None:
+        """Until the fabric is known and the rack has its rules, a lost probe proves nothing."""
+        fabric, counting = (
+            self._monitor.fabric,
+            self._monitor.discovered and not self._dataplane.is_unverified(rack.dpid),
+        )
+        instances = self.vnfs.due(fabric.site.servers_on.get(rack.dpid, []), routine and counting)
+        if instances := [i for i in instances if not counting or i.server in fabric.reachable_servers]:
+            if counting:
+                self.vnfs.note_traffic(rack, instances, fabric.site, self._addressing())
+                self._instances.probed(instances)
+            self.vnfs.send(rack, instances, fabric.site, self._addressing())
+
+    def _report_changed(self, dpid: int) -> None:
+        self.restorations += 1
+        self._journal.note("failure", f"The rules of {self._name(dpid)} were changed from outside")
+
+    def _name(self, dpid: int) -> str:
+        fabric = self._monitor.fabric
+        return fabric.name.get(dpid, dpid_text(dpid)) if self._monitor.discovered else dpid_text(dpid)

@@ -1,0 +1,109 @@
+"""All the features' rules for the edge switches, gathered by what they depend on."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+
+from ryu_apps.flows import (
+    admission,
+    bypass,
+    choices,
+    classifiers,
+    counters,
+    delivery,
+    directory,
+    fragments,
+    hashing,
+    neighbours,
+    pinning,
+    recheck,
+)
+from ryu_apps.flows.addresses import Addressing
+from ryu_apps.flows.paths import path_rules
+from ryu_apps.flows.rules import Placed
+from ryu_apps.model.attachments import SiteEndpoint
+from ryu_apps.model.fate import multicast_neighbours
+from ryu_apps.model.prefixes import link_local
+from ryu_apps.model.service import Service
+from ryu_apps.model.site_file import Site
+
+
+def fixed_rules(site: Site, addressing: Addressing, way_bits: int) -> Iterator[Placed]:
+    """Those that no chain and no MAC address has a part in."""
+    common = [
+        *admission.admission_rules(),
+        *neighbours.relay_rules(site, addressing),
+        *pinning.pinning_rules(),
+        *classifiers.key_rules(),
+        *fragments.fragment_rules(),
+        *choices.choice_rules(),
+        *hashing.hash_rules(way_bits),
+        *bypass.bypass_rules(site),
+        *counters.switch_counter_rules(),
+        *recheck.recheck_rules(),
+        *delivery.delivery_rules(),
+    ]
+    for switch, endpoints in site.endpoints_on.items():
+        yield from zip(itertools.repeat(switch), (*common, *delivery.arrival_rules(switch, addressing)))
+        for endpoint in endpoints:
+            yield switch, classifiers.own_address_rule(addressing.zone(endpoint.name))
+            yield from zip(itertools.repeat(switch), admission.port_rules(endpoint, site, addressing))
+
+
+def mac_holders(site: Site, macs: Mapping[str, int]) -> set[str]:
+    """The endpoints to which their MAC address leads: of two that use one, the gateway or the older."""
+    holders = {mac: name for name, mac in reversed(list(macs.items()))}
+    gateways = {macs[name]: name for name in site.default_owners if name in macs}
+    if len(gateways) < sum(name in macs for name in site.default_owners):
+        return {name for mac, name in holders.items() if mac not in gateways}
+    return set((holders | gateways).values())
+
+
+def endpoint_rules(
+    endpoint: SiteEndpoint, mac: int | None, is_holder: bool, site: Site, addressing: Addressing
+) -> Iterator[Placed]:
+    """Those that depend on its MAC address."""
+    own = (*admission.watch_rules(endpoint, mac, site), *delivery.output_rules(endpoint, mac, addressing))
+    yield from zip(itertools.repeat(endpoint.switch), own)
+    yield from acquaintance_rules(endpoint.switch, endpoint, mac, addressing)
+    if mac and is_holder and not endpoint.prefixes:
+        yield from itertools.product(site.endpoints_on, neighbours.gateway_rules(endpoint, mac, addressing))
+    if mac and is_holder and endpoint.has_ipv6 and (address := link_local(mac)) not in site.owners.of:
+        source, destination = directory.exact_rules(endpoint, address, addressing)
+        yield from itertools.product(site.endpoints_on, (*source, *destination))
+        yield from itertools.product(site.servers_on.keys() - site.endpoints_on.keys(), destination)
+
+
+def acquaintance_rules(
+    switch: int, endpoint: SiteEndpoint, mac: int | None, addressing: Addressing
+) -> Iterator[Placed]:
+    """What a switch knows of one of its own endpoints, or of one that its chains name."""
+    if mac:
+        yield switch, delivery.sign_rule(endpoint, mac, addressing)
+    for address in endpoint.networks if endpoint.is_host else ():
+        source, destination = directory.exact_rules(endpoint, address, addressing)
+        yield from zip(
+            itertools.repeat(switch),
+            (*source, *destination) if switch == endpoint.switch else destination[:1],
+        )
+
+
+def multicast_rules(exempt: Iterable[Service], site: Site, addressing: Addressing) -> Iterator[Placed]:
+    for name, names in multicast_neighbours(exempt, site).items():
+        sender, receivers = site.endpoint[name], map(site.endpoint.__getitem__, names)
+        yield from zip(
+            itertools.repeat(sender.switch), classifiers.multicast_rules(sender, receivers, addressing)
+        )
+
+
+def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
+    """All but its classifiers."""
+    assert service.scope
+    policed = police and service.request.rate is not None
+    items = (
+        *choices.chain_choices(service, site, addressing),
+        *recheck.passed_rules(service),
+        *(counters.police_rules(service, site.largest_packet) if policed else ()),
+    )
+    yield from itertools.product(site.switches_of(service.scope.endpoints), items)
+    for path in service.paths:
+        yield from path_rules(path, service, site, addressing)

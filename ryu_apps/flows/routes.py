@@ -1,0 +1,121 @@
+"""Every shortest way to each switch with a server or an endpoint, over the links that work.
+
+A set of destinations is an integer: the bit `hops * len(targets) + n` stands for the nth target, that many
+hops away. One operation on such integers treats all destinations at once.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, reduce
+from operator import or_
+from typing import NamedTuple
+
+from ryu_apps.flows.actions import Output, OutputByTag, Set
+from ryu_apps.flows.addresses import SWITCH_MASK
+from ryu_apps.flows.rules import Match, Order, Rule
+from ryu_apps.flows.spreading import choice_name, spread_rules
+from ryu_apps.flows.tables import Table
+from ryu_apps.model.fabric import Fabric
+
+MANY_PORTS = 8
+"""Among more, a hash shares a detour's traffic well enough, and rules for even shares would be many."""
+Towards = list[int]
+"""For each port of a switch, the destinations that are nearer beyond it."""
+
+
+class NextHops(NamedTuple):
+    """Equally good ports of one switch."""
+
+    ports: tuple[int, ...]
+    neighbours: tuple[int, ...]
+    detour: bool
+    """A way round a failure to some racks. One failed link asks it of many switches, so it must be cheap."""
+
+
+def towards(fabric: Fabric, targets: Sequence[int]) -> dict[int, Towards]:
+    """A breadth-first search from all targets at once."""
+    graph, width = fabric.graph, len(targets)
+    seen = dict.fromkeys(graph, 0) | {target: 1 << n for n, target in enumerate(targets) if target in graph}
+    placed, everything, hops = dict(seen), reduce(or_, seen.values(), 0), 0
+    while searching := [switch for switch, found in seen.items() if found != everything]:
+        hops += 1
+        known = seen.copy().__getitem__
+        for switch in searching:
+            if new := reduce(or_, map(known, graph[switch].values())) & ~seen[switch]:
+                seen[switch] |= new
+                placed[switch] |= new << hops * width
+    beyond = {switch: own << width for switch, own in placed.items()}.__getitem__
+    return {s: list(map(placed[s].__and__, map(beyond, ports.values()))) for s, ports in graph.items()}
+
+
+def next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> dict[NextHops, int]:
+    """The destinations that share each set of ports. `to_border` has the border at every distance."""
+    cables, alike = fabric.graph[switch], defaultdict(list)
+    for port, destinations in zip(cables, nearer, strict=True):
+        alike[destinations].append(port)
+    classes: dict[int, list[int]] = {}
+    covered = 0
+    for destinations, ports in alike.items():
+        for members in (
+            [members for members in classes if members & destinations] if covered & destinations else ()
+        ):
+            others = classes.pop(members)
+            classes[members & destinations] = others + ports
+            if members & ~destinations:
+                classes[members & ~destinations] = others
+        if destinations & ~covered:
+            classes[destinations & ~covered] = ports
+        covered |= destinations
+    is_leaf = switch in fabric.access_switches and switch != fabric.layering.border
+
+    def is_detour(ports: list[int]) -> bool:
+        if is_leaf:
+            return len(ports) < len(cables)
+        if len(ports) <= MANY_PORTS:
+            return False
+        group = fabric.group_of[cables[ports[0]]]
+        return set(ports) != {port for port, other in cables.items() if other in group}
+
+    return {
+        NextHops(
+            tuple(sorted(ports)),
+            tuple(sorted(map(cables.__getitem__, ports))),
+            detour=not members & to_border and is_detour(ports),
+        ): members
+        for members, ports in classes.items()
+    }
+
+
+def choice_rules(hops: NextHops, depth: int, way_bits: int) -> Iterator[Rule]:
+    """The rules of SPREAD that the routes over these ports lead to."""
+    if len(hops.ports) > 1 and not hops.detour:
+        yield from spread_rules(choice_name(hops.neighbours, depth, way_bits), hops.ports, depth, way_bits)
+
+
+def route_rules(
+    hops: NextHops, destinations: int, addresses: Sequence[int], depth: int, way_bits: int
+) -> Iterator[Rule]:
+    """`addresses` are those of the targets.
+
+    Routes change nearest the destination first. A packet that meets a new route then meets only new ones,
+    so no mix of old and new can loop.
+    """
+    action: Output | OutputByTag | Set = Output(hops.ports[0])
+    if len(hops.ports) > 1:
+        action = OutputByTag(hops.ports) if hops.detour else choice_name(hops.neighbours, depth, way_bits)
+    made = _routes_by(action)
+    while destinations:
+        bit = destinations.bit_length() - 1
+        destinations ^= 1 << bit
+        distance, target = divmod(bit, len(addresses))
+        if not (rule := made.get(key := (addresses[target], distance))):
+            goto = Table.SPREAD if isinstance(action, Set) else None
+            match: Match = {"eth_dst": (addresses[target], SWITCH_MASK)}
+            rule = made[key] = Rule(Order.ROUTE, Table.ROUTE, 100, match, (action,), goto, wave=distance)
+        yield rule
+
+
+@lru_cache(maxsize=512)
+def _routes_by(_action: Output | OutputByTag | Set) -> dict[tuple[int, int], Rule]:
+    """The switches of one group have the same routes, and share the objects."""
+    return {}

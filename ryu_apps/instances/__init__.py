@@ -1,1 +1,0 @@
-"""The VNF instances, and the driver that starts and stops them."""

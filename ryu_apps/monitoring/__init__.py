@@ -1,1 +1,0 @@
-"""What is observed: the fabric, whether VNFs forward, rates and connections."""

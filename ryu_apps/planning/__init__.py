@@ -1,1 +1,0 @@
-"""Between the controller and the engine: from state to problem, and from plan to proposal."""

@@ -1,0 +1,135 @@
+"""Each chain's state, from what has been observed and what the switches have confirmed. Nothing is kept."""
+
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from ryu_apps.fabric.instances import Instances, Status
+from ryu_apps.fabric.monitor import FabricMonitor
+from ryu_apps.fabric.pins import Pins
+from ryu_apps.model.service import Instance, Service, ServicePath
+from ryu_apps.openflow.dataplane import Dataplane
+from ryu_apps.reconcile.enforcer import Enforcer
+
+ChainState = Literal["active", "degraded", "down", "waiting"]
+
+
+class Verdict(NamedTuple):
+    state: ChainState
+    reason: str | None = None
+
+
+class Health:
+    """For one moment: make a new one for each question."""
+
+    def __init__(
+        self,
+        monitor: FabricMonitor,
+        dataplane: Dataplane,
+        instances: Instances,
+        enforcer: Enforcer,
+        pins: Pins,
+    ) -> None:
+        self._monitor, self._dataplane, self._instances = monitor, dataplane, instances
+        self._enforcer, self._pins = enforcer, pins
+
+    def of(self, service: Service) -> Verdict:
+        if not service.active:
+            return Verdict("waiting", service.waiting)
+        if self._of_all and not self._is_known:
+            return self._of_all
+        if cut_off := self._cut_off(service):
+            return Verdict("down", cut_off)
+        ahead = self._enforcer.state.services.get(service.request.name)
+        if not ahead or not ahead.active:
+            return Verdict("degraded", "a change that takes its paths away is being written")
+        faults = {
+            i: fault for i in sorted(service.instances | ahead.active_instances) if (fault := self._fault(i))
+        }
+        if cut := [path for path in service.active if not faults.keys().isdisjoint(path.steps)]:
+            reason = next(faults[step] for step in cut[0].steps if step in faults)
+            return Verdict("down" if len(cut) == len(service.active) else "degraded", reason)
+        for instance in faults.keys() & ahead.active_instances:
+            return Verdict("degraded", faults[instance])
+        for path in service.paths if faults else ():
+            # Connections on a path that has been given up move to another; these wait.
+            waited_for = [step for step in path.steps if step in faults and self._keeps_connections(step)]
+            if waited_for and path.phase != "closed" and self._pins.may_have_tcp(path, service):
+                return Verdict("degraded", f"older TCP connections may be stalled: {faults[waited_for[0]]}")
+        for instance in sorted(service.active_instances):
+            if self._instances.status(instance) is Status.ASSUMED:
+                return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")
+        for end in _named_ends(service):
+            if fault := self._monitor.fabric.fault_of(end):
+                return Verdict("degraded", fault)
+            if self._enforcer.routed and self._enforcer.routed.fault_of(end):
+                return Verdict("degraded", f"the routes to {end} have yet to be confirmed")
+            if end not in self._enforcer.macs:
+                return Verdict("degraded", f"{end} has yet to be heard, so its MAC address is not known")
+        if service.full:
+            return Verdict(
+                "degraded",
+                "it has as many connections as the site file's pins allows, so new ones are refused",
+            )
+        return self._of_all or Verdict("active")
+
+    def open_paths(self, service: Service) -> list[ServicePath]:
+        """Those that a new connection may take, as far as is known."""
+        if (self._of_all and self._of_all.state == "down") or (self._is_known and self._cut_off(service)):
+            return []
+        return [
+            path
+            for path in service.active
+            if not (self._monitor.discovered and any(map(self._fault, path.steps)))
+        ]
+
+    @property
+    def _is_known(self) -> bool:
+        return self._monitor.discovered and self._enforcer.routed is not None
+
+    def _cut_off(self, service: Service) -> str | None:
+        """Why no endpoint is left at one of its ends."""
+        fault_of = self._monitor.fabric.fault_of
+        ends = service.scope.ends if service.scope else ()
+        return next((fault_of(min(names)) for names in ends if all(map(fault_of, names))), None)
+
+    def _keeps_connections(self, instance: Instance) -> bool:
+        return instance in self._instances.held or instance not in self._enforcer.given_up
+
+    def _fault(self, instance: Instance) -> str | None:
+        server, vnf = instance
+        if server not in self._monitor.fabric.reachable_servers:
+            return f"{server} cannot be reached"
+        if instance not in self._instances.running:
+            return f"{vnf} on {server} does not forward"
+        return (
+            f"the rules have yet to take {vnf} on {server} back"
+            if instance in self._enforcer.avoided
+            else None
+        )
+
+    @cached_property
+    def _of_all(self) -> Verdict | None:
+        """What holds for every chain, since any of them may cross any switch."""
+        monitor, dataplane, routed = self._monitor, self._dataplane, self._enforcer.routed
+        fabric = monitor.fabric
+        if not monitor.discovered or not routed:
+            towards_border = fabric.ports_facing_sole_edge()
+            if towards_border and fabric.survey.live_ports.isdisjoint(towards_border):
+                return Verdict("down", "every link of the border switch is down")
+            return Verdict("degraded", "nothing is known until the fabric has been discovered")
+        if routed is not fabric and not routed.survey.live_links <= fabric.survey.live_links:
+            return Verdict("degraded", "the routes round a failure have yet to be confirmed")
+        for dpid in dataplane.behind:
+            if dpid in routed.graph and dataplane.is_unverified(dpid):
+                return Verdict("degraded", f"the rules of {routed.name[dpid]} have yet to be confirmed")
+        return None
+
+
+def _named_ends(service: Service) -> list[str]:
+    """A chain that covers whole racks is not degraded by each host that is switched off."""
+    sides = zip(
+        (service.request.ingress, service.request.egress),
+        service.scope.ends if service.scope else (),
+        strict=False,
+    )
+    return [name for named, names in sides if named or len(names) == 1 for name in sorted(names)]

@@ -1,0 +1,122 @@
+"""The slow solves: a better plan in the background, and the frontier on request."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import eventlet
+from eventlet import tpool
+from eventlet.semaphore import Semaphore
+
+from ryu_apps.model.policy import PAPERS_METHODS, Policy
+from ryu_apps.model.site_file import Site
+from ryu_apps.model.state import State
+from ryu_apps.reconcile.planning.changes import Change, Deployment
+from ryu_apps.reconcile.planning.planners import is_worth_moving
+from ryu_apps.reconcile.planning.worker import Abandoned, in_worker
+from ryu_apps.reconcile.reconciler import Phase, Reconciler
+from ryu_apps.runtime.errors import NotReady
+from stringer_engine import Incumbent, Layout, Objective, Plan, Problem, frontier, solve
+
+QUIET_SECONDS = 1.0
+START_UP_SECONDS = 20.0
+"""What a worker may take beyond its time limit, on a busy machine."""
+
+
+class Outdated(Exception):
+    """The plan was for a problem that is no longer in force, or needs a server that is to be avoided."""
+
+
+class Optimizer:
+    def __init__(self, reconciler: Reconciler) -> None:
+        self._reconciler = reconciler
+        self.solving = False
+        self.solves = 0
+        self.last_seconds = 0.0
+        self.menu: list[tuple[Problem, Plan]] = []
+        self._tried: tuple[Problem, Policy] | None = None
+        self._seen: tuple[Incumbent, Policy] | None = None
+        self._menu_turn = Semaphore()
+
+    def improve(self) -> None:
+        """Solve the problem in force once it has stopped changing, and move if the result is worth it."""
+        reconciler = self._reconciler
+        start = reconciler.deployment
+        if start is None or not start.state.policy.optimize or not start.state.services:
+            return
+        policy = start.state.policy
+
+        def unchanged() -> bool:
+            now = reconciler.deployment
+            return now is not None and now.incumbent is start.incumbent and now.state.policy == policy
+
+        if self._seen == (start.incumbent, policy) or reconciler.phase is not Phase.STEADY:
+            return
+        eventlet.sleep(QUIET_SECONDS)
+        if not unchanged():
+            return
+        self._seen, problem = (start.incumbent, policy), tpool.execute(lambda: start.plan and start.problem)
+        if self._tried == (problem, policy) or not problem.chains:
+            return
+        self._tried = (problem, policy)
+
+        def adopt(current: Problem, _layout: Layout, _objective: Objective) -> Plan:
+            if current != problem or not unchanged():
+                raise Outdated("the chains or the fabric have changed")
+            return plan
+
+        def edit(state: State, _site: Site) -> Change:
+            why = f"Moved to a better plan by {plan.method}"
+            return Change(why, state, adopt, retry_waiting=True, keeps_reservations=True)
+
+        try:
+            plan = self._solve(start, unchanged)
+            if is_worth_moving(plan, start.plan, policy, len(problem.servers)):
+                reconciler.submit(edit)
+        except (Abandoned, NotReady):
+            self._seen = self._tried = None
+        except Outdated:
+            if not unchanged() or reconciler.phase is not Phase.STEADY:
+                self._seen = self._tried = None
+
+    def frontier(self) -> list[Plan]:
+        """The menu for the chains in force. It is kept until they, or the fabric, change."""
+        with self._menu_turn:
+            # An edit that changes nothing waits its turn, behind any repair that is due.
+            deployment = self._reconciler.submit(
+                lambda state, _: Change("", state, local=True), dry_run=True
+            ).before
+            if not deployment.plan.chains:
+                return []
+            plan, limit = deployment.plan, deployment.state.policy.time_limit
+            problem = replace(
+                deployment.problem,
+                chains=tuple(c for c in deployment.problem.chains if c.name in plan.chains),
+            )
+            if not self.menu or self.menu[0][0] != problem:
+                job = partial(frontier, problem, time_limit=limit, current=plan.layout)
+                self.menu = [(problem, point) for point in in_worker(job, limit + START_UP_SECONDS)]
+            return [point for _, point in self.menu]
+
+    def _solve(self, start: Deployment, wanted: Callable[[], bool]) -> Plan:
+        policy = start.state.policy
+        knows_no_endpoints = policy.method in PAPERS_METHODS and any(
+            c.ingress or c.egress for c in start.problem.chains
+        )
+        job = partial(
+            solve,
+            start.problem,
+            policy.objective,
+            method="auto" if knows_no_endpoints else policy.method,
+            time_limit=policy.time_limit,
+            current=start.plan.layout,
+        )
+        began, self.solving = time.monotonic(), True
+        try:
+            plan = in_worker(job, policy.time_limit + START_UP_SECONDS, wanted)
+        finally:
+            self.solving = False
+        self.solves += 1
+        self.last_seconds = time.monotonic() - began
+        return plan

@@ -1,0 +1,108 @@
+"""A change, the situation in which it is planned, and the proposal that results."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+
+from ryu_apps.model.paths import Routes
+from ryu_apps.model.service import Instance
+from ryu_apps.model.site_file import Site
+from ryu_apps.model.state import State
+from ryu_apps.reconcile.planning import planners
+from ryu_apps.reconcile.planning.equipment import Routing
+from ryu_apps.runtime.errors import Conflict
+from stringer_engine import Incumbent, Plan, Problem
+
+
+class WouldEvict(Conflict):
+    """A chain in force would have to wait."""
+
+
+@dataclass(frozen=True)
+class Change:
+    why: str
+    wanted: State
+    planner: planners.Planner = planners.incremental
+    admit: Collection[str] = ()
+    """Chains that must be deployed, or the change is refused."""
+    evict_below: float = 0
+    """Chains in force with a lower priority than this may be made to wait."""
+    retry_waiting: bool = False
+    new_budget: bool = False
+    """The operator has set how many servers may be in use."""
+    local: bool = False
+    """Only some chains differ, so the others need no look if those fit beside them."""
+    keeps_reservations: bool = False
+    """Its plan is ready-made, so no chain of many endpoints gains or loses its reservation."""
+
+
+Edit = Callable[[State, Site], Change]
+"""It may be called again on a later state, and in another thread. It raises to refuse the change."""
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """A state with its plan."""
+
+    state: State
+    incumbent: Incumbent
+    equipment: Problem
+    provisional: bool = False
+    """Some chains await a repair, and the plan has only those of their paths that work."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.incumbent.problem
+
+    @property
+    def plan(self) -> Plan:
+        """After a local change, the first look takes time in proportion to all the chains."""
+        return self.incumbent.plan
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that planning reads, so that it can run in a thread."""
+
+    state: State
+    site: Site
+    deployment: Deployment | None
+    basis: object
+    """A proposal holds for as long as this stays the same."""
+    available: Problem
+    """The equipment, drained servers included."""
+    equipment: Problem
+    running: frozenset[Instance]
+    broken: frozenset[str]
+    """Chains with an active path that does not work, or that the equipment no longer allows."""
+    failed_starts: Mapping[str, str]
+    """By VNF, why it is in quarantine."""
+    suspect: frozenset[str]
+    """Servers that get a new instance only if no other has room."""
+    claimed: frozenset[str] = frozenset()
+    """Servers on which other changes are starting instances."""
+    reserved: Routing = field(default_factory=dict)
+    """The paths that a repair under way will give the broken chains."""
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    change: Change
+    basis: object
+    routes: Routes
+    incumbent: Incumbent
+    equipment: Problem
+    instances: frozenset[Instance] = frozenset()
+    """That must run before it takes effect."""
+    starts: frozenset[Instance] = frozenset()
+    """Those of them that did not when it was made."""
+    provisional: bool = False
+    contested: bool = False
+    """It needs room that another change under way counts on."""
+
+    @property
+    def waiting(self) -> set[str]:
+        return {name for name, route in self.routes.items() if isinstance(route, str)}
+
+    @property
+    def new_hosts(self) -> frozenset[str]:
+        return frozenset(instance.server for instance in self.starts)

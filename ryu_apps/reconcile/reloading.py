@@ -1,0 +1,79 @@
+"""Taking in an edited site file: new servers, endpoints, VNF types, rates or driver."""
+
+from dataclasses import replace
+
+from ryu_apps.model import paths
+from ryu_apps.model.edits import beyond_routing_appliances, rescoped, with_new_addresses
+from ryu_apps.model.site_file import Site
+from ryu_apps.model.state import State
+from ryu_apps.reconcile.pipeline import Hurry, Pipeline
+from ryu_apps.runtime.errors import Conflict
+from ryu_apps.runtime.journal import listed, log
+
+NEEDS_RESTART = ("api", "openflow", "state_directory", "packet_size", "etcd")
+
+
+def refuse_restart(old: Site, site: Site) -> None:
+    for part in NEEDS_RESTART:
+        if getattr(site, part) != getattr(old, part):
+            raise Conflict(f"a change to {part} takes a restart of the controller", part)
+
+
+def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
+    old, state, instances = pipeline.monitor.fabric.site, pipeline.state, pipeline.instances
+    refuse_restart(old, site)
+    for vnf in old.vnf.keys() - site.vnf.keys():
+        if users := [name for name, s in state.services.items() if vnf in s.request.vnfs]:
+            raise Conflict(f"the VNF {vnf} is used by {listed(users)}", "vnfs")
+    moved = {
+        instance
+        for instance in instances.launched
+        if not site.hosts(*instance) or site.server[instance.server].at != old.server[instance.server].at
+    }
+    for server, vnf in sorted(moved & state.instances):
+        raise Conflict(f"{vnf} on {server} is in use: drain the server first", "servers")
+    if site.endpoints_on.keys().isdisjoint(pipeline.monitor.fabric.survey.connected):
+        raise Conflict("none of its endpoints is on a switch that is connected", "endpoints")
+    wanted = within(state, site)
+    if stranded := sorted(wanted.index.stranded - state.index.stranded):
+        first = stranded[0]
+        gone = listed(sorted(old.endpoint.keys() - site.endpoint.keys()))
+        raise Conflict(
+            f"change or delete {listed(stranded)} first: {f'without {gone}, ' if gone else ''}"
+            f"the chain {first} could not run: {wanted.services[first].waiting}",
+            "endpoints",
+        )
+    for name, service in state.services.items() if site.appliances != old.appliances else ():
+        for fault in beyond_routing_appliances(service.request, site):
+            raise Conflict(f"change the chain {name} first: {fault.field} {fault.message}", "appliances")
+    wanted = paths.following(with_new_addresses(wanted, old, site), state, {}, site, pipeline.clock())
+
+    addressing = pipeline.enforcer.addressing.covering(site)
+    pipeline.store_writer.save(addressing=addressing)
+    try:
+        pipeline.flush(hurry)
+    except Exception:
+        pipeline.store_writer.save(addressing=pipeline.enforcer.addressing)
+        raise
+    instances.forget(moved)
+    instances.adopt_leftovers(instances.beyond_site, site.hosts)
+    pipeline.enforcer.addressing = addressing
+    pipeline.enforcer.unrecorded -= moved
+    pipeline.monitor.use(site)
+    instances.pardon()
+    pipeline.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
+    log_doubts(site)
+    pipeline.adjust(wanted, hurry)
+    pipeline.reroute(hurry)
+
+
+def log_doubts(site: Site) -> None:
+    for doubt in site.doubts:
+        log.warning("The site file: %s", ": ".join(filter(None, (doubt.field, doubt.message))))
+
+
+def within(state: State, site: Site) -> State:
+    """The state as it stands in that site. A server that leaves the site file does not come back drained."""
+    drained = state.drained.intersection(site.server)
+    state = state if drained == state.drained else replace(state, drained=drained)
+    return rescoped(state, site) if site.endpoint else state

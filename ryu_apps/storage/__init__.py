@@ -1,1 +1,0 @@
-"""What the controller remembers across a restart."""

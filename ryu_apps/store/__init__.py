@@ -1,0 +1,1 @@
+"""What the controller remembers across a restart, in SQLite or etcd."""
