@@ -57,7 +57,7 @@ class Stringer(App):  # type: ignore[misc]
     def _port_changed(self, status: Any) -> None:
         if status.datapath in self._sessions and (controller := self._node.controller):
             alive = status.reason != ofproto.OFPPR_DELETE and is_alive(status.desc)
-            controller.monitor.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
+            controller.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
 
     def _packet_in(self, message: Any) -> None:
         if controller := self._node.controller:

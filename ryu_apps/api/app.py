@@ -63,7 +63,7 @@ def create_app(node: Node, tokens: Tokens) -> Flask:
     def health() -> Response:
         reply = Health(ready=False, solving=False)
         if controller := node.controller:
-            reply = Health(ready=controller.monitor.discovered, solving=controller.optimizer.solving)
+            reply = Health(ready=(now := controller.snapshot()).discovered, solving=now.solving)
         return Response(to_json(reply), mimetype="application/json")
 
     @app.get("/readyz")

@@ -14,11 +14,11 @@ from ryu_apps.api.schemas import (
 )
 from ryu_apps.model.scope import FIELDS
 from ryu_apps.model.service import Instance, Service, ServicePath
-from ryu_apps.reconcile.controller import Controller
 from ryu_apps.reconcile.demand import exceeds
 from ryu_apps.reconcile.health import Verdict
-from ryu_apps.reconcile.pipeline import Outcome
 from ryu_apps.reconcile.planning.changes import Deployment
+from ryu_apps.reconcile.reconciler import Outcome
+from ryu_apps.reconcile.snapshot import Snapshot
 from ryu_apps.runtime.loops import paced
 from stringer_engine import ChainPlan, Plan
 
@@ -32,11 +32,11 @@ def plan_of(deployment: Deployment) -> Plan:
 
 
 def chain_views(
-    controller: Controller, names: Collection[str], outcome: Outcome | None = None, dry_run: bool = False
+    now: Snapshot, names: Collection[str], outcome: Outcome | None = None, dry_run: bool = False
 ) -> list[ChainView]:
     """The chains as they are, or as a request has left or would leave them."""
-    deployment = outcome.after if outcome else controller.reconciler.deployment
-    state, health = outcome.after.state if outcome else controller.reconciler.state, controller.health()
+    deployment = outcome.after if outcome else now.deployment
+    state, health = outcome.after.state if outcome else now.state, now.health
     figures: Callable[[str], ChainPlan | None] = dict[str, ChainPlan]().get
     if deployment:
         figures = deployment.incumbent.chain if len(names) <= FEW_CHAINS else plan_of(deployment).chains.get
@@ -45,17 +45,9 @@ def chain_views(
         service = state.services[name]
         predicted = Verdict("active") if service.active else Verdict("waiting", service.waiting)
         unchanged = outcome is not None and outcome.before.state.services.get(name) is service
-        # A long list takes a while, and each chain is judged as it is by then.
-        current = controller.reconciler.state.services.get(name, service)
-        verdict = predicted if dry_run and not unchanged else health.of(current)
-        measured = None if outcome else controller.telemetry.of_chain(name)
-        return _chain_view(
-            service,
-            verdict,
-            figures(name),
-            measured,
-            controller.enforcer.rules_of(service, state.policy.police),
-        )
+        verdict = predicted if dry_run and not unchanged else health.of(now.state.services.get(name, service))
+        measured = None if outcome else now.rates.of_chain(name)
+        return _chain_view(service, verdict, figures(name), measured, now.rules_of(service))
 
     return list(map(view, paced(names)))
 

@@ -3,7 +3,7 @@
 from ryu_apps.api.schemas import Controllers, ControllerView, Readiness, Role
 from ryu_apps.cluster.node import Node, Peer, Roster
 from ryu_apps.cluster.roster import differences
-from ryu_apps.reconcile.reconciler import Phase
+from ryu_apps.reconcile.snapshot import Phase
 
 
 def controllers(roster: Roster) -> Controllers:
@@ -31,7 +31,7 @@ def readiness(node: Node) -> Readiness:
     roster, reasons, controller = node.roster(), node.obstacles, node.controller
     return Readiness(
         ready=not reasons,
-        phase=controller.reconciler.phase if controller else Phase.STANDBY,
+        phase=controller.snapshot().phase if controller else Phase.STANDBY,
         reasons=reasons,
         role=_role(roster.own, roster),
         leader=roster.leader.url if roster.leader else None,

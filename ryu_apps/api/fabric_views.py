@@ -22,12 +22,12 @@ from ryu_apps.model.attachments import GATEWAYS, INSIDE
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Instance
 from ryu_apps.model.wiring import Port, dpid_text, mac_text
-from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.snapshot import Phase, Snapshot
 from ryu_apps.runtime.loops import paced
 
 
-def topology(controller: Controller) -> Topology:
-    fabric = controller.monitor.fabric
+def topology(now: Snapshot) -> Topology:
+    fabric = now.fabric
     survey, layering = fabric.survey, fabric.layering
     switches = [
         SwitchView(
@@ -37,14 +37,14 @@ def topology(controller: Controller) -> Topology:
             depth=layering.depth.get(dpid),
             node=_node(fabric, dpid),
             state="up" if dpid in survey.connected else "down",
-            rules=controller.dataplane.rule_count(dpid),
+            rules=now.rule_counts.get(dpid),
         )
         for dpid, layer in paced(fabric.layer.items())
     ]
     miscabled = {*layering.miscabled, *survey.misplaced}
-    endpoints = list(_endpoints(controller))
+    endpoints = list(_endpoints(now))
     return Topology(
-        ready=controller.reconciler.is_discovered,
+        ready=now.phase is not Phase.DISCOVERING,
         switches=sorted(switches, key=lambda switch: (switch.depth is None, switch.depth, switch.name)),
         links=[
             LinkView(
@@ -54,86 +54,78 @@ def topology(controller: Controller) -> Topology:
             )
             for link in paced((*survey.links, *sorted(survey.misplaced)))
         ],
-        servers=list(servers(controller)),
+        servers=list(servers(now)),
         gateways=[
             GatewayView(**end.model_dump(), side="inside" if end.name == INSIDE else "outside")
             for end in endpoints
             if end.name in GATEWAYS
         ],
         endpoints=endpoints,
-        free_ports=list(_free_ports(controller)),
+        free_ports=list(_free_ports(now)),
         faults=list(fabric.faults()),
         vnfs=list(fabric.site.vnf),
     )
 
 
-def _endpoints(controller: Controller) -> Iterator[EndpointView]:
-    fabric, macs = controller.monitor.fabric, controller.monitor.neighbours.macs
+def _endpoints(now: Snapshot) -> Iterator[EndpointView]:
+    fabric, macs = now.fabric, now.macs
     for name, endpoint in paced(fabric.site.endpoint.items()):
         yield EndpointView(
             **_end(fabric, endpoint.at),
             name=name,
             prefixes=list(endpoint.prefixes),
             mac=mac_text(macs[name]) if name in macs else None,
-            zone=controller.enforcer.addressing.zone(name),
+            zone=now.addressing.zone(name),
             state="down" if fabric.fault_of(name) else "up",
         )
 
 
-def _free_ports(controller: Controller) -> Iterator[FreePort]:
-    monitor, fabric = controller.monitor, controller.monitor.fabric
+def _free_ports(now: Snapshot) -> Iterator[FreePort]:
+    fabric = now.fabric
     linked = (port for link in (*fabric.survey.links, *fabric.survey.misplaced) for port in link)
     for port in paced(sorted(fabric.survey.live_ports.difference(fabric.site.edge_ports, linked))):
-        if monitor.discovery.neighbour(port) is None:
-            heard = monitor.neighbours.strangers.get(port)
+        if port not in now.linked_ports:
+            heard = now.strangers.get(port)
             mac, addresses = (mac_text(heard.mac), list(heard.addresses)) if heard else (None, [])
             yield FreePort(**_end(fabric, port), mac=mac, addresses=addresses)
 
 
-def servers(controller: Controller) -> Iterator[ServerView]:
-    fabric, state = controller.monitor.fabric, controller.reconciler.state
+def servers(now: Snapshot) -> Iterator[ServerView]:
+    fabric, state = now.fabric, now.state
     hosted: dict[tuple[str, bool], list[str]] = defaultdict(list)
     for instance in sorted(state.instances):
         hosted[instance.server, instance in state.active_instances].append(instance.vnf)
-    instances, quarantine = controller.instances, controller.instances.quarantine
-    failed = quarantine.servers
-    troubles = {instance.server: cause for instance, cause in instances.unstopped.items()}
-    troubles |= {i.server: f"its driver is overdue with {i.vnf}" for i in instances.overdue}
     for server in paced(fabric.site.server.values()):
-        name = server.name
+        name, statuses = server.name, now.instances.statuses.get(server.name, {})
         condition: ServerState = "up"
         if name not in fabric.reachable_servers:
             condition = "down"
         elif name in state.drained:
-            condition = (
-                "draining" if hosted[name, False] or hosted[name, True] or instances.on(name) else "drained"
-            )
-        elif name in failed:
+            condition = "draining" if hosted[name, False] or hosted[name, True] or statuses else "drained"
+        elif name in now.instances.failed_servers:
             condition = "failed"
         yield ServerView(
             **_end(fabric, server.at),
             name=name,
             type=server.type,
             appliance=name in fabric.site.appliance,
-            zone=controller.enforcer.addressing.zones.get(name) if name in fabric.site.appliance else None,
+            zone=now.addressing.zones.get(name) if name in fabric.site.appliance else None,
             state=condition,
-            reason=quarantine.about_server(name) or troubles.get(name),
+            reason=now.instances.troubles.get(name),
             vnfs=hosted[name, True],
             draining_vnfs=hosted[name, False],
-            starting_vnfs=sorted(
-                i.vnf for i, status in instances.on(name).items() if status is Status.STARTING
-            ),
+            starting_vnfs=sorted(i.vnf for i, status in statuses.items() if status is Status.STARTING),
         )
 
 
-def nodes(controller: Controller) -> list[NodeView]:
-    sizes = controller.telemetry.packet_sizes(controller.reconciler.state.services, controller.monitor.fabric)
-    return [*_switch_nodes(controller, sizes), *_server_nodes(controller, sizes)]
+def nodes(now: Snapshot) -> list[NodeView]:
+    sizes = now.rates.packet_sizes(now.state.services, now.fabric)
+    return [*_switch_nodes(now, sizes), *_server_nodes(now, sizes)]
 
 
-def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
+def _switch_nodes(now: Snapshot, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
     """The working members of a group share its planned load evenly."""
-    fabric, deployment = controller.monitor.fabric, controller.reconciler.deployment
+    fabric, deployment = now.fabric, now.deployment
     load = {}
     if deployment:
         utilization = plan_of(deployment).utilization
@@ -144,9 +136,9 @@ def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
             planned = load.get(fabric.node[group], 0) / len(members) if dpid in members else 0
         else:
             here = {endpoint.name for endpoint in fabric.site.endpoints_on.get(dpid, ())}
-            chains = (s for s in controller.reconciler.state.services.values() if s.active and s.is_planned)
+            chains = (s for s in now.state.services.values() if s.active and s.is_planned)
             planned = sum(s.chain.rate for s in chains if s.scope for names in s.scope.ends if here & names)
-        measured = controller.telemetry.into_switch(dpid, sizes.get(dpid))
+        measured = now.rates.into_switch(dpid, sizes.get(dpid))
         yield _loaded(
             planned,
             measured,
@@ -158,8 +150,8 @@ def _switch_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
         )
 
 
-def _server_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
-    site, state = controller.monitor.fabric.site, controller.reconciler.state
+def _server_nodes(now: Snapshot, sizes: Mapping[int | str, float]) -> Iterator[NodeView]:
+    site, state = now.fabric.site, now.state
     loads: dict[str, dict[Instance, float]] = defaultdict(lambda: defaultdict(float))
     for service in paced(state.services.values()):
         for path in service.paths:
@@ -173,9 +165,7 @@ def _server_nodes(controller: Controller, sizes: Mapping[int | str, float]) -> I
         work = sum(weight / rate for i, weight in weights.items() if (rate := site.rate_of(*i)))
         capacity = sum(weights.values()) / work if work else None
         vnfs = sorted(instance.vnf for instance in load)
-        rates = [
-            controller.telemetry.out_of(port, sizes.get(server.name)) for port in site.ports_of(server.name)
-        ]
+        rates = [now.rates.out_of(port, sizes.get(server.name)) for port in site.ports_of(server.name)]
         measured = None if None in rates else sum(filter(None, rates))
         yield _loaded(
             planned, measured, capacity, name=server.name, kind="server", node=server.name, vnfs=vnfs

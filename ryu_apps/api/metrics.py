@@ -14,12 +14,20 @@ from ryu_apps.api.chain_views import chain_views, plan_of
 from ryu_apps.api.controller_views import controllers
 from ryu_apps.api.schemas import Role
 from ryu_apps.cluster.node import Node, Roster
-from ryu_apps.reconcile.controller import Controller
 from ryu_apps.reconcile.health import ChainState
-from ryu_apps.reconcile.reconciler import Phase
+from ryu_apps.reconcile.snapshot import Phase, Snapshot
 from ryu_apps.runtime.loops import paced
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+COUNTERS = {
+    "driver_failures": "Starts and stops that failed.",
+    "foreign_rules": "Rules of others that were removed.",
+    "rule_restorations": "Times that a switch's own rules were found changed.",
+    "vlan_frames_dropped": "Frames with a VLAN tag that endpoints sent.",
+    "openflow_errors": "Errors that switches have sent.",
+    "rule_writes": "Rules added or deleted.",
+    "solves": "Background solves completed.",
+}
 
 
 @dataclass(frozen=True)
@@ -38,9 +46,8 @@ def exposition(node: Node) -> bytes:
         families.append(
             _single("accepting_changes", "Whether a change can be made and stored.", not node.obstacles)
         )
-        families += [
-            family for part in (_core, _fabric, _chains, _pins, _planner) for family in part(controller)
-        ]
+        now = controller.snapshot()
+        families += [family for part in (_core, _fabric, _chains, _pins, _planner) for family in part(now)]
     return bytes(tpool.execute(generate_latest, _Snapshot(families)))
 
 
@@ -71,38 +78,30 @@ def _role(roster: Roster) -> Iterator[Metric]:
     yield _single("site_files_differing", "Controllers whose site files differ from this one's.", differing)
 
 
-def _core(controller: Controller) -> Iterator[Metric]:
-    reconciler, instances, poller = controller.reconciler, controller.instances, controller.poller
-    phases = (([phase.value], phase is reconciler.phase) for phase in Phase if phase is not Phase.STANDBY)
+def _core(now: Snapshot) -> Iterator[Metric]:
+    phases = (([phase.value], phase is now.phase) for phase in Phase if phase is not Phase.STANDBY)
     yield _gauge("phase", "1 for the phase that the reconciler is in.", ["phase"], phases)
+    yield _single("store_writable", "Whether the last write to the store succeeded.", not now.store_fault)
     yield _single(
-        "store_writable", "Whether the last write to the store succeeded.", not controller.store_writer.fault
+        "switch_rule_limit", "The most rules that a request may give a switch.", now.fabric.site.rule_limit
     )
-    yield _single(
-        "switch_rule_limit", "The most rules that a request may give a switch.", controller.site.rule_limit
-    )
-    overdue = (([server], 1) for server in sorted({instance.server for instance in instances.overdue}))
+    overdue = (([server], 1) for server in sorted(now.instances.overdue_servers))
     yield _gauge(
         "driver_overdue", "1 while the driver takes unusually long on the server.", ["server"], overdue
     )
-    for name, text, count in (
-        ("driver_failures", "Starts and stops that failed.", instances.driver_failures),
-        ("foreign_rules", "Rules of others that were removed.", poller.foreign_rules),
-        ("rule_restorations", "Times that a switch's own rules were found changed.", poller.restorations),
-        ("vlan_frames_dropped", "Frames with a VLAN tag that endpoints sent.", controller.pins.vlan_drops),
-    ):
-        yield CounterMetricFamily(f"stringer_{name}", text, count)
+    for name, text in COUNTERS.items():
+        yield CounterMetricFamily(f"stringer_{name}", text, now.counts[name])
 
 
-def _fabric(controller: Controller) -> Iterator[Metric]:
-    topology, nodes = fabric_views.topology(controller), fabric_views.nodes(controller)
+def _fabric(now: Snapshot) -> Iterator[Metric]:
+    topology, nodes = fabric_views.topology(now), fabric_views.nodes(now)
     yield _single("ready", "Whether the fabric is discovered.", topology.ready)
     yield _single("cabling_faults", "Faults found in the cabling.", len(topology.faults))
-    yield _single("pins", "Answered connections that are held to their paths.", controller.pins.total)
+    yield _single("pins", "Answered connections that are held to their paths.", now.health.pins.total)
     yield _single(
         "pin_table_full",
         "Whether an edge switch has no room for a new connection.",
-        controller.pins.table_full,
+        now.health.pins.table_full,
     )
     switches = [([s.name, s.layer], s) for s in topology.switches]
     yield _gauge(
@@ -138,16 +137,10 @@ def _fabric(controller: Controller) -> Iterator[Metric]:
             ["node", "kind"],
             rows,
         )
-    yield CounterMetricFamily(
-        "stringer_openflow_errors", "Errors that switches have sent.", controller.openflow_errors
-    )
-    yield CounterMetricFamily(
-        "stringer_rule_writes", "Rules added or deleted.", controller.dataplane.rules_written
-    )
 
 
-def _chains(controller: Controller) -> Iterator[Metric]:
-    chains = chain_views(controller, controller.reconciler.state.services)
+def _chains(now: Snapshot) -> Iterator[Metric]:
+    chains = chain_views(now, now.state.services)
     states = (([c.name, state], c.state == state) for c in chains for state in get_args(ChainState))
     yield _gauge("chain_state", "1 for the state that the chain is in.", ["chain", "state"], states)
     for field, name, text in (
@@ -160,23 +153,21 @@ def _chains(controller: Controller) -> Iterator[Metric]:
         yield _gauge(f"chain_{name}", text, ["chain"], (([c.name], getattr(c, field)) for c in chains))
 
 
-def _pins(controller: Controller) -> Iterator[Metric]:
-    services = controller.reconciler.state.services
-    counts = (([name], controller.pins.of_chain.get(name)) for name in services)
+def _pins(now: Snapshot) -> Iterator[Metric]:
+    services = now.state.services
+    counts = (([name], now.health.pins.of_chain.get(name)) for name in services)
     yield _gauge("chain_pins", "Its answered connections that are held to their paths.", ["chain"], counts)
     full = (([name], service.full) for name, service in services.items())
     yield _gauge("chain_pins_full", "Whether its new connections are refused.", ["chain"], full)
 
 
-def _planner(controller: Controller) -> Iterator[Metric]:
-    optimizer, deployment = controller.optimizer, controller.reconciler.deployment
-    yield _single("solving", "Whether a background solve is running.", optimizer.solving)
+def _planner(now: Snapshot) -> Iterator[Metric]:
+    yield _single("solving", "Whether a background solve is running.", now.solving)
     yield _single(
-        "last_solve_duration_seconds", "How long the last background solve took.", optimizer.last_seconds
+        "last_solve_duration_seconds", "How long the last background solve took.", now.last_solve_seconds
     )
-    yield CounterMetricFamily("stringer_solves", "Background solves completed.", optimizer.solves)
-    if deployment:
-        plan = plan_of(deployment)
+    if now.deployment:
+        plan = plan_of(now.deployment)
         gap = 1 - plan.lower_bound / plan.max_utilization if plan.max_utilization else 0
         yield _single("plan_gap_ratio", "How far the peak may be above the best possible.", max(gap, 0))
         yield _single("plan_peak_utilization_ratio", "The highest planned utilization.", plan.max_utilization)

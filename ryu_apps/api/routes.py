@@ -18,8 +18,9 @@ from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest
 from ryu_apps.reconcile import operations
 from ryu_apps.reconcile.controller import Controller
-from ryu_apps.reconcile.pipeline import Outcome
 from ryu_apps.reconcile.planning.changes import Deployment, Edit
+from ryu_apps.reconcile.reconciler import Outcome
+from ryu_apps.reconcile.snapshot import Snapshot
 from ryu_apps.runtime.errors import NotReady
 from stringer_engine import plan_to_json, problem_to_json
 from stringer_engine.reading import InputError, validate, without_implied
@@ -39,6 +40,11 @@ class Call:
     def controller(self) -> Controller:
         """A route that uses it is served by the leader alone."""
         return self.node.leading(self.writes)
+
+    @cached_property
+    def now(self) -> Snapshot:
+        """As things stand when it is first used, which for a request is after its change."""
+        return self.controller.snapshot()
 
 
 Handler = Callable[[Call], tuple[int, Any]]
@@ -76,7 +82,7 @@ def route(
 @route("GET", "/v1/chains", list[ChainView])
 def list_chains(call: Call) -> tuple[int, Any]:
     """Every chain."""
-    return 200, chain_views(call.controller, call.controller.reconciler.state.services)
+    return 200, chain_views(call.now, call.now.state.services)
 
 
 @route("POST", "/v1/chains", ChainView | list[ChainView], (201, 200), ChainRequest | ChainList, Preview)
@@ -85,7 +91,7 @@ def create_chains(call: Call) -> tuple[int, Any]:
     many = isinstance(call.body, list)
     requests = _requests(call.body) if many else [_checked(ChainRequest, call.body, ChainView)]
     outcome = _submit(call, operations.put_chains(requests, replacing=False, indexed=many))
-    views = chain_views(call.controller, [request.name for request in requests], outcome, call.query.dry_run)
+    views = chain_views(call.now, [request.name for request in requests], outcome, call.query.dry_run)
     return 200 if call.query.dry_run else 201, views if many else views[0]
 
 
@@ -99,8 +105,8 @@ def apply_chains(call: Call) -> tuple[int, Any]:
 @route("GET", "/v1/chains/{name}", ChainView)
 def get_chain(call: Call) -> tuple[int, Any]:
     """One chain: its request, state, paths and predicted latency."""
-    operations.require(call.name, "chain", call.controller.reconciler.state.services)
-    return 200, chain_views(call.controller, [call.name])[0]
+    operations.require(call.name, "chain", call.now.state.services)
+    return 200, chain_views(call.now, [call.name])[0]
 
 
 @route("PUT", "/v1/chains/{name}", ChainView, (200, 201), ChainRequest, Preview)
@@ -115,32 +121,32 @@ def put_chain(call: Call) -> tuple[int, Any]:
         raise InputError.at("name", "must be the name in the URL")
     outcome = _submit(call, operations.put_chains([request], replacing=True))
     created = call.name not in outcome.before.state.services and not call.query.dry_run
-    return 201 if created else 200, chain_views(call.controller, [call.name], outcome, call.query.dry_run)[0]
+    return 201 if created else 200, chain_views(call.now, [call.name], outcome, call.query.dry_run)[0]
 
 
 @route("DELETE", "/v1/chains/{name}", None, (204,))
 def delete_chain(call: Call) -> tuple[int, Any]:
     """Delete a chain, with its rules and connections."""
-    call.controller.reconciler.submit(operations.delete_chain(call.name))
+    call.controller.submit(operations.delete_chain(call.name))
     return 204, None
 
 
 @route("GET", "/v1/trace", schemas.Trace, query=schemas.Packet)
 def trace_packet(call: Call) -> tuple[int, Any]:
     """The chain that a 5-tuple belongs to, and the paths open to it."""
-    return 200, trace(call.query, call.controller)
+    return 200, trace(call.query, call.now)
 
 
 @route("GET", "/v1/topology", schemas.Topology)
 def get_topology(call: Call) -> tuple[int, Any]:
     """The discovered switches and links, the servers, the endpoints, and any cabling faults."""
-    return 200, fabric_views.topology(call.controller)
+    return 200, fabric_views.topology(call.now)
 
 
 @route("DELETE", "/v1/topology/failed", None, (204,))
 def forget_failed(call: Call) -> tuple[int, Any]:
     """Forget the links and switches that are down, once they have been taken out for good."""
-    call.controller.monitor.forget_failed()
+    call.controller.forget_failed()
     return 204, None
 
 
@@ -161,7 +167,7 @@ def put_server(call: Call) -> tuple[int, Any]:
 @route("GET", "/v1/nodes", list[schemas.NodeView])
 def list_nodes(call: Call) -> tuple[int, Any]:
     """The planned and measured utilization of each physical switch and server."""
-    return 200, fabric_views.nodes(call.controller)
+    return 200, fabric_views.nodes(call.now)
 
 
 @route("GET", "/v1/plan", schemas.PlanView)
@@ -179,20 +185,20 @@ def get_problem(call: Call) -> tuple[int, Any]:
 @route("GET", "/v1/frontier", list[schemas.PlanView])
 def get_frontier(call: Call) -> tuple[int, Any]:
     """The menu of plans, fewest servers first. To apply one, set the policy's max_servers to its size."""
-    return 200, [plan_to_json(plan) for plan in call.controller.optimizer.frontier()]
+    return 200, [plan_to_json(plan) for plan in call.controller.frontier()]
 
 
 @route("GET", "/v1/policy", Policy)
 def get_policy(call: Call) -> tuple[int, Any]:
     """The objective, the time limit and the other settings in force."""
-    return 200, call.controller.reconciler.state.policy
+    return 200, call.now.state.policy
 
 
 @route("PUT", "/v1/policy", schemas.PolicyReply, body=Policy, query=Preview)
 def put_policy(call: Call) -> tuple[int, Any]:
     """Set the fields given, and keep the others. A new objective takes effect at once."""
     controller, amendment = call.controller, _checked(Policy, call.body, schemas.PolicyReply)
-    outcome = _submit(call, operations.amend_policy(amendment, controller.optimizer.menu))
+    outcome = controller.amend_policy(amendment, call.query.dry_run)
     return 200, schemas.PolicyReply(**dict(outcome.after.state.policy), change=difference(outcome))
 
 
@@ -230,10 +236,10 @@ def _requests(body: object) -> list[ChainRequest]:
 
 
 def _deployment(call: Call) -> Deployment:
-    if not (deployment := call.controller.reconciler.deployment):
+    if not (deployment := call.now.deployment):
         raise NotReady("the fabric has not been discovered yet")
     return deployment
 
 
 def _submit(call: Call, edit: Edit) -> Outcome:
-    return call.controller.reconciler.submit(edit, call.query.dry_run)
+    return call.controller.submit(edit, call.query.dry_run)

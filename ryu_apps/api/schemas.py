@@ -12,7 +12,7 @@ from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest, PortNumber, Protocol
 from ryu_apps.model.service import Phase
 from ryu_apps.model.topology import Layer
-from ryu_apps.reconcile import reconciler
+from ryu_apps.reconcile import snapshot
 from ryu_apps.reconcile.health import ChainState
 from ryu_apps.runtime.journal import Kind
 from stringer_engine.reading import Name, StrictModel
@@ -277,7 +277,7 @@ class Health(BaseModel):
 
 class Readiness(BaseModel):
     ready: bool = Field(description="Whether this controller can make and store a change.")
-    phase: reconciler.Phase
+    phase: snapshot.Phase
     reasons: list[str] = Field(description="Why it cannot.")
     role: Role
     leader: str | None = Field(description="The URL of the controller that leads, if that is known.")

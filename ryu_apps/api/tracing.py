@@ -7,48 +7,48 @@ from ryu_apps.api.schemas import PathShare, Trace
 from ryu_apps.model.classifier import FORWARD, REVERSE
 from ryu_apps.model.fate import Fate, Packet, fate_of, owner_of
 from ryu_apps.model.request import Match
-from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.snapshot import Snapshot
 from stringer_engine.reading import InputError, unknown
 
 
-def trace(asked: schemas.Packet, controller: Controller) -> Trace:
-    if asked.ingress and asked.ingress not in controller.site.endpoint:
-        raise InputError.at("ingress", unknown("endpoint", asked.ingress, controller.site.endpoint))
-    sender, fate = _opening(asked, controller)
-    if fate.dropped and (chain := _answered_chain(asked, controller)):
+def trace(asked: schemas.Packet, now: Snapshot) -> Trace:
+    if asked.ingress and asked.ingress not in now.fabric.site.endpoint:
+        raise InputError.at("ingress", unknown("endpoint", asked.ingress, now.fabric.site.endpoint))
+    sender, fate = _opening(asked, now)
+    if fate.dropped and (chain := _answered_chain(asked, now)):
         hint = f"only as an answer, on a connection that the other end has opened, does it take {chain}"
         fate = fate._replace(dropped=f"{fate.dropped}; {hint}")
-    reply = _as_things_stand(sender, fate, controller)
-    others = (name for name in _senders(asked, controller) if name != sender)
+    reply = _as_things_stand(sender, fate, now)
+    others = (name for name in _senders(asked, now) if name != sender)
     return reply.model_copy(update={"other_ingress": next(others, None)})
 
 
-def _senders(asked: schemas.Packet, controller: Controller) -> Sequence[str]:
+def _senders(asked: schemas.Packet, now: Snapshot) -> Sequence[str]:
     """The endpoints that the packet may come from."""
-    site = controller.site
-    if sender := asked.ingress or owner_of(asked.source, site, controller.monitor.neighbours.macs):
+    site = now.fabric.site
+    if sender := asked.ingress or owner_of(asked.source, site, now.macs):
         return [sender] if sender in site.endpoint else []
     return site.default_owners
 
 
-def _opening(asked: schemas.Packet, controller: Controller) -> tuple[str | None, Fate]:
+def _opening(asked: schemas.Packet, now: Snapshot) -> tuple[str | None, Fate]:
     """The packet's sender and its fate."""
-    site, macs = controller.site, controller.monitor.neighbours.macs
-    if not (senders := _senders(asked, controller)):
+    site, macs = now.fabric.site, now.macs
+    if not (senders := _senders(asked, now)):
         return None, Fate(dropped=f"no endpoint has {asked.source}; give ingress if one sends from it")
 
     (header,) = Match.model_construct(
         ethertype=f"IPv{asked.source.version}", protocol=asked.protocol
     ).classifiers
     rest = header.protocol[0], asked.source, asked.destination, asked.source_port, asked.destination_port
-    chains = controller.reconciler.state.services.values()
+    chains = now.state.services.values()
     fates = {sender: fate_of(Packet(sender, *rest), site, chains, macs) for sender in senders}
     # Either gateway may send from an address that is not listed. The one with a chain for it is the likelier.
     sender = min(fates, key=lambda name: (not fates[name].chain, fates[name].direction))
     return sender, fates[sender]
 
 
-def _answered_chain(asked: schemas.Packet, controller: Controller) -> str | None:
+def _answered_chain(asked: schemas.Packet, now: Snapshot) -> str | None:
     """The symmetric chain of the connection that this packet could be an answer on."""
     mirrored = {
         "source": asked.destination,
@@ -57,17 +57,17 @@ def _answered_chain(asked: schemas.Packet, controller: Controller) -> str | None
         "destination_port": asked.source_port,
         "ingress": None,
     }
-    _, fate = _opening(asked.model_copy(update=mirrored), controller)
+    _, fate = _opening(asked.model_copy(update=mirrored), now)
     is_answer = fate.chain and fate.chain.request.symmetric and asked.ingress in (None, fate.receiver)
     return fate.chain.request.name if fate.chain and is_answer else None
 
 
-def _as_things_stand(sender: str | None, fate: Fate, controller: Controller) -> Trace:
+def _as_things_stand(sender: str | None, fate: Fate, now: Snapshot) -> Trace:
     """A chain does what it should only while it has a working path, and room for another connection."""
     reply = _reply(sender, fate)
     if not (service := fate.chain):
         return reply
-    health = controller.health()
+    health = now.health
     open_paths = health.open_paths(service)
     if service.full or not (open_paths or service.request.fail_open):
         return reply.model_copy(update={"verdict": "dropped", "reason": health.of(service).reason})

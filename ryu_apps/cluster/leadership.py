@@ -32,13 +32,10 @@ class Leadership:
             quiet_steps = quiet_steps + 1 if len(self._claiming) == waiting else 0
             waiting = len(self._claiming)
             eventlet.sleep(GLANCE_SECONDS)
-        controller = self.controller
-        survey = controller.store_writer.stored.survey
-        known = {port.switch for link in survey.live_links for port in link}
-        if is_survey_fresh and 2 * len(known & controller.dataplane.switches.keys()) > len(known):
-            controller.monitor.inherit(survey)
+        if is_survey_fresh:
+            self.controller.assume_stored_links()
         if not self.term.ending:
-            controller.start()
+            self.controller.start()
 
     def claim_the_rest(self) -> None:
         for role in self._roles.switches.values():
@@ -56,10 +53,9 @@ class Leadership:
 
     def finish(self) -> None:
         """Let the request under way end, and store the latest repair."""
-        reconciler, store_writer = self.controller.reconciler, self.controller.store_writer
         deadline = time.monotonic() + FINISH_SECONDS
-        while self.controller.loops.started and (reconciler.is_storing or not store_writer.is_up_to_date):
-            if self.term.ending or store_writer.fault or time.monotonic() > deadline:
+        while self.controller.loops.started and not self.term.ending and time.monotonic() < deadline:
+            if (now := self.controller.snapshot()).store_fault or (now.is_stored and not now.is_storing):
                 return
             eventlet.sleep(GLANCE_SECONDS)
 

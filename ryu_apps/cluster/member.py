@@ -19,8 +19,7 @@ from ryu_apps.cluster.tokens import SharedTokens
 from ryu_apps.model.site_file import Site, read_site
 from ryu_apps.openflow.connection import SharedConnection
 from ryu_apps.reconcile import reloading
-from ryu_apps.reconcile.controller import Controller
-from ryu_apps.reconcile.succession import Succession
+from ryu_apps.reconcile.controller import Controller, Takeover
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.errors import NotLeader, NotReady
 from ryu_apps.runtime.journal import Journal
@@ -78,7 +77,7 @@ class Member:
     @property
     def obstacles(self) -> list[str]:
         try:
-            obstacles = self.leading(to_write=False).reconciler.obstacles
+            obstacles = self.leading(to_write=False).snapshot().obstacles
         except NotReady as refusal:
             return [str(refusal)]
         return list(dict.fromkeys(filter(None, (self._outage, *obstacles))))
@@ -87,7 +86,7 @@ class Member:
         term, controller = self._term, self.controller
         if not (term and controller and controller.loops.started):
             raise self._not_leader()
-        if controller.monitor.discovered and not controller.reconciler.deployment:
+        if (now := controller.snapshot()).discovered and not now.deployment:
             raise self._not_leader()
         if to_write:
             # A request that meets a silent etcd here can be refused for certain, unlike at its commit.
@@ -209,7 +208,7 @@ class Member:
             self._outage = str(error)
         self._guard.mark()
         if self.controller and (self._own.ahead or bool(was_out) != bool(self._outage)):
-            self.controller.store_writer.flush()
+            self.controller.store_again()
         self._report()
 
     def _compare(self, held: Head) -> None:
@@ -225,7 +224,7 @@ class Member:
         better = roster.better_placed(own, election.others)
         if view.leader:
             self._led_at = now
-        if not better or (self.controller and self.controller.reconciler.is_storing):
+        if not better or (self.controller and self.controller.snapshot().is_storing):
             self._best_placed_at = now
         if term and not term.ending:
             if view.generation > term.generation or (view.leader and not election.is_elected):
@@ -273,13 +272,13 @@ class Member:
         )
         # Once it can no longer probe, the instances that it was starting would be reported as silent.
         journal = self.journal.until(lambda: term.ending)
-        succession = Succession(self._mirror.inherit(self._site), journal, term.await_lead)
+        takeover = Takeover(self._mirror.inherit(self._site), journal, term.await_lead)
         if objection := self._objection():
             term.end(objection)
         if term.ending:
             return
         self._store.generation = term.generation
-        controller = Controller(self._site, self._site_file, self._store, Clock(), succession)
+        controller = Controller(self._site, self._site_file, self._store, Clock(), takeover)
         self._leadership = Leadership(term, controller, self._roles)
         self._leadership.take_over(is_survey_fresh)
         if not term.ending:

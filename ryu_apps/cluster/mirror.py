@@ -1,15 +1,15 @@
 """A standby's copy of the state, parsed and with its rules made, so that taking over is quick."""
 
-from dataclasses import replace
-
 from eventlet.semaphore import Semaphore
 
-from ryu_apps.fabric.discovery import Discovery
+from ryu_apps.fabric.monitor import fabric_from
+from ryu_apps.flows.desired import Network
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.paths import Detour
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.wiring import Survey
-from ryu_apps.reconcile.succession import Legacy
+from ryu_apps.reconcile.controller import Start
+from ryu_apps.runtime.loops import paced
 from ryu_apps.store import records
 from ryu_apps.store.etcd import EtcdError
 from ryu_apps.store.etcd_store import EtcdStore
@@ -23,7 +23,7 @@ class Mirror:
     def __init__(self, store: EtcdStore) -> None:
         self._store, self._turn = store, Semaphore()
         self._recalled: Recalled | None = None
-        self._legacy: Legacy | None = None
+        self._start: Start | None = None
         self._fabric: Fabric | None = None
         self._survey = Survey()
         self._read: object = None
@@ -35,7 +35,7 @@ class Mirror:
             self._read = None
             try:
                 with self._turn:
-                    self._legacy = self._with_rules(self._latest(site), site)
+                    self._start = self._with_rules(self._latest(site), site)
                 self.fault = None
             except EtcdError:
                 raise
@@ -43,33 +43,28 @@ class Mirror:
                 self.fault = str(error)
             self._read = head, id(site)
 
-    def inherit(self, site: Site) -> Legacy:
+    def inherit(self, site: Site) -> Start:
         """The latest state. Its rules then belong to the caller. Raises StoreError."""
         with self._turn:
             self._read = None
             return self._latest(site)
 
-    def _latest(self, site: Site) -> Legacy:
+    def _latest(self, site: Site) -> Start:
         """It takes the book away, so one whose update is cut short is not used again."""
         stored = self._store.load()
         self._recalled = Recalled(stored, records.recall(stored, site, self._recalled))
-        old, self._legacy = self._legacy, None
-        return Legacy.of(self._recalled.memory, site, old)
+        old, self._start = self._start, None
+        return Start.of(self._recalled.memory, site, old.book if old else None)
 
-    def _with_rules(self, legacy: Legacy, site: Site) -> Legacy:
+    def _with_rules(self, start: Start, site: Site) -> Start:
         """For the fabric that the leader last stored. Whatever differs at the takeover is made then."""
-        memory, state, book = legacy
+        memory, state, book = start
         if not self._fabric or self._fabric.site is not site or self._survey != memory.survey:
-            self._fabric, self._survey = _as_stored(memory.survey, site), memory.survey
+            self._fabric, self._survey = fabric_from(memory.survey, site), memory.survey
         if self._fabric.graph:
-            unknown = frozenset(instance for instance in state.instances if not site.hosts(*instance))
             macs = {name: binding.mac for name, binding in memory.bindings.items() if name in site.endpoint}
-            book.update(self._fabric, Detour(lost=unknown).of(state), macs, recovering=(), unrecorded=())
-        return legacy
-
-
-def _as_stored(stored: Survey, site: Site) -> Fabric:
-    """Less any link on a port where this controller's site file has a server or an endpoint."""
-    known = Discovery(stored, site.edge_ports).survey()
-    live = stored.live_links.intersection(known.links)
-    return Fabric(site, replace(known, live_links=live, connected=frozenset(known.labels)))
+            book.set_network(network := Network(self._fabric, macs), book.network_parts(network))
+            detour = Detour(lost=frozenset(i for i in state.instances if not site.hosts(*i)))
+            for name in paced({**book.chains, **state.services}):
+                book.set_chains({name: detour.of(state.services.get(name))}, state.policy.police)
+        return start

@@ -23,7 +23,7 @@ class Standalone:
 
     @property
     def obstacles(self) -> list[str]:
-        return [self._objection] if self._objection else self.controller.reconciler.obstacles
+        return [self._objection] if self._objection else self.controller.snapshot().obstacles
 
     def leading(self, to_write: bool) -> Controller:
         if self._objection:
@@ -31,14 +31,14 @@ class Standalone:
         return self.controller
 
     def roster(self) -> Roster:
-        own = self._own._replace(switches=len(self.controller.dataplane.switches))
+        own = self._own._replace(switches=len(self.controller.snapshot().rule_counts))
         if self._objection:
             return Roster(own, [], None, 0, None, [self._objection])
         return Roster(own, [], own, 0, None, [])
 
     def connected(self, switch: SharedConnection) -> None:
         """With no state, it would wipe the switches of controllers on etcd. Only they name a generation."""
-        is_new = self._is_blank and not self.controller.monitor.discovered
+        is_new = self._is_blank and not self.controller.snapshot().discovered
         if is_new and switch.count_rules().own and switch.generation() and not self._objection:
             self._objection = (
                 f"this controller has no state, yet switch {dpid_text(switch.dpid)} has obeyed controllers "

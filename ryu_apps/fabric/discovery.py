@@ -1,7 +1,7 @@
 """Which switches, ports and links are alive, from the events that the switches report."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Container, Iterable
 
 from ryu_apps.model.wiring import Link, Port, Survey, link_between
 
@@ -73,6 +73,9 @@ class Discovery:
     def neighbour(self, port: Port) -> int | None:
         """The switch that this port's probes reach."""
         return self._heard_at[port].switch if port in self._heard_at else None
+
+    def linked_ports(self) -> Container[Port]:
+        return self._heard_at.copy()
 
     def ports_towards(self, switch: int) -> list[Port]:
         return list(self._senders[switch])

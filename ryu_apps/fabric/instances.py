@@ -5,7 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import eventlet
 from eventlet.semaphore import Semaphore
@@ -46,6 +46,15 @@ class Echo(Enum):
     UNTAGGED = auto()
 
 
+class InstanceReadings(NamedTuple):
+    statuses: Mapping[str, Mapping[Instance, Status]]
+    """By server."""
+    failed_servers: frozenset[str]
+    overdue_servers: frozenset[str]
+    troubles: Mapping[str, str]
+    """By server, why it or a VNF on it has failed."""
+
+
 class Servers(Protocol):
     """How to act on an instance."""
 
@@ -60,7 +69,7 @@ class Servers(Protocol):
 
 
 class Instances:
-    """`on_change` tells the reconciler that one has entered another state."""
+    """`on_change` is called when one has entered another state."""
 
     def __init__(
         self, servers: Servers, journal: Journal, clock: Callable[[], float], on_change: Callable[[], None]
@@ -70,7 +79,7 @@ class Instances:
         self.driver_failures = 0
         self.unanswered: Counter[Instance] = Counter()
         self._echoes: dict[Instance, Echo] = {}
-        self.unstopped: dict[Instance, str] = {}
+        self._unstopped: dict[Instance, str] = {}
         """Why each retired instance that may still run could not be stopped."""
         self.beyond_site: frozenset[Instance] = frozenset()
         """An earlier controller may have left them running, where this one's site file does not reach."""
@@ -125,6 +134,16 @@ class Instances:
     @property
     def hosts(self) -> Collection[str]:
         return self._on
+
+    def readings(self) -> InstanceReadings:
+        troubles = {instance.server: cause for instance, cause in self._unstopped.items()}
+        troubles |= {i.server: f"its driver is overdue with {i.vnf}" for i in self._overdue}
+        return InstanceReadings(
+            {server: dict(own) for server, own in self._on.items()},
+            frozenset(self.quarantine.servers),
+            frozenset(instance.server for instance in self._overdue),
+            troubles | self.quarantine.about_servers(),
+        )
 
     def on(self, server: str) -> Mapping[Instance, Status]:
         return self._on.get(server, {})
@@ -240,7 +259,7 @@ class Instances:
     def _enter(self, instance: Instance, status: Status | None) -> None:
         if (old := self.status(instance)) is status:
             return
-        self.unstopped.pop(instance, None)
+        self._unstopped.pop(instance, None)
         if old:
             self._in[old].remove(instance)
             del self._on[instance.server][instance]
@@ -349,7 +368,7 @@ class Instances:
             except DriverError as error:
                 self._next_stop[instance] = self._clock() + RETRY_SECONDS
                 self.quarantine.suspect(instance.server)
-                cause = self.unstopped[instance] = (
+                cause = self._unstopped[instance] = (
                     f"{instance.vnf} did not stop on {instance.server}: {error}"
                 )
                 self._journal.note("failure", cause)

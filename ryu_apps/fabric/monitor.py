@@ -21,7 +21,7 @@ REROUTE_SECONDS = 0.3
 
 
 class FabricMonitor:
-    """The methods that take an event return at once. `on_change` tells the reconciler to look again."""
+    """The methods that take an event return at once. `on_change` is called when the fabric has changed."""
 
     def __init__(
         self,
@@ -191,3 +191,11 @@ def _only_in(one: Fabric, other: Fabric) -> Iterator[tuple[str, Iterable[str]]]:
     yield "switch", [one.name[switch] for switch in one.survey.connected - other.survey.connected]
     yield "link", [one.describe(link) for link in one.survey.live_links - other.survey.live_links]
     yield "server", one.reachable_servers - other.reachable_servers
+
+
+def fabric_from(survey: Survey, site: Site) -> Fabric:
+    """As it would be under this site file, which may have a server or an endpoint where a link was."""
+    known = Discovery(survey, site.edge_ports).survey()
+    live = survey.live_links.intersection(known.links)
+    ports = survey.live_ports
+    return Fabric(site, replace(known, live_links=live, live_ports=ports, connected=frozenset(known.labels)))

@@ -85,11 +85,60 @@ class Edge:
         return refilled
 
 
+@dataclass(frozen=True)
+class PinReadings:
+    """What is known of the connections at one moment."""
+
+    site: Site
+    now: float
+    read_at: float
+    usage: Mapping[int, Usage]
+    """By the path's mark."""
+    censuses: Mapping[int, Census | None]
+    of_chain: Mapping[str, int]
+    total: int | None
+    table_full: bool
+
+    def may_have_tcp(self, path: ServicePath, service: Service) -> bool:
+        """False only if the path is known to have no TCP connection."""
+        return service.request.takes_tcp and bool(path.takes_over or not self.is_idle(path, service))
+
+    def is_idle(self, path: ServicePath, service: Service) -> bool:
+        if not (usage := self.usage.get(path.mark)) or self.read_at < path.since + LAG_SECONDS:
+            return False
+        if not usage.packets and path.issued >= usage.counted_since:
+            return True
+        # A client with affinity may open a connection on the path after a census.
+        if self._is_absent(path.id, max(path.since + LAG_SECONDS, usage.heard), service):
+            return True
+        pins = self.site.pins
+        patience = max(pins.idle_timeout, pins.tcp_idle_timeout * service.request.takes_tcp)
+        return self.read_at - usage.heard >= patience
+
+    def is_forgotten(self, number: int, since: float, service: Service) -> bool:
+        if self.censuses_of(service):
+            return self._is_absent(number, since + LAG_SECONDS, service)
+        # A connection whose opener has sent a packet since then has been pinned anew.
+        return self.now - since >= max(self.site.pins.idle_timeout, self.site.pins.tcp_idle_timeout)
+
+    def _is_absent(self, number: int, since: float, service: Service) -> bool:
+        censuses = self.censuses_of(service)
+        return bool(censuses) and all(
+            census.asked >= since and number not in census.paths for census in censuses
+        )
+
+    def censuses_of(self, service: Service) -> list[Census]:
+        """Those of all the chain's switches, or else none."""
+        found = list(
+            map(self.censuses.get, self.site.switches_of(service.scope.endpoints if service.scope else ()))
+        )
+        return list(filter(None, found)) if all(found) else []
+
+
 class Pins:
     def __init__(self, site: Site, journal: Journal, clock: Callable[[], float]) -> None:
         self._site, self._journal, self._clock = site, journal, clock
-        self._usage: dict[int, Usage] = {}
-        """By the path's mark."""
+        self._usage: Mapping[int, Usage] = {}
         self._read_at = -math.inf
         self._edges: dict[int, Edge] = defaultdict(Edge)
         self._canaries = itertools.count()
@@ -98,9 +147,17 @@ class Pins:
         self.total: int | None = None
         self.vlan_drops = 0
 
-    @property
-    def table_full(self) -> bool:
-        return any(edge.is_full for edge in self._edges.values())
+    def readings(self) -> PinReadings:
+        return PinReadings(
+            self._site,
+            self._clock(),
+            self._read_at,
+            self._usage,
+            {switch: edge.census for switch, edge in self._edges.items()},
+            self.of_chain,
+            self.total,
+            any(edge.is_full for edge in self._edges.values()),
+        )
 
     def send_canary(self, switch: Connection) -> None:
         """Open a connection that the switch counts if it has room, and that its census must show."""
@@ -132,7 +189,7 @@ class Pins:
         }
         now, usages, counters = self._clock(), {}, merged(readings.values())
         for service in paced(state.services.values()):
-            edges = self._edges_of(service)
+            edges = site.switches_of(service.scope.endpoints) if service.scope else []
             for path in service.paths if edges and all(edge in readings for edge in edges) else ():
                 if path.id in counters:
                     packets = sum(reading.packets for reading in counters[path.id].values())
@@ -145,51 +202,18 @@ class Pins:
 
     def count(self, state: State) -> None:
         """Work out each chain's connections from the latest census."""
-        self.of_chain, owners = {}, state.index.path_ids
+        of_chain, owners, readings = {}, state.index.path_ids, self.readings()
         for name, service in paced(state.services.items()):
-            if censuses := self._censuses(service):
+            if censuses := readings.censuses_of(service):
                 # An id that several chains have taken over is shared out until its connections send again.
                 counts = (
                     census.answered.get(n, 0) / owners[n] for census in censuses for n in service.path_ids
                 )
-                self.of_chain[name] = round(sum(counts))
-        self.total = sum(self.of_chain.values()) if self.of_chain or not state.services else None
-
-    def may_have_tcp(self, path: ServicePath, service: Service) -> bool:
-        """False only if the path is known to have no TCP connection."""
-        return service.request.takes_tcp and bool(path.takes_over or not self.is_idle(path, service))
-
-    def is_idle(self, path: ServicePath, service: Service) -> bool:
-        if not (usage := self._usage.get(path.mark)) or self._read_at < path.since + LAG_SECONDS:
-            return False
-        if not usage.packets and path.issued >= usage.counted_since:
-            return True
-        # A client with affinity may open a connection on the path after a census.
-        if self._is_absent(path.id, max(path.since + LAG_SECONDS, usage.heard), service):
-            return True
-        pins = self._site.pins
-        patience = max(pins.idle_timeout, pins.tcp_idle_timeout * service.request.takes_tcp)
-        return self._read_at - usage.heard >= patience
-
-    def is_forgotten(self, number: int, since: float, service: Service) -> bool:
-        if self._censuses(service):
-            return self._is_absent(number, since + LAG_SECONDS, service)
-        # A connection whose opener has sent a packet since then has been pinned anew.
-        return self._clock() - since >= max(self._site.pins.idle_timeout, self._site.pins.tcp_idle_timeout)
-
-    def _is_absent(self, number: int, since: float, service: Service) -> bool:
-        censuses = self._censuses(service)
-        return bool(censuses) and all(
-            census.asked >= since and number not in census.paths for census in censuses
+                of_chain[name] = round(sum(counts))
+        self.of_chain, self.total = (
+            of_chain,
+            sum(of_chain.values()) if of_chain or not state.services else None,
         )
-
-    def _censuses(self, service: Service) -> list[Census]:
-        """Those of all the chain's switches, or else none."""
-        found = [self._edges[switch].census for switch in self._edges_of(service)]
-        return list(filter(None, found)) if all(found) else []
-
-    def _edges_of(self, service: Service) -> list[int]:
-        return self._site.switches_of(service.scope.endpoints) if service.scope else []
 
     def _note_edge(self, switch: int, own: Counters, asked: float, name: str) -> bool:
         edge = self._edges[switch]

@@ -55,8 +55,10 @@ class Quarantine:
             for name in ([server] if server else servers)
         }
 
-    def about_server(self, server: str) -> str | None:
-        return next((entry.reason for scope, entry in self._entries.items() if scope.server == server), None)
+    def about_servers(self) -> dict[str, str]:
+        return {
+            scope.server: entry.reason for scope, entry in reversed(self._entries.items()) if scope.server
+        }
 
     def about_vnfs(self) -> dict[str, str]:
         return {scope.vnf: entry.reason for scope, entry in reversed(self._entries.items()) if scope.vnf}

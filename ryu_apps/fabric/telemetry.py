@@ -5,6 +5,7 @@ With offloads on, a switch counts many packets of the wire as one. Their bytes t
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ryu_apps.flows.counters import Reading, Volume
@@ -84,6 +85,14 @@ class Load:
         return rate if rate is None or not packet_size else max(rate, (self.bytes.value or 0) / packet_size)
 
 
+class Throughput(NamedTuple):
+    """A `Load` in a second."""
+
+    wire: float | None
+    counted: float | None
+    bytes: float | None
+
+
 class Poll(NamedTuple):
     """One switch's ports at one time: what they had received and sent, and how much of each was probes."""
 
@@ -98,7 +107,8 @@ class Telemetry:
         self._clock = clock
         self.probes_sent: dict[int, Counter[int]] = defaultdict(Counter)
         self.probes_received: dict[int, Counter[int]] = defaultdict(Counter)
-        self._polls: dict[int, list[Poll]] = {}
+        self._polls: dict[int, tuple[Poll, ...]] = {}
+        self._chain_rates: Mapping[str, Throughput] = {}
         self._chains: dict[str, Load] = {}
         self._path_counts: dict[tuple[int, int], Volume] = {}
 
@@ -106,10 +116,10 @@ class Telemetry:
         """The rates are worked out only when someone asks, which in a large fabric is far less often."""
         volumes, dpid = switch.port_counters(), switch.dpid
         probes = dict(self.probes_received[dpid]), dict(self.probes_sent[dpid])
-        polls = self._polls.setdefault(dpid, [])
-        polls.append(Poll(self._clock(), volumes, probes, largest_packet))
+        polls = (*self._polls.get(dpid, ()), Poll(self._clock(), volumes, probes, largest_packet))
         while len(polls) > 2 and polls[-1].time - polls[1].time >= WINDOW_SECONDS:
-            del polls[0]
+            polls = polls[1:]
+        self._polls[dpid] = polls
 
     def note_paths(
         self,
@@ -129,12 +139,30 @@ class Telemetry:
         self._chains = {name: self._chains.get(name) or Load() for name in paced(services)}
         for name, load in paced(self._chains.items()):
             load.add(now, news(services[name]), largest_packet)
+        self._chain_rates = {
+            name: Throughput(load.wire.value, load.counted.value, load.bytes.value)
+            for name, load in paced(self._chains.items())
+        }
 
     def forget(self, switch: int) -> None:
         self._polls.pop(switch, None)
 
+    def of_chain(self, name: str) -> float | None:
+        return Rates({}, self._chain_rates).of_chain(name)
+
+    def readings(self) -> "Rates":
+        return Rates(dict(self._polls), self._chain_rates)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """As they were last measured."""
+
+    polls: Mapping[int, tuple[Poll, ...]]
+    chains: Mapping[str, Throughput]
+
     def into_switch(self, switch: int, packet_size: float | None = None) -> float | None:
-        numbers = self._polls[switch][-1].volumes if switch in self._polls else ()
+        numbers = self.polls[switch][-1].volumes if switch in self.polls else ()
         rates = (self._load(Port(switch, number), RECEIVED).packets(packet_size) for number in numbers)
         known = [rate for rate in rates if rate is not None]
         return sum(known) if known else None
@@ -144,7 +172,7 @@ class Telemetry:
 
     def _load(self, port: Port, way: int) -> Load:
         load, before = Load(), None
-        for poll in self._polls.get(port.switch, ()):
+        for poll in self.polls.get(port.switch, ()):
             if port.number not in poll.volumes:
                 load, before = Load(), None
                 continue
@@ -159,16 +187,12 @@ class Telemetry:
         return load
 
     def of_chain(self, name: str) -> float | None:
-        return self._chains[name].wire.value if name in self._chains else None
+        return self.chains[name].wire if name in self.chains else None
 
     def packet_sizes(self, services: Mapping[str, Service], fabric: Fabric) -> dict[int | str, float]:
         """Bytes for each packet on the wire, at the servers and switches that offloaded packets cross."""
-        loads = {
-            name: load for name, load in paced(self._chains.items()) if name in services and load.wire.value
-        }
-        offloaded = {
-            name for name, load in loads.items() if (load.wire.value or 0) > 1.01 * (load.counted.value or 0)
-        }
+        loads = {name: load for name, load in paced(self.chains.items()) if name in services and load.wire}
+        offloaded = {name for name, load in loads.items() if (load.wire or 0) > 1.01 * (load.counted or 0)}
         packets: dict[int | str, float] = defaultdict(float)
         sizes: dict[int | str, float] = defaultdict(float)
         crossed = set()
@@ -177,8 +201,8 @@ class Telemetry:
             for path in paths:
                 share = path.share / sum(other.share for other in paths)
                 for node in _nodes_on(path, services[name], fabric):
-                    packets[node] += share * (load.wire.value or 0)
-                    sizes[node] += share * (load.bytes.value or 0)
+                    packets[node] += share * (load.wire or 0)
+                    sizes[node] += share * (load.bytes or 0)
                     if name in offloaded:
                         crossed.add(node)
         return {node: sizes[node] / packets[node] for node in crossed if packets[node]}

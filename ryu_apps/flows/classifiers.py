@@ -1,4 +1,4 @@
-"""Which chain a packet belongs to. These rules must agree with `chains.fate`.
+"""Which chain a packet belongs to. These rules must agree with `model.fate`.
 
 A classifier has rules for the packets of a connection's opener, and for answers that have no path to
 retrace. One that matches in reverse has both once more, at a lower priority.
@@ -6,7 +6,7 @@ retrace. One that matches in reverse has both once more, at a lower priority.
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -106,13 +106,10 @@ class Claim:
             counts[switch] += _size(ports)
         return counts
 
-    @cached_property
-    def placed(self) -> Sequence[Placed]:
-        return tuple(
-            (switch, Rule(Order.SWITCHOVER, Table.CLASSIFY, priority, match | with_ports, actions))
-            for switch, priority, match, actions, ports in self._without_ports()
-            for with_ports in _port_matches(ports, match)
-        )
+    def placed(self) -> Iterator[Placed]:
+        for switch, priority, match, actions, ports in self._without_ports():
+            for with_ports in _port_matches(ports, match):
+                yield switch, Rule(Order.SWITCHOVER, Table.CLASSIFY, priority, match | with_ports, actions)
 
     @cached_property
     def acquaintances(self) -> Collection[tuple[int, str]]:

@@ -1,10 +1,15 @@
-"""Every rule that each switch must hold, kept up to date at the cost of what changes."""
+"""Every rule that each switch must hold, kept up to date at the cost of what changes.
+
+The rules come in named parts, such as one switch's routes or one chain's paths. Each part declares its
+inputs, and is made again only when those differ. A new `RuleBook` makes every part, which is what a restart
+and a reload do. The tests compare the two after each event.
+"""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, product
+from itertools import chain, product, repeat
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -21,8 +26,11 @@ from ryu_apps.flows.transit import discovery_rules, link_rules, server_rules
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.site_file import Site
-from ryu_apps.model.state import State
 from ryu_apps.runtime.loops import paced
+
+Item = Rule | Meter
+Changes = dict[int, dict[int, Item | None]]
+"""By switch, and then by cookie or meter id. None is a removal. No cookie is as small as a meter's id."""
 
 
 @dataclass
@@ -32,230 +40,233 @@ class Tables:
     meters: dict[int, Meter] = field(default_factory=dict)
 
 
-Desired = dict[int, Tables]
-Touched = dict[int, set[int]]
-"""By switch, the cookies and meter ids that may have come or gone. No cookie is as small as a meter's id."""
+class Network(NamedTuple):
+    """All that the rules depend on, apart from the site file and the chains."""
+
+    fabric: Fabric
+    macs: Mapping[str, int]
+    recovering: frozenset[int] = frozenset()
+    """The edge switches that have just lost their pins."""
+    unrecorded: frozenset[Instance] = frozenset()
+    """Instances that the store may not know of."""
+    missing: frozenset[Instance] = frozenset()
+    """Instances that do not forward, although the stored paths use them."""
+
+
+class Part:
+    """Some rules, made when they are first needed. Parts with one name and equal inputs have the same."""
+
+    __slots__ = ("_items", "_make", "inputs")
+
+    def __init__(self, inputs: object, make: Callable[[], Iterable[Placed]]) -> None:
+        self.inputs, self._make = inputs, make
+        self._items: dict[int, list[Item]] | None = None
+
+    def prepare(self) -> None:
+        """Make the rules without holding up other green threads."""
+        if self._items is None:
+            self._keep(paced(self._make()))
+
+    @property
+    def items(self) -> Mapping[int, list[Item]]:
+        """By switch."""
+        return self._keep(self._make()) if self._items is None else self._items
+
+    def _keep(self, placed: Iterable[Placed]) -> dict[int, list[Item]]:
+        items = defaultdict(list)
+        for switch, item in placed:
+            items[switch].append(item)
+        self._items, self._make = items, tuple  # The function may hold on to a whole fabric.
+        return items
+
+
+EMPTY = Part(None, tuple)
+Parts = dict[Hashable, Part]
 
 
 class ChainRules(NamedTuple):
-    claiming: Claim | None = None
-    police: bool = False
-    others: Sequence[Placed] = ()
+    claim: Claim
+    classifiers: Part
+    paths: Part
 
     def counts(self) -> Counter[int]:
-        counts = Counter(switch for switch, item in self.others if isinstance(item, Rule))
-        return counts + self.claiming.counts if self.claiming else counts
-
-    @property
-    def acquaintances(self) -> Collection[tuple[int, str]]:
-        return self.claiming.acquaintances if self.claiming else ()
-
-    def apart_from(self, other: "ChainRules") -> Sequence[Placed]:
-        """Its rules, less a claim that both have."""
-        if not self.claiming or self.claiming == other.claiming:
-            return self.others
-        return *self.claiming.placed, *self.others
-
-
-NO_RULES = ChainRules()
-
-
-def by_switch(placed: Iterable[Placed]) -> Desired:
-    tables: Desired = defaultdict(Tables)
-    for switch, item in placed:
-        if isinstance(item, Rule):
-            tables[switch].rules[item.cookie] = item
-        else:
-            tables[switch].meters[item.id] = item
-    return tables
+        """By switch. The classifiers may be millions, so they are counted without being made."""
+        paths = {
+            switch: sum(isinstance(item, Rule) for item in own) for switch, own in self.paths.items.items()
+        }
+        return self.claim.counts + Counter(paths)
 
 
 class RuleBook:
-    """For one site file. No two chains, and no two other parts, have a rule in common."""
+    """For one site file. No two parts have a rule in common.
+
+    The methods that change the book return what has changed, and let no other green thread run meanwhile.
+    """
 
     def __init__(self, site: Site, addressing: Addressing) -> None:
         self.site, self.addressing = site, addressing
-        self.desired: Desired = defaultdict(Tables)
-        self._touched: Touched = defaultdict(set)
-        self._parts: dict[Hashable, tuple[object, Sequence[Placed]]] = {}
-        self._state = State()
-        self._chains: dict[str, ChainRules] = {}
-        self._made: WeakKeyDictionary[Service, ChainRules] = WeakKeyDictionary()
-        self._targets = sorted({port.switch for port in site.edge_ports})
-        self._addresses = [addressing.of_switch(target) for target in self._targets]
-        self._routed: object = None
-        self._macs: Mapping[str, int] | None = None
+        self.desired: dict[int, Tables] = defaultdict(Tables)
+        self.chains: dict[str, Service] = {}
+        self._parts: Parts = {}
+        self._of_chain: WeakKeyDictionary[Service, dict[bool, ChainRules]] = WeakKeyDictionary()
+        self._network: Network | None = None
         self._acquaintances: Counter[tuple[int, str]] = Counter()
         """How many chains need a switch to know an endpoint of another."""
-        self._towards: dict[int, tuple[object, routes.Towards]] = {}
-        self._hops: dict[int, tuple[tuple[int, int], dict[routes.NextHops, int]]] = {}
-        self._choices: dict[tuple[int, routes.NextHops], list[Rule]] = {}
 
-    def update(
-        self,
-        fabric: Fabric,
-        state: State,
-        macs: Mapping[str, int],
-        recovering: Collection[int],
-        unrecorded: Collection[Instance],
-        missing: Collection[Instance] = (),
-    ) -> Touched:
-        """The store may not know of `unrecorded` instances, and takes `missing` ones to forward.
+    @property
+    def switches(self) -> frozenset[int]:
+        """Those that it has all the rules of."""
+        return self._network.fabric.survey.connected if self._network else frozenset()
 
-        The `recovering` switches have just lost their pins.
-        """
-        site, addressing = self.site, self.addressing
-        self._part("discovery", fabric.survey.labels, lambda: discovery_rules(fabric.survey.labels))
-        self._part("links", (fabric.links, fabric.survey.labels), lambda: link_rules(fabric))
-        self._part("servers", None, lambda: server_rules(site, addressing))
-        self._part("appliances", None, lambda: appliance_rules(site, addressing))
-        self._part("directory", None, lambda: directory_rules(site, addressing))
-        self._part("edges", bits := way_bits(fabric), lambda: edges.fixed_rules(site, addressing, bits))
-        self._part("recovery", set(recovering), lambda: product(recovering, recovery_rules()))
-        if macs is not self._macs:
-            self._readdress(macs)
-        exempt = [state.services[name] for name in state.index.exempt]
-        scopes = {service.request.name: service.scope for service in exempt}
-        self._part("multicast", scopes, lambda: edges.multicast_rules(exempt, site, addressing))
-        notes = set(unrecorded), set(missing), fabric.survey.connected
-        self._part("notes", notes, lambda: note_rules(*notes, site, addressing))
-        if fabric.graph is not self._routed:
-            self._reroute(fabric)
-        changes = list(self._changes(state))
-        for _, old, new in paced(changes):
-            self._take_out(old.apart_from(new))
-        for name, old, new in paced(changes):
-            self._put_in(new.apart_from(old))
-            self._acquaintances.update(new.acquaintances)
-            self._acquaintances.subtract(old.acquaintances)
-            self._acquaint({*old.acquaintances, *new.acquaintances}, macs)
-            if new is NO_RULES:
-                self._chains.pop(name, None)
-            else:
-                self._chains[name] = new
-        self._state, touched, self._touched = state, self._touched, defaultdict(set)
-        return touched
+    def network_parts(self, network: Network) -> Parts:
+        """Those that `set_network` would replace, with their rules made."""
+        site, addressing, fabric = self.site, self.addressing, network.fabric
+        labels, bits = fabric.survey.labels, way_bits(fabric)
+        notes = network.unrecorded, network.missing, fabric.survey.connected
+        parts: Parts = {
+            "discovery": Part(labels, partial(discovery_rules, labels)),
+            "links": Part((fabric.links, labels), partial(link_rules, fabric)),
+            "servers": Part((), partial(server_rules, site, addressing)),
+            "appliances": Part((), partial(appliance_rules, site, addressing)),
+            "directory": Part((), partial(directory_rules, site, addressing)),
+            "edges": Part(bits, partial(edges.fixed_rules, site, addressing, bits)),
+            "recovery": Part(network.recovering, lambda: product(network.recovering, recovery_rules())),
+            "notes": Part(notes, partial(note_rules, *notes, site, addressing)),
+        }
+        holders = edges.mac_holders(site, network.macs)
+        for name, endpoint in site.endpoint.items():
+            mac = network.macs.get(name), name in holders
+            parts["endpoint", name] = Part(
+                mac, partial(edges.endpoint_rules, endpoint, *mac, site, addressing)
+            )
+        if not self._network or fabric.graph is not self._network.fabric.graph:
+            parts |= self._route_parts(fabric)
+        parts = {name: part for name, part in parts.items() if self._current(name, part) is part}
+        for part in paced(parts.values()):
+            part.prepare()
+        return parts
 
-    def changed_chains(self, state: State) -> list[str]:
-        if state.policy.police != self._state.policy.police:
-            return list({**self._state.services, **state.services})
-        return state.changed_since(self._state)
+    def set_network(self, network: Network, parts: Parts) -> Changes:
+        old, self._network = self._network, network
+        is_readdressed = not old or old.macs is not network.macs
+        return self._replace(parts | self._acquaintance_parts(self._acquaintances if is_readdressed else ()))
 
-    def rules_of(self, service: Service, police: bool) -> ChainRules:
-        made = self._made.get(service)
-        if not made or made.police != police:
-            if not service.scope or not self.site.endpoint.keys() >= service.scope.endpoints:
-                return NO_RULES
-            held = (made or self._chains.get(service.request.name, NO_RULES)).claiming
+    def rules_of(self, service: Service | None, police: bool) -> ChainRules | None:
+        """None for a chain that has no place in this site."""
+        if not (service and service.scope and self.site.endpoint.keys() >= service.scope.endpoints):
+            return None
+        made = self._of_chain.setdefault(service, {})
+        if police not in made:
+            site, addressing = self.site, self.addressing
             heights = tuple(service.rank(n).height for n in range(len(service.scope.entries)))
-            claiming = Claim(service.scope, service.number, heights, self.site, self.addressing)
-            others = tuple(edges.chain_rules(service, self.site, self.addressing, police))
-            made = self._made[service] = ChainRules(held if held == claiming else claiming, police, others)
-        return made
+            claim = Claim(service.scope, service.number, heights, site, addressing)
+            classifiers = self._current(("classifiers", service.request.name), Part(claim, claim.placed))
+            assert isinstance(classifiers.inputs, Claim)
+            paths = Part(object(), partial(edges.chain_rules, service, site, addressing, police))
+            paths.prepare()
+            made[police] = ChainRules(classifiers.inputs, classifiers, paths)
+        return made[police]
 
-    def prepare(self, service: Service, police: bool) -> None:
-        """Make all of a chain's rules now, so that `update` is short."""
-        self.rules_of(service, police).apart_from(NO_RULES)
+    def count(self, service: Service, police: bool) -> int:
+        is_hosted = all(self.site.hosts(*instance) for instance in service.instances)
+        rules = self.rules_of(service, police) if is_hosted else None
+        return rules.counts().total() if rules else 0
 
-    def growth(self, state: State) -> Counter[int]:
-        """How many more rules each switch would hold in that state, less the few for new acquaintances."""
-        growth: Counter[int] = Counter()
-        for _, old, new in self._changes(state):
-            growth.subtract(old.counts())
-            growth.update(new.counts())
-        return growth
+    def set_chains(self, chains: Mapping[str, Service | None], police: bool) -> Changes:
+        """None removes a chain."""
+        rules = {name: self.rules_of(service, police) for name, service in chains.items()}
+        parts: Parts = {}
+        pairs: set[tuple[int, str]] = set()
+        has_exempt = False
+        for name, service in chains.items():
+            old, new = self._parts.get(("classifiers", name), EMPTY).inputs, rules[name]
+            before = old.acquaintances if isinstance(old, Claim) else ()
+            after = new.claim.acquaintances if new else ()
+            self._acquaintances.subtract(before)
+            self._acquaintances.update(after)
+            pairs.update(before, after)
+            parts["classifiers", name] = new.classifiers if new else EMPTY
+            parts["paths", name] = new.paths if new else EMPTY
+            has_exempt |= any(s and not s.request.vnfs for s in (service, self.chains.pop(name, None)))
+            if service:
+                self.chains[name] = service
+        if has_exempt:
+            exempt = [service for service in self.chains.values() if not service.request.vnfs]
+            parts["multicast"] = Part(
+                exempt, partial(edges.multicast_rules, exempt, self.site, self.addressing)
+            )
+        return self._replace(parts | self._acquaintance_parts(pairs))
 
-    def _changes(self, state: State) -> Iterator[tuple[str, ChainRules, ChainRules]]:
-        """Each chain that differs in that state, with its rules now and then."""
-        for name in paced(self.changed_chains(state)):
-            service = state.services.get(name)
-            new = self.rules_of(service, state.policy.police) if service else NO_RULES
-            yield name, self._chains.get(name, NO_RULES), new
-
-    def _part(self, name: Hashable, basis: object, make: Callable[[], Iterable[Placed]]) -> None:
-        old = self._parts.get(name)
-        if not old or (old[0] is not basis and old[0] != basis):
-            self._take_out(old[1] if old else ())
-            self._parts[name] = basis, tuple(paced(make()))
-            self._put_in(self._parts[name][1])
-
-    def _readdress(self, macs: Mapping[str, int]) -> None:
-        holders = edges.mac_holders(self.site, macs)
-        for name, endpoint in paced(self.site.endpoint.items()):
-            basis = macs.get(name), name in holders
-            make = partial(edges.endpoint_rules, endpoint, *basis, self.site, self.addressing)
-            self._part(("endpoint", name), basis, make)
-        self._acquaint(list(self._acquaintances), macs)
-        self._macs = macs
-
-    def _acquaint(self, pairs: Iterable[tuple[int, str]], macs: Mapping[str, int]) -> None:
-        for pair in pairs:
-            if self._acquaintances[pair]:
-                endpoint, mac = self.site.endpoint[pair[1]], macs.get(pair[1])
-                self._part(
-                    pair, mac, partial(edges.acquaintance_rules, pair[0], endpoint, mac, self.addressing)
-                )
-            else:
-                del self._acquaintances[pair]
-                self._take_out(self._parts.pop(pair)[1])
-
-    def _reroute(self, fabric: Fabric) -> None:
-        """Only the switches from which some destination now lies another way get new rules."""
-        nearer, bits, width = routes.towards(fabric, self._targets), way_bits(fabric), len(self._targets)
-        border = fabric.layering.border
-        first = 1 << self._targets.index(border) if border in self._targets else 0
+    def _route_parts(self, fabric: Fabric) -> Parts:
+        targets = sorted({port.switch for port in self.site.edge_ports})
+        addresses, bits = tuple(map(self.addressing.of_switch, targets)), way_bits(fabric)
+        nearer, border = routes.towards(fabric, targets), fabric.layering.border
+        first = 1 << targets.index(border) if border in targets else 0
         reach = max(chain.from_iterable(nearer.values()), default=0).bit_length()
-        to_border = sum(first << offset for offset in range(0, reach, width or 1))
-        for switch in paced({**self._towards, **nearer}):
-            shape = fabric.layering.depth.get(switch, 0), bits
-            now = ((fabric.graph[switch], shape), nearer[switch]) if switch in nearer else None
-            if now == self._towards.get(switch):
-                continue
-            if self._hops.get(switch, (shape,))[0] != shape:
-                self._route(switch, self._hops[switch][0], {})
-            if now:
-                self._towards[switch] = now
-                self._route(switch, shape, routes.next_hops(fabric, switch, now[1], to_border))
-            else:
-                del self._towards[switch]
-                self._route(switch, shape, {})
-        self._routed = fabric.graph
+        to_border = sum(first << offset for offset in range(0, reach, len(targets) or 1))
 
-    def _route(self, switch: int, shape: tuple[int, int], new: dict[routes.NextHops, int]) -> None:
-        old, self._hops[switch] = self._hops.get(switch, (shape, {}))[1], (shape, new)
-        gone: list[Rule] = []
-        come: list[Rule] = []
-        for hops, destinations in old.items():
-            if lost := destinations & ~new.get(hops, 0):
-                gone += routes.route_rules(hops, lost, self._addresses, *shape)
-            if hops not in new:
-                gone += self._choices.pop((switch, hops))
-        for hops, destinations in new.items():
-            if gained := destinations & ~old.get(hops, 0):
-                come += routes.route_rules(hops, gained, self._addresses, *shape)
-            if hops not in old:
-                self._choices[switch, hops] = list(routes.choice_rules(hops, *shape))
-                come += self._choices[switch, hops]
-        rules, touched = self.desired[switch].rules, self._touched[switch]
-        for rule in gone:
-            del rules[rule.cookie]
-        rules.update((rule.cookie, rule) for rule in come)
-        touched.update(rule.cookie for rule in gone + come)
+        def make(switch: int) -> Iterable[Placed]:
+            rules = routes.switch_rules(fabric, switch, nearer[switch], to_border, addresses, bits)
+            return zip(repeat(switch), rules)
 
-    def _put_in(self, part: Iterable[Placed]) -> None:
-        for switch, item in part:
-            if isinstance(item, Rule):
-                self.desired[switch].rules[item.cookie] = item
-                self._touched[switch].add(item.cookie)
-            else:
-                self.desired[switch].meters[item.id] = item
-                self._touched[switch].add(item.id)
+        parts: Parts = {("routes", s): EMPTY for s in (self._network.fabric.graph if self._network else ())}
+        for switch, cables in fabric.graph.items():
+            inputs = cables, nearer[switch], fabric.layering.depth.get(switch), bits
+            parts["routes", switch] = Part(inputs, partial(make, switch))
+        return parts
 
-    def _take_out(self, part: Iterable[Placed]) -> None:
-        for switch, item in part:
-            if isinstance(item, Rule):
-                self.desired[switch].rules.pop(item.cookie, None)
-                self._touched[switch].add(item.cookie)
+    def _acquaintance_parts(self, pairs: Collection[tuple[int, str]]) -> Parts:
+        parts: Parts = {}
+        for switch, name in list(pairs):
+            if self._acquaintances[switch, name]:
+                mac = self._network.macs.get(name) if self._network else None
+                make = partial(
+                    edges.acquaintance_rules, switch, self.site.endpoint[name], mac, self.addressing
+                )
+                parts[switch, name] = Part([mac], make)
             else:
-                del self.desired[switch].meters[item.id]
-                self._touched[switch].add(item.id)
+                del self._acquaintances[switch, name]
+                parts[switch, name] = EMPTY
+        return parts
+
+    def _current(self, name: Hashable, part: Part) -> Part:
+        """The book's own part of that name if it has the same inputs, and else this one."""
+        held = self._parts.get(name, EMPTY)
+        return held if held.inputs is part.inputs or held.inputs == part.inputs else part
+
+    def _replace(self, parts: Parts) -> Changes:
+        gone: dict[int, set[Item]] = defaultdict(set)
+        come: dict[int, set[Item]] = defaultdict(set)
+        for name, part in parts.items():
+            old, new = self._parts.get(name, EMPTY), self._current(name, part)
+            if new is not old:
+                for side, items in ((gone, old.items), (come, new.items)):
+                    for switch, own in items.items():
+                        side[switch].update(own)
+                self._parts[name] = new
+                if new is EMPTY:
+                    del self._parts[name]
+        changes = {s: _apply(self.desired[s], gone[s] - come[s], come[s] - gone[s]) for s in {*gone, *come}}
+        return {switch: own for switch, own in changes.items() if own}
+
+
+def _apply(tables: Tables, gone: set[Item], come: set[Item]) -> dict[int, Item | None]:
+    """A rule that has been made again with the same content has the same cookie, and is no change."""
+    changes: dict[int, Item | None] = {}
+    for item in gone:
+        if isinstance(item, Rule):
+            tables.rules.pop(item.cookie, None)
+            changes[item.cookie] = None
+        else:
+            del tables.meters[item.id]
+            changes[item.id] = None
+    removed = set(changes)
+    for item in come:
+        if isinstance(item, Meter):
+            changes[item.id] = tables.meters[item.id] = item
+        elif item.cookie in removed:
+            tables.rules[item.cookie] = item
+            changes.pop(item.cookie, None)
+        else:
+            changes[item.cookie] = tables.rules[item.cookie] = item
+    return changes

@@ -19,6 +19,8 @@ from ryu_apps.model.fabric import Fabric
 
 MANY_PORTS = 8
 """Among more, a hash shares a detour's traffic well enough, and rules for even shares would be many."""
+BLOCK = 32
+"""The targets whose routes are made and cached together."""
 Towards = list[int]
 """For each port of a switch, the destinations that are nearer beyond it."""
 
@@ -48,7 +50,7 @@ def towards(fabric: Fabric, targets: Sequence[int]) -> dict[int, Towards]:
     return {s: list(map(placed[s].__and__, map(beyond, ports.values()))) for s, ports in graph.items()}
 
 
-def next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> dict[NextHops, int]:
+def _next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> dict[NextHops, int]:
     """The destinations that share each set of ports. `to_border` has the border at every distance."""
     cables, alike = fabric.graph[switch], defaultdict(list)
     for port, destinations in zip(cables, nearer, strict=True):
@@ -86,36 +88,46 @@ def next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> d
     }
 
 
-def choice_rules(hops: NextHops, depth: int, way_bits: int) -> Iterator[Rule]:
-    """The rules of SPREAD that the routes over these ports lead to."""
-    if len(hops.ports) > 1 and not hops.detour:
-        yield from spread_rules(choice_name(hops.neighbours, depth, way_bits), hops.ports, depth, way_bits)
-
-
-def route_rules(
-    hops: NextHops, destinations: int, addresses: Sequence[int], depth: int, way_bits: int
+def switch_rules(
+    fabric: Fabric, switch: int, nearer: Towards, to_border: int, addresses: tuple[int, ...], way_bits: int
 ) -> Iterator[Rule]:
-    """`addresses` are those of the targets.
+    """A switch's routes, and the rules of SPREAD that they lead to. `addresses` are those of the targets."""
+    depth = fabric.layering.depth.get(switch, 0)
+    for hops, destinations in _next_hops(fabric, switch, nearer, to_border).items():
+        action: Output | OutputByTag | Set = Output(hops.ports[0])
+        if len(hops.ports) > 1 and hops.detour:
+            action = OutputByTag(hops.ports)
+        elif len(hops.ports) > 1:
+            action = choice_name(hops.neighbours, depth, way_bits)
+            yield from _spread(action, hops.ports, depth, way_bits)
+        # A failure changes few destinations, so the blocks of the others are found in the cache.
+        while destinations:
+            distance, last = divmod(destinations.bit_length() - 1, len(addresses))
+            first = last - last % BLOCK
+            first_bit = distance * len(addresses) + first
+            yield from _block(action, distance, addresses[first : last + 1], destinations >> first_bit)
+            destinations &= (1 << first_bit) - 1
+
+
+@lru_cache(maxsize=4096)
+def _spread(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> tuple[Rule, ...]:
+    return tuple(spread_rules(name, ports, depth, way_bits))
+
+
+@lru_cache(maxsize=16384)
+def _block(
+    action: Output | OutputByTag | Set, distance: int, addresses: tuple[int, ...], chosen: int
+) -> tuple[Rule, ...]:
+    return tuple(_route(action, address, distance) for n, address in enumerate(addresses) if chosen >> n & 1)
+
+
+@lru_cache(maxsize=65536)
+def _route(action: Output | OutputByTag | Set, address: int, distance: int) -> Rule:
+    """The switches of one group have the same routes, and share the objects.
 
     Routes change nearest the destination first. A packet that meets a new route then meets only new ones,
     so no mix of old and new can loop.
     """
-    action: Output | OutputByTag | Set = Output(hops.ports[0])
-    if len(hops.ports) > 1:
-        action = OutputByTag(hops.ports) if hops.detour else choice_name(hops.neighbours, depth, way_bits)
-    made = _routes_by(action)
-    while destinations:
-        bit = destinations.bit_length() - 1
-        destinations ^= 1 << bit
-        distance, target = divmod(bit, len(addresses))
-        if not (rule := made.get(key := (addresses[target], distance))):
-            goto = Table.SPREAD if isinstance(action, Set) else None
-            match: Match = {"eth_dst": (addresses[target], SWITCH_MASK)}
-            rule = made[key] = Rule(Order.ROUTE, Table.ROUTE, 100, match, (action,), goto, wave=distance)
-        yield rule
-
-
-@lru_cache(maxsize=512)
-def _routes_by(_action: Output | OutputByTag | Set) -> dict[tuple[int, int], Rule]:
-    """The switches of one group have the same routes, and share the objects."""
-    return {}
+    goto = Table.SPREAD if isinstance(action, Set) else None
+    match: Match = {"eth_dst": (address, SWITCH_MASK)}
+    return Rule(Order.ROUTE, Table.ROUTE, 100, match, (action,), goto, wave=distance)

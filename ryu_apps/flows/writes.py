@@ -1,13 +1,12 @@
 """The one place that orders writes: from what the switches hold to what they should."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Set
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from itertools import filterfalse
 
 from ryu_apps.flows.actions import Report
-from ryu_apps.flows.desired import Desired, Tables
-from ryu_apps.flows.rules import RULE_COOKIE, Meter, Order, Rule, order_of
+from ryu_apps.flows.desired import Changes, Item, Tables
+from ryu_apps.flows.rules import Meter, Order, Rule, order_of
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.transit import LAYOUT
 from ryu_apps.runtime.loops import paced
@@ -38,8 +37,8 @@ class Installed:
     meters: dict[int, Meter] = field(default_factory=dict)
     was_empty: bool = False
     """When it connected."""
-    maybe_replaced: set[int] = field(default_factory=set)
-    """Cookies whose removal was cut short. A new rule with the same match may have replaced each."""
+    to_rewrite: set[int] = field(default_factory=set)
+    """Cookies whose entry may be gone. If a removal is cut short, a new rule may have taken its match."""
     launches: list[tuple[int, int]] = field(default_factory=list)
     """The port and the priority of each LAUNCHED rule, when it was read."""
     modified: dict[int, Hashable] = field(default_factory=dict)
@@ -49,23 +48,27 @@ class Installed:
         self.meters.update((meter.id, meter) for meter in batch.new_meters + batch.changed_meters)
         self.cookies.difference_update(batch.delete)
         self.cookies.update(rule.cookie for rule in batch.add)
-        if self.maybe_replaced:
-            self.maybe_replaced.difference_update(batch.delete, (rule.cookie for rule in batch.add))
+        if self.to_rewrite:
+            self.to_rewrite.difference_update(batch.delete, (rule.cookie for rule in batch.add))
         for meter_id in batch.old_meters:
             del self.meters[meter_id]
 
 
-def ordered_writes(
-    installed: Mapping[int, Installed],
-    desired: Desired,
-    prune: bool = True,
-    scope: Mapping[int, Set[int] | None] | None = None,
-) -> list[dict[int, Batch]]:
+def differences(held: Installed, wanted: Tables) -> dict[int, Item | None]:
+    """All that a switch lacks, or holds in vain."""
+    held.to_rewrite.update(_unmetered(held, wanted))
+    missing = (wanted.rules.keys() - held.cookies).union(held.to_rewrite, held.modified)
+    found: dict[int, Item | None] = {c: wanted.rules[c] for c in missing if c in wanted.rules}
+    found |= dict.fromkeys(held.cookies.difference(wanted.rules))
+    meters = wanted.meters.keys() | held.meters.keys()
+    return found | {n: wanted.meters.get(n) for n in meters if wanted.meters.get(n) != held.meters.get(n)}
+
+
+def ordered_writes(installed: Mapping[int, Installed], changes: Changes) -> list[dict[int, Batch]]:
     """Rounds of writes by switch. Every switch confirms a round before the next begins.
 
     Make before break: new rules go in from the far end of a path back to its start, each edge changes over
-    in one atomic step, and old rules come out in the opposite order. Without `prune`, none does.
-    `scope` has the only cookies and meters that can differ in a switch, where those are known.
+    in one atomic step, and old rules come out in the opposite order.
     """
     rounds: dict[tuple[int, int], dict[int, Batch]] = defaultdict(lambda: defaultdict(Batch))
     switchover = (Order.SWITCHOVER, 0)
@@ -74,36 +77,28 @@ def ordered_writes(
         return 2 * Order.SWITCHOVER - order, 0
 
     for switch, held in paced(installed.items()):
-        wanted = desired.get(switch) or Tables()
-        if (keys := scope.get(switch) if scope else None) is None:
-            meters = sorted(wanted.meters.keys() | held.meters.keys())
-            added = list(filterfalse(held.cookies.__contains__, wanted.rules))
-            has_stale = len(held.cookies) + len(added) > len(wanted.rules)
-            stale = list(held.cookies.difference(wanted.rules)) if has_stale else []
-            added += _unmetered(held, wanted)
-        else:
-            meters = sorted(key for key in keys if key < RULE_COOKIE)
-            added = [key for key in keys if key in wanted.rules and key not in held.cookies]
-            stale = [key for key in keys if key in held.cookies and key not in wanted.rules]
-        added += filter(wanted.rules.__contains__, held.maybe_replaced)
+        own = changes[switch]
         # Rules of another layout cannot stand beside these, so they are all replaced in one step.
-        replaces_all = prune and bool(stale) and keys is None and LAYOUT.cookie in added
-        for meter in filter(None, map(wanted.meters.get, meters)):
-            if meter != held.meters.get(meter.id):
-                batch = rounds[Order.FRAME, 0][switch]
-                (batch.changed_meters if meter.id in held.meters else batch.new_meters).append(meter)
-        for rule in map(wanted.rules.__getitem__, sorted(set(added))):
-            rounds[switchover if replaces_all else (rule.order, rule.wave)][switch].add.append(rule)
-        # An addition alone would leave an entry that has the rule's cookie and another match.
-        for cookie in filter(wanted.rules.__contains__, held.modified):
-            rounds[switchover][switch].delete.append(cookie)
-            rounds[switchover][switch].add.append(wanted.rules[cookie])
-        for cookie in sorted(stale) if prune else ():
-            rounds[switchover if replaces_all else removal(order_of(cookie))][switch].delete.append(cookie)
+        replaces_all = LAYOUT.cookie in own and LAYOUT.cookie not in held.cookies and None in own.values()
+        for key in paced(sorted(own)):
+            item = own[key]
+            if isinstance(item, Meter):
+                if item != held.meters.get(key):
+                    batch = rounds[Order.FRAME, 0][switch]
+                    (batch.changed_meters if key in held.meters else batch.new_meters).append(item)
+            elif item is None and key in held.meters:
+                rounds[removal(Order.FRAME)][switch].old_meters.append(key)
+            elif item is None:
+                if key in held.cookies:
+                    rounds[switchover if replaces_all else removal(order_of(key))][switch].delete.append(key)
+            elif key in held.modified:
+                # An addition alone would leave an entry that has the rule's cookie and another match.
+                rounds[switchover][switch].delete.append(key)
+                rounds[switchover][switch].add.append(item)
+            elif key not in held.cookies or key in held.to_rewrite:
+                rounds[switchover if replaces_all else (item.order, item.wave)][switch].add.append(item)
         if replaces_all:
             rounds[switchover][switch].replaces_all = True
-        if prune and (old := [key for key in meters if key in held.meters and key not in wanted.meters]):
-            rounds[removal(Order.FRAME)][switch].old_meters = old
 
     for batch in rounds.get(switchover, {}).values():
         batch.atomic = True

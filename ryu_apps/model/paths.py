@@ -1,7 +1,7 @@
 """The life of a numbered path: issued for a plan, drained when the plan moves on, closed, and freed."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Protocol
 from weakref import WeakKeyDictionary
@@ -28,9 +28,14 @@ class Evidence(Protocol):
         """Whether no connection is recorded with this id, which the chain has taken over."""
 
 
-def following(state: State, before: State, routes: Routes, site: Site, now: float) -> State:
-    """The state in which these are the active paths, and open connections follow the edits since `before`."""
-    free = _free_ids(state)
+def following(
+    state: State, before: State, routes: Routes, site: Site, now: float, taken: Container[int] = ()
+) -> State:
+    """The state in which these are the active paths, and open connections follow the edits since `before`.
+
+    No new path gets one of the `taken` ids.
+    """
+    free = (number for number in _free_ids(state) if number not in taken)
     issued: list[int] = []
 
     def issue() -> int:
@@ -95,21 +100,34 @@ class Detour:
         self.held, self.lost = held, lost
         self._made: WeakKeyDictionary[Service, Service] = WeakKeyDictionary()
         """A chain that is the same object as before keeps its rules."""
-        self._last: tuple[State, State] | None = None
 
-    def of(self, state: State) -> State:
-        if not self._last or self._last[0] is not state:
-            affected = through(state, self.held | self.lost)
-            self._last = state, state.updated({name: self._of_chain(service) for name, service in affected})
-        return self._last[1]
-
-    def _of_chain(self, service: Service) -> Service:
+    def of(self, service: Service | None) -> Service | None:
+        if not service or (
+            self.held.isdisjoint(service.instances) and self.lost.isdisjoint(service.instances)
+        ):
+            return service
         if service not in self._made:
             kept = [path for path in service.paths if self.lost.isdisjoint(path.steps)]
             held = frozenset(path.id for path in kept if not self.held.isdisjoint(path.steps))
             paths = (_retire([path], path.since)[0] if path.id in held else path for path in kept)
             self._made[service] = replace(service, paths=tuple(paths), held=held)
         return self._made[service]
+
+
+def reclassified(before: State, after: State, names: Collection[str]) -> frozenset[str]:
+    """Those of these chains that must change in one step, since traffic may pass from one to another."""
+
+    def claim(state: State, name: str) -> object:
+        service = state.services.get(name)
+        return service and (service.scope, service.ranks)
+
+    def handed_over(state: State, name: str) -> set[int]:
+        own = state.services[name].paths
+        return {path.id for path in own if path.outdated}.union(*(dict(path.takes_over) for path in own))
+
+    moved = frozenset(name for name in names if claim(before, name) != claim(after, name))
+    others = (name for name in names if moved and name not in moved)
+    return moved.union(name for name in others if handed_over(before, name) != handed_over(after, name))
 
 
 def within_budget(state: State) -> State:

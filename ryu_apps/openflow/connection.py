@@ -25,6 +25,8 @@ class Connection(Protocol):
 
     dpid: int
     alive: bool
+    answers: int
+    """How many replies have come. While that rises, a long call is making progress."""
 
     @property
     def label(self) -> str: ...

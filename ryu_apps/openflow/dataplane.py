@@ -1,30 +1,35 @@
-"""What each connected switch holds, and the writes that bring it in line with the desired rules."""
+"""What each connected switch holds, and the writes that bring it in line with the desired rules.
 
-from collections import deque
-from collections.abc import Callable, Collection, Hashable
+Several green threads may write at once, so a repair need not wait for a large request. Two writes that have
+an entry in common take effect in the order in which they began. A switch that misses part of a write is
+*behind*, and the next write that reaches it first compares it with all the desired rules.
+"""
+
+from collections.abc import Callable, Collection, Generator, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 
 import eventlet
-from eventlet.event import Event
+from eventlet.semaphore import Semaphore
 
-from ryu_apps.flows.desired import Desired, Tables, Touched, by_switch
-from ryu_apps.flows.rules import OWNER_MASK, RULE_COOKIE, WHOLE_COOKIE
+from ryu_apps.flows.desired import Changes, Part, Tables
+from ryu_apps.flows.rules import OWNER_MASK, RULE_COOKIE, WHOLE_COOKIE, Rule
 from ryu_apps.flows.transit import discovery_rules
-from ryu_apps.flows.writes import Batch, Installed, ordered_writes
+from ryu_apps.flows.writes import Batch, Installed, differences, ordered_writes
 from ryu_apps.model.wiring import dpid_text
 from ryu_apps.openflow.connection import Connection, SwitchError
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import paced
+from ryu_apps.runtime.scheduler import News, Scheduler
 
 PATIENCE_SECONDS, PATIENCE_STEPS = 0.4, 4
-"""For a switch's answer, while other work waits. Counted in steps, so that a stall does not use it up."""
+"""For a silent switch. It is counted in steps, so that a stall of the controller does not use it up."""
 MOST_METERS_READ = 256
 """Only an edge switch that polices has more, and such a meter takes its rule with it if it is deleted."""
 
 
 class Lagging(Exception):
-    """A switch that a change needs is slow to answer, and other work is waiting."""
+    """A switch that a change needs does not answer, and other changes are waiting."""
 
 
 @dataclass(eq=False)
@@ -32,44 +37,65 @@ class Record:
     connection: Connection
     installed: Installed | None
     """None when it must be read again."""
-    unchecked: set[int] | None = None
-    """The cookies and meters in which it may differ from what is desired. None stands for all."""
+    is_verified: bool = False
+    """It has had all its rules since it connected, or since someone else changed them."""
+    refusal: str | None = None
     calls: int = 0
-    """Reads and writes begun and ended, so it is odd during one."""
-    refusal: SwitchError | None = None
+    open_calls: int = 0
+    reading: Semaphore = field(default_factory=Semaphore)
     spellings: dict[int, Hashable] = field(default_factory=dict)
     """By cookie, how the switch lists an entry that is right, if that is not how it was sent."""
 
 
-class Dataplane:
-    """Only the reconciler writes. `on_change` tells it that a switch needs its attention."""
+@dataclass(eq=False)
+class Write:
+    changes: Changes
+    desired: Mapping[int, Tables]
+    among: Collection[int]
+    """The switches that `desired` is complete for. No other is written to."""
+    vital: int | None
+    """The switch with all the endpoints. It is waited for however long it takes, and its error is raised."""
+    needed: Collection[int] = ()
+    """These are waited for until another change is held up, and their errors are raised too."""
+    also: Collection[int] = ()
+    """Switches that are to catch up, even if `changes` has nothing for them."""
 
-    def __init__(self, on_change: Callable[[], None]) -> None:
-        self._on_change = on_change
+    def overlaps(self, other: "Write") -> bool:
+        both = self.changes.keys() & other.changes.keys()
+        return any(not self.changes[dpid].keys().isdisjoint(other.changes[dpid].keys()) for dpid in both)
+
+
+class Dataplane:
+    def __init__(self, news: News, scheduler: Scheduler) -> None:
+        self._news, self._scheduler = news, scheduler
         self.switches: dict[int, Connection] = {}
         self.rules_written = 0
+        self.writes: list[Write] = []
+        """Those that are under way."""
+        self.behind: set[int] = set()
+        """Connected or not."""
         self.lagging: set[int] = set()
-        """Left behind in the middle of a write."""
+        """They have yet to answer a call that nobody waits for any more."""
         self.restored: set[int] = set()
         """Switches in which a modified entry has been put right. Whoever reports that takes them out."""
-        self._desired: Desired = {}
+        self._desired: Mapping[int, Tables] = {}
         self._records: dict[int, Record] = {}
-        self._behind: set[int] = set()
 
     def attach(self, switch: Connection) -> Installed:
         """Read a switch, and let it report LLDP. Nothing else is touched until the fabric is known."""
         installed = switch.read()
         installed.was_empty = not installed.cookies
-        record = Record(switch, installed)
-        for batches in ordered_writes(
-            {switch.dpid: installed}, by_switch(discovery_rules([switch.dpid])), prune=False
-        ):
-            self._write(record, batches[switch.dpid])
+        record, items = Record(switch, installed), Part((), lambda: discovery_rules([switch.dpid])).items
+        first: Changes = {
+            switch.dpid: {i.cookie if isinstance(i, Rule) else i.id: i for i in items[switch.dpid]}
+        }
+        for batches in ordered_writes({switch.dpid: installed}, first):
+            self._send(record, batches[switch.dpid])
         if not switch.alive:
             raise SwitchError(switch.dpid, "lost its connection")
         self.detach(switch.dpid)
         self.switches[switch.dpid], self._records[switch.dpid] = switch, record
-        self._behind.add(switch.dpid)
+        self.behind.add(switch.dpid)
         return installed
 
     def detach(self, dpid: int) -> None:
@@ -82,87 +108,56 @@ class Dataplane:
         return len(record.installed.cookies) if record and record.installed else None
 
     @property
-    def behind(self) -> Collection[int]:
-        """The switches, connected or not, that are not known to hold the desired rules."""
-        return self._behind
-
-    @property
-    def refusing(self) -> set[int]:
-        return {dpid for dpid in self._behind if dpid in self._records and self._records[dpid].refusal}
-
-    @property
-    def refusal(self) -> str | None:
-        """Why a switch was passed over, and still lacks its rules."""
-        return next((str(self._records[dpid].refusal) for dpid in sorted(self.refusing)), None)
+    def refusals(self) -> dict[int, str]:
+        """Why each switch that has refused a write still lacks its rules."""
+        return {dpid: record.refusal for dpid, record in self._records.items() if record.refusal}
 
     def is_unverified(self, dpid: int) -> bool:
-        """Whether it has just connected, or its rules were changed by someone else."""
-        return dpid in self._records and self._records[dpid].unchecked is None
+        return dpid in self._records and not self._records[dpid].is_verified
 
-    def writable(self, among: Collection[int]) -> list[int]:
-        return [d for d in self._behind if d in among and d in self._records and d not in self.lagging]
+    def can_catch_up(self, among: Collection[int]) -> set[int]:
+        return {dpid for dpid in self.behind if dpid in among and dpid in self._records} - self.lagging
 
-    def expect(self, touched: Touched | None) -> None:
-        """Take note of what has changed in the desired rules. None stands for everything."""
-        for dpid in self._records if touched is None else touched:
-            self._behind.add(dpid)
-            if (record := self._records.get(dpid)) and record.unchecked is not None:
-                record.unchecked = None if touched is None else record.unchecked | touched[dpid]
+    def write(self, write: Write) -> None:
+        """Returns once the switches have confirmed it. Raises SwitchError or Lagging."""
+        for _ in self.in_rounds(write):
+            pass
 
-    def converge(
-        self,
-        desired: Desired,
-        among: Collection[int],
-        *,
-        vital: int | None,
-        needed: Collection[int],
-        hurried: Callable[[], bool],
-        outdated: Callable[[], bool],
-    ) -> bool:
-        """Write the difference to these switches. False if it stopped early, because `desired` was outdated.
-
-        A switch that refuses is passed over, and while `hurried` so is a slow one, unless it is `vital` or
-        `needed`.
-        """
-        self._desired = desired
-        records = {dpid: self._records[dpid] for dpid in self.writable(among)}
-
-        def run(calls: dict[int, Callable[[], None]], needed_now: Collection[int]) -> None:
-            slow, failed = self._side_by_side({records[d]: call for d, call in calls.items()}, vital, hurried)
-            for dpid, error in failed.items():
-                if dpid == vital or dpid in needed or not isinstance(error, SwitchError):
-                    raise error
-                records.pop(dpid).refusal = error
-            for dpid in slow:
-                del records[dpid]
-            if not slow.isdisjoint(needed_now):
-                raise Lagging
-
-        run({d: partial(self._read, record) for d, record in records.items() if not record.installed}, needed)
-        installed = {dpid: record.installed for dpid, record in records.items() if record.installed}
-        scope = {dpid: record.unchecked for dpid, record in records.items()}
-        rounds, written = deque(ordered_writes(installed, desired, scope=scope)), set[int]()
+    def in_rounds(self, write: Write) -> Generator[None, None, None]:
+        """As `write`, but the caller may leave the rest out after any round."""
+        self._desired = write.desired
+        earlier = [other for other in self.writes if other.overlaps(write)]
+        self.writes.append(write)
+        confirmed: dict[int, Record] = {}
         try:
-            while rounds:
-                if written and outdated():
-                    return False
-                written.update(batches := rounds[0])
-                calls = {d: partial(self._write, records[d], b) for d, b in batches.items() if d in records}
-                run({**calls}, [dpid for dpid in needed if dpid in batches and batches[dpid].add])
-                rounds.popleft()
+            self._news.wait_until(lambda: not any(other in self.writes for other in earlier))
+            reached = {*write.changes, *write.also}.intersection(write.among) - self.lagging
+            records = {dpid: self._records[dpid] for dpid in reached if dpid in self._records}
+            if not records.keys() >= write.changes.keys() & write.needed:
+                raise Lagging
+            self._call(
+                write, records, {d: partial(self._read, r) for d, r in records.items() if not r.installed}
+            )
+            installed = {dpid: record.installed for dpid, record in records.items() if record.installed}
+            caught_up = self.behind.intersection(installed)
+            for dpid in caught_up:
+                self._add_backlog(write, dpid, installed[dpid])
+            held = {dpid: installed[dpid] for dpid in installed if dpid in write.changes}
+            for number, batches in enumerate(ordered_writes(held, write.changes)):
+                if number:
+                    yield
+                self._drop_stale(write, records, installed, batches)
+                calls = {d: partial(self._send, records[d], b) for d, b in batches.items() if d in records}
+                self._call(write, records, calls)
+            self._drop_stale(write, records, installed, list(records))
+            confirmed = records
+            for dpid in caught_up.intersection(confirmed):
+                confirmed[dpid].is_verified, confirmed[dpid].refusal = True, None
         finally:
-            for batches in rounds:
-                for dpid in written.intersection(batches):
-                    installed[dpid].maybe_replaced.update(
-                        installed[dpid].cookies.intersection(batches[dpid].delete)
-                    )
-        for dpid, record in records.items():
-            if record.installed is installed.get(dpid) and self._records.get(dpid) is record:
-                record.unchecked, record.refusal = set(), None
-                # The audit may have found an entry modified while these were written.
-                if not installed[dpid].modified.keys() & desired.get(dpid, Tables()).rules.keys():
-                    self._behind.discard(dpid)
-        return True
+            self.writes.remove(write)
+            for dpid in write.changes.keys() - confirmed.keys():
+                self._leave_behind(dpid, write)
+            self._news.notify()
 
     def audit(self, switch: Connection) -> tuple[list[str], bool]:
         """Remove a switch's foreign rules. Returns them, and whether its own have been changed."""
@@ -176,7 +171,6 @@ class Dataplane:
         )
         if changed := bool(differs and self._is_at_rest(record, calls)):
             self._doubt(record)
-            self._on_change()
         foreign = switch.remove_foreign_rules() if counts.foreign else []
         return foreign, changed
 
@@ -187,72 +181,117 @@ class Dataplane:
         an entry has a cookie that the controller did not write.
         """
         record = self._records.get(switch.dpid)
-        if not record or not (installed := record.installed) or record.unchecked is None:
+        if not record or not (installed := record.installed) or not record.is_verified:
             return False
         calls, known = record.calls, set(installed.modified)
         rules = self._desired.get(switch.dpid, Tables()).rules
         found = switch.differences(rules, [RULE_COOKIE | part], OWNER_MASK | parts - 1)
         if not installed.cookies.issuperset(found) and self._is_at_rest(record, calls):
             self._doubt(record)
-            self._on_change()
             return True
         for cookie, content in found.items():
             if content and cookie not in known and content != record.spellings.get(cookie):
                 installed.modified[cookie] = content
-                self._behind.add(switch.dpid)
-                self._on_change()
+                self.behind.add(switch.dpid)
+                self._news.notify()
         return False
+
+    def _add_backlog(self, write: Write, dpid: int, installed: Installed) -> None:
+        """Make the write bring the switch all that it lacks, apart from what other writes are bringing."""
+        backlog = differences(installed, write.desired.get(dpid, Tables()))
+        for other in self.writes:
+            for key in backlog.keys() & other.changes.get(dpid, {}).keys():
+                del backlog[key]
+        write.changes[dpid] = backlog | write.changes.get(dpid, {})
+        self.behind.remove(dpid)
+
+    def _drop_stale(
+        self,
+        write: Write,
+        records: dict[int, Record],
+        installed: Mapping[int, Installed],
+        among: Collection[int],
+    ) -> None:
+        """A switch that has reconnected or failed meanwhile may not hold what the rounds were made for."""
+        for dpid in records.keys() & among:
+            record = records[dpid]
+            if (
+                self._records.get(dpid) is not record
+                or not record.installed
+                or record.installed is not installed.get(dpid)
+            ):
+                del records[dpid]
+                if dpid == write.vital or dpid in write.needed:
+                    raise Lagging
+
+    def _leave_behind(self, dpid: int, write: Write) -> None:
+        self.behind.add(dpid)
+        if (record := self._records.get(dpid)) and record.installed:
+            removals = (key for key, item in write.changes[dpid].items() if item is None)
+            record.installed.to_rewrite.update(record.installed.cookies.intersection(removals))
 
     def _is_at_rest(self, record: Record, calls: int) -> bool:
         """Whether nothing has been written since `calls`. A reading that overlaps a write proves nothing."""
-        return calls == record.calls and not calls % 2 and record.connection.dpid not in self._behind
+        return calls == record.calls and not record.open_calls and record.connection.dpid not in self.behind
 
     def _doubt(self, record: Record) -> None:
-        record.installed = record.unchecked = None
-        self._behind.add(record.connection.dpid)
+        record.installed, record.is_verified = None, False
+        self.behind.add(record.connection.dpid)
+        self._news.notify()
 
-    def _side_by_side(
-        self, calls: dict[Record, Callable[[], None]], vital: int | None, hurried: Callable[[], bool]
-    ) -> tuple[set[int], dict[int, Exception]]:
-        """Returns the switches that were left behind, and the errors of the others."""
-        busy, errors, done = set(calls), {}, Event()
+    def _call(
+        self, write: Write, records: dict[int, Record], calls: Mapping[int, Callable[[], None]]
+    ) -> None:
+        """Make the calls side by side. A switch that fails or stays silent is taken out of `records`."""
+        busy, errors = {dpid: records[dpid] for dpid in calls}, dict[int, Exception]()
 
-        def attempt(record: Record) -> None:
-            record.calls += 1
+        def attempt(dpid: int, record: Record) -> None:
             try:
-                calls[record]()
+                calls[dpid]()
             except Exception as error:
-                errors[record.connection.dpid] = error
-                self._doubt(record)
-            record.calls += 1
-            busy.remove(record)
-            if not busy:
-                done.send()
-            if self._records.get(dpid := record.connection.dpid) is record and dpid in self.lagging:
-                self.lagging.remove(dpid)
-                self._doubt(record)
-                self._on_change()
+                errors[dpid] = error
+                self._note_failure(record, error)
+            del busy[dpid]
+            if not busy or dpid in self.lagging:
+                self.lagging.discard(dpid)
+                self._news.notify()
 
-        for record in paced(calls):
-            eventlet.spawn_n(attempt, record)
-        steps = 0
-        while busy:
-            before = len(busy)
-            done.wait(PATIENCE_SECONDS / PATIENCE_STEPS)
-            steps = steps + 1 if len(busy) == before else 0
-            if steps >= PATIENCE_STEPS and hurried() and all(r.connection.dpid != vital for r in busy):
+        for dpid, record in paced(list(busy.items())):
+            eventlet.spawn_n(attempt, dpid, record)
+        silent_steps, heard = 0, None
+        while not self._news.wait_until(lambda: not busy, PATIENCE_SECONDS / PATIENCE_STEPS):
+            before, heard = heard, {dpid: record.connection.answers for dpid, record in busy.items()}
+            silent_steps = silent_steps + 1 if heard == before else 1
+            may_go_on = busy.keys().isdisjoint(write.needed) or self._scheduler.holds_others_up
+            if silent_steps >= PATIENCE_STEPS and may_go_on and write.vital not in busy:
                 self.lagging.update(
-                    r.connection.dpid for r in busy if r is self._records.get(r.connection.dpid)
+                    dpid for dpid, record in busy.items() if self._records.get(dpid) is record
                 )
                 break
-        return {record.connection.dpid for record in busy}, errors
+        for dpid in (*errors, *busy):
+            del records[dpid]
+            error = errors.get(dpid, Lagging())
+            if dpid == write.vital or dpid in write.needed or not isinstance(error, SwitchError | Lagging):
+                raise error
 
-    @staticmethod
-    def _read(record: Record) -> None:
-        record.installed = record.connection.read()
+    def _note_failure(self, record: Record, error: Exception) -> None:
+        if isinstance(error, SwitchError) and str(error) != record.refusal:
+            log.warning("%s", error)
+            record.refusal = str(error)
+        self._doubt(record)
 
-    def _write(self, record: Record, batch: Batch) -> None:
-        record.connection.write(batch)
+    def _read(self, record: Record) -> None:
+        with record.reading:
+            while record.open_calls:
+                eventlet.sleep(PATIENCE_SECONDS / PATIENCE_STEPS)
+            record.installed = record.installed or record.connection.read()
+
+    def _send(self, record: Record, batch: Batch) -> None:
+        record.calls, record.open_calls = record.calls + 1, record.open_calls + 1
+        try:
+            record.connection.write(batch)
+        finally:
+            record.calls, record.open_calls = record.calls + 1, record.open_calls - 1
         self.rules_written += len(batch.add) + len(batch.delete)
         if installed := record.installed:
             installed.record(batch)

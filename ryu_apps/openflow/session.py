@@ -31,7 +31,7 @@ from ryu_apps.openflow.framework import ofproto, parser
 from ryu_apps.runtime.loops import paced
 
 SILENCE_LIMIT = 8.0
-CHUNK = 200
+CHUNK, UNCONFIRMED = 200, 600
 FOREIGN_COOKIES = (0, OWNER_MASK)
 NO_GENERATION = 2**64 - 1
 DEMOTED = (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE)
@@ -60,7 +60,7 @@ class Session:
         self._lent: Session | None = None
         self._may_hang_up = True
         self.dpid: int = datapath.id
-        self.alive = True
+        self.alive, self.answers = True, 0
         self._calls: dict[int, _Call] = {}
         self._late_error: str | None = None
         # A switch that calls as a `service` sends no packets or port changes until it is asked to.
@@ -216,6 +216,7 @@ class Session:
         if self._lent:
             self._lent.answer(message)
         if call := self._calls.get(message.xid):
+            self.answers += 1
             is_whole = isinstance(message, parser.OFPFlowStatsReply | parser.OFPRoleReply)
             body = message if is_whole else getattr(message, "body", [])
             call.replies += body if isinstance(body, list) else [body]
@@ -301,13 +302,15 @@ class Session:
         return self._call([request])
 
     def _confirm(self, writes: Iterable[Any]) -> None:
-        self._call(itertools.chain(writes, [parser.OFPBarrierRequest(self.datapath)]))
+        """A few at a time, so that another caller's messages never queue behind many."""
+        for part in _chunks(iter(writes), UNCONFIRMED):
+            self._call([*part, parser.OFPBarrierRequest(self.datapath)])
 
     def _call(self, requests: Iterable[Any], patience: float = SILENCE_LIMIT, answers: int = 1) -> list[Any]:
         call = _Call(answers)
         xids: list[int] = []
         try:
-            for chunk in _chunks(iter(requests)):
+            for chunk in _chunks(iter(requests), CHUNK):
                 for message in chunk:
                     xids.append(self.datapath.set_xid(message))
                     self._calls[xids[-1]] = call
@@ -357,6 +360,6 @@ def _meter(config: Any) -> Meter:
     return Meter(config.meter_id, rate, burst, bool(config.flags & ofproto.OFPMF_KBPS))
 
 
-def _chunks(items: Iterator[Any]) -> Iterator[list[Any]]:
-    while chunk := list(itertools.islice(items, CHUNK)):
+def _chunks(items: Iterator[Any], size: int) -> Iterator[list[Any]]:
+    while chunk := list(itertools.islice(items, size)):
         yield chunk

@@ -1,149 +1,286 @@
-"""Puts the controller's parts together, and names their loops."""
+"""Puts the controller's parts together, and names their loops. Other packages use nothing but this class."""
 
 import contextlib
 import itertools
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-import eventlet
+from eventlet import tpool
 
 from ryu_apps.fabric.census import CensusTaker
 from ryu_apps.fabric.driver import Action, run_driver
 from ryu_apps.fabric.instances import Instances, Status
-from ryu_apps.fabric.monitor import FabricMonitor
+from ryu_apps.fabric.monitor import FabricMonitor, fabric_from
 from ryu_apps.fabric.neighbours import Neighbours
 from ryu_apps.fabric.pins import Pins
 from ryu_apps.fabric.polling import BEAT_SECONDS, COMPARISON_PAUSE, Poller
 from ryu_apps.fabric.probing import LinkProber
 from ryu_apps.fabric.telemetry import Telemetry
+from ryu_apps.flows.desired import Network, RuleBook
 from ryu_apps.flows.notes import noted
 from ryu_apps.flows.rules import subject_of
 from ryu_apps.model import paths
+from ryu_apps.model.policy import Policy
 from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site, read_site
+from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Port, dpid_text
 from ryu_apps.openflow.connection import Connection, SwitchError
 from ryu_apps.openflow.dataplane import Dataplane
 from ryu_apps.reconcile import operations, reloading
 from ryu_apps.reconcile.demand import LoadFollower
-from ryu_apps.reconcile.enforcer import Enforcer
+from ryu_apps.reconcile.flow_writer import FlowWriter
 from ryu_apps.reconcile.health import Health
+from ryu_apps.reconcile.inventory import Inventory
+from ryu_apps.reconcile.jobs import Launcher
 from ryu_apps.reconcile.optimizer import Optimizer
-from ryu_apps.reconcile.pipeline import Hurry, Outcome, Pipeline
-from ryu_apps.reconcile.reconciler import Reconciler
-from ryu_apps.reconcile.succession import Legacy, Succession
+from ryu_apps.reconcile.planning.changes import Edit
+from ryu_apps.reconcile.reconciler import Outcome, Reconciler
+from ryu_apps.reconcile.repairs import Repairs
+from ryu_apps.reconcile.snapshot import Phase, Snapshot
+from ryu_apps.reconcile.upkeep import Upkeep
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import Journal, log
-from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
+from ryu_apps.runtime.loops import Loop, Loops
+from ryu_apps.runtime.scheduler import News, Scheduler
 from ryu_apps.store import records
+from ryu_apps.store.records import Stored
 from ryu_apps.store.store import Store
 from ryu_apps.store.writer import StoreWriter
+from stringer_engine import Plan
 
-SEARCH_PAUSE, RETIRED_AT_ONCE = 0.03, 500
-"""After a new plan, every chain may have a path to retire."""
+
+class Start(NamedTuple):
+    """What a controller starts from."""
+
+    stored: Stored
+    state: State
+    """The stored one, as it stands in this controller's site."""
+    book: RuleBook
+
+    @classmethod
+    def of(cls, stored: Stored, site: Site, book: RuleBook | None = None) -> "Start":
+        """A standby's `book` is kept if it still fits, with the rules that it has made."""
+        addressing = stored.addressing.covering(site)
+        if not book or book.site is not site or book.addressing != addressing:
+            book = RuleBook(site, addressing)
+        return cls(stored, reloading.within(stored.state, site), book)
+
+
+class Takeover(NamedTuple):
+    """What one of several controllers is given when it takes the lead."""
+
+    start: Start
+    journal: Journal
+    await_lead: Callable[[], int]
+    """Returns the generation as soon as it is sure of the lead. Raises DriverError once that is lost."""
 
 
 class Controller:
-    """Switches report to it through `connected`, `disconnected`, `monitor.port_changed` and `packet_in`."""
-
     def __init__(
-        self,
-        site: Site,
-        site_file: Path | None,
-        store: Store,
-        clock: Clock,
-        succession: Succession | None = None,
+        self, site: Site, site_file: Path | None, store: Store, clock: Clock, takeover: Takeover | None = None
     ) -> None:
-        legacy = succession.legacy if succession else Legacy.of(records.recall(store.load(), site), site)
-        memory, state, book = legacy
-        if memory.clock:
-            clock.resume(memory.clock)
-        news = Signal()
-
-        self.site_file, self.clock, self._policy_of_file = site_file, clock, site.policy
-        self.journal, self._succession = succession.journal if succession else Journal(), succession
-        self.openflow_errors = 0
-        self.store_writer = StoreWriter(store, memory, self.journal, clock)
-        self.store_writer.save(state=state, addressing=book.addressing)
-        self.dataplane = Dataplane(news.set)
-        self.telemetry = Telemetry(clock)
-        self.pins = Pins(site, self.journal, clock)
-        self.instances = Instances(self, self.journal, clock, news.set)
-        # The site file may have lost a server or a VNF while the controller was down.
-        self.instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
-        self.instances.adopt_leftovers(memory.launched, site.hosts)
-        for instance in self.instances.having(Status.RETIRED) if succession else ():
-            self.instances.quarantine.suspect(instance.server)  # the last leader's driver may still run there
-        self._links = LinkProber(self.dataplane.switches, self.telemetry)
-        neighbours = Neighbours(site, memory.bindings, self.journal, clock, news.set)
-        self.monitor = FabricMonitor(
-            site, memory.survey, neighbours, self.dataplane.switches, self._links, self.journal, news.set
+        stored, state, book = (
+            takeover.start if takeover else Start.of(records.recall(store.load(), site), site)
         )
-        self.enforcer = Enforcer(self.monitor, self.dataplane, self.instances, book, state, clock)
+        if stored.clock:
+            clock.resume(stored.clock)
+        self.site_file, self.clock, self._takeover = site_file, clock, takeover
+        self._policy_of_file = site.policy
+        self.journal = journal = takeover.journal if takeover else Journal()
+        self.openflow_errors = 0
+        self.news = news = News()
+        news.refusal = NotReady("the controller has been stopped")
+        self.scheduler = scheduler = Scheduler(news)
+        self.store_writer = StoreWriter(store, stored, journal, clock, news)
+        self.store_writer.save(state=state, addressing=book.addressing)
+
+        # These observe the network.
+        self.dataplane = dataplane = Dataplane(news, scheduler)
+        self.telemetry, self.pins = Telemetry(clock), Pins(site, journal, clock)
+        self._links = LinkProber(dataplane.switches, self.telemetry)
+        neighbours = Neighbours(site, stored.bindings, journal, clock, news.notify)
+        self.monitor = monitor = FabricMonitor(
+            site, stored.survey, neighbours, dataplane.switches, self._links, journal, news.notify
+        )
+        self.instances = instances = Instances(self, journal, clock, news.notify)
+        # The site file may have lost a server or a VNF while the controller was down.
+        instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
+        instances.adopt_leftovers(stored.launched, site.hosts)
+        for instance in instances.having(Status.RETIRED) if takeover else ():
+            instances.quarantine.suspect(instance.server)  # The last leader's driver may still run there.
         self.poller = Poller(
-            self.monitor,
-            self.dataplane,
-            self.instances,
+            monitor,
+            dataplane,
+            instances,
             self.telemetry,
             self.pins,
-            self.journal,
-            lambda: self.enforcer.addressing,
+            journal,
+            lambda: self.writer.book.addressing,
         )
-        self.census = CensusTaker(self.monitor, self.dataplane, self.pins, self.journal, clock)
-        parts = self.enforcer, self.monitor, self.dataplane, self.instances, self.store_writer, self.journal
-        self.reconciler = Reconciler(Pipeline(*parts, clock, has_rivals=bool(succession)), news)
-        self.optimizer = Optimizer(self.reconciler)
-        self._follower = LoadFollower(self.reconciler, self.telemetry.of_chain, self.journal, clock)
-        self._readings = Signal()
+        self.census = CensusTaker(monitor, dataplane, self.pins, journal, clock)
+
+        # These change it.
+        self.inventory = inventory = Inventory(monitor, instances, dataplane, news)
+        self.writer: FlowWriter = FlowWriter(
+            book, state, monitor, dataplane, instances, news, scheduler, clock
+        )
+        self.launcher = Launcher(instances, inventory, self.writer, self.store_writer, news)
+        self.reconciler = reconciler = Reconciler(
+            self.writer, inventory, self.launcher, self.store_writer, news, scheduler, journal, clock
+        )
+        self.repairs = Repairs(reconciler, self.writer, inventory, monitor, news, scheduler, clock)
+        self.optimizer = Optimizer(reconciler, self.repairs)
+        follower = LoadFollower(reconciler, self.telemetry.of_chain, journal, clock)
+        self.upkeep = Upkeep(
+            reconciler, self.writer, monitor, self.poller, self.census, self.pins, follower, clock
+        )
         self.loops = Loops(
-            Loop("reconciler", self.reconciler.step),
+            Loop("fabric", monitor.step),
+            Loop("routes", self.writer.write_routes),
+            Loop("detours", self.writer.write_detours),
+            Loop("failover", self.repairs.fail_over),
+            Loop("repair", self.repairs.repair),
+            Loop("figures", self.repairs.show_damage),
+            Loop("instances", self._stop_unused),
             Loop("store", self.store_writer.step),
-            Loop("fabric", self.monitor.step),
-            Loop("counters", self._count_when_due, 1),
-            Loop("census", self._take_census_when_due, 0.5),
+            Loop("counters", self.upkeep.read_counters_when_due, 1),
+            Loop("census", self.upkeep.take_census_when_due, 0.5),
+            Loop("draining", self.upkeep.retire_paths, 0.5),
+            Loop("load", self.upkeep.follow_load),
             Loop("entries", self.poller.compare_entries, COMPARISON_PAUSE),
-            Loop("draining", self.retire_paths, 0.5),
-            Loop("load", self._follow_load),
             Loop("optimizer", self.optimizer.improve, 0.25),
         )
-
-    def start(self) -> None:
-        self.reconciler.lead()
-        self.loops.start()
-
-    def stop(self, refusal: NotReady | None = None) -> None:
-        """Nothing more is written to a switch or the store. Drivers that are running finish."""
-        self.loops.stop()
-        self.reconciler.resign(refusal or NotReady("the controller has been stopped"))
 
     @property
     def site(self) -> Site:
         return self.monitor.fabric.site
 
-    def health(self) -> Health:
-        return Health(self.monitor, self.dataplane, self.instances, self.enforcer, self.pins)
+    def start(self) -> None:
+        self.news.refusal = None
+        self.loops.start()
+
+    def stop(self, refusal: NotReady | None = None) -> None:
+        """Nothing more is written to a switch or the store. Drivers that are running finish."""
+        self.news.refusal = refusal or NotReady("the controller has been stopped")
+        self.loops.stop()
+        self.news.notify()
+
+    def snapshot(self) -> Snapshot:
+        monitor, writer, instances, store = self.monitor, self.writer, self.instances, self.store_writer
+        state, deployment, book = self.reconciler.state, self.reconciler.deployment, writer.book
+        absence = self.inventory.absence or (None if deployment else "the first plan has not been made yet")
+        fault = next(iter(self.dataplane.refusals.values()), self.repairs.fault)
+        phase = Phase.STEADY if self.repairs.is_steady else Phase.REPAIRING
+        blocked = fault and f"the rules cannot be written: {fault}"
+        return Snapshot(
+            state=state,
+            deployment=deployment,
+            phase=Phase.DISCOVERING if absence else Phase.BLOCKED if fault else phase,
+            obstacles=[str(reason) for reason in (absence or blocked, store.fault) if reason],
+            is_quiet=phase is Phase.STEADY and not self.launcher.jobs,
+            is_storing=self.reconciler.unconfirmed is not None,
+            is_stored=store.is_up_to_date,
+            store_fault=store.fault,
+            fabric=monitor.fabric,
+            discovered=monitor.discovered,
+            has_just_changed=monitor.has_just_changed,
+            linked_ports=monitor.discovery.linked_ports(),
+            macs=monitor.neighbours.macs,
+            strangers=dict(monitor.neighbours.strangers),
+            addressing=book.addressing,
+            rule_counts={dpid: self.dataplane.rule_count(dpid) for dpid in self.dataplane.switches},
+            rules_of=partial(book.count, police=state.policy.police),
+            health=Health(
+                monitor.fabric,
+                monitor.discovered,
+                instances.running,
+                instances.having(Status.ASSUMED),
+                frozenset(instances.held),
+                self.pins.readings(),
+                frozenset(filter(self.dataplane.is_unverified, self.dataplane.switches)),
+                writer.state,
+                writer.routed,
+                writer.avoided,
+                writer.given_up,
+                writer.network.macs if writer.network else {},
+            ),
+            instances=instances.readings(),
+            rates=self.telemetry.readings(),
+            solving=self.optimizer.solving,
+            last_solve_seconds=self.optimizer.last_seconds,
+            counts={
+                "driver_failures": instances.driver_failures,
+                "foreign_rules": self.poller.foreign_rules,
+                "rule_restorations": self.poller.restorations,
+                "vlan_frames_dropped": self.pins.vlan_drops,
+                "openflow_errors": self.openflow_errors,
+                "rule_writes": self.dataplane.rules_written,
+                "solves": self.optimizer.solves,
+            },
+        )
+
+    def assume_stored_links(self) -> None:
+        """At a takeover, if most of the switches that the last leader knew are here, skip discovery."""
+        survey = self.store_writer.stored.survey
+        known = {port.switch for link in survey.live_links for port in link}
+        if 2 * len(known & self.dataplane.switches.keys()) > len(known):
+            self.monitor.inherit(survey)
+
+    def store_again(self) -> None:
+        self.store_writer.write_soon()
+
+    def submit(self, edit: Edit, dry_run: bool = False) -> Outcome:
+        return self.reconciler.preview(edit) if dry_run else self.reconciler.submit(edit)
+
+    def amend_policy(self, amendment: Policy, dry_run: bool = False) -> Outcome:
+        return self.submit(operations.amend_policy(amendment, self.optimizer.menu), dry_run)
+
+    def set_drained(self, server: str, drained: bool, dry_run: bool = False) -> Outcome:
+        """Putting a server back in service also ends its quarantine."""
+        if not drained and not dry_run and server in self.site.server:
+            self.instances.pardon(server)
+        return self.submit(operations.set_drained(server, drained), dry_run)
+
+    def frontier(self) -> list[Plan]:
+        return self.optimizer.frontier()
+
+    def forget_failed(self) -> None:
+        self.monitor.forget_failed()
+
+    def reload(self) -> None:
+        """The policy may need the file's new servers, so it comes second."""
+        site, before = tpool.execute(read_site, self.site_file), self.reconciler.state
+        self._use_site(site)
+        if self.reconciler.state.changed_since(before):
+            with contextlib.suppress(Refused):  # The chains then wait, and say why.
+                self.submit(operations.retry_waiting)
+        if site.policy != self._policy_of_file:
+            try:
+                self.amend_policy(site.policy)
+            except Refused as refusal:
+                refusal.args = (f"all but the policy was taken in: {refusal}",)
+                raise
+            self._policy_of_file = site.policy
 
     def connected(self, switch: Connection) -> None:
         """Raises SwitchError if the switch cannot be read."""
+        site, state = self.site, self.reconciler.state
         self.poller.report_foreign(switch.dpid, switch.remove_foreign_rules())
         installed = self.dataplane.attach(switch)
-        if switch.dpid in self.site.endpoints_on and self.instances.having(Status.ASSUMED):
-            held, ends = (
-                set(map(subject_of, installed.cookies)),
-                {e.name for e in self.site.endpoints_on[switch.dpid]},
-            )
-            self.instances.doubt(paths.abandoned(self.reconciler.state, held, ends))
-        if (
-            switch.dpid in self.site.endpoints_on
-            and installed.was_empty
-            and self.reconciler.state.index.path_ids
-        ):
-            self.enforcer.note_lost_pins(switch.dpid)
-        if named := noted(switch.dpid, installed.launches, self.site, self.enforcer.addressing):
+        if endpoints := site.endpoints_on.get(switch.dpid):
+            if self.instances.having(Status.ASSUMED):
+                held = set(map(subject_of, installed.cookies))
+                self.instances.doubt(paths.abandoned(state, held, {end.name for end in endpoints}))
+            if installed.was_empty and state.index.path_ids:
+                self.writer.note_lost_pins(switch.dpid)
+        if named := noted(switch.dpid, installed.launches, site, self.writer.book.addressing):
             self.instances.doubt(named)
             self.instances.adopt(named, Status.ABSENT)
-            self.enforcer.unrecorded |= named - self.store_writer.stored.launched
+            self.writer.unrecorded |= named - self.store_writer.stored.launched
         self.monitor.connected(switch.dpid, switch.label, switch.live_ports)
         beats = itertools.count()
         self.loops.add(Loop(_loop_of(switch), lambda: self._poll(switch, next(beats)), BEAT_SECONDS))
@@ -155,63 +292,21 @@ class Controller:
             self.monitor.disconnected(switch.dpid)
             self.loops.remove(_loop_of(switch))
 
+    def port_changed(self, port: Port, alive: bool) -> None:
+        self.monitor.port_changed(port, alive)
+
     def packet_in(self, port: Port, frame: bytes) -> None:
         if sender := self._links.received(port, frame):
             self.monitor.heard(sender, port)
-        elif not self.poller.vnfs.received(port, frame, self.site, self.enforcer.addressing):
+        elif not self.poller.vnfs.received(port, frame, self.site, self.writer.book.addressing):
             self.poller.endpoints.received(port, frame, self.site)
-
-    def reload(self) -> None:
-        """The policy may need the file's new servers, so it comes second."""
-        site = read_site(self.site_file)
-        before = self.reconciler.state
-        self.reconciler.perform(partial(reloading.use_site, site))
-        if self.reconciler.state.changed_since(before):
-            with contextlib.suppress(Refused):  # the chains then wait, and say why
-                self.reconciler.submit(operations.retry_waiting)
-        if site.policy != self._policy_of_file:
-            try:
-                self.reconciler.submit(operations.amend_policy(site.policy))
-            except Refused as refusal:
-                refusal.args = (f"all but the policy was taken in: {refusal}",)
-                raise
-            self._policy_of_file = site.policy
-
-    def set_drained(self, server: str, drained: bool, dry_run: bool = False) -> Outcome:
-        """Putting a server back in service also ends its quarantine."""
-        if not drained and not dry_run and server in self.site.server:
-            self.reconciler.perform(lambda pipeline, _: pipeline.instances.pardon(server))
-        return self.reconciler.submit(operations.set_drained(server, drained), dry_run)
-
-    def retire_paths(self) -> None:
-        """Close and free the paths that no connection uses. The search for them holds nobody up."""
-        state, now = self.reconciler.state, self.clock()
-
-        def retire(names: list[str], pipeline: Pipeline, hurry: Hurry) -> None:
-            pipeline.adjust(paths.after_draining(pipeline.state, names, self.pins, self.clock()), hurry)
-
-        retiring = paced(state.index.retiring, partial(eventlet.sleep, SEARCH_PAUSE))
-        due = [name for name in retiring if paths.drains_further(state, name, self.pins, now)]
-        for first in range(0, len(due), RETIRED_AT_ONCE):
-            self.reconciler.perform(partial(retire, due[first : first + RETIRED_AT_ONCE]))
-
-    def read_counters(self) -> None:
-        self.poller.read_paths(lambda: self.reconciler.state, self.clock)
-        self._readings.set()
-
-    def take_census(self) -> None:
-        """Ask the switches for their connections, and hold the chains to their limits."""
-        self.census.take(self.enforcer.addressing)
-        self.pins.count(self.reconciler.state)
-        if self.pins.to_limit(self.reconciler.state):
-            self.reconciler.perform(
-                lambda pipeline, hurry: pipeline.adjust(self.pins.limited(pipeline.state), hurry)
-            )
 
     def drive(self, action: Action, instance: Instance) -> None:
         if self.site.hosts(*instance) and not self.is_appliance(instance.server):
-            address = self.enforcer.addressing.of_instance(self.site.server[instance.server].at, instance.vnf)
-            generation = self._succession.await_lead() if self._succession else 0
+            address = self.writer.book.addressing.of_instance(
+                self.site.server[instance.server].at, instance.vnf
+            )
+            generation = self._takeover.await_lead() if self._takeover else 0
             for warning in run_driver(self.site, action, instance, address, generation):
                 self.journal.note("failure", f"{instance.vnf} on {instance.server}: {warning}")
 
@@ -222,6 +317,48 @@ class Controller:
         with contextlib.suppress(SwitchError):
             self.poller.probe(instance)
 
+    def _use_site(self, site: Site) -> None:
+        """Repairs go on under the old site file until all the rules for the new one have been made."""
+        writer, instances, store = self.writer, self.instances, self.store_writer
+        with self.scheduler.turn():
+            self.inventory.require_fabric()
+            book, state = RuleBook(site, writer.book.addressing.covering(site)), None
+            while state is not writer.state or self.dataplane.writes:
+                self.news.wait_until(lambda: not self.dataplane.writes)
+                state, fabric = writer.state, self.monitor.fabric
+                wanted = tpool.execute(reloading.reloaded, state, fabric, site, self.clock())
+                if store.stored.addressing != book.addressing or store.fault:
+                    store.save(addressing=book.addressing)
+                    store.wait()
+                writer.fill(
+                    book, wanted, Network(fabric_from(fabric.survey, site), self.monitor.neighbours.macs)
+                )
+                self.scheduler.give_way()
+
+            def change_over() -> None:
+                moved = reloading.moved_instances(self.site, site, instances.launched)
+                instances.forget(moved)
+                instances.adopt_leftovers(instances.beyond_site, site.hosts)
+                instances.pardon()
+                self.monitor.use(site)
+                writer.unrecorded -= moved
+                self.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
+                reloading.log_doubts(site)
+                writer.use(book, wanted)
+
+            self.reconciler.change_site(wanted, change_over)
+
+    def _stop_unused(self) -> None:
+        """One step of its loop, which also acts on the instances' timers."""
+        seen = self.news.count
+        self.instances.expire()
+        if self.monitor.discovered and self.reconciler.deployment:
+            self.launcher.stop_unused(self.reconciler.state, has_rivals=bool(self._takeover))
+            self.store_writer.save(
+                survey=self.monitor.fabric.survey, bindings=self.monitor.neighbours.bindings
+            )
+        self.news.wait_until(lambda: self.news.count != seen, 0.1)
+
     def _poll(self, switch: Connection, beat: int) -> None:
         try:
             self.poller.beat(switch, beat)
@@ -229,18 +366,6 @@ class Controller:
             log.warning("%s", error)
             switch.hang_up()
             self.disconnected(switch)
-
-    def _count_when_due(self) -> None:
-        if self.reconciler.is_discovered and self.poller.paths_are_due():
-            self.read_counters()
-
-    def _take_census_when_due(self) -> None:
-        if self.reconciler.is_discovered and self.census.is_due(self.reconciler.state):
-            self.take_census()
-
-    def _follow_load(self) -> None:
-        if self._readings.wait(60):
-            self._follower.review()
 
 
 def _loop_of(switch: Connection) -> str:

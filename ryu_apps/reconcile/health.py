@@ -1,14 +1,14 @@
 """Each chain's state, from what has been observed and what the switches have confirmed. Nothing is kept."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from ryu_apps.fabric.instances import Instances, Status
-from ryu_apps.fabric.monitor import FabricMonitor
-from ryu_apps.fabric.pins import Pins
+from ryu_apps.fabric.pins import PinReadings
+from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Instance, Service, ServicePath
-from ryu_apps.openflow.dataplane import Dataplane
-from ryu_apps.reconcile.enforcer import Enforcer
+from ryu_apps.model.state import State
 
 ChainState = Literal["active", "degraded", "down", "waiting"]
 
@@ -18,19 +18,22 @@ class Verdict(NamedTuple):
     reason: str | None = None
 
 
+@dataclass(frozen=True)
 class Health:
-    """For one moment: make a new one for each question."""
-
-    def __init__(
-        self,
-        monitor: FabricMonitor,
-        dataplane: Dataplane,
-        instances: Instances,
-        enforcer: Enforcer,
-        pins: Pins,
-    ) -> None:
-        self._monitor, self._dataplane, self._instances = monitor, dataplane, instances
-        self._enforcer, self._pins = enforcer, pins
+    fabric: Fabric
+    discovered: bool
+    running: frozenset[Instance]
+    assumed: frozenset[Instance]
+    """They ran before a restart, and have yet to return a probe."""
+    held: frozenset[Instance]
+    pins: PinReadings
+    unverified: frozenset[int]
+    """The switches whose rules have yet to be confirmed. The fields below are those of `FlowWriter`."""
+    ahead: State
+    routed: Fabric | None
+    avoided: frozenset[Instance]
+    given_up: frozenset[Instance]
+    macs: Mapping[str, int]
 
     def of(self, service: Service) -> Verdict:
         if not service.active:
@@ -39,7 +42,7 @@ class Health:
             return self._of_all
         if cut_off := self._cut_off(service):
             return Verdict("down", cut_off)
-        ahead = self._enforcer.state.services.get(service.request.name)
+        ahead = self.ahead.services.get(service.request.name)
         if not ahead or not ahead.active:
             return Verdict("degraded", "a change that takes its paths away is being written")
         faults = {
@@ -53,17 +56,17 @@ class Health:
         for path in service.paths if faults else ():
             # Connections on a path that has been given up move to another; these wait.
             waited_for = [step for step in path.steps if step in faults and self._keeps_connections(step)]
-            if waited_for and path.phase != "closed" and self._pins.may_have_tcp(path, service):
+            if waited_for and path.phase != "closed" and self.pins.may_have_tcp(path, service):
                 return Verdict("degraded", f"older TCP connections may be stalled: {faults[waited_for[0]]}")
         for instance in sorted(service.active_instances):
-            if self._instances.status(instance) is Status.ASSUMED:
+            if instance in self.assumed:
                 return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")
         for end in _named_ends(service):
-            if fault := self._monitor.fabric.fault_of(end):
+            if fault := self.fabric.fault_of(end):
                 return Verdict("degraded", fault)
-            if self._enforcer.routed and self._enforcer.routed.fault_of(end):
+            if self.routed and self.routed.fault_of(end):
                 return Verdict("degraded", f"the routes to {end} have yet to be confirmed")
-            if end not in self._enforcer.macs:
+            if end not in self.macs:
                 return Verdict("degraded", f"{end} has yet to be heard, so its MAC address is not known")
         if service.full:
             return Verdict(
@@ -77,51 +80,43 @@ class Health:
         if (self._of_all and self._of_all.state == "down") or (self._is_known and self._cut_off(service)):
             return []
         return [
-            path
-            for path in service.active
-            if not (self._monitor.discovered and any(map(self._fault, path.steps)))
+            path for path in service.active if not (self.discovered and any(map(self._fault, path.steps)))
         ]
 
     @property
     def _is_known(self) -> bool:
-        return self._monitor.discovered and self._enforcer.routed is not None
+        return self.discovered and self.routed is not None
 
     def _cut_off(self, service: Service) -> str | None:
         """Why no endpoint is left at one of its ends."""
-        fault_of = self._monitor.fabric.fault_of
+        fault_of = self.fabric.fault_of
         ends = service.scope.ends if service.scope else ()
         return next((fault_of(min(names)) for names in ends if all(map(fault_of, names))), None)
 
     def _keeps_connections(self, instance: Instance) -> bool:
-        return instance in self._instances.held or instance not in self._enforcer.given_up
+        return instance in self.held or instance not in self.given_up
 
     def _fault(self, instance: Instance) -> str | None:
         server, vnf = instance
-        if server not in self._monitor.fabric.reachable_servers:
+        if server not in self.fabric.reachable_servers:
             return f"{server} cannot be reached"
-        if instance not in self._instances.running:
+        if instance not in self.running:
             return f"{vnf} on {server} does not forward"
-        return (
-            f"the rules have yet to take {vnf} on {server} back"
-            if instance in self._enforcer.avoided
-            else None
-        )
+        return f"the rules have yet to take {vnf} on {server} back" if instance in self.avoided else None
 
     @cached_property
     def _of_all(self) -> Verdict | None:
         """What holds for every chain, since any of them may cross any switch."""
-        monitor, dataplane, routed = self._monitor, self._dataplane, self._enforcer.routed
-        fabric = monitor.fabric
-        if not monitor.discovered or not routed:
+        fabric, routed = self.fabric, self.routed
+        if not self.discovered or not routed:
             towards_border = fabric.ports_facing_sole_edge()
             if towards_border and fabric.survey.live_ports.isdisjoint(towards_border):
                 return Verdict("down", "every link of the border switch is down")
             return Verdict("degraded", "nothing is known until the fabric has been discovered")
         if routed is not fabric and not routed.survey.live_links <= fabric.survey.live_links:
             return Verdict("degraded", "the routes round a failure have yet to be confirmed")
-        for dpid in dataplane.behind:
-            if dpid in routed.graph and dataplane.is_unverified(dpid):
-                return Verdict("degraded", f"the rules of {routed.name[dpid]} have yet to be confirmed")
+        for dpid in sorted(self.unverified.intersection(routed.graph)):
+            return Verdict("degraded", f"the rules of {routed.name[dpid]} have yet to be confirmed")
         return None
 
 

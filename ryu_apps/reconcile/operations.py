@@ -125,6 +125,7 @@ def set_drained(server: str, drained: bool) -> Edit:
             wanted=replace(state, drained=state.drained - {server} | ({server} if drained else set())),
             planner=planners.preempting_if_needed if preempt else planners.incremental,
             evict_below=math.inf if preempt else 0,
+            local=True,
         )
 
     return edit

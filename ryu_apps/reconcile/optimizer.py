@@ -15,9 +15,10 @@ from ryu_apps.model.state import State
 from ryu_apps.reconcile.planning.changes import Change, Deployment
 from ryu_apps.reconcile.planning.planners import is_worth_moving
 from ryu_apps.reconcile.planning.worker import Abandoned, in_worker
-from ryu_apps.reconcile.reconciler import Phase, Reconciler
+from ryu_apps.reconcile.reconciler import Reconciler
+from ryu_apps.reconcile.repairs import Repairs
 from ryu_apps.runtime.errors import NotReady
-from stringer_engine import Incumbent, Layout, Objective, Plan, Problem, frontier, solve
+from stringer_engine import Layout, Objective, Plan, Problem, frontier, solve
 
 QUIET_SECONDS = 1.0
 START_UP_SECONDS = 20.0
@@ -29,14 +30,14 @@ class Outdated(Exception):
 
 
 class Optimizer:
-    def __init__(self, reconciler: Reconciler) -> None:
-        self._reconciler = reconciler
+    def __init__(self, reconciler: Reconciler, repairs: Repairs) -> None:
+        self._reconciler, self._repairs = reconciler, repairs
         self.solving = False
         self.solves = 0
         self.last_seconds = 0.0
         self.menu: list[tuple[Problem, Plan]] = []
         self._tried: tuple[Problem, Policy] | None = None
-        self._seen: tuple[Incumbent, Policy] | None = None
+        self._seen: tuple[object, Policy] | None = None
         self._menu_turn = Semaphore()
 
     def improve(self) -> None:
@@ -51,12 +52,12 @@ class Optimizer:
             now = reconciler.deployment
             return now is not None and now.incumbent is start.incumbent and now.state.policy == policy
 
-        if self._seen == (start.incumbent, policy) or reconciler.phase is not Phase.STEADY:
+        if self._seen == (start.revision, policy) or not self._repairs.is_steady:
             return
         eventlet.sleep(QUIET_SECONDS)
         if not unchanged():
             return
-        self._seen, problem = (start.incumbent, policy), tpool.execute(lambda: start.plan and start.problem)
+        self._seen, problem = (start.revision, policy), tpool.execute(lambda: start.plan and start.problem)
         if self._tried == (problem, policy) or not problem.chains:
             return
         self._tried = (problem, policy)
@@ -77,16 +78,14 @@ class Optimizer:
         except (Abandoned, NotReady):
             self._seen = self._tried = None
         except Outdated:
-            if not unchanged() or reconciler.phase is not Phase.STEADY:
+            if not unchanged() or not self._repairs.is_steady:
                 self._seen = self._tried = None
 
     def frontier(self) -> list[Plan]:
         """The menu for the chains in force. It is kept until they, or the fabric, change."""
         with self._menu_turn:
             # An edit that changes nothing waits its turn, behind any repair that is due.
-            deployment = self._reconciler.submit(
-                lambda state, _: Change("", state, local=True), dry_run=True
-            ).before
+            deployment = self._reconciler.preview(lambda state, _: Change("", state, local=True)).before
             if not deployment.plan.chains:
                 return []
             plan, limit = deployment.plan, deployment.state.policy.time_limit

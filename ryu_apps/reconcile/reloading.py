@@ -1,12 +1,14 @@
 """Taking in an edited site file: new servers, endpoints, VNF types, rates or driver."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from ryu_apps.model import paths
 from ryu_apps.model.edits import beyond_routing_appliances, rescoped, with_new_addresses
+from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
-from ryu_apps.reconcile.pipeline import Hurry, Pipeline
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.runtime.journal import listed, log
 
@@ -19,20 +21,22 @@ def refuse_restart(old: Site, site: Site) -> None:
             raise Conflict(f"a change to {part} takes a restart of the controller", part)
 
 
-def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
-    old, state, instances = pipeline.monitor.fabric.site, pipeline.state, pipeline.instances
+def moved_instances(old: Site, site: Site, instances: Iterable[Instance]) -> set[Instance]:
+    """Those whose server or VNF has left the site file, or is on another port now."""
+    known = (instance for instance in instances if old.hosts(*instance))
+    return {i for i in known if not site.hosts(*i) or site.server[i.server].at != old.server[i.server].at}
+
+
+def reloaded(state: State, fabric: Fabric, site: Site, now: float) -> State:
+    """The state under the new site file. Raises Conflict if that would break a chain."""
+    old = fabric.site
     refuse_restart(old, site)
     for vnf in old.vnf.keys() - site.vnf.keys():
         if users := [name for name, s in state.services.items() if vnf in s.request.vnfs]:
             raise Conflict(f"the VNF {vnf} is used by {listed(users)}", "vnfs")
-    moved = {
-        instance
-        for instance in instances.launched
-        if not site.hosts(*instance) or site.server[instance.server].at != old.server[instance.server].at
-    }
-    for server, vnf in sorted(moved & state.instances):
+    for server, vnf in sorted(moved_instances(old, site, state.instances)):
         raise Conflict(f"{vnf} on {server} is in use: drain the server first", "servers")
-    if site.endpoints_on.keys().isdisjoint(pipeline.monitor.fabric.survey.connected):
+    if site.endpoints_on.keys().isdisjoint(fabric.survey.connected):
         raise Conflict("none of its endpoints is on a switch that is connected", "endpoints")
     wanted = within(state, site)
     if stranded := sorted(wanted.index.stranded - state.index.stranded):
@@ -46,25 +50,7 @@ def use_site(site: Site, pipeline: Pipeline, hurry: Hurry) -> None:
     for name, service in state.services.items() if site.appliances != old.appliances else ():
         for fault in beyond_routing_appliances(service.request, site):
             raise Conflict(f"change the chain {name} first: {fault.field} {fault.message}", "appliances")
-    wanted = paths.following(with_new_addresses(wanted, old, site), state, {}, site, pipeline.clock())
-
-    addressing = pipeline.enforcer.addressing.covering(site)
-    pipeline.store_writer.save(addressing=addressing)
-    try:
-        pipeline.flush(hurry)
-    except Exception:
-        pipeline.store_writer.save(addressing=pipeline.enforcer.addressing)
-        raise
-    instances.forget(moved)
-    instances.adopt_leftovers(instances.beyond_site, site.hosts)
-    pipeline.enforcer.addressing = addressing
-    pipeline.enforcer.unrecorded -= moved
-    pipeline.monitor.use(site)
-    instances.pardon()
-    pipeline.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
-    log_doubts(site)
-    pipeline.adjust(wanted, hurry)
-    pipeline.reroute(hurry)
+    return paths.following(with_new_addresses(wanted, old, site), state, {}, site, now)
 
 
 def log_doubts(site: Site) -> None:

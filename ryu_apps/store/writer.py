@@ -1,5 +1,6 @@
 """Writes to the store in the background, so that only those who need to wait for it do."""
 
+import math
 import time
 from collections.abc import Collection
 from dataclasses import replace
@@ -12,6 +13,7 @@ from ryu_apps.model.state import State
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Signal
+from ryu_apps.runtime.scheduler import News
 from ryu_apps.store import records
 from ryu_apps.store.records import Stored
 from ryu_apps.store.store import Store, StoreError, Uncertain
@@ -20,12 +22,12 @@ RETRY_SECONDS, SILENCE_SECONDS = 1.0, 10.0
 
 
 class StoreWriter:
-    def __init__(self, store: Store, stored: Stored, journal: Journal, clock: Clock) -> None:
-        self._store, self._journal, self._clock = store, journal, clock
+    def __init__(self, store: Store, stored: Stored, journal: Journal, clock: Clock, news: News) -> None:
+        self._store, self._journal, self._clock, self._news = store, journal, clock, news
         self.stored = self._wanted = stored
         self._error: str | None = None
         self._began: float | None = None
-        self._news, self._receipt = Signal(), Event()
+        self._due, self._receipt = Signal(), Event()
         self._unconfirmed: set[State] = set()
         """Being written, or written without an answer since the last write that succeeded."""
 
@@ -62,15 +64,21 @@ class StoreWriter:
         if [getattr(self._wanted, name) for name in parts] != list(parts.values()):
             self._wanted = replace(self._wanted, **parts)
             if not self._error:
-                self._news.set()
+                self._due.set()
 
-    def flush(self) -> Event:
-        """It is sent None once all that has been saved is in the store, or else the StoreError."""
-        self._news.set()
-        return self._receipt
+    def write_soon(self) -> None:
+        self._due.set()
+
+    def wait(self, seconds: float = math.inf) -> None:
+        """Until the store holds all that has been saved, or the time is up. Raises StoreError if it fails."""
+        receipt = self._receipt
+        self._due.set()
+        self._news.wait_until(lambda: receipt.ready() or self.silent, seconds)
+        if failure := receipt.wait() if receipt.ready() else self.fault:
+            raise StoreError(str(failure))
 
     def step(self) -> None:
-        self._news.wait(RETRY_SECONDS if self._error else self._store.check_seconds)
+        self._due.wait(RETRY_SECONDS if self._error else self._store.check_seconds)
         wanted, receipt, self._receipt = self._wanted, self._receipt, Event()
         failure: StoreError | None = StoreError("the write was interrupted")
         unconfirmed = set(self._unconfirmed)
@@ -92,6 +100,7 @@ class StoreWriter:
         finally:
             self._began = None
             receipt.send(failure)
+            self._news.notify()
 
     def _report(self, error: str | None) -> None:
         if error and not self._error:

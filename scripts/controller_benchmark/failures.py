@@ -58,7 +58,7 @@ def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
     for name in chains:
         # A chain that is well when first asked was so earlier too, and the asking is not to be timed.
         if name == chains[0] or not _is_clear_of(net.get(f"chains/{name}"), server):
-            recovered = _wait_until_clear(net, name, server)
+            recovered = wait_until_clear(net, name, server)
     net.wait_for(
         lambda: bool(net.servers.running() - running), f"a replacement for {server}", REPAIR_PATIENCE
     )
@@ -99,7 +99,7 @@ def _server_to_replace(net: StandinNetwork) -> str:
     raise LabError("no server's loss would start an instance: use more chains or a higher rate")
 
 
-def _wait_until_clear(net: StandinNetwork, name: str, server: str) -> float:
+def wait_until_clear(net: StandinNetwork, name: str, server: str) -> float:
     net.wait_for(lambda: _is_clear_of(net.get(f"chains/{name}"), server), f"{name} to recover", PATIENCE)
     return time.monotonic()
 

@@ -5,10 +5,9 @@ import random
 from collections.abc import Callable, Iterator
 
 from ryu_apps.flows.addresses import Addressing
-from ryu_apps.flows.desired import RuleBook
+from ryu_apps.flows.desired import Network, RuleBook
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.site_file import parse_site
-from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Port, Survey, link_between
 from topologies.blueprints import cable, fat_tree
 from topologies.lab.site_file import describe
@@ -46,5 +45,6 @@ def entries(addresses_of: Callable[[int], list[object]]) -> list[int]:
     survey = Survey(labels=labels, links=links, live_links=frozenset(links), connected=frozenset(labels))
     macs = {name: 0x0A_00_0000_0001 + number for number, name in enumerate(site.endpoint)}
     book = RuleBook(site, Addressing().covering(site))
-    book.update(Fabric(site, survey), State(), macs, (), ())
+    network = Network(Fabric(site, survey), macs)
+    book.set_network(network, book.network_parts(network))
     return [len(tables.rules) for tables in book.desired.values()]

@@ -1,14 +1,14 @@
-"""Paths for a few chains over running instances, with all other chains as a load that cannot move."""
+"""Paths for a few chains, with all other chains as a load that cannot move."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stringer_engine.heuristic.draft import Draft, in_order
-from stringer_engine.heuristic.incremental import unless_rounded
+from stringer_engine.heuristic.incremental import even_out, unless_rounded
 from stringer_engine.heuristic.shortlist import shortlist
 from stringer_engine.model.loads import Loads
 from stringer_engine.model.plan import Routing
@@ -34,6 +34,12 @@ class Amendment:
     background: Loads
     """Of the chains that stay, partners included."""
     target: float
+    open_servers: Collection[str] = ()
+    """Where an instance may start."""
+    budget: int = 0
+    """The most servers that may be in use, if instances start."""
+    relieves: bool = False
+    """Whether a chain leaves a server that is above its ceiling, even if it adds nothing to it."""
 
     def route(self, ceiling: Floats) -> Routing | None:
         """Paths for all of `chains` that take no host above its ceiling, if the kernel finds any.
@@ -48,7 +54,11 @@ class Amendment:
     def _trees(self, ceiling: Floats) -> Iterator[tuple[Tree, Ints]]:
         """That of a few servers, and then the whole. Each has the numbers of its nodes in the whole."""
         tree = self.before.tree
-        if tree.server_count > _SMALL_TREE and len(self.chains) <= _MOST_SHORTLISTED:
+        if (
+            tree.server_count > _SMALL_TREE
+            and len(self.chains) <= _MOST_SHORTLISTED
+            and not self.open_servers
+        ):
             known = [*self.former.values(), *(chain.fixed_paths for chain in self.chains)]
             hosts = {tree.host(server) for paths in known for path in paths for server in path.servers}
             for chain in self.chains:
@@ -87,13 +97,16 @@ class Amendment:
                 draft.nodes["limit"] = np.inf
                 draft.keep(flows.where(flows.chain >= count))
                 draft.nodes["limit"] = limits
-            # A server that is above its ceiling already is no reason to move a chain that adds nothing to it.
-            draft.hosts["limit"] = np.maximum(ceiling[hosts], np.minimum(self.before.work[hosts], 1))
+            bearable = 0 if self.relieves else np.minimum(self.before.work[hosts], 1)
+            draft.hosts["limit"] = np.maximum(ceiling[hosts], bearable)
             draft.keep(flows.in_order(order))
         draft.hosts["limit"] = ceiling[hosts]
+        running = draft.instances
         draft.admit(order)
         if draft.chains["missing"].any():
             return None
+        if (started := draft.instances & ~running).any():
+            even_out(draft, np.array([c.name not in self.former for c in draft.task.chains]), started)
         found = draft.routing()
         return {c.name: unless_rounded(found[c.name], self.former.get(c.name)) for c in self.chains}
 
@@ -102,10 +115,11 @@ class Amendment:
         markers = [replace(chain, rate=0.0, max_latency=None) for chain in self.partners]
         running, loads = self.before.running[:, hosts], self.background
         task = Task(tree, [*self.chains, *markers], running)
-        draft = Draft(task, tree.server_count, sum(map(len, self.former.values())))
+        draft = Draft(task, self.budget or tree.server_count, sum(map(len, self.former.values())))
         draft.target, draft.whole_tree_up_to = self.target, tree.server_count
         draft.place(running)
-        draft.hosts["slots"] = 0  # With no slot free, no instance can start.
+        # With no slot free, no instance can start.
+        draft.hosts["slots"] *= [server.name in self.open_servers for server in tree.servers]
         packets = np.concatenate([loads.load[nodes], loads.down[nodes], loads.up[nodes]])[: len(draft.nodes)]
         draft.nodes["base_packets"], draft.nodes["base_load"] = packets, packets * draft.nodes["each"]
         draft.hosts["base_load"] = loads.work[hosts]

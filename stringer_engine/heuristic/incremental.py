@@ -47,7 +47,7 @@ def _pass(task: Task, former: Routing, objective: Objective, preempt: bool) -> t
     instances = draft.instances
     settle(draft, order)
     admit_more(draft, order)
-    _even_out(draft, ~in_force, draft.instances & ~instances)
+    even_out(draft, ~in_force, draft.instances & ~instances)
     _relieve(draft, target)
     routing = {name: unless_rounded(paths, former.get(name)) for name, paths in draft.routing().items()}
     return routing, bool(draft.deployed.all() and draft.hosts["load"].max(initial=0) <= target * (1 + 1e-6))
@@ -62,7 +62,7 @@ def unless_rounded(paths: tuple[Path, ...], former: tuple[Path, ...] | None) -> 
     return paths
 
 
-def _even_out(draft: Draft, new: Flags, started: Flags) -> None:
+def even_out(draft: Draft, new: Flags, started: Flags) -> None:
     """Filling leaves the last new instance nearly idle, so new chains that are split are spread again."""
     flows, first = draft.flows(), draft.tree.switch_count
     split = new & ~draft.fixed & (np.bincount(flows.chain, minlength=len(new)) > 1)

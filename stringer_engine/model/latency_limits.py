@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import filterfalse
 
 import numpy as np
@@ -50,6 +50,10 @@ class LatencyLimits:
         owner = np.cumsum(stays)[self.owner[own]] - 1
         routes = self.routes.compress(own, axis=1)
         return LatencyLimits(names, self.limit[stays], owner, self.share[own], routes)
+
+    def renumbered(self, numbers: Ints) -> LatencyLimits:
+        """`numbers` has the new number of each node."""
+        return replace(self, routes=np.append(numbers, -1)[self.routes])
 
     def late(self, loads: Loads) -> set[str]:
         """The chains that are above their limits."""

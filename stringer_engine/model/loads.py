@@ -50,6 +50,14 @@ class Loads:
         np.add.at(visits, (paths.visit_vnf, paths.visit_host), sign)
         return Loads(self.tree, parts, visits)
 
+    def on(self, tree: Tree) -> Loads:
+        """The same loads on a tree with other servers. Instances that are gone or changed are left out."""
+        origin = tree.numbers_in(self.tree)
+        parts = self._parts.reshape(len(_GRIDS), len(_ROWS), -1)[:, :, origin] * (origin >= 0)
+        hosts = np.maximum(origin[tree.switch_count :] - self.tree.switch_count, 0)
+        is_same = (origin[tree.switch_count :] >= 0) & (tree.rate(ALL) == self.tree.rate(ALL, hosts))
+        return Loads(tree, parts.reshape(len(_GRIDS), -1), self._visits[:, hosts] * is_same)
+
     @property
     def peak(self) -> float:
         """With what is reserved."""

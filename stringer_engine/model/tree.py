@@ -102,6 +102,27 @@ class Tree:
                 self.link_rate[node] = max(switch.link_rate - switch.link_reserved, TINY_RATE)
                 self.link_reserved.note(node, switch.link_rate, switch.link_reserved, self.link_rate[node])
 
+    def numbers_in(self, other: Tree) -> Ints:
+        """For each node, its number in the other tree, or -1."""
+        return np.array([other.index.get(name, -1) for name in self.names], dtype=np.int64)
+
+    def is_wired_like(self, other: Tree) -> bool:
+        """Whether the two differ only in rates and in which servers they have."""
+        switches = self.switch_count
+        if (self.names[:switches], self.endpoints, self.vnf_names) != (
+            other.names[: other.switch_count],
+            other.endpoints,
+            other.vnf_names,
+        ):
+            return False
+        origin = self.numbers_in(other)
+        both = np.flatnonzero(origin >= 0)
+        hosts = both[switches:]
+        return bool(
+            (self.parent[both] == other.parent[origin[both]]).all()
+            and (self.slots[hosts - switches] == other.slots[origin[hosts] - switches]).all()
+        )
+
     def peak_with_reserved(self, utilization: Floats, link_utilization: Floats) -> float:
         """The peak that a plan reports. The methods lower that of the rates that are left."""
         of_links = self.link_reserved.added_to(link_utilization).max() if self.links_in_peak else 0.0

@@ -22,16 +22,16 @@ from stringer_engine.model.plan import (
     ChainPlan,
     Objective,
     Plan,
-    Rejection,
     Routing,
 )
 from stringer_engine.model.problem import Chain, Path, Problem
-from stringer_engine.model.tree import Tree
+from stringer_engine.model.tree import Flags, Tree
 from stringer_engine.planning.evaluation import make_plan
 from stringer_engine.planning.replanning import live_bound
 from stringer_engine.task import collector_paused
 
 _MOST_PUT = 64
+_NOISE = 1e-6
 _SPARE_TIME = (0.9, 0.3)
 """Of the time that other chains have to spare, how much each further attempt lets one server take."""
 
@@ -59,6 +59,15 @@ class _Deployment:
         for chain in paths.chains:
             del left[chain.name]
         return _Deployment(left, self.loads.minus(paths), self.limits.minus(paths), self._toggled(paths))
+
+    def on(self, tree: Tree) -> _Deployment:
+        limits = self.limits.renumbered(self.loads.tree.numbers_in(tree))
+        return replace(self, loads=self.loads.on(tree), limits=limits)
+
+    def through(self, servers: Collection[str]) -> list[str]:
+        among = set(servers)
+        routes = self.routing.items() if among else ()
+        return [name for name, own in routes if any(not among.isdisjoint(path.servers) for path in own)]
 
     def _toggled(self, paths: Figures) -> Mapping[str, frozenset[str]]:
         """`avoided_by` with the entries of these chains added if they are absent, and else taken out."""
@@ -112,6 +121,10 @@ class Incumbent:
         plan = make_plan(figures, routing, rejections, live_bound(figures, self._objective), "replan")
         return replace(plan, seconds=self._seconds)
 
+    def paths(self, name: str) -> tuple[Path, ...] | None:
+        """A chain's paths; None if it is not deployed."""
+        return self._deployed.routing.get(name)
+
     @names_wrong_arguments
     def chain(self, name: str) -> ChainPlan | None:
         """A chain's paths and figures under the present loads; None if it is not deployed."""
@@ -152,27 +165,86 @@ class Incumbent:
             load_kernel()
         start, before = time.perf_counter(), self._deployed
         changed = {*remove, *(chain.name for chain in put)}
-        chains, rejected = self._chains.copy(), self._rejected.copy()
-        for name in remove:
-            chains.pop(name, None)
-        for name in changed:
-            rejected.pop(name, None)
-        chains.update({chain.name: chain for chain in put})
         others = before.minus([self._chains[name] for name in changed if name in self._chains])
         if not put:
             after = None if self._is_slowed(others) else others
-        elif self._is_blocked(put, rejected):
+        elif self._is_blocked(put, changed):
             after = None
         else:
-            former = {c.name: before.routing[c.name] for c in put if c.name in before.routing}
-            kept = {name: paths for name, paths in former.items() if name not in remove}
-            after = self._admit(put, kept, others, objective.target or DEFAULT_TARGET)
-        if after is None:
+            amendment = self._amendment(put, remove, others, objective)
+            after = _admitted(amendment, others, amendment.target)
+        return self._successor(self._network, put, remove, after, objective, start) if after else None
+
+    @names_wrong_arguments
+    def adjust(
+        self,
+        put: Sequence[Chain],
+        remove: Collection[str],
+        objective: Objective = DEFAULT_OBJECTIVE,
+        *,
+        network: Problem | None = None,
+        closed: Collection[str] = (),
+        ceiling: float | None = None,
+    ) -> tuple[Incumbent, Routing] | None:
+        """Like `amend`, but it starts instances where it must, except on the `closed` servers.
+
+        `network` is the problem's switches and servers as they are now; its chains play no part. The chains
+        on servers that are gone, or above `ceiling`, are placed again too. By default that is the target.
+        Returns the successor and the paths of the chains that are put or moved, or None if the change needs
+        `replan`.
+        """
+        start, before, network = time.perf_counter(), self._deployed, network or self._network
+        old = before.loads.tree
+        tree = old if network is self._network else Tree(network)
+        if len(put) > _MOST_PUT or not (old.server_count and tree.is_wired_like(old)):
             return None
+        network.check_chains(put)
+        load_kernel()
+        ceiling, loads = ceiling or objective.target or DEFAULT_TARGET, before.loads.on(tree)
+        asked = {chain.name for chain in put}
+        changed = asked.union(remove)
+        troubled = _troubled_servers(before.loads, loads, ceiling)
+        put = [*put, *(self._chains[name] for name in before.through(troubled) if name not in changed)]
+        changed.update(chain.name for chain in put)
+        after: _Deployment | None
+        after = before.minus([self._chains[name] for name in changed if name in self._chains]).on(tree)
+        if put and not self._is_blocked(put, changed):
+            amendment = replace(
+                self._amendment(put, remove, after, objective),
+                network=network,
+                before=loads,
+                open_servers={server.name for server in tree.servers}.difference(closed),
+                budget=max(objective.budget(tree.server_count), loads.servers_used),
+                relieves=True,
+            )
+            after = _admitted(amendment, after, ceiling)
+        elif put or after.loads.is_overloaded or after.limits.late(after.loads):
+            return None
+        if not after:
+            return None
+        routes = {chain.name: after.routing[chain.name] for chain in put}
+        news = {name: own for name, own in routes.items() if name in asked or own != before.routing[name]}
+        return self._successor(network, put, remove, after, objective, start), news
+
+    def _successor(
+        self,
+        network: Problem,
+        put: Sequence[Chain],
+        remove: Collection[str],
+        deployed: _Deployment,
+        objective: Objective,
+        start: float,
+    ) -> Incumbent:
+        chains, rejected = self._chains.copy(), self._rejected.copy()
+        for name in remove:
+            chains.pop(name, None)
+        for name in (*remove, *(chain.name for chain in put)):
+            rejected.pop(name, None)
+        chains.update({chain.name: chain for chain in put})
         successor = object.__new__(Incumbent)
-        successor._network, successor._chains, successor._rejected = self._network, chains, rejected
-        successor._deployed, successor._objective = after, objective
-        successor.servers_used, successor.max_utilization = after.loads.servers_used, after.loads.peak
+        successor._network, successor._chains, successor._rejected = network, chains, rejected
+        successor._deployed, successor._objective = deployed, objective
+        successor.servers_used, successor.max_utilization = deployed.loads.servers_used, deployed.loads.peak
         successor._seconds = time.perf_counter() - start
         return successor
 
@@ -184,33 +256,50 @@ class Incumbent:
         late = after.limits.late(after.loads)
         return bool(late and late - before.limits.late(before.loads))
 
-    def _is_blocked(self, put: Sequence[Chain], rejected: Mapping[str, Rejection]) -> bool:
-        lowest = min(chain.priority for chain in put)
-        return self._network.strict_priority and any(self._chains[n].priority > lowest for n in rejected)
+    def _is_blocked(self, put: Sequence[Chain], changed: Collection[str]) -> bool:
+        lowest, waiting = min(chain.priority for chain in put), self._rejected.keys() - changed
+        return self._network.strict_priority and any(self._chains[n].priority > lowest for n in waiting)
 
-    def _admit(
-        self, put: Sequence[Chain], former: Routing, others: _Deployment, target: float
-    ) -> _Deployment | None:
+    def _amendment(
+        self, put: Sequence[Chain], remove: Collection[str], others: _Deployment, objective: Objective
+    ) -> Amendment:
+        routing = self._deployed.routing
+        former = {c.name: routing[c.name] for c in put if c.name in routing and c.name not in remove}
         apart = {name for c in put for name in (*c.apart_from, *others.avoided_by.get(c.name, ()))}
         partners = {name: others.routing[name] for name in sorted(apart) if name in others.routing}
-        amendment = Amendment(
+        return Amendment(
             self._network,
             put,
             [self._chains[name] for name in partners],
             {**former, **partners},
             self._deployed.loads,
             others.loads,
-            target,
+            objective.target or DEFAULT_TARGET,
         )
-        ceiling = np.full(others.loads.tree.server_count, target)
-        for part in (None, *_SPARE_TIME):
-            if part is not None:
-                ceiling = np.minimum(others.limits.bearable_work(others.loads, part), target)
-            if (routing := amendment.route(ceiling)) is None:
-                return None
-            after = others.plus(put, routing)
-            if after.loads.is_overloaded:
-                return None
-            if not after.limits.late(after.loads):
-                return after
-        return None
+
+
+def _troubled_servers(old: Loads, new: Loads, ceiling: float) -> list[str]:
+    """Those that have lost an instance in `new`, or that are above the ceiling there."""
+
+    def instances(loads: Loads, hosts: Flags) -> set[tuple[int, str]]:
+        vnfs, among = np.nonzero(loads.running & hosts)
+        return {(int(vnf), loads.tree.servers[host].name) for vnf, host in zip(vnfs, among, strict=True)}
+
+    sound = instances(new, new.work <= ceiling * (1 + _NOISE))
+    return [server for _, server in instances(old, np.ones(old.tree.server_count, bool)) - sound]
+
+
+def _admitted(amendment: Amendment, others: _Deployment, most: float) -> _Deployment | None:
+    """With the amendment's chains on servers that stay under `most`, and with no chain late."""
+    ceiling = np.full(others.loads.tree.server_count, most)
+    for part in (None, *_SPARE_TIME):
+        if part is not None:
+            ceiling = np.minimum(others.limits.bearable_work(others.loads, part), most)
+        if (routing := amendment.route(ceiling)) is None:
+            return None
+        after = others.plus(amendment.chains, routing)
+        if after.loads.is_overloaded:
+            return None
+        if not after.limits.late(after.loads):
+            return after
+    return None

@@ -44,7 +44,7 @@ def next_hops(rig, name):
 @pytest.mark.parametrize(("shape", "k"), [("fat-tree", 6), ("leaf-spine", 8)])
 def test_after_any_failures_each_switch_has_every_shortest_way_and_no_other(shape, k):
     rig, chance = Rig(shape, k), random.Random(k)
-    network, address = rig.network, rig.controller.enforcer.addressing.of_switch
+    network, address = rig.network, rig.controller.writer.book.addressing.of_switch
     blueprint = network.cabling.blueprint
     for _ in range(25):
         if network.down and chance.random() < 0.35:
@@ -128,7 +128,7 @@ def test_a_standby_has_made_exactly_the_rules_that_the_switches_hold():
     )):  # fmt: skip
         event()
         mirror.follow(b"%d" % step, rig.site)
-        made = mirror._legacy.book.desired
+        made = mirror._start.book.desired
         for name, switch in rig.network.switches.items():
             if name not in rig.network.down:
                 assert made[switch.dpid].rules.keys() == {r.cookie for r in switch.rules}, (step, name)
@@ -165,7 +165,7 @@ def test_an_instance_on_a_server_that_the_site_file_lacked_for_a_while_is_stoppe
 
 
 def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
-    monkeypatch.setattr("ryu_apps.reconcile.controller.RETIRED_AT_ONCE", 3)
+    monkeypatch.setattr("ryu_apps.reconcile.upkeep.RETIRED_AT_ONCE", 3)
     rig = Rig()
     rig.put(*(udp(f"c{port}", "ids", 10, port) for port in range(1, 11)))
     rig.set_drained(rig.services["c1"].active[0].servers[0])

@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 import eventlet
 import pytest
 
-from ryu_apps.flows.desired import RuleBook
+from ryu_apps.flows.desired import Network, RuleBook
 from ryu_apps.flows.fields import MARK
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.paths import Detour
@@ -378,24 +378,25 @@ class Trial:
         taken_over = {n for s in state.services.values() for path in s.paths for n, _ in path.takes_over}
         assert len(ids) == len(set(ids)) and taken_over.union(ids) == state.index.path_ids.keys()
         held = state.instances.intersection(controller.instances.held)
-        steered = Detour(held, state.instances - controller.instances.running - held).of(state)
-        paths = [path for service in steered.services.values() for path in service.paths]
+        detour = Detour(held, state.instances - controller.instances.running - held)
+        steered = {name: detour.of(service) for name, service in state.services.items()}
+        paths = [path for service in steered.values() for path in service.paths]
         opened = {
             r.match[MARK.name][0]
             for r in self.rig.border.tables[Table.RETRACE].values()
             if r.goto == Table.COMMIT
         }
         assert opened == {path.mark for path in paths if path.phase != "closed"}
-        fresh = RuleBook(self.rig.site, controller.enforcer.addressing)
-        macs = controller.monitor.neighbours.macs
-        fresh.update(
+        fresh = RuleBook(self.rig.site, controller.writer.book.addressing)
+        network = Network(
             controller.monitor.fabric,
-            steered,
-            macs,
-            controller.enforcer.inputs.recovering,
-            controller.enforcer.unrecorded,
+            controller.monitor.neighbours.macs,
+            controller.writer.network.recovering,
+            controller.writer.unrecorded,
             state.instances - controller.instances.running,
         )
+        fresh.set_network(network, fresh.network_parts(network))
+        fresh.set_chains(steered, state.policy.police)
         for name, (cookies, meters) in self.network.contents().items():
             if name not in self.network.down:
                 wanted = fresh.desired[self.network.cabling.dpids[name]]

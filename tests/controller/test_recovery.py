@@ -63,7 +63,7 @@ def test_a_chain_can_be_deleted_to_free_the_table_that_recovery_needs(rig, monke
     border = rig.network.switches["border"]
 
     def write(batch, write=border.write):
-        if "b" in rig.controller.enforcer.state.services and any(
+        if "b" in rig.controller.writer.state.services and any(
             rule.table == Table.COUNT for rule in batch.add
         ):
             raise SwitchError(border.dpid, "is full")
@@ -72,7 +72,7 @@ def test_a_chain_can_be_deleted_to_free_the_table_that_recovery_needs(rig, monke
     monkeypatch.setattr(border, "write", write)
     rig.set_down(first_server(rig, "a"))
     assert rig.reported == {"a": "down", "b": "active"}
-    assert "is full" in rig.controller.reconciler.obstacles[0]
+    assert "is full" in rig.controller.snapshot().obstacles[0]
     rig.delete("b")
     rig.wait(0)
     assert (delivered(rig, 1), delivered(rig, 2)) == (100, 0)

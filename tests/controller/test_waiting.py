@@ -16,7 +16,7 @@ from ryu_apps.flows import edges
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.service import Instance
 from ryu_apps.reconcile.planning.equipment import layout_of
-from ryu_apps.reconcile.reconciler import Phase
+from ryu_apps.reconcile.snapshot import Phase
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Unknown
 from stringer_engine import Path, evaluate
 from tests.controller.model.network import datagram
@@ -118,7 +118,7 @@ def test_a_repair_uses_the_instances_that_run_and_relieves_them_when_it_can(rig)
     for server in list(rig.hung):
         rig.free_driver(server)
     assert rig.deployment.plan.max_utilization <= 0.7 + 1e-6
-    assert rig.controller.reconciler.phase is Phase.STEADY
+    assert rig.controller.snapshot().phase is Phase.STEADY
 
 
 @pytest.mark.parametrize(("rate", "state", "arriving"), [(300, "down", 0), (1300, "degraded", 100)])
@@ -127,7 +127,7 @@ def test_while_a_repair_waits_the_state_says_so_and_other_requests_go_ahead(rig,
     rig.hang_driver(*rig.site.server)
     rig.set_down(first_server(rig, "a"))
     assert (rig.reported, delivered(rig, 1)) == ({"a": state, "b": "active"}, arriving)
-    assert (rig.controller.reconciler.phase, rig.controller.reconciler.obstacles) == (Phase.REPAIRING, [])
+    assert (rig.controller.snapshot().phase, rig.controller.snapshot().obstacles) == (Phase.REPAIRING, [])
     rig.put(udp("c", "ids", 100, 3))
     rig.delete("b")
     assert rig.reported == {"a": state, "c": "active"}
@@ -205,7 +205,7 @@ def test_a_dry_run_that_is_overtaken_reports_only_its_own_change(rig):
         overtaken.wait(60)
         return edit(state, site)
 
-    dry_run = eventlet.spawn(rig.controller.reconciler.submit, slow_edit, dry_run=True)
+    dry_run = eventlet.spawn(rig.controller.submit, slow_edit, dry_run=True)
     eventlet.sleep()
     rig.controller.reconciler.submit(putting(udp("d", "ids", 100, 4)))
     overtaken.set()
@@ -215,7 +215,6 @@ def test_a_dry_run_that_is_overtaken_reports_only_its_own_change(rig):
 
 def test_a_repair_comes_before_the_rules_of_a_large_request_are_made(rig, monkeypatch):
     monkeypatch.setattr("ryu_apps.runtime.loops.SLICE_SECONDS", 0)
-    monkeypatch.setattr("ryu_apps.reconcile.pipeline.PATIENCE_SECONDS", 0)
     lost, made, make = first_server(rig, "a"), [], edges.chain_rules
 
     def chain_rules(service, *others):
@@ -250,12 +249,12 @@ def test_with_a_full_disk_requests_are_refused_and_traffic_is_repaired(rig):
         with pytest.raises(ChangeFailed, match="disk is full"):
             rig.put(chain)
     assert rig.network.contents() == before
-    assert rig.controller.reconciler.obstacles == ["the disk is full"]
+    assert rig.controller.snapshot().obstacles == ["the disk is full"]
     rig.set_down(first_server(rig, "a"))
     assert (rig.reported, delivered(rig, 1)) == ({"a": "active", "b": "active"}, 100)
     rig.disk_is_full = False
     rig.wait(0)
-    assert rig.controller.reconciler.obstacles == []
+    assert rig.controller.snapshot().obstacles == []
     rig.restart()
     assert rig.controller.dataplane.rules_written == 0
 
@@ -344,7 +343,9 @@ def test_an_instance_that_the_store_never_knew_is_stopped_though_its_rack_lost_i
 
 def test_a_server_is_not_drained_until_its_instance_has_stopped(rig):
     def shown():
-        return next((view.state, view.reason) for view in servers(rig.controller) if view.name == server)
+        return next(
+            (view.state, view.reason) for view in servers(rig.controller.snapshot()) if view.name == server
+        )
 
     rig.failing = {server := first_server(rig, "a")}
     rig.set_drained(server)
@@ -421,10 +422,10 @@ def test_a_switch_that_refuses_its_rules_stops_no_repair_elsewhere(rig, cure):
     rig.set_down(first_server(rig, "a"))
     rig.put(udp("c", "nat", 100, 3))
     assert [delivered(rig, port) for port in (1, 2, 3)] == [100] * 3
-    assert "refused a write" in rig.controller.reconciler.obstacles[0]
+    assert "refused a write" in rig.controller.snapshot().obstacles[0]
     rig.refusing.clear() if cure == "mended" else rig.set_down(rack)
     rig.wait(2)
-    assert (rig.controller.reconciler.obstacles, set(rig.reported.values())) == ([], {"active"})
+    assert (rig.controller.snapshot().obstacles, set(rig.reported.values())) == ([], {"active"})
 
 
 def test_a_stopped_controller_answers_those_who_wait_and_does_nothing_until_it_is_started(rig):
@@ -432,10 +433,10 @@ def test_a_stopped_controller_answers_those_who_wait_and_does_nothing_until_it_i
     rig.hang_driver(*idle(rig))
     request = rig.begin(putting(udp("c", "nat", 100, 3)))
     rig.settle()
-    assert controller.loops.running == ["reconciler", "store"]
+    assert {"routes", "repair", "store"} <= set(controller.loops.running)
     controller.stop()
     assert isinstance(request.wait(), NotReady)
-    assert (controller.loops.running, controller.reconciler.obstacles) == (
+    assert (controller.loops.running, controller.snapshot().obstacles) == (
         [],
         ["the controller has been stopped"],
     )

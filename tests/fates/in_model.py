@@ -5,7 +5,7 @@ from collections import defaultdict
 from ipaddress import ip_address
 
 from ryu_apps.flows.addresses import TAG_DIRECTION
-from ryu_apps.reconcile.enforcer import RECOVERY_SECONDS
+from ryu_apps.reconcile.flow_writer import RECOVERY_SECONDS
 from ryu_apps.runtime.errors import Refused
 from stringer_engine.reading import InputError
 from tests.controller.model.network import with_flags

@@ -1,4 +1,4 @@
-"""A change, the situation in which it is planned, and the proposal that results."""
+"""A change, what it is planned on, and the proposal that results."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
 from ryu_apps.reconcile.planning import planners
-from ryu_apps.reconcile.planning.equipment import Routing
+from ryu_apps.reconcile.planning.equipment import Routing, without_servers
 from ryu_apps.runtime.errors import Conflict
 from stringer_engine import Incumbent, Plan, Problem
 
@@ -31,6 +31,10 @@ class Change:
     """The operator has set how many servers may be in use."""
     local: bool = False
     """Only some chains differ, so the others need no look if those fit beside them."""
+    is_repair: bool = False
+    """Other changes leave the chains that await a repair as they are."""
+    is_failover: bool = False
+    """It starts no instance, and mends those chains that fit on the running ones."""
     keeps_reservations: bool = False
     """Its plan is ready-made, so no chain of many endpoints gains or loses its reservation."""
 
@@ -39,7 +43,7 @@ Edit = Callable[[State, Site], Change]
 """It may be called again on a later state, and in another thread. It raises to refuse the change."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Deployment:
     """A state with its plan."""
 
@@ -48,6 +52,8 @@ class Deployment:
     equipment: Problem
     provisional: bool = False
     """Some chains await a repair, and the plan has only those of their paths that work."""
+    revision: object = field(default_factory=object)
+    """It stays the same through upkeep, which changes the state and not the plan."""
 
     @property
     def problem(self) -> Problem:
@@ -60,14 +66,12 @@ class Deployment:
 
 
 @dataclass(frozen=True)
-class Situation:
+class PlanInputs:
     """All that planning reads, so that it can run in a thread."""
 
     state: State
     site: Site
     deployment: Deployment | None
-    basis: object
-    """A proposal holds for as long as this stays the same."""
     available: Problem
     """The equipment, drained servers included."""
     equipment: Problem
@@ -82,6 +86,15 @@ class Situation:
     """Servers on which other changes are starting instances."""
     reserved: Routing = field(default_factory=dict)
     """The paths that a repair under way will give the broken chains."""
+
+    def equipment_for(self, wanted: State) -> Problem:
+        is_same = wanted.drained == self.state.drained
+        return self.equipment if is_same else without_servers(self.available, wanted.drained)
+
+    @property
+    def basis(self) -> object:
+        """A proposal holds for as long as this stays the same."""
+        return self.deployment and self.deployment.revision, self.equipment, self.broken
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +114,8 @@ class Proposal:
 
     @property
     def waiting(self) -> set[str]:
-        return {name for name, route in self.routes.items() if isinstance(route, str)}
+        rejected = {name for name, route in self.routes.items() if isinstance(route, str)}
+        return rejected.union(self.change.wanted.index.waiting - self.routes.keys())
 
     @property
     def new_hosts(self) -> frozenset[str]:

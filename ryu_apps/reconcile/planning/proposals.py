@@ -1,7 +1,6 @@
 """From a change to a proposal. These are pure functions, and may be slow."""
 
 import contextlib
-import math
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -9,73 +8,72 @@ from dataclasses import replace
 from ryu_apps.model.service import DIRECT, Instance
 from ryu_apps.model.state import State
 from ryu_apps.reconcile.planning import equipment as views
-from ryu_apps.reconcile.planning import reserving
-from ryu_apps.reconcile.planning.changes import Change, Proposal, Situation, WouldEvict
+from ryu_apps.reconcile.planning import incremental, reserving
+from ryu_apps.reconcile.planning.changes import Change, PlanInputs, Proposal, WouldEvict
 from ryu_apps.reconcile.planning.equipment import Routing
 from ryu_apps.runtime.errors import Conflict
 from stringer_engine import Incumbent, Layout, Objective, Path, Plan, Problem, Rejection, evaluate
 
 NOISE = 1e-6
-FIRST_AID_ROUNDS = 3
+FAILOVER_ROUNDS = 3
 
 
 def propose(
-    change: Change,
-    situation: Situation,
-    *,
-    repairing: bool = False,
-    earlier: Proposal | None = None,
-    make_do: bool = False,
-    avoid: frozenset[str] = frozenset(),
+    change: Change, inputs: PlanInputs, earlier: Proposal | None, must_settle: bool, avoid: frozenset[str]
 ) -> Proposal:
-    """Raises Conflict if there is no room. Unless `repairing`, broken chains stay as they are.
+    """Raises Conflict if there is no room.
 
-    `earlier` is a proposal for the same edit whose instances have been started. With `make_do`, any plan on
-    the running instances is taken in its place. New instances go to the servers in `avoid` last.
+    `earlier` is a proposal for the same edit whose instances have been started. If it `must_settle`, any plan
+    on the running instances is taken in its place. New instances go to the servers in `avoid` last.
     """
-    if earlier and earlier.basis == situation.basis:
+    if change.is_failover:
+        return _failed_over(change, inputs)
+    if earlier and earlier.basis == inputs.basis:
         return replace(earlier, change=change)
-    if change.local and (proposal := _amended(change, situation)):
+    if proposal := incremental.amended(change, inputs) or _without_planning(change, inputs):
         return proposal
-    fixed = frozenset() if repairing else situation.broken - _edited(change, situation)
+    fixed = frozenset() if change.is_repair else inputs.broken - _edited(change, inputs)
+
+    def planned(only_running: bool = False, closed: frozenset[str] = frozenset()) -> Proposal:
+        quick = None if fixed else incremental.adjusted(change, inputs, only_running, closed)
+        return quick or _planned(change, inputs, fixed, only_running, closed)
+
     if earlier:
         with contextlib.suppress(Conflict):
-            proposal = _planned(change, situation, fixed, situation.running)
+            proposal = planned(only_running=True)
             bearable = max(earlier.incumbent.max_utilization, load_target(change.wanted)) + NOISE
             if proposal.waiting <= earlier.waiting and (
-                make_do or proposal.incumbent.max_utilization <= bearable
+                must_settle or proposal.incumbent.max_utilization <= bearable
             ):
                 return proposal
-    plain = _planned(change, situation, fixed)
-    for closed in dict.fromkeys((situation.suspect | situation.claimed | avoid, situation.claimed | avoid)):
+    plain = planned()
+    for closed in dict.fromkeys((inputs.suspect | inputs.claimed | avoid, inputs.claimed | avoid)):
         if plain.new_hosts.isdisjoint(closed):
             return plain
         with contextlib.suppress(Conflict):
-            proposal = _planned(change, situation, fixed, closed=closed)
+            proposal = planned(closed=closed)
             if len(proposal.waiting) <= len(plain.waiting):
                 return proposal
-    return replace(plain, contested=plain.contested or not plain.new_hosts.isdisjoint(situation.claimed))
+    return replace(plain, contested=plain.contested or not plain.new_hosts.isdisjoint(inputs.claimed))
 
 
-def first_aid(situation: Situation) -> Proposal | None:
+def _failed_over(change: Change, inputs: PlanInputs) -> Proposal:
     """New paths for those broken chains that fit on the running instances, even above the target."""
-    state, broken = situation.state, situation.broken
-    vnfs = {instance.vnf for instance in views.allowed(situation.equipment, situation.running)}
+    state, broken = inputs.state, inputs.broken
+    vnfs = {instance.vnf for instance in views.allowed(inputs.equipment, inputs.running)}
     left = frozenset(name for name in broken if not vnfs.issuperset(state.services[name].chain.vnfs))
-    change = Change("Re-planned", state, evict_below=math.inf)
-    for _ in range(FIRST_AID_ROUNDS):
+    if not left and (quick := incremental.adjusted(change, inputs, only_running=True, ceiling=1.0)):
+        return quick
+    for _ in range(FAILOVER_ROUNDS):
         if left == broken:
             break
-        try:
-            proposal = _planned(change, situation, left, situation.running)
-        except Conflict:
-            break
-        if not (unplaced := proposal.waiting - state.index.waiting):
+        proposal = _planned(change, inputs, left, only_running=True)
+        if not (unplaced := proposal.waiting - state.index.waiting - left):
             return proposal
         if not unplaced <= broken:
             break
         left |= unplaced
-    return None
+    raise Conflict("no broken chain fits on the instances that are running")
 
 
 def assess(state: State, equipment: Problem, running: Collection[Instance]) -> Incumbent:
@@ -101,12 +99,12 @@ def load_target(state: State) -> float:
     return state.policy.objective.target or Objective().target or 1.0
 
 
-def _edited(change: Change, situation: Situation) -> set[str]:
+def _edited(change: Change, inputs: PlanInputs) -> set[str]:
     """The chains that have gone, or whose paths may no longer do."""
-    old, new = situation.state.services, change.wanted.services
+    old, new = inputs.state.services, change.wanted.services
     return {
         name
-        for name in change.wanted.changed_since(situation.state)
+        for name in change.wanted.changed_since(inputs.state)
         if name not in old
         or name not in new
         or new[name].declared is not old[name].declared
@@ -114,64 +112,29 @@ def _edited(change: Change, situation: Situation) -> set[str]:
     }
 
 
-def _amended(change: Change, situation: Situation) -> Proposal | None:
-    """The proposal for a change that moves no other chain and starts no instance, if there is one."""
-    old, wanted, deployment = situation.state.services, change.wanted, situation.deployment
-    names = wanted.changed_since(situation.state)
-    removed = [name for name in names if name not in wanted.services]
-    kept = {name: wanted.services[name] for name in names if name in wanted.services}
-    edited = [
-        s for n, s in kept.items() if n not in old or (s.chain, s.scope) != (old[n].chain, old[n].scope)
-    ]
-    if any(service.request.name in situation.state.index.waiting for service in edited):
+def _without_planning(change: Change, inputs: PlanInputs) -> Proposal | None:
+    """A deletion needs no room, and may be what frees the room that a repair lacks."""
+    wanted, (edited, removed) = change.wanted, incremental.differences(change, inputs)
+    is_deletion = not edited and _edited(change, inputs).issubset(removed)
+    if change.is_repair or not (change.local and is_deletion) or wanted.drained != inputs.state.drained:
         return None
-    put = views.chains_of((service for service in edited if service.is_planned), situation.equipment)
-    exempt = {name: DIRECT for name, service in kept.items() if service.scope and not service.is_planned}
-    # A reservation changes the rates of switches, which an amendment takes as given.
-    touched = [*removed, *(service.request.name for service in edited)]
-    reserves = any(
-        views.reserving(state, touched, situation.equipment) for state in (situation.state, wanted)
-    )
-    incumbent = None
-    if (
-        deployment
-        and not reserves
-        and deployment.equipment == situation.equipment
-        and not (deployment.provisional or situation.broken)
-    ):
-        incumbent = deployment.incumbent
-        gone = [*removed, *(name for name in exempt if name in old and old[name].is_planned)]
-        incumbent = incumbent.amend(put, gone, wanted.policy.objective) if put or gone else incumbent
-    if incumbent:
-        plans = {name: incumbent.chain(name) for name, s in kept.items() if not s.waiting}
-        routes = {name: plan.paths for name, plan in plans.items() if plan} | exempt
-        steps = (
-            zip(p.servers, kept[name].chain.vnfs, strict=True) for name, own in routes.items() for p in own
-        )
-        instances = frozenset(Instance(*step) for path in steps for step in path)
-        return Proposal(change, situation.basis, routes, incumbent, situation.equipment, instances)
-    if _edited(change, situation).difference(removed) or edited:
-        return None
-    # A deletion needs no room, and may be what frees the room that a repair lacks.
-    incumbent = assess(wanted, situation.equipment, situation.running)
-    provisional = bool(situation.broken.difference(removed))
-    return Proposal(change, situation.basis, {}, incumbent, situation.equipment, provisional=provisional)
+    incumbent = assess(wanted, inputs.equipment, inputs.running)
+    provisional = bool(inputs.broken.difference(removed))
+    return Proposal(change, inputs.basis, {}, incumbent, inputs.equipment, provisional=provisional)
 
 
 def _planned(
     change: Change,
-    situation: Situation,
+    inputs: PlanInputs,
     fixed: frozenset[str],
-    among: frozenset[Instance] | None = None,
+    only_running: bool = False,
     closed: frozenset[str] = frozenset(),
 ) -> Proposal:
-    """The `fixed` chains keep the paths that work. Only instances `among` these are used, if any are given,
-    and no new one on a `closed` server.
+    """It plans the whole problem.
+
+    The `fixed` chains keep the paths that work, and no instance starts on a `closed` server.
     """
-    wanted, running = change.wanted, situation.running
-    equipment = situation.equipment
-    if wanted.drained != situation.state.drained:
-        equipment = views.without_servers(situation.available, wanted.drained)
+    wanted, running, equipment = change.wanted, inputs.running, inputs.equipment_for(change.wanted)
     in_force = {name for name, service in wanted.services.items() if service.active and service.is_planned}
     # A request should not fail on account of a chain that was already waiting.
     in_play = wanted.services.keys() if change.retry_waiting else in_force.union(change.admit)
@@ -181,8 +144,8 @@ def _planned(
     def solve(left_out: reserving.LeftOut) -> tuple[Problem, Plan]:
         problem, refused = views.problem_of(wanted, equipment, bystanders.union(left_out))
         posed, routing = _posed(problem, wanted, in_play, fixed, running)
-        if among is not None:
-            posed = views.only(posed, among)
+        if only_running:
+            posed = views.only(posed, running)
         elif closed:
             posed = views.narrowed(posed, lambda i: i.server not in closed or i in running)
         plan = change.planner(posed, views.layout_of(wanted, routing), wanted.policy.objective)
@@ -192,16 +155,14 @@ def _planned(
         return problem, plan
 
     problem, plan = reserving.settled(solve, wanted, [] if change.keeps_reservations else holders)
-    rejected = {
-        name: _explained(why, name, change, situation, equipment) for name, why in plan.rejected.items()
-    }
+    rejected = {name: _explained(why, name, change, inputs, equipment) for name, why in plan.rejected.items()}
     for name, why in rejected.items():
         if name in change.admit:
             raise Conflict(f"there is no room for {name}: {why.reason}", why.field)
     for name, why in rejected.items():
         if name in fixed or (name in in_force and wanted.services[name].chain.priority >= change.evict_below):
             raise WouldEvict(f"that would evict the chain {name}: {why.reason}")
-    if fixed or among is not None or closed:
+    if fixed or only_running or closed:
         # Its bound holds only for the narrower problem.
         plan = replace(
             _evaluated(wanted, problem, plan.layout.paths, rejected), method=plan.method, seconds=plan.seconds
@@ -219,10 +180,10 @@ def _planned(
     instances = frozenset(
         Instance(server, vnf) for server, vnfs in plan.layout.placement.items() for vnf in vnfs
     )
-    reserved = {name: paths for name, paths in situation.reserved.items() if name in fixed}
+    reserved = {name: paths for name, paths in inputs.reserved.items() if name in fixed}
     return Proposal(
         change,
-        situation.basis,
+        inputs.basis,
         routes,
         Incumbent(problem, plan),
         equipment,
@@ -281,16 +242,16 @@ def _rejections(state: State, routing: Routing, reasons: Mapping[str, Rejection]
 
 
 def _explained(
-    why: Rejection, name: str, change: Change, situation: Situation, equipment: Problem
+    why: Rejection, name: str, change: Change, inputs: PlanInputs, equipment: Problem
 ) -> Rejection:
     """The engine does not know what the problem lacks."""
     vnfs = change.wanted.services[name].request.vnfs
-    if failure := next(filter(None, map(situation.failed_starts.get, vnfs)), None):
+    if failure := next(filter(None, map(inputs.failed_starts.get, vnfs)), None):
         return replace(why, reason=f"{why.reason} ({failure})")
     if why.field in ("max_hops", "max_latency") and views.reserving(change.wanted, [name], equipment):
         note = "that is what the way to the farthest of its endpoints leaves of the limit"
         why = replace(why, reason=f"{why.reason} ({note})")
-    missing = len(situation.site.server) - len(equipment.servers)
+    missing = len(inputs.site.server) - len(equipment.servers)
     return (
         replace(why, reason=f"{why.reason} (servers down, failed or drained: {missing})") if missing else why
     )

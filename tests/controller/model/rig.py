@@ -91,22 +91,13 @@ class Process(Controller):
     check_seconds = 5.0
 
     def __init__(self, rig):
-        self.rig, self.dead, self.is_idle = rig, False, False
+        self.rig, self.dead = rig, False
         self.is_probing = False
         super().__init__(rig.site, None, self, rig.new_clock())
         self.monitor.discovery = Discovery(rig.network)
         for name in ("fabric", "counters", "census", "entries", "draining", "load", "optimizer"):
             self.loops.remove(name)
         self.census.list_connections = self.list_connections
-        self.news, wait = self.reconciler._news, self.reconciler._news.wait
-
-        def idle_wait(seconds):
-            self.is_idle = not wait(0)
-            if self.is_idle:
-                wait(seconds)
-            self.is_idle = False
-
-        self.news.wait = idle_wait
 
     def connected(self, switch):
         super().connected(switch)
@@ -147,7 +138,7 @@ class Process(Controller):
             or (action == "start" and instance.vnf in rig.broken_vnfs)
         ):
             raise DriverError("no such program")
-        address = self.enforcer.addressing.of_instance(rig.site.server[instance.server].at, instance.vnf)
+        address = self.writer.book.addressing.of_instance(rig.site.server[instance.server].at, instance.vnf)
         running = rig.network.running[instance.server]
         running.pop(address, None)
         if action == "start":
@@ -155,7 +146,7 @@ class Process(Controller):
 
 
 class Connection:
-    alive, label, live_ports = True, "", ()
+    alive, label, live_ports, answers = True, "", (), 0
 
     def __init__(self, process, switch):
         self.process, self.rig, self.switch, self.dpid = process, process.rig, switch, switch.dpid
@@ -236,7 +227,7 @@ class Rig:
 
     @property
     def reported(self):
-        health = self.controller.health()
+        health = self.controller.snapshot().health
         return {name: health.of(service).state for name, service in self.services.items()}
 
     @property
@@ -274,28 +265,29 @@ class Rig:
     def settle(self):
         """Returns once the controller has nothing to do but wait for what the test holds up."""
         controller = self.controller
-        repair, store_writer = controller.reconciler._repair, controller.store_writer
+        store = controller.store_writer
 
         def at_rest():
-            storing = store_writer.busy or (
-                store_writer.stored is not store_writer._wanted and not store_writer.fault
-            )
-            planning = any(request.job for request in controller.reconciler._admission.requests)
-            waiting = controller.is_idle and not controller.news._event.ready()
+            news = controller.news.count
+            for _ in range(
+                4
+            ):  # Each green thread that was woken gets to act, and so does each that it wakes.
+                eventlet.sleep()
             probing, controller.is_probing = controller.is_probing, False
-            return (
-                waiting
-                and not probing
-                and not repair.is_due
-                and not planning
-                and (self.store_stall or not storing)
+            if probing or controller.news.count != news:
+                return False
+            if not controller.loops.started:
+                return True
+            if self.store_stall and not controller.scheduler._threads[True]:
+                return controller.writer.is_idle
+            storing = store.busy or (store.stored is not store._wanted and not store.fault)
+            is_planned = not controller.monitor.discovered or (
+                controller.reconciler.deployment and not controller.repairs.hides_damage
             )
+            return controller.scheduler.is_idle and controller.writer.is_idle and is_planned and not storing
 
-        # The second time follows what the first left to other green threads.
-        for _ in range(2):
-            eventlet.sleep()
-            controller.news.set()
-            until(at_rest, "the controller to come to rest")
+        controller.news.notify()
+        until(at_rest, "the controller to come to rest")
 
     def notice(self, settle=True):
         """What discovery and the probes do when something has changed."""
@@ -331,15 +323,15 @@ class Rig:
         for switch in self.network.switches.values():
             switch.now = self.now
         controller = self.controller
-        controller.store_writer.flush()
+        controller.store_again()
         self.settle()
-        controller.read_counters()
-        controller.take_census()
-        controller.retire_paths()
+        controller.upkeep.read_counters()
+        controller.upkeep.take_census()
+        controller.upkeep.retire_paths()
         self.settle()
 
     def submit(self, edit, dry_run=False):
-        return self.ask(lambda: self.controller.reconciler.submit(edit, dry_run))
+        return self.ask(lambda: self.controller.submit(edit, dry_run))
 
     def ask(self, request):
         try:

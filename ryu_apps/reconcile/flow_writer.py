@@ -1,0 +1,275 @@
+"""Keeps the switches' flow entries in line with the chains, the fabric and the instances.
+
+A change writes its own chains, with `write`. Two loops do the rest, and need no plan, driver or store:
+`write_routes` answers a lost link, and `write_detours` takes new connections off an instance that is lost.
+"""
+
+import contextlib
+import itertools
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import NamedTuple
+
+from ryu_apps.fabric.instances import Instances
+from ryu_apps.fabric.monitor import FabricMonitor
+from ryu_apps.flows.desired import Changes, Network, RuleBook
+from ryu_apps.model import paths
+from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.service import Instance, Service
+from ryu_apps.model.state import State
+from ryu_apps.openflow.connection import SwitchError
+from ryu_apps.openflow.dataplane import Dataplane, Lagging, Write
+from ryu_apps.runtime.errors import NotReady
+from ryu_apps.runtime.loops import paced
+from ryu_apps.runtime.scheduler import News, Scheduler
+
+CHAINS_AT_ONCE = 50
+"""They take about 50 ms to write, which is the longest that a repair waits for one of them."""
+RECOVERY_SECONDS = 130.0
+"""A little more than the longest that TCP waits before it sends a segment again."""
+RETRY_SECONDS = 1.0
+
+
+class RuleUse(NamedTuple):
+    """In the fullest switch, before and after a change."""
+
+    before: int
+    after: int
+    limit: int
+
+
+class FlowWriter:
+    def __init__(
+        self,
+        book: RuleBook,
+        state: State,
+        monitor: FabricMonitor,
+        dataplane: Dataplane,
+        instances: Instances,
+        news: News,
+        scheduler: Scheduler,
+        clock: Callable[[], float],
+    ) -> None:
+        self._monitor, self._dataplane, self._instances = monitor, dataplane, instances
+        self._news, self._scheduler, self._clock = news, scheduler, clock
+        self.book, self.state = book, state
+        """The state runs ahead of the reconciler's while a change is being written and stored."""
+        self.unrecorded: frozenset[Instance] = frozenset()
+        self.network: Network | None = None
+        """The last that was written. Until there is one, nothing is."""
+        self.routed: Fabric | None = None
+        """The last fabric whose routes every switch has confirmed."""
+        self.avoided: frozenset[Instance] = frozenset()
+        """The instances that some chain's rules may send no new connection to."""
+        self.given_up: frozenset[Instance] = frozenset()
+        """Those that no rule sends an old connection to either."""
+        self._detour = paths.Detour()
+        self._stale = dict.fromkeys({**book.chains, **state.services})
+        """The chains that `write_detours` has yet to look at."""
+        self._writing: set[str] = set()
+        self._together: frozenset[str] = frozenset()
+        """The chains whose classifiers a request is changing in one step. No other write touches them."""
+        self._recovering: dict[int, float] = {}
+        self._retry_at = 0.0
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._dataplane.writes or self._writing or self._stale or self._routes_are_due())
+
+    def note_lost_pins(self, switch: int) -> None:
+        self._recovering[switch] = self._clock() + RECOVERY_SECONDS
+
+    def write(self, state: State, needed: Collection[int] | None) -> None:
+        """Returns once the switches have confirmed the chains that differ in this state.
+
+        Raises SwitchError or Lagging for a `needed` switch, and the caller must then write the old state.
+        With None for `needed`, a switch that fails is left to catch up later.
+        """
+        before, self.state = self.state, state
+        self._review_instances()
+        if not state.index.path_ids:
+            self._recovering.clear()  # No connection is left that could resume.
+        names = [name for name in _changed(before, state) if name not in self._together]
+        if together := paths.reclassified(before, state, names):
+            try:
+                self._together = together
+                self._write_chains(together, needed)
+            finally:
+                self._together = frozenset()
+        # Those that were written together come again, since a repair may have moved some meanwhile.
+        for some in _in_parts(
+            name for name in names if self._is_stale(name) or before.policy != state.policy
+        ):
+            self._scheduler.give_way()
+            self._write_chains(some, needed)
+        self._send({}, needed, also=self._dataplane.behind.intersection(needed or self._dataplane.behind))
+
+    def use(self, book: RuleBook, state: State) -> None:
+        """Change over to the book of a new site file, and return once the switches have followed."""
+        self.book, self.state = book, state
+        self._review_instances()
+        book.set_chains(
+            {n: self._steered(n) for n in state.services if self._is_stale(n)}, state.policy.police
+        )
+        self._dataplane.behind.update(self._dataplane.switches)
+        self.wait_for_routes()
+
+    def fill(self, book: RuleBook, state: State, network: Network) -> None:
+        """Put all the rules in a book that is not in use yet."""
+        book.set_network(network, book.network_parts(network))
+        for some in _in_parts(self.prepare(book, state, {**book.chains, **state.services})):
+            book.set_chains({n: self._detour.of(state.services.get(n)) for n in some}, state.policy.police)
+            self._scheduler.give_way()
+
+    def prepare(self, book: RuleBook, state: State, names: Iterable[str]) -> Iterator[str]:
+        """Make these chains' rules ahead of their write. It gives each name when that chain is done."""
+        for name in paced(names):
+            if rules := book.rules_of(self._detour.of(state.services.get(name)), state.policy.police):
+                rules.classifiers.prepare()
+            yield name
+
+    def count(self, before: State, after: State) -> tuple[RuleUse, int | None]:
+        """The rules that a change takes, and a switch that it would take above the limit or further above."""
+        book, growth = self.book, Counter[int]()
+        for name in paced(_changed(before, after)):
+            self._scheduler.give_way()
+            for state, add in ((before, growth.subtract), (after, growth.update)):
+                if rules := book.rules_of(self._detour.of(state.services.get(name)), state.policy.police):
+                    add(rules.counts())
+        now, limit = (
+            {switch: len(tables.rules) for switch, tables in book.desired.items()},
+            book.site.rule_limit,
+        )
+        then = now | {switch: now.get(switch, 0) + more for switch, more in growth.items()}
+        over = next((switch for switch, more in growth.items() if more > 0 and then[switch] > limit), None)
+        return RuleUse(max(now.values(), default=0), max(then.values(), default=0), limit), over
+
+    def wait_for_routes(self) -> None:
+        self._news.notify()
+        self._news.wait_until(lambda: not self._monitor.discovered or self.network == self._network())
+
+    def write_routes(self) -> None:
+        """One step of its loop. It also brings the switches up to date that are behind."""
+        self._news.wait_until(self._routes_are_due)
+        book, network = self.book, self._network()
+        parts = book.network_parts(network)
+        if not self.network:
+            # The first comparison removes whatever the book lacks, so it must have every chain.
+            self._news.wait_until(lambda: not (self._stale or self._writing))
+        if book is not self.book or not self._monitor.discovered:
+            return
+        write = self._write_of(book.set_network(network, parts), None, also=set(self._dataplane.behind))
+        self._retry_at = self._clock() + RETRY_SECONDS
+        with (
+            contextlib.suppress(SwitchError, Lagging),
+            contextlib.closing(self._dataplane.in_rounds(write)) as rounds,
+        ):
+            for _ in rounds:
+                if self._network() != network:
+                    return  # The next step routes round the new failure first.
+        self.network = network
+        if self._dataplane.behind.isdisjoint(network.fabric.graph):
+            self.routed = network.fabric
+        self._news.notify()
+
+    def write_detours(self) -> None:
+        """One step of its loop. Until a repair, a lost instance's share goes to the chain's other paths."""
+
+        def due() -> list[str]:
+            self._review_instances()
+            return next(_in_parts(name for name in self._stale if name not in self._together), [])
+
+        self._news.wait_until(lambda: due() and (self._monitor.discovered or not self.network))
+        self._write_chains(due(), None)
+
+    def _routes_are_due(self) -> bool:
+        if not self._monitor.discovered:
+            return False
+        network, dataplane = self._network(), self._dataplane
+        behind = dataplane.can_catch_up(network.fabric.survey.connected)
+        if behind and self._clock() < self._retry_at:
+            # When the switch with all the endpoints refuses, the others' writes are given up too.
+            refusing = dataplane.refusals.keys()
+            behind = set() if self.book.site.sole_edge in refusing else behind - refusing
+        is_caught_up = self.routed is not network.fabric and dataplane.behind.isdisjoint(network.fabric.graph)
+        return network != self.network or bool(behind) or is_caught_up
+
+    def _network(self) -> Network:
+        self._review_instances()
+        fabric, now, detour = self._monitor.fabric, self._clock(), self._detour
+        recovering = {dpid for dpid, until in self._recovering.items() if now < until}
+        return Network(
+            fabric,
+            self._monitor.neighbours.macs,
+            frozenset(recovering.intersection(fabric.site.endpoints_on)),
+            self.unrecorded,
+            detour.held | detour.lost,
+        )
+
+    def _review_instances(self) -> None:
+        """Note which chains need other rules because an instance has gone or returned."""
+        instances, old = self._instances, self._detour
+        if self._monitor.discovered:
+            instances.note_reach(self._monitor.fabric.reachable_servers)
+        missing = self.state.instances - instances.running
+        held = missing.intersection(instances.held)
+        if (held, missing - held) != (old.held, old.lost):
+            self._detour = paths.Detour(held, missing - held)
+            changed = (held ^ old.held) | (self._detour.lost ^ old.lost)
+            self._stale.update(dict.fromkeys(name for name, _ in paths.through(self.state, changed)))
+            self.avoided, self.given_up = self.avoided | missing, self.given_up & self._detour.lost
+        if not (self._stale or self._writing):
+            self.avoided, self.given_up = missing, self._detour.lost
+
+    def _steered(self, name: str) -> Service | None:
+        return self._detour.of(self.state.services.get(name))
+
+    def _is_stale(self, name: str) -> bool:
+        return name in self._writing or self.book.chains.get(name) is not self._steered(name)
+
+    def _write_chains(self, names: Collection[str], needed: Collection[int] | None) -> None:
+        self._news.wait_until(lambda: self._writing.isdisjoint(names))
+        self._writing.update(names)
+        try:
+            for name in self.prepare(self.book, self.state, names):
+                self._stale.pop(name, None)
+            book, police = self.book, self.state.policy.police
+            old = {name: book.chains.get(name) for name in names}
+            try:
+                self._send(book.set_chains({name: self._steered(name) for name in names}, police), needed)
+            except Exception:
+                # The switches that catch up must not complete a write that has failed.
+                book.set_chains(old, police)
+                raise
+        finally:
+            self._writing.difference_update(names)
+            self._news.notify()
+
+    def _send(self, changes: Changes, needed: Collection[int] | None, also: Collection[int] = ()) -> None:
+        may_write = self._monitor.discovered and self.network and not self._news.refusal
+        if not may_write:
+            self._dataplane.behind.update(changes)
+        if needed is not None:
+            if not may_write:
+                raise self._news.refusal or NotReady("no switch with an endpoint is connected")
+            self._dataplane.write(self._write_of(changes, needed, also))
+        elif may_write:
+            with contextlib.suppress(SwitchError, Lagging):
+                self._dataplane.write(self._write_of(changes, needed, also))
+
+    def _write_of(self, changes: Changes, needed: Collection[int] | None, also: Collection[int]) -> Write:
+        book = self.book
+        return Write(changes, book.desired, book.switches, book.site.sole_edge, needed or (), also)
+
+
+def _changed(before: State, after: State) -> list[str]:
+    if before.policy.police != after.policy.police:
+        return list({**before.services, **after.services})
+    return after.changed_since(before)
+
+
+def _in_parts(names: Iterable[str]) -> Iterator[list[str]]:
+    """Each part is taken only when the one before it has been dealt with."""
+    rest = iter(names)
+    while part := list(itertools.islice(rest, CHAINS_AT_ONCE)):
+        yield part
