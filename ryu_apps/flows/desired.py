@@ -19,6 +19,7 @@ from ryu_apps.flows.appliances import appliance_rules
 from ryu_apps.flows.classifiers import Claim
 from ryu_apps.flows.directory import directory_rules
 from ryu_apps.flows.notes import note_rules
+from ryu_apps.flows.paths import path_inputs, path_rules
 from ryu_apps.flows.pinning import recovery_rules
 from ryu_apps.flows.rules import Meter, Placed, Rule
 from ryu_apps.flows.spreading import way_bits
@@ -86,15 +87,15 @@ Parts = dict[Hashable, Part]
 
 class ChainRules(NamedTuple):
     claim: Claim
-    classifiers: Part
-    paths: Part
+    parts: Parts
 
     def counts(self) -> Counter[int]:
         """By switch. The classifiers may be millions, so they are counted without being made."""
-        paths = {
-            switch: sum(isinstance(item, Rule) for item in own) for switch, own in self.paths.items.items()
-        }
-        return self.claim.counts + Counter(paths)
+        counts = self.claim.counts.copy()
+        for part in self.parts.values():
+            for switch, own in () if part.inputs is self.claim else part.items.items():
+                counts[switch] += sum(isinstance(item, Rule) for item in own)
+        return counts
 
 
 class RuleBook:
@@ -108,6 +109,8 @@ class RuleBook:
         self.desired: dict[int, Tables] = defaultdict(Tables)
         self.chains: dict[str, Service] = {}
         self._parts: Parts = {}
+        self._held: dict[str, ChainRules] = {}
+        """The parts that each of those chains has in the book."""
         self._of_chain: WeakKeyDictionary[Service, dict[bool, ChainRules]] = WeakKeyDictionary()
         self._network: Network | None = None
         self._acquaintances: Counter[tuple[int, str]] = Counter()
@@ -157,14 +160,24 @@ class RuleBook:
             return None
         made = self._of_chain.setdefault(service, {})
         if police not in made:
-            site, addressing = self.site, self.addressing
+            site, addressing, name = self.site, self.addressing, service.request.name
             heights = tuple(service.rank(n).height for n in range(len(service.scope.entries)))
             claim = Claim(service.scope, service.number, heights, site, addressing)
-            classifiers = self._current(("classifiers", service.request.name), Part(claim, claim.placed))
+            classifiers = self._current(("classifiers", name), Part(claim, claim.placed))
             assert isinstance(classifiers.inputs, Claim)
-            paths = Part(object(), partial(edges.chain_rules, service, site, addressing, police))
-            paths.prepare()
-            made[police] = ChainRules(classifiers.inputs, classifiers, paths)
+            parts: Parts = {
+                ("choices", name): Part(
+                    object(), partial(edges.chain_rules, service, site, addressing, police)
+                )
+            }
+            for path in service.paths:
+                make = partial(path_rules, path, service, site, addressing)
+                parts["path", path.id] = self._current(
+                    ("path", path.id), Part(path_inputs(path, service), make)
+                )
+            for part in parts.values():
+                part.prepare()
+            made[police] = ChainRules(classifiers.inputs, parts | {("classifiers", name): classifiers})
         return made[police]
 
     def count(self, service: Service, police: bool) -> int:
@@ -175,22 +188,18 @@ class RuleBook:
     def set_chains(self, chains: Mapping[str, Service | None], police: bool) -> Changes:
         """None removes a chain."""
         rules = {name: self.rules_of(service, police) for name, service in chains.items()}
-        parts: Parts = {}
-        pairs: set[tuple[int, str]] = set()
-        has_exempt = False
-        for name, service in chains.items():
-            old, new = self._parts.get(("classifiers", name), EMPTY).inputs, rules[name]
-            before = old.acquaintances if isinstance(old, Claim) else ()
-            after = new.claim.acquaintances if new else ()
-            self._acquaintances.subtract(before)
-            self._acquaintances.update(after)
-            pairs.update(before, after)
-            parts["classifiers", name] = new.classifiers if new else EMPTY
-            parts["paths", name] = new.paths if new else EMPTY
-            has_exempt |= any(s and not s.request.vnfs for s in (service, self.chains.pop(name, None)))
-            if service:
-                self.chains[name] = service
-        if has_exempt:
+        old = [self._held.pop(name) for name in chains if name in self._held]
+        self._held.update((name, own) for name, own in rules.items() if own)
+        parts = {name: EMPTY for own in old for name in own.parts}
+        pairs = [pair for own in old for pair in own.claim.acquaintances]
+        self._acquaintances.subtract(pairs)
+        for own in filter(None, rules.values()):
+            parts |= own.parts
+            self._acquaintances.update(own.claim.acquaintances)
+            pairs += own.claim.acquaintances
+        changed = [*(self.chains.pop(name, None) for name in chains), *chains.values()]
+        self.chains.update((name, service) for name, service in chains.items() if service)
+        if any(service and not service.request.vnfs for service in changed):
             exempt = [service for service in self.chains.values() if not service.request.vnfs]
             parts["multicast"] = Part(
                 exempt, partial(edges.multicast_rules, exempt, self.site, self.addressing)
@@ -217,7 +226,7 @@ class RuleBook:
 
     def _acquaintance_parts(self, pairs: Collection[tuple[int, str]]) -> Parts:
         parts: Parts = {}
-        for switch, name in list(pairs):
+        for switch, name in set(pairs):
             if self._acquaintances[switch, name]:
                 mac = self._network.macs.get(name) if self._network else None
                 make = partial(

@@ -18,7 +18,7 @@ from ryu_apps.flows import (
     recheck,
 )
 from ryu_apps.flows.addresses import Addressing
-from ryu_apps.flows.paths import path_rules
+from ryu_apps.flows.paths import retrace_rules
 from ryu_apps.flows.rules import Placed
 from ryu_apps.model.attachments import SiteEndpoint
 from ryu_apps.model.fate import multicast_neighbours
@@ -96,14 +96,13 @@ def multicast_rules(exempt: Iterable[Service], site: Site, addressing: Addressin
 
 
 def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
-    """All but its classifiers."""
+    """Those that choose among its paths."""
     assert service.scope
     policed = police and service.request.rate is not None
     items = (
         *choices.chain_choices(service, site, addressing),
+        *(rule for path in service.open_paths for rule in retrace_rules(path, service)),
         *recheck.passed_rules(service),
         *(counters.police_rules(service, site.largest_packet) if policed else ()),
     )
     yield from itertools.product(site.switches_of(service.scope.endpoints), items)
-    for path in service.paths:
-        yield from path_rules(path, service, site, addressing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 
@@ -12,6 +13,7 @@ class Field(NamedTuple):
     offset: int
     bits: int
 
+    @cache  # noqa: B019 (there are few fields, and a rule then shares each with all others)
     def part(self, offset: int, bits: int = 1) -> Field:
         assert offset + bits <= self.bits
         return Field(self.name, self.offset + offset, bits)

@@ -23,11 +23,16 @@ from ryu_apps.model.site_file import Site
 PATH_AND_DIRECTION = f.ETH_SRC.part(8, 40)
 
 
+def path_inputs(path: ServicePath, service: Service) -> object:
+    """All that `path_rules` depends on. It stays the same when a path begins to drain."""
+    is_replying, shares_clients = path.phase == "replying", _shares_clients(path, service)
+    return path.mark, path.steps, path.defaults, is_replying, shares_clients, service.number, service.scope
+
+
 def path_rules(path: ServicePath, service: Service, site: Site, addressing: Addressing) -> Iterator[Placed]:
     """Even a one-way path leads back, for ICMP errors and for what a VNF answers itself."""
     assert service.scope
     edges = site.switches_of(service.scope.endpoints)
-    yield from product(edges, _retrace(path, service) if path in service.open_paths else ())
     for direction in DIRECTIONS:
         yield from product(edges, [_enter(path, direction, site, addressing)])
         yield from _steps(path, direction, site, addressing)
@@ -37,7 +42,7 @@ def path_rules(path: ServicePath, service: Service, site: Site, addressing: Addr
         yield from product(exits, _leave(path, direction, service, len(edges) > 1, site, addressing))
 
 
-def _retrace(path: ServicePath, service: Service) -> Iterator[Rule]:
+def retrace_rules(path: ServicePath, service: Service) -> Iterator[Rule]:
     kinds: Match = {} if service.request.symmetric else {f.ERROR: 1}
     match: Match = {f.PATH_AND_NONCE: path.mark, **kinds}
     refresh = REFRESH_CLIENT if service.request.affinity == "client" else ()

@@ -19,7 +19,7 @@ from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.state import State
 from ryu_apps.openflow.connection import SwitchError
 from ryu_apps.openflow.dataplane import Dataplane, Lagging, Write
-from ryu_apps.runtime.errors import NotReady
+from ryu_apps.runtime.errors import Conflict, NotReady
 from ryu_apps.runtime.loops import paced
 from ryu_apps.runtime.scheduler import News, Scheduler
 
@@ -79,10 +79,11 @@ class FlowWriter:
     def note_lost_pins(self, switch: int) -> None:
         self._recovering[switch] = self._clock() + RECOVERY_SECONDS
 
-    def write(self, state: State, needed: Collection[int] | None) -> None:
+    def write(self, state: State, needed: Collection[int] | None, is_limited: bool = False) -> RuleUse:
         """Returns once the switches have confirmed the chains that differ in this state.
 
-        Raises SwitchError or Lagging for a `needed` switch, and the caller must then write the old state.
+        Raises SwitchError or Lagging for a `needed` switch, or Conflict if it `is_limited` and the rules are
+        too many. The caller must then write the old state.
         With None for `needed`, a switch that fails is left to catch up later.
         """
         before, self.state = self.state, state
@@ -90,19 +91,22 @@ class FlowWriter:
         if not state.index.path_ids:
             self._recovering.clear()  # No connection is left that could resume.
         names = [name for name in _changed(before, state) if name not in self._together]
-        if together := paths.reclassified(before, state, names):
-            try:
-                self._together = together
+        together = paths.reclassified(before, state, names)
+        self._together |= together
+        try:
+            rules = self.count(before, state if is_limited else before)
+            if together:
                 self._write_chains(together, needed)
-            finally:
-                self._together = frozenset()
-        # Those that were written together come again, since a repair may have moved some meanwhile.
-        for some in _in_parts(
-            name for name in names if self._is_stale(name) or before.policy != state.policy
-        ):
+        finally:
+            self._together -= together
+        # Those that were written together may come again, since a repair may have moved some meanwhile.
+        is_policed_anew = before.policy.police != state.policy.police
+        for some in _in_parts(name for name in names if is_policed_anew or self._is_stale(name)):
             self._scheduler.give_way()
             self._write_chains(some, needed)
-        self._send({}, needed, also=self._dataplane.behind.intersection(needed or self._dataplane.behind))
+        if state is not before:
+            self._send({}, needed, also=self._dataplane.behind.intersection(needed or self._dataplane.behind))
+        return rules
 
     def use(self, book: RuleBook, state: State) -> None:
         """Change over to the book of a new site file, and return once the switches have followed."""
@@ -117,19 +121,19 @@ class FlowWriter:
     def fill(self, book: RuleBook, state: State, network: Network) -> None:
         """Put all the rules in a book that is not in use yet."""
         book.set_network(network, book.network_parts(network))
-        for some in _in_parts(self.prepare(book, state, {**book.chains, **state.services})):
+        for some in _in_parts(self._prepare(book, state, {**book.chains, **state.services})):
             book.set_chains({n: self._detour.of(state.services.get(n)) for n in some}, state.policy.police)
             self._scheduler.give_way()
 
-    def prepare(self, book: RuleBook, state: State, names: Iterable[str]) -> Iterator[str]:
+    def _prepare(self, book: RuleBook, state: State, names: Iterable[str]) -> Iterator[str]:
         """Make these chains' rules ahead of their write. It gives each name when that chain is done."""
         for name in paced(names):
             if rules := book.rules_of(self._detour.of(state.services.get(name)), state.policy.police):
-                rules.classifiers.prepare()
+                rules.parts["classifiers", name].prepare()
             yield name
 
-    def count(self, before: State, after: State) -> tuple[RuleUse, int | None]:
-        """The rules that a change takes, and a switch that it would take above the limit or further above."""
+    def count(self, before: State, after: State) -> RuleUse:
+        """Raises Conflict if the change would take a switch above the limit, or further above."""
         book, growth = self.book, Counter[int]()
         for name in paced(_changed(before, after)):
             self._scheduler.give_way()
@@ -141,8 +145,14 @@ class FlowWriter:
             book.site.rule_limit,
         )
         then = now | {switch: now.get(switch, 0) + more for switch, more in growth.items()}
-        over = next((switch for switch, more in growth.items() if more > 0 and then[switch] > limit), None)
-        return RuleUse(max(now.values(), default=0), max(then.values(), default=0), limit), over
+        use = RuleUse(max(now.values(), default=0), max(then.values(), default=0), limit)
+        for switch, more in growth.items():
+            if more > 0 and then[switch] > limit:
+                name = self._monitor.fabric.name[switch]
+                raise Conflict(
+                    f"{name} would hold {use.after:,} rules, and the site's rule_limit is {limit:,}"
+                )
+        return use
 
     def wait_for_routes(self) -> None:
         self._news.notify()
@@ -231,7 +241,7 @@ class FlowWriter:
         self._news.wait_until(lambda: self._writing.isdisjoint(names))
         self._writing.update(names)
         try:
-            for name in self.prepare(self.book, self.state, names):
+            for name in self._prepare(self.book, self.state, names):
                 self._stale.pop(name, None)
             book, police = self.book, self.state.policy.police
             old = {name: book.chains.get(name) for name in names}

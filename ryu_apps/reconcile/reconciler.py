@@ -20,7 +20,7 @@ from ryu_apps.reconcile.inventory import Inventory
 from ryu_apps.reconcile.jobs import Job, Launcher
 from ryu_apps.reconcile.planning import proposals
 from ryu_apps.reconcile.planning.changes import Deployment, Edit, PlanInputs, Proposal, WouldEvict
-from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Refused, Unknown
+from ryu_apps.runtime.errors import ChangeFailed, NotReady, Refused, Unknown
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.scheduler import News, Scheduler
 from ryu_apps.store.writer import StoreWriter
@@ -109,11 +109,11 @@ class Reconciler:
         job = Job(edit)
         with self._scheduler.turn():
             inputs = self._inputs(job)
-        outcome = self._outcome(job, job.propose(inputs), inputs)
+        outcome = self._predict(job, inputs)
         if self._planned is inputs.deployment:
             return outcome
         with self._scheduler.turn():
-            return self._outcome(job, job.propose(inputs := self._inputs(job)), inputs)
+            return self._predict(job, self._inputs(job))
 
     def adjust(self, change: Callable[[State], State]) -> None:
         """Put into force a state that has the same plan, such as one with fewer draining paths."""
@@ -171,73 +171,51 @@ class Reconciler:
             lambda: inventory.unwritable.isdisjoint(needed) or inventory.available() is not equipment
         )
 
-    def _outcome(self, job: Job, proposal: Proposal, inputs: PlanInputs) -> Outcome:
-        """Raises Conflict if its paths or its rules are too many."""
-        change = proposal.change
-        # An id is free only if the switches have no rule for it, whether or not a request is undone.
-        state = paths.following(
-            change.wanted,
-            inputs.state,
-            proposal.routes,
-            inputs.site,
-            self._clock(),
-            self.state.index.path_ids,
+    def _deployment(self, proposal: Proposal, inputs: PlanInputs) -> Deployment:
+        """The state with the proposal's paths. Raises Conflict if there are too few ids for them."""
+        change, now = proposal.change, self._clock()
+        # An id is free only if it is so whether or not a request that is under way is undone.
+        taken = self.state.index.path_ids
+        state = tpool.execute(
+            paths.following, change.wanted, inputs.state, proposal.routes, inputs.site, now, taken
         )
         state = self._inventory.without_dead_ends(paths.within_budget(state) if change.new_budget else state)
-        # A repair is not held to the limit, and makes its rules as it writes them.
-        rules, overfull = self._writer.count(inputs.state, inputs.state if job.is_repair else state)
-        if overfull is not None:
-            raise Conflict(
-                f"{self._inventory.fabric.name[overfull]} would hold {rules.after:,} rules, "
-                f"and the site's rule_limit is {rules.limit:,}"
-            )
-        after = Deployment(state, proposal.incumbent, proposal.equipment, proposal.provisional)
-        return Outcome(replace(self.deployment or after, state=inputs.state), after, rules)
+        return Deployment(state, proposal.incumbent, proposal.equipment, proposal.provisional)
+
+    def _predict(self, job: Job, inputs: PlanInputs) -> Outcome:
+        after = self._deployment(job.propose(inputs), inputs)
+        before = replace(self.deployment or after, state=inputs.state)
+        return Outcome(before, after, self._writer.count(inputs.state, after.state))
 
     def _put_in_force(self, job: Job, proposal: Proposal, inputs: PlanInputs) -> Outcome:
         job.options = [replace(proposal, starts=proposal.instances)]  # None of them may be stopped now.
-        self._require_current(job, inputs)
-        outcome = self._outcome(job, proposal, inputs)
-        after, planned = outcome.after, self._planned
-        if not job.is_repair:
-            for _ in self._writer.prepare(
-                self._writer.book, after.state, after.state.changed_since(inputs.state)
-            ):
-                self._require_current(job, inputs)
-        self._require_current(job, inputs)
-        if planned and after.state is inputs.state and _is_same_plan(planned, after):
-            after = planned  # That plan may be proven optimal.
-        self._write_and_store(job, after.state, after)
-        if after.state is not inputs.state:
-            _report(self._journal, proposal.change.why, inputs.state, after)
-        return replace(outcome, after=after)
-
-    def _require_current(self, job: Job, inputs: PlanInputs) -> None:
+        after, planned = self._deployment(proposal, inputs), inputs.deployment
+        is_news = after.state is not inputs.state
+        if is_news and job.is_request and self._store.fault:
+            self._store.wait()  # It raises, unless the store works again.
         self._scheduler.give_way()
-        if not job.is_repair and (
-            self._planned is not inputs.deployment or self._writer.state is not inputs.state
-        ):
+        if self._planned is not planned or self._writer.state is not inputs.state:
             raise Overtaken
+        if planned and not is_news and _is_same_plan(planned, after):
+            after = planned  # That plan may be proven optimal.
+        before = replace(self.deployment or after, state=inputs.state)
+        rules = self._write_and_store(job, after.state, after)
+        if is_news:
+            _report(self._journal, proposal.change.why, inputs.state, after)
+        return Outcome(before, after, rules)
 
-    def _write_and_store(self, job: Job, state: State, planned: Deployment | None) -> None:
-        """Only a request waits for the store. If anything fails, the change is undone."""
+    def _write_and_store(self, job: Job, state: State, planned: Deployment | None) -> RuleUse:
+        """Only a request is held to the rule limit, and waits for the store. What fails is undone."""
         before, earlier = self._writer.state, self._planned
-        must_store = job.is_request and state is not before
         job.needed_switches = self._inventory.needed_switches(before, state)
         if not self._inventory.unwritable.isdisjoint(job.needed_switches):
             raise Lagging
-        if must_store and self._store.fault:
-            self._store.wait()  # It raises, unless the store works again.
-            self._scheduler.give_way()
-            if self._writer.state is not before:
-                raise Overtaken
         self._planned = planned
         if not job.is_repair:
             self.unconfirmed = frozenset(state.changed_since(before))
         try:
-            if state is not before:
-                self._writer.write(state, job.needed_switches)
-            if must_store:
+            rules = self._writer.write(state, job.needed_switches, is_limited=job.is_request)
+            if job.is_request and state is not before:
                 job.offered.append(self._writer.state)
                 self._store.save(state=self._writer.state)
                 self._store.wait()
@@ -252,6 +230,7 @@ class Reconciler:
         else:
             self.unconfirmed = None
             self._commit()
+        return rules
 
     def _commit(self) -> None:
         """Instances that the state no longer uses are then stopped by `Launcher.stop_unused`."""

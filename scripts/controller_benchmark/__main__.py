@@ -4,10 +4,10 @@ from collections.abc import Sequence
 import click
 from markdown_tables import print_table
 
-from controller_benchmark import hosts, scale, soak
+from controller_benchmark import hosts, repairs, scale, soak
 from topologies.lab.errors import LabError
 
-PARTS = ("scale", "hosts", "soak")
+PARTS = ("scale", "repairs", "hosts", "soak")
 POSITIVE = click.FloatRange(0, min_open=True)
 
 
@@ -34,6 +34,8 @@ def main(
     """
     if "scale" in (parts or PARTS):
         print_table("Scale", scale.measure(sizes, rate_factor, seed))
+    if "repairs" in (parts or PARTS):
+        print_table("A lost server at k=4", repairs.measure(sizes[-1][1], seed))
     if "hosts" in (parts or PARTS):
         print_table("Flow entries for 1,024 hosts", hosts.measure())
     if "soak" in (parts or PARTS):

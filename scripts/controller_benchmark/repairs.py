@@ -19,7 +19,7 @@ FIRST_PORT, LOAD = 10_000, 200
 """The load is that of so many chains at the usual rates, which leaves half of the 16 servers spare."""
 GAP_SECONDS = 1.5
 WITNESS = request("witness", "queue", 10, "udp", 9)
-"""No other chain has its VNF, so each of its repairs starts an instance."""
+"""No other chain has its VNF, so each of its repairs must wait for an instance to start or return."""
 
 
 def measure(count: int, seed: int) -> list[dict[str, str]]:
