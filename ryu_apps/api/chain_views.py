@@ -15,7 +15,7 @@ from ryu_apps.api.schemas import (
 from ryu_apps.model.scope import FIELDS
 from ryu_apps.model.service import Instance, Service, ServicePath
 from ryu_apps.reconcile.demand import exceeds
-from ryu_apps.reconcile.health import Verdict
+from ryu_apps.reconcile.health import Health, Verdict
 from ryu_apps.reconcile.planning.changes import Deployment
 from ryu_apps.reconcile.reconciler import Outcome
 from ryu_apps.reconcile.snapshot import Snapshot
@@ -36,7 +36,7 @@ def chain_views(
 ) -> list[ChainView]:
     """The chains as they are, or as a request has left or would leave them."""
     deployment = outcome.after if outcome else now.deployment
-    state, health = outcome.after.state if outcome else now.state, now.health
+    state, health = outcome.after.state if outcome else now.state, Health(now)
     figures: Callable[[str], ChainPlan | None] = dict[str, ChainPlan]().get
     if deployment:
         figures = deployment.incumbent.chain if len(names) <= FEW_CHAINS else plan_of(deployment).chains.get

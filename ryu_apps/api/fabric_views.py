@@ -95,8 +95,11 @@ def servers(now: Snapshot) -> Iterator[ServerView]:
     hosted: dict[tuple[str, bool], list[str]] = defaultdict(list)
     for instance in sorted(state.instances):
         hosted[instance.server, instance in state.active_instances].append(instance.vnf)
+    launched: dict[str, dict[Instance, Status]] = defaultdict(dict)
+    for instance, status in now.instances.statuses.items():
+        launched[instance.server][instance] = status
     for server in paced(fabric.site.server.values()):
-        name, statuses = server.name, now.instances.statuses.get(server.name, {})
+        name, statuses = server.name, launched[server.name]
         condition: ServerState = "up"
         if name not in fabric.reachable_servers:
             condition = "down"

@@ -97,11 +97,11 @@ def _fabric(now: Snapshot) -> Iterator[Metric]:
     topology, nodes = fabric_views.topology(now), fabric_views.nodes(now)
     yield _single("ready", "Whether the fabric is discovered.", topology.ready)
     yield _single("cabling_faults", "Faults found in the cabling.", len(topology.faults))
-    yield _single("pins", "Answered connections that are held to their paths.", now.health.pins.total)
+    yield _single("pins", "Answered connections that are held to their paths.", now.pins.total)
     yield _single(
         "pin_table_full",
         "Whether an edge switch has no room for a new connection.",
-        now.health.pins.table_full,
+        now.pins.table_full,
     )
     switches = [([s.name, s.layer], s) for s in topology.switches]
     yield _gauge(
@@ -155,7 +155,7 @@ def _chains(now: Snapshot) -> Iterator[Metric]:
 
 def _pins(now: Snapshot) -> Iterator[Metric]:
     services = now.state.services
-    counts = (([name], now.health.pins.of_chain.get(name)) for name in services)
+    counts = (([name], now.pins.of_chain.get(name)) for name in services)
     yield _gauge("chain_pins", "Its answered connections that are held to their paths.", ["chain"], counts)
     full = (([name], service.full) for name, service in services.items())
     yield _gauge("chain_pins_full", "Whether its new connections are refused.", ["chain"], full)

@@ -7,6 +7,7 @@ from ryu_apps.api.schemas import PathShare, Trace
 from ryu_apps.model.classifier import FORWARD, REVERSE
 from ryu_apps.model.fate import Fate, Packet, fate_of, owner_of
 from ryu_apps.model.request import Match
+from ryu_apps.reconcile.health import Health
 from ryu_apps.reconcile.snapshot import Snapshot
 from stringer_engine.reading import InputError, unknown
 
@@ -67,7 +68,7 @@ def _as_things_stand(sender: str | None, fate: Fate, now: Snapshot) -> Trace:
     reply = _reply(sender, fate)
     if not (service := fate.chain):
         return reply
-    health = now.health
+    health = Health(now)
     open_paths = health.open_paths(service)
     if service.full or not (open_paths or service.request.fail_open):
         return reply.model_copy(update={"verdict": "dropped", "reason": health.of(service).reason})

@@ -5,11 +5,9 @@ from eventlet.semaphore import Semaphore
 from ryu_apps.fabric.monitor import fabric_from
 from ryu_apps.flows.desired import Network
 from ryu_apps.model.fabric import Fabric
-from ryu_apps.model.paths import Detour
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.wiring import Survey
 from ryu_apps.reconcile.controller import Start
-from ryu_apps.runtime.loops import paced
 from ryu_apps.store import records
 from ryu_apps.store.etcd import EtcdError
 from ryu_apps.store.etcd_store import EtcdStore
@@ -63,8 +61,5 @@ class Mirror:
             self._fabric, self._survey = fabric_from(memory.survey, site), memory.survey
         if self._fabric.graph:
             macs = {name: binding.mac for name, binding in memory.bindings.items() if name in site.endpoint}
-            book.set_network(network := Network(self._fabric, macs), book.network_parts(network))
-            detour = Detour(lost=frozenset(i for i in state.instances if not site.hosts(*i)))
-            for name in paced({**book.chains, **state.services}):
-                book.set_chains({name: detour.of(state.services.get(name))}, state.policy.police)
+            book.fill(Network(self._fabric, macs), state)
         return start

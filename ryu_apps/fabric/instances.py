@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
@@ -47,8 +47,9 @@ class Echo(Enum):
 
 
 class InstanceReadings(NamedTuple):
-    statuses: Mapping[str, Mapping[Instance, Status]]
-    """By server."""
+    statuses: Mapping[Instance, Status]
+    running: frozenset[Instance]
+    held: frozenset[Instance]
     failed_servers: frozenset[str]
     overdue_servers: frozenset[str]
     troubles: Mapping[str, str]
@@ -83,8 +84,7 @@ class Instances:
         """Why each retired instance that may still run could not be stopped."""
         self.beyond_site: frozenset[Instance] = frozenset()
         """An earlier controller may have left them running, where this one's site file does not reach."""
-        self._on: dict[str, dict[Instance, Status]] = defaultdict(dict)
-        self._in: dict[Status, set[Instance]] = {status: set() for status in Status}
+        self._statuses: dict[Instance, Status] = {}
         self._views: dict[tuple[Status, ...], frozenset[Instance]] = {}
         self._held: dict[Instance, float] = {}
         self._failures: dict[Instance, str] = {}
@@ -100,7 +100,7 @@ class Instances:
     def having(self, *statuses: Status) -> frozenset[Instance]:
         """The same object, until it changes."""
         if statuses not in self._views:
-            self._views[statuses] = frozenset().union(*map(self._in.__getitem__, statuses))
+            self._views[statuses] = frozenset(i for i, status in self._statuses.items() if status in statuses)
         return self._views[statuses]
 
     @property
@@ -131,25 +131,23 @@ class Instances:
         """Where a driver is overdue or has just failed."""
         return frozenset(instance.server for instance in self._overdue) | self.quarantine.suspects
 
-    @property
-    def hosts(self) -> Collection[str]:
-        return self._on
-
     def readings(self) -> InstanceReadings:
         troubles = {instance.server: cause for instance, cause in self._unstopped.items()}
         troubles |= {i.server: f"its driver is overdue with {i.vnf}" for i in self._overdue}
         return InstanceReadings(
-            {server: dict(own) for server, own in self._on.items()},
+            dict(self._statuses),
+            self.running,
+            frozenset(self._held),
             frozenset(self.quarantine.servers),
             frozenset(instance.server for instance in self._overdue),
             troubles | self.quarantine.about_servers(),
         )
 
-    def on(self, server: str) -> Mapping[Instance, Status]:
-        return self._on.get(server, {})
+    def on(self, servers: Container[str]) -> list[Instance]:
+        return [instance for instance in self._statuses if instance.server in servers]
 
     def status(self, instance: Instance) -> Status | None:
-        return self.on(instance.server).get(instance)
+        return self._statuses.get(instance)
 
     def failure(self, instance: Instance) -> str | None:
         """Why its last start failed."""
@@ -260,14 +258,9 @@ class Instances:
         if (old := self.status(instance)) is status:
             return
         self._unstopped.pop(instance, None)
-        if old:
-            self._in[old].remove(instance)
-            del self._on[instance.server][instance]
-            if not self._on[instance.server]:
-                del self._on[instance.server]
+        self._statuses.pop(instance, None)
         if status:
-            self._in[status].add(instance)
-            self._on[instance.server][instance] = status
+            self._statuses[instance] = status
         if status in (None, Status.RETIRED):
             self._forget_echo(instance)
         if status is Status.ABSENT:

@@ -89,9 +89,8 @@ class VnfProber:
         instances = self._instances
         return [
             instance
-            for server in filter(instances.hosts.__contains__, servers)
-            for instance, status in instances.on(server).items()
-            if status in (Status.ASSUMED, Status.ABSENT)
+            for instance in instances.on(set(servers))
+            if (status := instances.status(instance)) in (Status.ASSUMED, Status.ABSENT)
             or (status is Status.UP and (routine or instance in instances.unanswered))
         ]
 
@@ -118,7 +117,7 @@ class VnfProber:
                 )
         elif is_untagged_probe(frame):
             # Nothing says whose it is, unless just one instance there is overdue.
-            overdue = [i for i in self._instances.on(server) if self._instances.unanswered[i] > 1]
+            overdue = [i for i in self._instances.on([server]) if self._instances.unanswered[i] > 1]
             if len(overdue) == 1:
                 self._instances.heard(overdue[0], Echo.UNTAGGED)
         else:

@@ -4,9 +4,10 @@ With offloads on, a switch counts many packets of the wire as one. Their bytes t
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
 
 from ryu_apps.flows.counters import Reading, Volume
 from ryu_apps.model.fabric import Fabric
@@ -19,6 +20,7 @@ WINDOW_SECONDS = 5.0
 ETHERNET_HEADER, IP_AND_TCP_HEADERS = 14, 52
 NOTHING = Volume(0, 0)
 RECEIVED, SENT = 0, 1
+Sample = TypeVar("Sample", "Totals", "Poll")
 
 
 def on_the_wire(counted: Volume, largest_packet: int) -> float:
@@ -40,57 +42,38 @@ def _since(before: Volume, now: Volume) -> Volume:
     )
 
 
-class Rate:
-    """The slope of a counter over the last few seconds."""
+class Totals(NamedTuple):
+    """What has passed one or more counters by some time."""
 
-    def __init__(self) -> None:
-        self._samples: list[tuple[float, float, int]] = []
+    time: float
+    wire: float = 0
+    """Packets on the wire."""
+    counted: float = 0
+    bytes: float = 0
 
-    def add(self, now: float, count: float, own: int = 0) -> None:
-        """`own` is how many of the packets counted so far were the controller's probes."""
-        if self._samples and count < self._samples[-1][1]:
-            self._samples.clear()
-        self._samples.append((now, count, own))
-        while len(self._samples) > 2 and now - self._samples[1][0] >= WINDOW_SECONDS:
-            del self._samples[0]
-
-    @property
-    def value(self) -> float | None:
-        if len(self._samples) < 2:
-            return None
-        (began, first, own_first), (ended, last, own_last) = self._samples[0], self._samples[-1]
-        return max((last - first) - (own_last - own_first), 0) / max(ended - began, 1e-3)
-
-
-class Load:
-    """What passes one or more counters: as packets on the wire, as packets counted, and as bytes."""
-
-    def __init__(self) -> None:
-        self.wire, self.counted, self.bytes = Rate(), Rate(), Rate()
-        self._totals = (0.0, 0.0, 0.0)
-
-    def add(self, now: float, news: Iterable[Volume], largest_packet: int, own: int = 0) -> None:
-        wire, counted, size = self._totals
+    def plus(self, now: float, news: Iterable[Volume], largest_packet: int, probes: int = 0) -> "Totals":
+        """The controller's own `probes` among the news are left out."""
+        _, wire, counted, size = self
         for volume in news:
-            wire, counted = wire + on_the_wire(volume, largest_packet), counted + volume.packets
-            size += volume.bytes
-        self._totals = (wire, counted, size)
-        self.wire.add(now, wire, own)
-        self.counted.add(now, counted, own)
-        self.bytes.add(now, size)
-
-    def packets(self, packet_size: float | None) -> float | None:
-        """Small packets hide among large ones in one counter, unless their mean size is known."""
-        rate = self.wire.value
-        return rate if rate is None or not packet_size else max(rate, (self.bytes.value or 0) / packet_size)
+            wire += on_the_wire(volume, largest_packet)
+            counted, size = counted + volume.packets, size + volume.bytes
+        return Totals(now, wire - probes, counted - probes, size)
 
 
-class Throughput(NamedTuple):
-    """A `Load` in a second."""
+def _recent(samples: tuple[Sample, ...]) -> tuple[Sample, ...]:
+    """The fewest that span the window."""
+    while len(samples) > 2 and samples[-1].time - samples[1].time >= WINDOW_SECONDS:
+        samples = samples[1:]
+    return samples
 
-    wire: float | None
-    counted: float | None
-    bytes: float | None
+
+def _per_second(samples: Sequence[Totals]) -> Totals | None:
+    if len(samples) < 2:
+        return None
+    first, last = samples[0], samples[-1]
+    return Totals(
+        *(max(b - a, 0) / max(last.time - first.time, 1e-3) for a, b in zip(first, last, strict=True))
+    )
 
 
 class Poll(NamedTuple):
@@ -108,18 +91,15 @@ class Telemetry:
         self.probes_sent: dict[int, Counter[int]] = defaultdict(Counter)
         self.probes_received: dict[int, Counter[int]] = defaultdict(Counter)
         self._polls: dict[int, tuple[Poll, ...]] = {}
-        self._chain_rates: Mapping[str, Throughput] = {}
-        self._chains: dict[str, Load] = {}
+        self._chains: Mapping[str, tuple[Totals, ...]] = {}
         self._path_counts: dict[tuple[int, int], Volume] = {}
 
     def poll_ports(self, switch: Connection, largest_packet: int) -> None:
         """The rates are worked out only when someone asks, which in a large fabric is far less often."""
         volumes, dpid = switch.port_counters(), switch.dpid
         probes = dict(self.probes_received[dpid]), dict(self.probes_sent[dpid])
-        polls = (*self._polls.get(dpid, ()), Poll(self._clock(), volumes, probes, largest_packet))
-        while len(polls) > 2 and polls[-1].time - polls[1].time >= WINDOW_SECONDS:
-            polls = polls[1:]
-        self._polls[dpid] = polls
+        poll = Poll(self._clock(), volumes, probes, largest_packet)
+        self._polls[dpid] = _recent((*self._polls.get(dpid, ()), poll))
 
     def note_paths(
         self,
@@ -136,22 +116,21 @@ class Telemetry:
                     self._path_counts[path.id, counter] = volume = Volume(reading.packets, reading.bytes)
                     yield _since(before.get((path.id, counter), NOTHING), volume)
 
-        self._chains = {name: self._chains.get(name) or Load() for name in paced(services)}
-        for name, load in paced(self._chains.items()):
-            load.add(now, news(services[name]), largest_packet)
-        self._chain_rates = {
-            name: Throughput(load.wire.value, load.counted.value, load.bytes.value)
-            for name, load in paced(self._chains.items())
-        }
+        chains = {}
+        for name, service in paced(services.items()):
+            earlier = self._chains.get(name, ())
+            totals = (earlier[-1] if earlier else Totals(now)).plus(now, news(service), largest_packet)
+            chains[name] = _recent((*earlier, totals))
+        self._chains = chains
 
     def forget(self, switch: int) -> None:
         self._polls.pop(switch, None)
 
     def of_chain(self, name: str) -> float | None:
-        return Rates({}, self._chain_rates).of_chain(name)
+        return Rates({}, self._chains).of_chain(name)
 
     def readings(self) -> "Rates":
-        return Rates(dict(self._polls), self._chain_rates)
+        return Rates(dict(self._polls), self._chains)
 
 
 @dataclass(frozen=True)
@@ -159,40 +138,36 @@ class Rates:
     """As they were last measured."""
 
     polls: Mapping[int, tuple[Poll, ...]]
-    chains: Mapping[str, Throughput]
+    chains: Mapping[str, tuple[Totals, ...]]
 
     def into_switch(self, switch: int, packet_size: float | None = None) -> float | None:
         numbers = self.polls[switch][-1].volumes if switch in self.polls else ()
-        rates = (self._load(Port(switch, number), RECEIVED).packets(packet_size) for number in numbers)
+        rates = (self._of_port(Port(switch, number), RECEIVED, packet_size) for number in numbers)
         known = [rate for rate in rates if rate is not None]
         return sum(known) if known else None
 
     def out_of(self, port: Port, packet_size: float | None = None) -> float | None:
-        return self._load(port, SENT).packets(packet_size)
+        return self._of_port(port, SENT, packet_size)
 
-    def _load(self, port: Port, way: int) -> Load:
-        load, before = Load(), None
-        for poll in self.polls.get(port.switch, ()):
-            if port.number not in poll.volumes:
-                load, before = Load(), None
-                continue
-            now = poll.volumes[port.number][way]
-            load.add(
-                poll.time,
-                [_since(before or now, now)],
-                poll.largest_packet,
-                poll.probes[way].get(port.number, 0),
-            )
-            before = now
-        return load
+    def _of_port(self, port: Port, way: int, packet_size: float | None) -> float | None:
+        """Small packets hide among large ones in one counter, unless their mean size is known."""
+        polls = [poll for poll in self.polls.get(port.switch, ()) if port.number in poll.volumes]
+        samples = [Totals(poll.time) for poll in polls[:1]]
+        for before, poll in pairwise(polls):
+            news = _since(before.volumes[port.number][way], poll.volumes[port.number][way])
+            probes = poll.probes[way].get(port.number, 0) - before.probes[way].get(port.number, 0)
+            samples.append(samples[-1].plus(poll.time, [news], poll.largest_packet, probes))
+        rate = _per_second(samples)
+        return max(rate.wire, rate.bytes / packet_size if packet_size else 0) if rate else None
 
     def of_chain(self, name: str) -> float | None:
-        return self.chains[name].wire if name in self.chains else None
+        return rate.wire if (rate := _per_second(self.chains.get(name, ()))) else None
 
     def packet_sizes(self, services: Mapping[str, Service], fabric: Fabric) -> dict[int | str, float]:
         """Bytes for each packet on the wire, at the servers and switches that offloaded packets cross."""
-        loads = {name: load for name, load in paced(self.chains.items()) if name in services and load.wire}
-        offloaded = {name for name, load in loads.items() if (load.wire or 0) > 1.01 * (load.counted or 0)}
+        rates = ((name, _per_second(self.chains.get(name, ()))) for name in paced(services))
+        loads = {name: load for name, load in rates if load and load.wire}
+        offloaded = {name for name, load in loads.items() if load.wire > 1.01 * load.counted}
         packets: dict[int | str, float] = defaultdict(float)
         sizes: dict[int | str, float] = defaultdict(float)
         crossed = set()
@@ -201,8 +176,8 @@ class Rates:
             for path in paths:
                 share = path.share / sum(other.share for other in paths)
                 for node in _nodes_on(path, services[name], fabric):
-                    packets[node] += share * (load.wire or 0)
-                    sizes[node] += share * (load.bytes or 0)
+                    packets[node] += share * load.wire
+                    sizes[node] += share * load.bytes
                     if name in offloaded:
                         crossed.add(node)
         return {node: sizes[node] / packets[node] for node in crossed if packets[node]}

@@ -25,8 +25,10 @@ from ryu_apps.flows.rules import Meter, Placed, Rule
 from ryu_apps.flows.spreading import way_bits
 from ryu_apps.flows.transit import discovery_rules, link_rules, server_rules
 from ryu_apps.model.fabric import Fabric
+from ryu_apps.model.paths import Detour
 from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.site_file import Site
+from ryu_apps.model.state import State
 from ryu_apps.runtime.loops import paced
 
 Item = Rule | Meter
@@ -56,8 +58,6 @@ class Network(NamedTuple):
 
 class Part:
     """Some rules, made when they are first needed. Parts with one name and equal inputs have the same."""
-
-    __slots__ = ("_items", "_make", "inputs")
 
     def __init__(self, inputs: object, make: Callable[[], Iterable[Placed]]) -> None:
         self.inputs, self._make = inputs, make
@@ -172,13 +172,35 @@ class RuleBook:
             }
             for path in service.paths:
                 make = partial(path_rules, path, service, site, addressing)
-                parts["path", path.id] = self._current(
-                    ("path", path.id), Part(path_inputs(path, service), make)
-                )
+                parts[name, path.id] = self._current((name, path.id), Part(path_inputs(path, service), make))
             for part in parts.values():
                 part.prepare()
             made[police] = ChainRules(classifiers.inputs, parts | {("classifiers", name): classifiers})
         return made[police]
+
+    def prepare(self, service: Service | None, police: bool) -> None:
+        """Make all of a chain's rules now, so that `set_chains` is short."""
+        for part in rules.parts.values() if (rules := self.rules_of(service, police)) else ():
+            part.prepare()
+
+    def has(self, name: str, service: Service | None, police: bool) -> bool:
+        return self.chains.get(name) is service and self._held.get(name) is self.rules_of(service, police)
+
+    def growth(self, name: str, service: Service | None, police: bool) -> Counter[int]:
+        """How many more rules each switch would hold, less the few for new acquaintances."""
+        old, new = self._held.get(name), self.rules_of(service, police)
+        growth = new.counts() if new else Counter()
+        growth.subtract(old.counts() if old else {})
+        return growth
+
+    def fill(self, network: Network, state: State) -> None:
+        """Bring a book that is not in use up to date, without holding up other green threads."""
+        self.set_network(network, self.network_parts(network))
+        detour = Detour(lost=frozenset(i for i in state.instances if not self.site.hosts(*i)))
+        for name in paced({**self.chains, **state.services}):
+            if not self.has(name, service := detour.of(state.services.get(name)), state.policy.police):
+                self.prepare(service, state.policy.police)
+                self.set_chains({name: service}, state.policy.police)
 
     def count(self, service: Service, police: bool) -> int:
         is_hosted = all(self.site.hosts(*instance) for instance in service.instances)

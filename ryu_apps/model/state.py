@@ -32,7 +32,6 @@ class Index:
     nested: Set[str] = field(default_factory=set)
     """Those with a classifier that lies inside another chain's, or has one inside it."""
     classifiers: ClassifierIndex = field(default_factory=ClassifierIndex)
-    exempt: Set[str] = field(default_factory=set)
     stranded: Set[str] = field(default_factory=set)
     """Those without a scope."""
 
@@ -54,7 +53,6 @@ class Index:
             patch(self.waiting, (s for s in new if not s.active)),
             patch(self.nested, (s for s in new if s.ranks)),
             self.classifiers if then == now else self.classifiers.patched(then, now),
-            patch(self.exempt, (s for s in new if not s.request.vnfs)),
             patch(self.stranded, (s for s in new if not s.scope)),
         )
 

@@ -20,7 +20,7 @@ from ryu_apps.model.wiring import dpid_text
 from ryu_apps.openflow.connection import Connection, SwitchError
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import paced
-from ryu_apps.runtime.scheduler import News, Scheduler
+from ryu_apps.runtime.scheduler import Scheduler
 
 PATIENCE_SECONDS, PATIENCE_STEPS = 0.4, 4
 """For a silent switch. It is counted in steps, so that a stall of the controller does not use it up."""
@@ -66,8 +66,8 @@ class Write:
 
 
 class Dataplane:
-    def __init__(self, news: News, scheduler: Scheduler) -> None:
-        self._news, self._scheduler = news, scheduler
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
         self.switches: dict[int, Connection] = {}
         self.rules_written = 0
         self.writes: list[Write] = []
@@ -130,7 +130,7 @@ class Dataplane:
         self.writes.append(write)
         confirmed: dict[int, Record] = {}
         try:
-            self._news.wait_until(lambda: not any(other in self.writes for other in earlier))
+            self._scheduler.wait_until(lambda: not any(other in self.writes for other in earlier))
             reached = {*write.changes, *write.also}.intersection(write.among) - self.lagging
             records = {dpid: self._records[dpid] for dpid in reached if dpid in self._records}
             if not records.keys() >= write.changes.keys() & write.needed:
@@ -157,7 +157,7 @@ class Dataplane:
             self.writes.remove(write)
             for dpid in write.changes.keys() - confirmed.keys():
                 self._leave_behind(dpid, write)
-            self._news.notify()
+            self._scheduler.notify()
 
     def audit(self, switch: Connection) -> tuple[list[str], bool]:
         """Remove a switch's foreign rules. Returns them, and whether its own have been changed."""
@@ -193,7 +193,7 @@ class Dataplane:
             if content and cookie not in known and content != record.spellings.get(cookie):
                 installed.modified[cookie] = content
                 self.behind.add(switch.dpid)
-                self._news.notify()
+                self._scheduler.notify()
         return False
 
     def _add_backlog(self, write: Write, dpid: int, installed: Installed) -> None:
@@ -237,7 +237,7 @@ class Dataplane:
     def _doubt(self, record: Record) -> None:
         record.installed, record.is_verified = None, False
         self.behind.add(record.connection.dpid)
-        self._news.notify()
+        self._scheduler.notify()
 
     def _call(
         self, write: Write, records: dict[int, Record], calls: Mapping[int, Callable[[], None]]
@@ -254,15 +254,15 @@ class Dataplane:
             del busy[dpid]
             if not busy or dpid in self.lagging:
                 self.lagging.discard(dpid)
-                self._news.notify()
+                self._scheduler.notify()
 
         for dpid, record in paced(list(busy.items())):
             eventlet.spawn_n(attempt, dpid, record)
         silent_steps, heard = 0, None
-        while not self._news.wait_until(lambda: not busy, PATIENCE_SECONDS / PATIENCE_STEPS):
+        while not self._scheduler.wait_until(lambda: not busy, PATIENCE_SECONDS / PATIENCE_STEPS):
             before, heard = heard, {dpid: record.connection.answers for dpid, record in busy.items()}
             silent_steps = silent_steps + 1 if heard == before else 1
-            may_go_on = busy.keys().isdisjoint(write.needed) or self._scheduler.holds_others_up
+            may_go_on = busy.keys().isdisjoint(write.needed) or self._scheduler.changes > 1
             if silent_steps >= PATIENCE_STEPS and may_go_on and write.vital not in busy:
                 self.lagging.update(
                     dpid for dpid, record in busy.items() if self._records.get(dpid) is record

@@ -7,18 +7,20 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import eventlet
 from eventlet import tpool
 
 from ryu_apps.fabric.census import CensusTaker
 from ryu_apps.fabric.driver import Action, run_driver
 from ryu_apps.fabric.instances import Instances, Status
-from ryu_apps.fabric.monitor import FabricMonitor, fabric_from
+from ryu_apps.fabric.monitor import FabricMonitor
 from ryu_apps.fabric.neighbours import Neighbours
 from ryu_apps.fabric.pins import Pins
 from ryu_apps.fabric.polling import BEAT_SECONDS, COMPARISON_PAUSE, Poller
 from ryu_apps.fabric.probing import LinkProber
 from ryu_apps.fabric.telemetry import Telemetry
-from ryu_apps.flows.desired import Network, RuleBook
+from ryu_apps.flows.addresses import Addressing
+from ryu_apps.flows.desired import RuleBook
 from ryu_apps.flows.notes import noted
 from ryu_apps.flows.rules import subject_of
 from ryu_apps.model import paths
@@ -32,7 +34,6 @@ from ryu_apps.openflow.dataplane import Dataplane
 from ryu_apps.reconcile import operations, reloading
 from ryu_apps.reconcile.demand import LoadFollower
 from ryu_apps.reconcile.flow_writer import FlowWriter
-from ryu_apps.reconcile.health import Health
 from ryu_apps.reconcile.inventory import Inventory
 from ryu_apps.reconcile.jobs import Launcher
 from ryu_apps.reconcile.optimizer import Optimizer
@@ -40,17 +41,19 @@ from ryu_apps.reconcile.planning.changes import Edit
 from ryu_apps.reconcile.reconciler import Outcome, Reconciler
 from ryu_apps.reconcile.repairs import Repairs
 from ryu_apps.reconcile.snapshot import Phase, Snapshot
-from ryu_apps.reconcile.upkeep import Upkeep
 from ryu_apps.runtime.clock import Clock
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import Journal, log
-from ryu_apps.runtime.loops import Loop, Loops
-from ryu_apps.runtime.scheduler import News, Scheduler
+from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
+from ryu_apps.runtime.scheduler import Scheduler
 from ryu_apps.store import records
 from ryu_apps.store.records import Stored
 from ryu_apps.store.store import Store
 from ryu_apps.store.writer import StoreWriter
 from stringer_engine import Plan
+
+SEARCH_PAUSE, RETIRED_AT_ONCE = 0.03, 500
+"""After a new plan, every chain may have a path to retire."""
 
 
 class Start(NamedTuple):
@@ -92,51 +95,41 @@ class Controller:
         self._policy_of_file = site.policy
         self.journal = journal = takeover.journal if takeover else Journal()
         self.openflow_errors = 0
-        self.news = news = News()
-        news.refusal = NotReady("the controller has been stopped")
-        self.scheduler = scheduler = Scheduler(news)
-        self.store_writer = StoreWriter(store, stored, journal, clock, news)
+        self.scheduler = scheduler = Scheduler()
+        self.store_writer = store_writer = StoreWriter(store, stored, journal, clock, scheduler)
         self.store_writer.save(state=state, addressing=book.addressing)
 
         # These observe the network.
-        self.dataplane = dataplane = Dataplane(news, scheduler)
+        self.dataplane = dataplane = Dataplane(scheduler)
         self.telemetry, self.pins = Telemetry(clock), Pins(site, journal, clock)
         self._links = LinkProber(dataplane.switches, self.telemetry)
-        neighbours = Neighbours(site, stored.bindings, journal, clock, news.notify)
+        neighbours = Neighbours(site, stored.bindings, journal, clock, scheduler.notify)
         self.monitor = monitor = FabricMonitor(
-            site, stored.survey, neighbours, dataplane.switches, self._links, journal, news.notify
+            site, stored.survey, neighbours, dataplane.switches, self._links, journal, scheduler.notify
         )
-        self.instances = instances = Instances(self, journal, clock, news.notify)
+        self.instances = instances = Instances(self, journal, clock, scheduler.notify)
         # The site file may have lost a server or a VNF while the controller was down.
         instances.adopt([i for i in state.instances if site.hosts(*i)], Status.ASSUMED)
         instances.adopt_leftovers(stored.launched, site.hosts)
         for instance in instances.having(Status.RETIRED) if takeover else ():
             instances.quarantine.suspect(instance.server)  # The last leader's driver may still run there.
-        self.poller = Poller(
-            monitor,
-            dataplane,
-            instances,
-            self.telemetry,
-            self.pins,
-            journal,
-            lambda: self.writer.book.addressing,
+        self.poller = poller = Poller(
+            monitor, dataplane, instances, self.telemetry, self.pins, journal, self._addressing
         )
-        self.census = CensusTaker(monitor, dataplane, self.pins, journal, clock)
+        self.census = census = CensusTaker(monitor, dataplane, self.pins, journal, clock)
 
         # These change it.
-        self.inventory = inventory = Inventory(monitor, instances, dataplane, news)
-        self.writer: FlowWriter = FlowWriter(
-            book, state, monitor, dataplane, instances, news, scheduler, clock
-        )
-        self.launcher = Launcher(instances, inventory, self.writer, self.store_writer, news)
+        self.inventory = inventory = Inventory(monitor, instances, dataplane, scheduler)
+        self.writer = writer = FlowWriter(book, state, monitor, dataplane, instances, scheduler, clock)
+        self.launcher = Launcher(instances, inventory, writer, store_writer, scheduler)
         self.reconciler = reconciler = Reconciler(
-            self.writer, inventory, self.launcher, self.store_writer, news, scheduler, journal, clock
+            writer, inventory, self.launcher, store_writer, scheduler, journal, clock, state
         )
-        self.repairs = Repairs(reconciler, self.writer, inventory, monitor, news, scheduler, clock)
+        self.repairs = Repairs(reconciler, writer, inventory, monitor, scheduler, clock)
         self.optimizer = Optimizer(reconciler, self.repairs)
-        follower = LoadFollower(reconciler, self.telemetry.of_chain, journal, clock)
-        self.upkeep = Upkeep(
-            reconciler, self.writer, monitor, self.poller, self.census, self.pins, follower, clock
+        follower, self._new_rates = (
+            LoadFollower(reconciler, self.telemetry.of_chain, journal, clock),
+            Signal(),
         )
         self.loops = Loops(
             Loop("fabric", monitor.step),
@@ -147,10 +140,12 @@ class Controller:
             Loop("figures", self.repairs.show_damage),
             Loop("instances", self._stop_unused),
             Loop("store", self.store_writer.step),
-            Loop("counters", self.upkeep.read_counters_when_due, 1),
-            Loop("census", self.upkeep.take_census_when_due, 0.5),
-            Loop("draining", self.upkeep.retire_paths, 0.5),
-            Loop("load", self.upkeep.follow_load),
+            Loop("counters", self.read_counters, 1, lambda: self._has_begun() and poller.paths_are_due()),
+            Loop(
+                "census", self.take_census, 0.5, lambda: self._has_begun() and census.is_due(reconciler.state)
+            ),
+            Loop("draining", self.retire_paths, 0.5),
+            Loop("load", follower.review, is_due=lambda: self._new_rates.wait(60)),
             Loop("entries", self.poller.compare_entries, COMPARISON_PAUSE),
             Loop("optimizer", self.optimizer.improve, 0.25),
         )
@@ -160,14 +155,14 @@ class Controller:
         return self.monitor.fabric.site
 
     def start(self) -> None:
-        self.news.refusal = None
+        self.scheduler.refusal = None
         self.loops.start()
 
     def stop(self, refusal: NotReady | None = None) -> None:
         """Nothing more is written to a switch or the store. Drivers that are running finish."""
-        self.news.refusal = refusal or NotReady("the controller has been stopped")
+        self.scheduler.refusal = refusal or NotReady("the controller has been stopped")
         self.loops.stop()
-        self.news.notify()
+        self.scheduler.notify()
 
     def snapshot(self) -> Snapshot:
         monitor, writer, instances, store = self.monitor, self.writer, self.instances, self.store_writer
@@ -194,20 +189,13 @@ class Controller:
             addressing=book.addressing,
             rule_counts={dpid: self.dataplane.rule_count(dpid) for dpid in self.dataplane.switches},
             rules_of=partial(book.count, police=state.policy.police),
-            health=Health(
-                monitor.fabric,
-                monitor.discovered,
-                instances.running,
-                instances.having(Status.ASSUMED),
-                frozenset(instances.held),
-                self.pins.readings(),
-                frozenset(filter(self.dataplane.is_unverified, self.dataplane.switches)),
-                writer.state,
-                writer.routed,
-                writer.avoided,
-                writer.given_up,
-                writer.network.macs if writer.network else {},
-            ),
+            unverified=frozenset(filter(self.dataplane.is_unverified, self.dataplane.switches)),
+            ahead=writer.state,
+            routed=writer.routed,
+            avoided=writer.avoided,
+            given_up=writer.given_up,
+            written_macs=writer.network.macs if writer.network else {},
+            pins=self.pins.readings(),
             instances=instances.readings(),
             rates=self.telemetry.readings(),
             solving=self.optimizer.solving,
@@ -254,7 +242,7 @@ class Controller:
     def reload(self) -> None:
         """The policy may need the file's new servers, so it comes second."""
         site, before = tpool.execute(read_site, self.site_file), self.reconciler.state
-        self._use_site(site)
+        reloading.use_site(site, self.reconciler)
         if self.reconciler.state.changed_since(before):
             with contextlib.suppress(Refused):  # The chains then wait, and say why.
                 self.submit(operations.retry_waiting)
@@ -277,7 +265,7 @@ class Controller:
                 self.instances.doubt(paths.abandoned(state, held, {end.name for end in endpoints}))
             if installed.was_empty and state.index.path_ids:
                 self.writer.note_lost_pins(switch.dpid)
-        if named := noted(switch.dpid, installed.launches, site, self.writer.book.addressing):
+        if named := noted(switch.dpid, installed.launches, site, self._addressing()):
             self.instances.doubt(named)
             self.instances.adopt(named, Status.ABSENT)
             self.writer.unrecorded |= named - self.store_writer.stored.launched
@@ -298,14 +286,12 @@ class Controller:
     def packet_in(self, port: Port, frame: bytes) -> None:
         if sender := self._links.received(port, frame):
             self.monitor.heard(sender, port)
-        elif not self.poller.vnfs.received(port, frame, self.site, self.writer.book.addressing):
+        elif not self.poller.vnfs.received(port, frame, self.site, self._addressing()):
             self.poller.endpoints.received(port, frame, self.site)
 
     def drive(self, action: Action, instance: Instance) -> None:
         if self.site.hosts(*instance) and not self.is_appliance(instance.server):
-            address = self.writer.book.addressing.of_instance(
-                self.site.server[instance.server].at, instance.vnf
-            )
+            address = self._addressing().of_instance(self.site.server[instance.server].at, instance.vnf)
             generation = self._takeover.await_lead() if self._takeover else 0
             for warning in run_driver(self.site, action, instance, address, generation):
                 self.journal.note("failure", f"{instance.vnf} on {instance.server}: {warning}")
@@ -317,47 +303,45 @@ class Controller:
         with contextlib.suppress(SwitchError):
             self.poller.probe(instance)
 
-    def _use_site(self, site: Site) -> None:
-        """Repairs go on under the old site file until all the rules for the new one have been made."""
-        writer, instances, store = self.writer, self.instances, self.store_writer
-        with self.scheduler.turn():
-            self.inventory.require_fabric()
-            book, state = RuleBook(site, writer.book.addressing.covering(site)), None
-            while state is not writer.state or self.dataplane.writes:
-                self.news.wait_until(lambda: not self.dataplane.writes)
-                state, fabric = writer.state, self.monitor.fabric
-                wanted = tpool.execute(reloading.reloaded, state, fabric, site, self.clock())
-                if store.stored.addressing != book.addressing or store.fault:
-                    store.save(addressing=book.addressing)
-                    store.wait()
-                writer.fill(
-                    book, wanted, Network(fabric_from(fabric.survey, site), self.monitor.neighbours.macs)
-                )
-                self.scheduler.give_way()
+    def read_counters(self) -> None:
+        self.poller.read_paths(lambda: self.reconciler.state, self.clock)
+        self._new_rates.set()
 
-            def change_over() -> None:
-                moved = reloading.moved_instances(self.site, site, instances.launched)
-                instances.forget(moved)
-                instances.adopt_leftovers(instances.beyond_site, site.hosts)
-                instances.pardon()
-                self.monitor.use(site)
-                writer.unrecorded -= moved
-                self.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
-                reloading.log_doubts(site)
-                writer.use(book, wanted)
+    def take_census(self) -> None:
+        """Ask the switches for their connections, and hold the chains to their limits."""
+        self.census.take(self._addressing())
+        self.pins.count(self.reconciler.state)
+        if self.pins.to_limit(self.reconciler.state):
+            self.reconciler.adjust(self.pins.limited)
 
-            self.reconciler.change_site(wanted, change_over)
+    def retire_paths(self) -> None:
+        """Close and free the paths that no connection uses. The search for them holds nobody up."""
+
+        def retire(names: list[str], state: State) -> State:
+            return paths.after_draining(state, names, self.pins.readings(), self.clock())
+
+        state, pins = self.reconciler.state, self.pins.readings()
+        retiring = paced(state.index.retiring, partial(eventlet.sleep, SEARCH_PAUSE))
+        due = [name for name in retiring if paths.drains_further(state, name, pins, pins.now)]
+        for first in range(0, len(due), RETIRED_AT_ONCE):
+            self.reconciler.adjust(partial(retire, due[first : first + RETIRED_AT_ONCE]))
+
+    def _addressing(self) -> Addressing:
+        return self.writer.book.addressing
+
+    def _has_begun(self) -> bool:
+        return bool(self.monitor.discovered and self.reconciler.deployment)
 
     def _stop_unused(self) -> None:
         """One step of its loop, which also acts on the instances' timers."""
-        seen = self.news.count
+        seen = self.scheduler.notifications
         self.instances.expire()
-        if self.monitor.discovered and self.reconciler.deployment:
+        if self._has_begun():
             self.launcher.stop_unused(self.reconciler.state, has_rivals=bool(self._takeover))
             self.store_writer.save(
                 survey=self.monitor.fabric.survey, bindings=self.monitor.neighbours.bindings
             )
-        self.news.wait_until(lambda: self.news.count != seen, 0.1)
+        self.scheduler.wait_until(lambda: self.scheduler.notifications != seen, 0.1)
 
     def _poll(self, switch: Connection, beat: int) -> None:
         try:

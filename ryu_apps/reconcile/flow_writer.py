@@ -8,6 +8,7 @@ import contextlib
 import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from ryu_apps.fabric.instances import Instances
@@ -21,7 +22,7 @@ from ryu_apps.openflow.connection import SwitchError
 from ryu_apps.openflow.dataplane import Dataplane, Lagging, Write
 from ryu_apps.runtime.errors import Conflict, NotReady
 from ryu_apps.runtime.loops import paced
-from ryu_apps.runtime.scheduler import News, Scheduler
+from ryu_apps.runtime.scheduler import Scheduler
 
 CHAINS_AT_ONCE = 50
 """They take about 50 ms to write, which is the longest that a repair waits for one of them."""
@@ -38,33 +39,29 @@ class RuleUse(NamedTuple):
     limit: int
 
 
+@dataclass(eq=False)
 class FlowWriter:
-    def __init__(
-        self,
-        book: RuleBook,
-        state: State,
-        monitor: FabricMonitor,
-        dataplane: Dataplane,
-        instances: Instances,
-        news: News,
-        scheduler: Scheduler,
-        clock: Callable[[], float],
-    ) -> None:
-        self._monitor, self._dataplane, self._instances = monitor, dataplane, instances
-        self._news, self._scheduler, self._clock = news, scheduler, clock
-        self.book, self.state = book, state
-        """The state runs ahead of the reconciler's while a change is being written and stored."""
-        self.unrecorded: frozenset[Instance] = frozenset()
-        self.network: Network | None = None
-        """The last that was written. Until there is one, nothing is."""
-        self.routed: Fabric | None = None
-        """The last fabric whose routes every switch has confirmed."""
-        self.avoided: frozenset[Instance] = frozenset()
-        """The instances that some chain's rules may send no new connection to."""
-        self.given_up: frozenset[Instance] = frozenset()
-        """Those that no rule sends an old connection to either."""
+    book: RuleBook
+    state: State
+    """It runs ahead of the reconciler's while a change is being written and stored."""
+    monitor: FabricMonitor
+    dataplane: Dataplane
+    instances: Instances
+    scheduler: Scheduler
+    clock: Callable[[], float]
+    unrecorded: frozenset[Instance] = frozenset()
+    network: Network | None = None
+    """The last that was written. Until there is one, no chain is written either."""
+    routed: Fabric | None = None
+    """The last fabric whose routes every switch has confirmed."""
+    avoided: frozenset[Instance] = frozenset()
+    """The instances that some chain's rules may send no new connection to."""
+    given_up: frozenset[Instance] = frozenset()
+    """Those that no rule sends an old connection to either."""
+
+    def __post_init__(self) -> None:
         self._detour = paths.Detour()
-        self._stale = dict.fromkeys({**book.chains, **state.services})
+        self._stale = dict.fromkeys({**self.book.chains, **self.state.services})
         """The chains that `write_detours` has yet to look at."""
         self._writing: set[str] = set()
         self._together: frozenset[str] = frozenset()
@@ -74,10 +71,10 @@ class FlowWriter:
 
     @property
     def is_idle(self) -> bool:
-        return not (self._dataplane.writes or self._writing or self._stale or self._routes_are_due())
+        return not (self.dataplane.writes or self._writing or self._stale or self._routes_are_due())
 
     def note_lost_pins(self, switch: int) -> None:
-        self._recovering[switch] = self._clock() + RECOVERY_SECONDS
+        self._recovering[switch] = self.clock() + RECOVERY_SECONDS
 
     def write(self, state: State, needed: Collection[int] | None, is_limited: bool = False) -> RuleUse:
         """Returns once the switches have confirmed the chains that differ in this state.
@@ -100,12 +97,11 @@ class FlowWriter:
         finally:
             self._together -= together
         # Those that were written together may come again, since a repair may have moved some meanwhile.
-        is_policed_anew = before.policy.police != state.policy.police
-        for some in _in_parts(name for name in names if is_policed_anew or self._is_stale(name)):
-            self._scheduler.give_way()
+        for some in _in_parts(name for name in names if self._is_stale(name)):
+            self.scheduler.give_way()
             self._write_chains(some, needed)
         if state is not before:
-            self._send({}, needed, also=self._dataplane.behind.intersection(needed or self._dataplane.behind))
+            self._send({}, needed, also=self.dataplane.behind.intersection(needed or self.dataplane.behind))
         return rules
 
     def use(self, book: RuleBook, state: State) -> None:
@@ -115,72 +111,49 @@ class FlowWriter:
         book.set_chains(
             {n: self._steered(n) for n in state.services if self._is_stale(n)}, state.policy.police
         )
-        self._dataplane.behind.update(self._dataplane.switches)
+        self.dataplane.behind.update(self.dataplane.switches)
         self.wait_for_routes()
-
-    def fill(self, book: RuleBook, state: State, network: Network) -> None:
-        """Put all the rules in a book that is not in use yet."""
-        book.set_network(network, book.network_parts(network))
-        for some in _in_parts(self._prepare(book, state, {**book.chains, **state.services})):
-            book.set_chains({n: self._detour.of(state.services.get(n)) for n in some}, state.policy.police)
-            self._scheduler.give_way()
-
-    def _prepare(self, book: RuleBook, state: State, names: Iterable[str]) -> Iterator[str]:
-        """Make these chains' rules ahead of their write. It gives each name when that chain is done."""
-        for name in paced(names):
-            if rules := book.rules_of(self._detour.of(state.services.get(name)), state.policy.police):
-                rules.parts["classifiers", name].prepare()
-            yield name
 
     def count(self, before: State, after: State) -> RuleUse:
         """Raises Conflict if the change would take a switch above the limit, or further above."""
-        book, growth = self.book, Counter[int]()
+        book, limit, growth = self.book, self.book.site.rule_limit, Counter[int]()
         for name in paced(_changed(before, after)):
-            self._scheduler.give_way()
-            for state, add in ((before, growth.subtract), (after, growth.update)):
-                if rules := book.rules_of(self._detour.of(state.services.get(name)), state.policy.police):
-                    add(rules.counts())
-        now, limit = (
-            {switch: len(tables.rules) for switch, tables in book.desired.items()},
-            book.site.rule_limit,
-        )
-        then = now | {switch: now.get(switch, 0) + more for switch, more in growth.items()}
-        use = RuleUse(max(now.values(), default=0), max(then.values(), default=0), limit)
-        for switch, more in growth.items():
-            if more > 0 and then[switch] > limit:
-                name = self._monitor.fabric.name[switch]
-                raise Conflict(
-                    f"{name} would hold {use.after:,} rules, and the site's rule_limit is {limit:,}"
-                )
+            self.scheduler.give_way()
+            growth.update(book.growth(name, self._detour.of(after.services.get(name)), after.policy.police))
+        now = Counter({switch: len(tables.rules) for switch, tables in book.desired.items()})
+        use = RuleUse(max(now.values(), default=0), max((now + growth).values(), default=0), limit)
+        for switch in (switch for switch in +growth if now[switch] + growth[switch] > limit):
+            name = self.monitor.fabric.name[switch]
+            raise Conflict(f"{name} would hold {use.after:,} rules, and the site's rule_limit is {limit:,}")
         return use
 
     def wait_for_routes(self) -> None:
-        self._news.notify()
-        self._news.wait_until(lambda: not self._monitor.discovered or self.network == self._network())
+        self.scheduler.notify()
+        self.scheduler.wait_until(lambda: not self.monitor.discovered or self.network == self._network())
 
     def write_routes(self) -> None:
         """One step of its loop. It also brings the switches up to date that are behind."""
-        self._news.wait_until(self._routes_are_due)
+        self.scheduler.wait_until(self._routes_are_due)
         book, network = self.book, self._network()
         parts = book.network_parts(network)
         if not self.network:
             # The first comparison removes whatever the book lacks, so it must have every chain.
-            self._news.wait_until(lambda: not (self._stale or self._writing))
-        if book is not self.book or not self._monitor.discovered:
+            self.scheduler.wait_until(lambda: not (self._stale or self._writing))
+        if book is not self.book or not self.monitor.discovered:
             return
-        write = self._write_of(book.set_network(network, parts), None, also=set(self._dataplane.behind))
-        self._retry_at = self._clock() + RETRY_SECONDS
+        write = self._write_of(book.set_network(network, parts), None, also=set(self.dataplane.behind))
+        self._retry_at = self.clock() + RETRY_SECONDS
         with (
             contextlib.suppress(SwitchError, Lagging),
-            contextlib.closing(self._dataplane.in_rounds(write)) as rounds,
+            contextlib.closing(self.dataplane.in_rounds(write)) as rounds,
         ):
             for _ in rounds:
                 if self._network() != network:
                     return  # The next step routes round the new failure first.
         self.network = network
-        if self._dataplane.behind.isdisjoint(network.fabric.graph):
+        if self.dataplane.behind.isdisjoint(network.fabric.graph):
             self.routed = network.fabric
-        self._news.notify()
+        self.scheduler.notify()
 
     def write_detours(self) -> None:
         """One step of its loop. Until a repair, a lost instance's share goes to the chain's other paths."""
@@ -189,15 +162,15 @@ class FlowWriter:
             self._review_instances()
             return next(_in_parts(name for name in self._stale if name not in self._together), [])
 
-        self._news.wait_until(lambda: due() and (self._monitor.discovered or not self.network))
+        self.scheduler.wait_until(lambda: due() and (self.monitor.discovered or not self.network))
         self._write_chains(due(), None)
 
     def _routes_are_due(self) -> bool:
-        if not self._monitor.discovered:
+        if not self.monitor.discovered:
             return False
-        network, dataplane = self._network(), self._dataplane
+        network, dataplane = self._network(), self.dataplane
         behind = dataplane.can_catch_up(network.fabric.survey.connected)
-        if behind and self._clock() < self._retry_at:
+        if behind and self.clock() < self._retry_at:
             # When the switch with all the endpoints refuses, the others' writes are given up too.
             refusing = dataplane.refusals.keys()
             behind = set() if self.book.site.sole_edge in refusing else behind - refusing
@@ -206,11 +179,11 @@ class FlowWriter:
 
     def _network(self) -> Network:
         self._review_instances()
-        fabric, now, detour = self._monitor.fabric, self._clock(), self._detour
+        fabric, now, detour = self.monitor.fabric, self.clock(), self._detour
         recovering = {dpid for dpid, until in self._recovering.items() if now < until}
         return Network(
             fabric,
-            self._monitor.neighbours.macs,
+            self.monitor.neighbours.macs,
             frozenset(recovering.intersection(fabric.site.endpoints_on)),
             self.unrecorded,
             detour.held | detour.lost,
@@ -218,9 +191,9 @@ class FlowWriter:
 
     def _review_instances(self) -> None:
         """Note which chains need other rules because an instance has gone or returned."""
-        instances, old = self._instances, self._detour
-        if self._monitor.discovered:
-            instances.note_reach(self._monitor.fabric.reachable_servers)
+        instances, old = self.instances, self._detour
+        if self.monitor.discovered:
+            instances.note_reach(self.monitor.fabric.reachable_servers)
         missing = self.state.instances - instances.running
         held = missing.intersection(instances.held)
         if (held, missing - held) != (old.held, old.lost):
@@ -235,13 +208,14 @@ class FlowWriter:
         return self._detour.of(self.state.services.get(name))
 
     def _is_stale(self, name: str) -> bool:
-        return name in self._writing or self.book.chains.get(name) is not self._steered(name)
+        return name in self._writing or not self.book.has(name, self._steered(name), self.state.policy.police)
 
     def _write_chains(self, names: Collection[str], needed: Collection[int] | None) -> None:
-        self._news.wait_until(lambda: self._writing.isdisjoint(names))
+        self.scheduler.wait_until(lambda: self._writing.isdisjoint(names))
         self._writing.update(names)
         try:
-            for name in self._prepare(self.book, self.state, names):
+            for name in paced(names):
+                self.book.prepare(self._steered(name), self.state.policy.police)
                 self._stale.pop(name, None)
             book, police = self.book, self.state.policy.police
             old = {name: book.chains.get(name) for name in names}
@@ -253,19 +227,19 @@ class FlowWriter:
                 raise
         finally:
             self._writing.difference_update(names)
-            self._news.notify()
+            self.scheduler.notify()
 
     def _send(self, changes: Changes, needed: Collection[int] | None, also: Collection[int] = ()) -> None:
-        may_write = self._monitor.discovered and self.network and not self._news.refusal
+        may_write = self.monitor.discovered and self.network and not self.scheduler.refusal
         if not may_write:
-            self._dataplane.behind.update(changes)
+            self.dataplane.behind.update(changes)
         if needed is not None:
             if not may_write:
-                raise self._news.refusal or NotReady("no switch with an endpoint is connected")
-            self._dataplane.write(self._write_of(changes, needed, also))
+                raise self.scheduler.refusal or NotReady("no switch with an endpoint is connected")
+            self.dataplane.write(self._write_of(changes, needed, also))
         elif may_write:
             with contextlib.suppress(SwitchError, Lagging):
-                self._dataplane.write(self._write_of(changes, needed, also))
+                self.dataplane.write(self._write_of(changes, needed, also))
 
     def _write_of(self, changes: Changes, needed: Collection[int] | None, also: Collection[int]) -> Write:
         book = self.book

@@ -1,14 +1,12 @@
 """Each chain's state, from what has been observed and what the switches have confirmed. Nothing is kept."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from ryu_apps.fabric.pins import PinReadings
-from ryu_apps.model.fabric import Fabric
+from ryu_apps.fabric.instances import Status
 from ryu_apps.model.service import Instance, Service, ServicePath
-from ryu_apps.model.state import State
+from ryu_apps.reconcile.snapshot import Snapshot
 
 ChainState = Literal["active", "degraded", "down", "waiting"]
 
@@ -20,20 +18,7 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class Health:
-    fabric: Fabric
-    discovered: bool
-    running: frozenset[Instance]
-    assumed: frozenset[Instance]
-    """They ran before a restart, and have yet to return a probe."""
-    held: frozenset[Instance]
-    pins: PinReadings
-    unverified: frozenset[int]
-    """The switches whose rules have yet to be confirmed. The fields below are those of `FlowWriter`."""
-    ahead: State
-    routed: Fabric | None
-    avoided: frozenset[Instance]
-    given_up: frozenset[Instance]
-    macs: Mapping[str, int]
+    now: Snapshot
 
     def of(self, service: Service) -> Verdict:
         if not service.active:
@@ -42,7 +27,7 @@ class Health:
             return self._of_all
         if cut_off := self._cut_off(service):
             return Verdict("down", cut_off)
-        ahead = self.ahead.services.get(service.request.name)
+        ahead = self.now.ahead.services.get(service.request.name)
         if not ahead or not ahead.active:
             return Verdict("degraded", "a change that takes its paths away is being written")
         faults = {
@@ -56,17 +41,17 @@ class Health:
         for path in service.paths if faults else ():
             # Connections on a path that has been given up move to another; these wait.
             waited_for = [step for step in path.steps if step in faults and self._keeps_connections(step)]
-            if waited_for and path.phase != "closed" and self.pins.may_have_tcp(path, service):
+            if waited_for and path.phase != "closed" and self.now.pins.may_have_tcp(path, service):
                 return Verdict("degraded", f"older TCP connections may be stalled: {faults[waited_for[0]]}")
         for instance in sorted(service.active_instances):
-            if instance in self.assumed:
+            if self.now.instances.statuses.get(instance) is Status.ASSUMED:
                 return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")
         for end in _named_ends(service):
-            if fault := self.fabric.fault_of(end):
+            if fault := self.now.fabric.fault_of(end):
                 return Verdict("degraded", fault)
-            if self.routed and self.routed.fault_of(end):
+            if self.now.routed and self.now.routed.fault_of(end):
                 return Verdict("degraded", f"the routes to {end} have yet to be confirmed")
-            if end not in self.macs:
+            if end not in self.now.written_macs:
                 return Verdict("degraded", f"{end} has yet to be heard, so its MAC address is not known")
         if service.full:
             return Verdict(
@@ -80,42 +65,42 @@ class Health:
         if (self._of_all and self._of_all.state == "down") or (self._is_known and self._cut_off(service)):
             return []
         return [
-            path for path in service.active if not (self.discovered and any(map(self._fault, path.steps)))
+            path for path in service.active if not (self.now.discovered and any(map(self._fault, path.steps)))
         ]
 
     @property
     def _is_known(self) -> bool:
-        return self.discovered and self.routed is not None
+        return self.now.discovered and self.now.routed is not None
 
     def _cut_off(self, service: Service) -> str | None:
         """Why no endpoint is left at one of its ends."""
-        fault_of = self.fabric.fault_of
+        fault_of = self.now.fabric.fault_of
         ends = service.scope.ends if service.scope else ()
         return next((fault_of(min(names)) for names in ends if all(map(fault_of, names))), None)
 
     def _keeps_connections(self, instance: Instance) -> bool:
-        return instance in self.held or instance not in self.given_up
+        return instance in self.now.instances.held or instance not in self.now.given_up
 
     def _fault(self, instance: Instance) -> str | None:
         server, vnf = instance
-        if server not in self.fabric.reachable_servers:
+        if server not in self.now.fabric.reachable_servers:
             return f"{server} cannot be reached"
-        if instance not in self.running:
+        if instance not in self.now.instances.running:
             return f"{vnf} on {server} does not forward"
-        return f"the rules have yet to take {vnf} on {server} back" if instance in self.avoided else None
+        return f"the rules have yet to take {vnf} on {server} back" if instance in self.now.avoided else None
 
     @cached_property
     def _of_all(self) -> Verdict | None:
         """What holds for every chain, since any of them may cross any switch."""
-        fabric, routed = self.fabric, self.routed
-        if not self.discovered or not routed:
+        fabric, routed = self.now.fabric, self.now.routed
+        if not self.now.discovered or not routed:
             towards_border = fabric.ports_facing_sole_edge()
             if towards_border and fabric.survey.live_ports.isdisjoint(towards_border):
                 return Verdict("down", "every link of the border switch is down")
             return Verdict("degraded", "nothing is known until the fabric has been discovered")
         if routed is not fabric and not routed.survey.live_links <= fabric.survey.live_links:
             return Verdict("degraded", "the routes round a failure have yet to be confirmed")
-        for dpid in sorted(self.unverified.intersection(routed.graph)):
+        for dpid in sorted(self.now.unverified.intersection(routed.graph)):
             return Verdict("degraded", f"the rules of {routed.name[dpid]} have yet to be confirmed")
         return None
 

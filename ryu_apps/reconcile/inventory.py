@@ -3,73 +3,68 @@
 from ryu_apps.fabric.instances import Instances
 from ryu_apps.fabric.monitor import FabricMonitor
 from ryu_apps.model import paths
-from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Instance
 from ryu_apps.model.state import State
 from ryu_apps.openflow.dataplane import Dataplane
 from ryu_apps.reconcile.planning.changes import Deployment, PlanInputs
 from ryu_apps.reconcile.planning.equipment import allowed, equipment_of, without_servers
 from ryu_apps.runtime.errors import NotReady
-from ryu_apps.runtime.scheduler import News
+from ryu_apps.runtime.scheduler import Scheduler
 from stringer_engine import Problem, Switch
 
 
 class Inventory:
     def __init__(
-        self, monitor: FabricMonitor, instances: Instances, dataplane: Dataplane, news: News
+        self, monitor: FabricMonitor, instances: Instances, dataplane: Dataplane, scheduler: Scheduler
     ) -> None:
-        self._monitor, self._instances, self._dataplane, self._news = monitor, instances, dataplane, news
+        self.monitor, self.instances, self.dataplane, self.scheduler = (
+            monitor,
+            instances,
+            dataplane,
+            scheduler,
+        )
         nothing = Problem((Switch("root", 1),), (), (), ())
         self._available: tuple[object, Problem] = (None, nothing)
         self._equipment: tuple[object, Problem] = (None, nothing)
         self._serving: tuple[object, frozenset[Instance]] = (None, frozenset())
 
     @property
-    def fabric(self) -> Fabric:
-        return self._monitor.fabric
-
-    @property
-    def running(self) -> frozenset[Instance]:
-        return self._instances.running
-
-    @property
     def unwritable(self) -> set[int]:
         """Switches that keep their traffic, but take no write just now."""
-        return self._monitor.reconnecting | self._dataplane.lagging
+        return self.monitor.reconnecting | self.dataplane.lagging
 
     @property
     def absence(self) -> NotReady | None:
         """Why nothing can be planned."""
-        if self._news.refusal:
-            return self._news.refusal
-        if not self.fabric.site.endpoint:
+        if self.scheduler.refusal:
+            return self.scheduler.refusal
+        if not self.monitor.fabric.site.endpoint:
             return NotReady("the site file names no gateways or endpoints")
-        return None if self._monitor.discovered else NotReady("the fabric has not been discovered yet")
+        return None if self.monitor.discovered else NotReady("the fabric has not been discovered yet")
 
     def require_fabric(self) -> None:
         if absence := self.absence:
             raise absence
 
     def inputs(self, state: State, deployment: Deployment | None) -> PlanInputs:
-        site, closed = self.fabric.site, self.unwritable.union(self._dataplane.refusals)
+        self.require_fabric()
+        site, closed = self.monitor.fabric.site, self.unwritable.union(self.dataplane.refusals)
         return PlanInputs(
             state=state,
             site=site,
             deployment=deployment,
             available=self.available(),
             equipment=self.equipment(state),
-            running=self.running,
+            running=self.instances.running,
             broken=self.broken(state),
-            failed_starts=self._instances.quarantine.about_vnfs(),
-            suspect=self._instances.suspect_servers.union(
-                *(site.servers_on.get(dpid, ()) for dpid in closed)
-            ),
+            failed_starts=self.instances.quarantine.about_vnfs(),
+            suspect=self.instances.suspect_servers.union(*(site.servers_on.get(dpid, ()) for dpid in closed)),
         )
 
     def available(self) -> Problem:
         """The fabric that works, less what is in quarantine."""
-        fabric, quarantine = self._monitor.fabric, self._instances.quarantine
-        scopes, running = quarantine.scopes, self._instances.running
+        fabric, quarantine = self.monitor.fabric, self.instances.quarantine
+        scopes, running = quarantine.scopes, self.instances.running
         if self._available[0] != (key := (fabric, scopes, running if scopes else None)):
             barred = quarantine.barred(fabric.site.server) - running
             made, old = without_servers(equipment_of(fabric, barred), quarantine.servers), self._available[1]
@@ -84,7 +79,7 @@ class Inventory:
 
     def unusable(self, state: State) -> frozenset[Instance]:
         """The instances on active paths that do not run, or that a plan may not keep."""
-        if self._serving[0] != (key := (self.equipment(state), self._instances.running)):
+        if self._serving[0] != (key := (self.equipment(state), self.instances.running)):
             self._serving = key, allowed(*key)
         return state.active_instances - self._serving[1]
 
@@ -97,20 +92,22 @@ class Inventory:
     def is_dropping_traffic(self, state: State) -> bool:
         """Whether some chain has no path left that works."""
         broken = map(state.services.__getitem__, self.broken(state))
-        return any(not any(self.running.issuperset(path.steps) for path in s.active) for s in broken)
+        return any(
+            not any(self.instances.running.issuperset(path.steps) for path in s.active) for s in broken
+        )
 
     def without_dead_ends(self, state: State) -> State:
         return paths.without_dead_ends(
-            state, (state.instances - self.running).difference(self._instances.held)
+            state, (state.instances - self.instances.running).difference(self.instances.held)
         )
 
     def needed_switches(self, before: State, state: State) -> frozenset[int]:
         """The racks of the new paths, and the edge switches in reach at which a chain changes."""
-        site, racks, ends = self.fabric.site, set[int](), set[str]()
+        site, racks, ends = self.monitor.fabric.site, set[int](), set[str]()
         for name in state.changed_since(before):
             old, new = before.services.get(name), state.services.get(name)
             new_paths = [path for path in new.active if path.id not in before.index.path_ids] if new else []
             racks.update(site.server[server].switch for path in new_paths for server in path.servers)
             if new_paths or not (old and new) or old.declared is not new.declared:
                 ends.update(*(service.scope.endpoints for service in (old, new) if service and service.scope))
-        return frozenset(racks | (self.fabric.graph.keys() & site.switches_of(ends)))
+        return frozenset(racks | (self.monitor.fabric.graph.keys() & site.switches_of(ends)))

@@ -15,7 +15,7 @@ from ryu_apps.reconcile.planning import proposals
 from ryu_apps.reconcile.planning.changes import Edit, PlanInputs, Proposal
 from ryu_apps.reconcile.planning.equipment import allowed
 from ryu_apps.runtime.errors import ChangeFailed, Conflict
-from ryu_apps.runtime.scheduler import News
+from ryu_apps.runtime.scheduler import Scheduler
 from ryu_apps.store.store import StoreError
 from ryu_apps.store.writer import StoreWriter
 from stringer_engine.reading import InputError
@@ -40,10 +40,13 @@ class Job:
     alternatives: int = 0
     dead_end: object = None
     """The state and the equipment with which there was no further option."""
-    overtakings: int = 0
-    needed_switches: frozenset[int] = frozenset()
     unusable: frozenset[Instance] = frozenset()
-    """The damage that it was last planned for."""
+    """The damage that its options were planned for."""
+    yields: bool = False
+    """It needs room that other jobs count on."""
+    in_use: frozenset[Instance] = frozenset()
+    switches: frozenset[int] = frozenset()
+    """The instances and the switches that it needs in order to take effect."""
     offered: list[State] = field(default_factory=list)
     """The states with its change that the store may have been given."""
 
@@ -54,10 +57,6 @@ class Job:
     @property
     def claims(self) -> frozenset[Instance]:
         return frozenset().union(*(option.starts for option in self.options))
-
-    @property
-    def hosts(self) -> frozenset[str]:
-        return frozenset(instance.server for instance in self.claims)
 
     def propose(self, inputs: PlanInputs, avoid: frozenset[str] = frozenset()) -> Proposal:
         """It plans in a thread, where it does not hold up OpenFlow."""
@@ -71,17 +70,14 @@ class Job:
         return proposal
 
 
+@dataclass(eq=False)
 class Launcher:
-    def __init__(
-        self, instances: Instances, inventory: Inventory, writer: FlowWriter, store: StoreWriter, news: News
-    ) -> None:
-        self._instances, self._inventory, self._writer = instances, inventory, writer
-        self._store, self._news = store, news
-        self.jobs: list[Job] = []
-
-    @property
-    def is_repairing(self) -> bool:
-        return any(job.is_repair for job in self.jobs)
+    instances: Instances
+    inventory: Inventory
+    writer: FlowWriter
+    store: StoreWriter
+    scheduler: Scheduler
+    jobs: list[Job] = field(default_factory=list)
 
     @contextlib.contextmanager
     def running(self, job: Job) -> Iterator[None]:
@@ -91,11 +87,11 @@ class Launcher:
             yield
         finally:
             self.jobs.remove(job)
-            self._news.notify()
+            self.scheduler.notify()
 
     def with_claims(self, job: Job, inputs: PlanInputs) -> PlanInputs:
         """The inputs with the room that other jobs are waiting for."""
-        waiting = [other for other in self.jobs if other is not job and other.launches and other.options]
+        waiting = [other for other in self.jobs if other is not job and other.options]
         repairs = (
             other.options[0].routes.items() for other in waiting if other.is_repair and not job.is_repair
         )
@@ -105,19 +101,19 @@ class Launcher:
 
     def start(self, job: Job, proposal: Proposal) -> None:
         """Make the proposal the job's only option, and start its instances."""
-        missing = proposal.instances - self._instances.running
+        missing = proposal.instances - self.instances.running
         job.options, job.ready = [replace(proposal, starts=proposal.starts | missing)], None
         job.launches, job.alternatives, job.dead_end = job.launches + 1, 0, None
-        job.unusable = self._inventory.unusable(self._writer.state)
-        if allowed(self._inventory.available(), missing) == missing:
+        job.unusable = self.inventory.unusable(self.writer.state)
+        if allowed(self.inventory.available(), missing) == missing:
             self._start(job, missing)
 
-    def wait_for_option(self, job: Job) -> bool:
+    def wait_for_instances(self, job: Job) -> bool:
         """True if the job should look for an alternative. Else it is to be planned again.
 
         Raises ChangeFailed if a request's instances have all failed to start.
         """
-        instances, inventory = self._instances, self._inventory
+        instances, inventory = self.instances, self.inventory
 
         def has_news() -> bool:
             inventory.require_fabric()
@@ -128,18 +124,19 @@ class Launcher:
             job.options = [o for o in job.options if allowed(inventory.available(), o.starts) == o.starts]
             starting = instances.having(Status.STARTING)
             job.ready = next((option for option in job.options if option.starts.isdisjoint(starting)), None)
-            if job.is_repair and not job.ready and not inventory.unusable(self._writer.state) <= job.unusable:
+            if job.is_repair and not job.ready and not inventory.unusable(self.writer.state) <= job.unusable:
                 job.options = []  # More has failed, and needs instances too.
             return bool(job.ready or not job.options or self._needs_alternative(job))
 
-        self._news.wait_until(has_news)
+        if job.options:
+            self.scheduler.wait_until(has_news)
         return bool(job.options and not job.ready)
 
     def add_alternative(self, job: Job, inputs: PlanInputs) -> None:
         """Start other instances too, if the job has a way that avoids the servers that it waits for."""
-        job.dead_end = self._writer.state, self._inventory.equipment(self._writer.state)
+        job.dead_end = self.writer.state, self.inventory.equipment(self.writer.state)
         with contextlib.suppress(Conflict, InputError):
-            other = job.propose(inputs, avoid=job.hosts)
+            other = job.propose(inputs, avoid=frozenset(instance.server for instance in job.claims))
             is_new = not any(option.starts <= other.starts for option in job.options)
             if is_new and not other.contested and other.waiting <= job.options[0].waiting:
                 job.options.append(other)
@@ -147,40 +144,40 @@ class Launcher:
                 self._start(job, other.starts)
 
     def wait_for_others(self, job: Job) -> None:
-        """The job gives up its own claims meanwhile, so no two can wait for each other."""
-        job.options, job.ready = [], None
-
         def others() -> list[frozenset[Instance]]:
-            self._inventory.require_fabric()
+            self.inventory.require_fabric()
             return [other.claims for other in self.jobs if other.is_repair or other.options]
 
-        if now := others():
-            self._news.wait_until(lambda: others() != now)
+        if job.yields and (now := others()):
+            self.scheduler.wait_until(lambda: others() != now)
+        job.yields = False
 
     def stop_unused(self, state: State, has_rivals: bool) -> None:
         """Stop the instances that neither this state nor a change under way needs, and tell the store."""
-        instances, writer, store = self._instances, self._writer, self._store
-        wanted = state.instances.union(writer.state.instances, *(job.claims for job in self.jobs))
+        instances, writer, store = self.instances, self.writer, self.store
+        wanted = state.instances.union(
+            writer.state.instances, *(job.claims | job.in_use for job in self.jobs)
+        )
         # Another controller may take over at any moment, with what the store holds.
         stoppable = store.disowned if has_rivals else None
-        instances.keep_only(wanted, self._inventory.fabric.reachable_servers, stoppable)
+        instances.keep_only(wanted, self.inventory.monitor.fabric.reachable_servers, stoppable)
         store.save(launched=instances.on_record.union(*(job.claims for job in self.jobs)))
         if writer.unrecorded:
             writer.unrecorded = writer.unrecorded & (instances.launched | wanted) - store.stored.launched
 
     def _needs_alternative(self, job: Job) -> bool:
-        state, inventory = self._writer.state, self._inventory
+        state, inventory = self.writer.state, self.inventory
         if job.alternatives >= MOST_ALTERNATIVES or job.dead_end == (state, inventory.equipment(state)):
             return False
         # Nothing tells beforehand where a driver will hang, so traffic that has no path gets two at once.
         if job.is_repair and not (job.alternatives or job.dead_end) and inventory.is_dropping_traffic(state):
             return True
-        return job.claims & self._instances.having(Status.STARTING) <= set(self._instances.overdue)
+        return job.claims & self.instances.having(Status.STARTING) <= set(self.instances.overdue)
 
     def _start(self, job: Job, instances: frozenset[Instance]) -> None:
         """An instance is recorded before it starts, so that a restarted controller finds it."""
-        store = self._store
-        store.save(launched=self._instances.on_record | job.claims)
+        store = self.store
+        store.save(launched=self.instances.on_record | job.claims)
         if not job.is_repair:
             store.wait()
         elif not store.fault:
@@ -188,6 +185,6 @@ class Launcher:
                 store.wait(STORE_PATIENCE)
         if unrecorded := instances - store.stored.launched:
             # The store is slow or has failed, so flow entries record them instead.
-            self._writer.unrecorded |= unrecorded
-            self._writer.wait_for_routes()
-        self._instances.start(instances, urgent=job.is_repair)
+            self.writer.unrecorded |= unrecorded
+            self.writer.wait_for_routes()
+        self.instances.start(instances, urgent=job.is_repair)

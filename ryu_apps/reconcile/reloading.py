@@ -3,12 +3,17 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from eventlet import tpool
+
+from ryu_apps.fabric.monitor import fabric_from
+from ryu_apps.flows.desired import Network, RuleBook
 from ryu_apps.model import paths
 from ryu_apps.model.edits import beyond_routing_appliances, rescoped, with_new_addresses
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
+from ryu_apps.reconcile.reconciler import Reconciler
 from ryu_apps.runtime.errors import Conflict
 from ryu_apps.runtime.journal import listed, log
 
@@ -21,20 +26,50 @@ def refuse_restart(old: Site, site: Site) -> None:
             raise Conflict(f"a change to {part} takes a restart of the controller", part)
 
 
-def moved_instances(old: Site, site: Site, instances: Iterable[Instance]) -> set[Instance]:
+def use_site(site: Site, reconciler: Reconciler) -> None:
+    """Repairs go on under the old site file until all the rules for the new one have been made."""
+    writer, store, scheduler = reconciler.writer, reconciler.store, reconciler.scheduler
+    monitor, instances, writes = writer.monitor, writer.instances, writer.dataplane.writes
+    with scheduler.turn():
+        reconciler.inventory.require_fabric()
+        book, state = RuleBook(site, writer.book.addressing.covering(site)), None
+        try:
+            while state is not writer.state:
+                state, fabric = writer.state, monitor.fabric
+                wanted = tpool.execute(_reloaded, state, fabric, site, reconciler.clock())
+                store.save(addressing=book.addressing)
+                store.wait()
+                book.fill(Network(fabric_from(fabric.survey, site), monitor.neighbours.macs), wanted)
+                scheduler.wait_until(lambda: not (writes or scheduler.repairs))
+        except Exception:
+            store.save(addressing=writer.book.addressing)
+            raise
+        moved = _moved(fabric.site, site, instances.launched)
+        instances.forget(moved)
+        instances.adopt_leftovers(instances.beyond_site, site.hosts)
+        instances.pardon()
+        writer.unrecorded -= moved
+        monitor.use(site)
+        reconciler.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
+        log_doubts(site)
+        with reconciler.changing_site(wanted):
+            writer.use(book, wanted)
+
+
+def _moved(old: Site, site: Site, instances: Iterable[Instance]) -> set[Instance]:
     """Those whose server or VNF has left the site file, or is on another port now."""
     known = (instance for instance in instances if old.hosts(*instance))
     return {i for i in known if not site.hosts(*i) or site.server[i.server].at != old.server[i.server].at}
 
 
-def reloaded(state: State, fabric: Fabric, site: Site, now: float) -> State:
+def _reloaded(state: State, fabric: Fabric, site: Site, now: float) -> State:
     """The state under the new site file. Raises Conflict if that would break a chain."""
     old = fabric.site
     refuse_restart(old, site)
     for vnf in old.vnf.keys() - site.vnf.keys():
         if users := [name for name, s in state.services.items() if vnf in s.request.vnfs]:
             raise Conflict(f"the VNF {vnf} is used by {listed(users)}", "vnfs")
-    for server, vnf in sorted(moved_instances(old, site, state.instances)):
+    for server, vnf in sorted(_moved(old, site, state.instances)):
         raise Conflict(f"{vnf} on {server} is in use: drain the server first", "servers")
     if site.endpoints_on.keys().isdisjoint(fabric.survey.connected):
         raise Conflict("none of its endpoints is on a switch that is connected", "endpoints")

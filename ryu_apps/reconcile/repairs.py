@@ -11,6 +11,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from ryu_apps.reconcile.planning.changes import Change
 from ryu_apps.reconcile.reconciler import Reconciler
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
-from ryu_apps.runtime.scheduler import News, Scheduler
+from ryu_apps.runtime.scheduler import Scheduler
 from stringer_engine import Problem
 
 HOLD_DOWN_SECONDS, LONGEST_HOLD_DOWN = 0.05, 0.5
@@ -43,42 +44,32 @@ class Repaired(NamedTuple):
     room_freed: int
 
 
+@dataclass(eq=False)
 class Repairs:
-    def __init__(
-        self,
-        reconciler: Reconciler,
-        writer: FlowWriter,
-        inventory: Inventory,
-        monitor: FabricMonitor,
-        news: News,
-        scheduler: Scheduler,
-        clock: Callable[[], float],
-    ) -> None:
-        self._reconciler, self._writer, self._inventory, self._monitor = (
-            reconciler,
-            writer,
-            inventory,
-            monitor,
-        )
-        self._news, self._scheduler, self._clock = news, scheduler, clock
-        self.is_under_way = False
-        self.fault: str | None = None
-        """Why the last repair failed."""
-        self._failed_over: object = None
-        self._repaired: Repaired | None = None
-        self._retry = FIRST_RETRY
+    reconciler: Reconciler
+    writer: FlowWriter
+    inventory: Inventory
+    monitor: FabricMonitor
+    scheduler: Scheduler
+    clock: Callable[[], float]
+    is_under_way: bool = False
+    fault: str | None = None
+    """Why the last repair failed."""
+    _failed_over: object = None
+    _repaired: Repaired | None = None
+    _retry: float = FIRST_RETRY
 
     @property
     def is_due(self) -> bool:
-        state, deployment = self._writer.state, self._reconciler.deployment
+        state, deployment = self.writer.state, self.reconciler.deployment
         if not self._is_rerouted():
             return False
-        if self.fault or not (self._repaired and deployment) or self._inventory.unusable(state):
+        if self.fault or not (self._repaired and deployment) or self.inventory.unusable(state):
             return True
         is_hot = deployment.incumbent.max_utilization > proposals.load_target(state) + proposals.NOISE
         may_gain = is_hot or deployment.provisional or bool(state.index.waiting)
-        return self._inventory.equipment(state) != self._repaired.equipment or (
-            may_gain and self._reconciler.room_freed != self._repaired.room_freed
+        return self.inventory.equipment(state) != self._repaired.equipment or (
+            may_gain and self.reconciler.room_freed != self._repaired.room_freed
         )
 
     @property
@@ -87,26 +78,26 @@ class Repairs:
 
     @property
     def needs_failover(self) -> bool:
-        is_broken = self._is_rerouted() and self._inventory.unusable(self._writer.state)
+        is_broken = self._is_rerouted() and self.inventory.unusable(self.writer.state)
         return bool(is_broken and self._damage() != self._failed_over)
 
     def fail_over(self) -> None:
         """One step of its loop. It starts no instance, so it never waits for a driver."""
-        self._news.wait_until(lambda: self.needs_failover)
+        self.scheduler.wait_until(lambda: self.needs_failover)
         self._hold_down()
         self._failed_over = self._damage()
         with contextlib.suppress(Refused):  # The repair that follows does better, or says why it cannot.
-            self._reconciler.carry_out(Job(_failover, is_repair=True))
+            self.reconciler.carry_out(Job(_failover, is_repair=True))
 
     def repair(self) -> None:
         """One step of its loop. After a failure, it waits longer each time unless there is news."""
-        self._news.wait_until(lambda: self.is_due and not self.needs_failover)
+        self.scheduler.wait_until(lambda: self.is_due and not self.needs_failover)
         try:
             self.is_under_way = True
             self._hold_down()
-            hardware, room_freed = _hardware(self._inventory.available()), self._reconciler.room_freed
+            hardware, room_freed = _hardware(self.inventory.available()), self.reconciler.room_freed
             edit = partial(_replanning, bool(self._repaired and self._repaired.hardware != hardware))
-            outcome = self._reconciler.carry_out(Job(edit, is_repair=True))
+            outcome = self.reconciler.carry_out(Job(edit, is_repair=True))
             self._repaired = Repaired(hardware, outcome.after.equipment, room_freed)
             self.fault, self._retry = None, FIRST_RETRY
         except NotReady:
@@ -117,17 +108,17 @@ class Repairs:
             self.fault = str(error)
         finally:
             self.is_under_way = False
-            self._news.notify()
+            self.scheduler.notify()
         if self.fault:
-            damage, due = self._damage(), self._clock() + self._retry
+            damage, due = self._damage(), self.clock() + self._retry
             self._retry = min(2 * self._retry, LONGEST_RETRY)
-            self._news.wait_until(lambda: self._clock() >= due or self._damage() != damage)
+            self.scheduler.wait_until(lambda: self.clock() >= due or self._damage() != damage)
 
     @property
     def hides_damage(self) -> bool:
         """Whether a repair is waiting, and the plan that the API shows still counts on what has failed."""
-        shown, state, inventory = self._reconciler.deployment, self._reconciler.state, self._inventory
-        if not (self._is_rerouted() and self._scheduler.is_idle and (self.is_under_way or self.fault)):
+        shown, state, inventory = self.reconciler.deployment, self.reconciler.state, self.inventory
+        if not (self._is_rerouted() and not self.scheduler.changes and (self.is_under_way or self.fault)):
             return False
         if not shown or shown.equipment != inventory.equipment(state):
             return True
@@ -135,12 +126,12 @@ class Repairs:
 
     def show_damage(self) -> None:
         """One step of its loop."""
-        self._news.wait_until(lambda: self.hides_damage)
-        self._reconciler.show_working_paths()
+        self.scheduler.wait_until(lambda: self.hides_damage)
+        self.reconciler.show_working_paths()
 
     def _is_rerouted(self) -> bool:
         """New routes have the processor first, for a moment."""
-        monitor, written = self._monitor, self._writer.network
+        monitor, written = self.monitor, self.writer.network
         return bool(
             monitor.discovered
             and written
@@ -148,15 +139,15 @@ class Repairs:
         )
 
     def _damage(self) -> object:
-        state, inventory = self._writer.state, self._inventory
-        return inventory.equipment(state), inventory.unusable(state), self._reconciler.room_freed
+        state, inventory = self.writer.state, self.inventory
+        return inventory.equipment(state), inventory.unusable(state), self.reconciler.room_freed
 
     def _hold_down(self) -> None:
         """It has the turn, so that no request is planned on a fabric that is still changing."""
         deadline = time.monotonic() + LONGEST_HOLD_DOWN * bool(self._repaired)
-        with self._scheduler.turn(is_repair=True):
+        with self.scheduler.turn(is_repair=True):
             while (
-                rest := min(self._monitor.last_change + HOLD_DOWN_SECONDS, deadline) - time.monotonic()
+                rest := min(self.monitor.last_change + HOLD_DOWN_SECONDS, deadline) - time.monotonic()
             ) > 0:
                 eventlet.sleep(rest)
 

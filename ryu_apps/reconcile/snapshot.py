@@ -6,13 +6,13 @@ from enum import Enum
 
 from ryu_apps.fabric.instances import InstanceReadings
 from ryu_apps.fabric.neighbours import Binding
+from ryu_apps.fabric.pins import PinReadings
 from ryu_apps.fabric.telemetry import Rates
 from ryu_apps.flows.addresses import Addressing
 from ryu_apps.model.fabric import Fabric
-from ryu_apps.model.service import Service
+from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Port
-from ryu_apps.reconcile.health import Health
 from ryu_apps.reconcile.planning.changes import Deployment
 
 
@@ -55,7 +55,15 @@ class Snapshot:
     """Of each connected switch."""
     rules_of: Callable[[Service], int]
 
-    health: Health
+    unverified: frozenset[int]
+    """The switches whose rules have yet to be confirmed. `FlowWriter` explains the next five fields."""
+    ahead: State
+    routed: Fabric | None
+    avoided: frozenset[Instance]
+    given_up: frozenset[Instance]
+    written_macs: Mapping[str, int]
+
+    pins: PinReadings
     instances: InstanceReadings
     rates: Rates
     solving: bool

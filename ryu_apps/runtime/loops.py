@@ -20,6 +20,7 @@ class Loop(NamedTuple):
     step: Callable[[], None]
     pause: float = 0.0
     """Between steps. A step that waits for work by itself needs none."""
+    is_due: Callable[[], object] = lambda: True
 
 
 class Loops:
@@ -60,7 +61,8 @@ def _repeat(loop: Loop) -> None:
     while True:
         pause = loop.pause
         try:
-            loop.step()
+            if loop.is_due():
+                loop.step()
         except NotReady:
             pause += 0.05
         except Refused as error:

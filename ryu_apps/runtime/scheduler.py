@@ -12,33 +12,7 @@ from eventlet.semaphore import Semaphore
 from ryu_apps.runtime.errors import NotReady
 
 TICK_SECONDS = 0.1
-"""Conditions are also looked at this often, since no news comes when a timer runs out."""
-
-
-class News:
-    """Whoever changes something calls `notify`. Whoever waits says for what, and is woken to look."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.refusal: NotReady | None = None
-        """While the controller is stopped, every wait raises this."""
-        self._event = Event()
-
-    def notify(self) -> None:
-        self.count += 1
-        event, self._event = self._event, Event()
-        event.send()
-
-    def wait_until(self, condition: Callable[[], object], seconds: float = math.inf) -> bool:
-        """False if the time ran out first."""
-        deadline = time.monotonic() + seconds
-        while not condition():
-            if self.refusal:
-                raise self.refusal
-            if (left := deadline - time.monotonic()) <= 0:
-                return False
-            self._event.wait(min(left, TICK_SECONDS))
-        return True
+"""Conditions are also looked at this often, since nobody calls `notify` when a timer runs out."""
 
 
 class Scheduler:
@@ -48,36 +22,50 @@ class Scheduler:
     `give_way` between its steps, and no other begins while a repair is waiting or running.
     """
 
-    def __init__(self, news: News) -> None:
-        self._news = news
-        self._locks = {False: Semaphore(), True: Semaphore()}
-        self._threads: dict[bool, list[object]] = {False: [], True: []}
-        """Those that have the turn or wait for it, by whether they repair."""
+    def __init__(self) -> None:
+        self.refusal: NotReady | None = NotReady("the controller has been stopped")
+        """While the controller is stopped, every wait raises this."""
+        self.notifications = 0
+        self.requests: list[object] = []
+        self.repairs: list[object] = []
+        """The green threads that have the turn or wait for it."""
+        self._request_turn, self._repair_turn, self._news = Semaphore(), Semaphore(), Event()
 
     @property
-    def is_idle(self) -> bool:
-        return not any(self._threads.values())
-
-    @property
-    def holds_others_up(self) -> bool:
-        """Whether another change is waiting for the caller's turn to end."""
-        requests, repairs = self._threads[False], self._threads[True]
-        return len(requests) + len(repairs) > 1 if eventlet.getcurrent() in repairs else len(requests) > 1
+    def changes(self) -> int:
+        return len(self.requests) + len(self.repairs)
 
     @contextlib.contextmanager
     def turn(self, is_repair: bool = False) -> Iterator[None]:
-        self._threads[is_repair].append(thread := eventlet.getcurrent())
+        queue, lock = (self.repairs, self._repair_turn) if is_repair else (self.requests, self._request_turn)
+        queue.append(thread := eventlet.getcurrent())
         try:
-            with self._locks[is_repair]:
+            with lock:
                 self.give_way()
                 yield
         finally:
-            self._threads[is_repair].remove(thread)
-            self._news.notify()
+            queue.remove(thread)
+            self.notify()
 
     def give_way(self) -> None:
         """Wait until no repair is waiting or running, unless the caller is one."""
-        if self._news.refusal:
-            raise self._news.refusal
-        if eventlet.getcurrent() not in self._threads[True]:
-            self._news.wait_until(lambda: not self._threads[True])
+        if self.refusal:
+            raise self.refusal
+        self.wait_until(lambda: not self.repairs or eventlet.getcurrent() in self.repairs)
+
+    def notify(self) -> None:
+        """Whoever changes something calls this, so that those who wait look at their conditions again."""
+        self.notifications += 1
+        news, self._news = self._news, Event()
+        news.send()
+
+    def wait_until(self, condition: Callable[[], object], seconds: float = math.inf) -> bool:
+        """False if the time ran out first."""
+        deadline = time.monotonic() + seconds
+        while not condition():
+            if self.refusal:
+                raise self.refusal
+            if (left := deadline - time.monotonic()) <= 0:
+                return False
+            self._news.wait(min(left, TICK_SECONDS))
+        return True

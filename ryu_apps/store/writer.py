@@ -1,5 +1,6 @@
 """Writes to the store in the background, so that only those who need to wait for it do."""
 
+import contextlib
 import math
 import time
 from collections.abc import Collection
@@ -11,9 +12,10 @@ from eventlet.event import Event
 from ryu_apps.model.service import Instance
 from ryu_apps.model.state import State
 from ryu_apps.runtime.clock import Clock
+from ryu_apps.runtime.errors import Refused
 from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Signal
-from ryu_apps.runtime.scheduler import News
+from ryu_apps.runtime.scheduler import Scheduler
 from ryu_apps.store import records
 from ryu_apps.store.records import Stored
 from ryu_apps.store.store import Store, StoreError, Uncertain
@@ -22,8 +24,10 @@ RETRY_SECONDS, SILENCE_SECONDS = 1.0, 10.0
 
 
 class StoreWriter:
-    def __init__(self, store: Store, stored: Stored, journal: Journal, clock: Clock, news: News) -> None:
-        self._store, self._journal, self._clock, self._news = store, journal, clock, news
+    def __init__(
+        self, store: Store, stored: Stored, journal: Journal, clock: Clock, scheduler: Scheduler
+    ) -> None:
+        self._store, self._journal, self._clock, self._scheduler = store, journal, clock, scheduler
         self.stored = self._wanted = stored
         self._error: str | None = None
         self._began: float | None = None
@@ -55,9 +59,16 @@ class StoreWriter:
             *(s.instances for s in (self.stored.state, *self._unconfirmed))
         )
 
-    def may_hold(self, states: Collection[State]) -> bool:
-        """Whether a successor could find one of them in the store."""
-        return self.stored.state in states or not self._unconfirmed.isdisjoint(states)
+    def still_holds(self, states: Collection[State]) -> bool:
+        """Whether a successor could find one of them, even after a wait for what has been saved since."""
+
+        def may_hold() -> bool:
+            return self.stored.state in states or not self._unconfirmed.isdisjoint(states)
+
+        if may_hold() and not self.fault:
+            with contextlib.suppress(Refused):
+                self.wait()
+        return may_hold()
 
     def save(self, **parts: Any) -> None:
         """These fields of the memory are written as soon as the store allows, and tried until it does."""
@@ -73,7 +84,7 @@ class StoreWriter:
         """Until the store holds all that has been saved, or the time is up. Raises StoreError if it fails."""
         receipt = self._receipt
         self._due.set()
-        self._news.wait_until(lambda: receipt.ready() or self.silent, seconds)
+        self._scheduler.wait_until(lambda: receipt.ready() or self.silent, seconds)
         if failure := receipt.wait() if receipt.ready() else self.fault:
             raise StoreError(str(failure))
 
@@ -100,7 +111,7 @@ class StoreWriter:
         finally:
             self._began = None
             receipt.send(failure)
-            self._news.notify()
+            self._scheduler.notify()
 
     def _report(self, error: str | None) -> None:
         if error and not self._error:

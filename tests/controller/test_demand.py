@@ -1,10 +1,13 @@
 """Following the measured load, with hysteresis."""
 
 import random
+from types import SimpleNamespace
 
 import pytest
 
-from ryu_apps.fabric.telemetry import Rate
+from ryu_apps.fabric.telemetry import Telemetry
+from ryu_apps.flows.counters import Volume
+from ryu_apps.model.wiring import Port
 from ryu_apps.reconcile.demand import LoadFollower
 from tests.controller.model.rig import Rig
 from topologies.lab.held import request
@@ -52,11 +55,19 @@ def test_instances_follow_a_lasting_load_and_ignore_its_noise(rig, offer):
 
 
 def test_a_rate_leaves_out_probes_and_survives_a_counter_reset():
-    rate = Rate()
-    for second in range(20):
-        rate.add(second, count=102 * second, own=2 * second)
-    assert rate.value == 100
-    rate.add(20, count=5)
-    assert rate.value is None
-    rate.add(21, count=55)
-    assert rate.value == 50
+    now, counted = 0, 0
+    telemetry = Telemetry(lambda: now)
+    switch = SimpleNamespace(dpid=1, port_counters=lambda: {7: (Volume(0, 0), Volume(counted, 64 * counted))})
+
+    def poll():
+        telemetry.probes_sent[1][7] += 2
+        telemetry.poll_ports(switch, largest_packet=1500)
+        return telemetry.readings().out_of(Port(1, 7))
+
+    assert poll() is None
+    for _ in range(20):
+        now, counted = now + 1, counted + 102
+        rate = poll()
+    assert rate == 100
+    now, counted = now + 1, 102
+    assert poll() == 100

@@ -165,7 +165,7 @@ def test_an_instance_on_a_server_that_the_site_file_lacked_for_a_while_is_stoppe
 
 
 def test_paths_are_retired_a_few_at_a_time_until_none_is_left(monkeypatch):
-    monkeypatch.setattr("ryu_apps.reconcile.upkeep.RETIRED_AT_ONCE", 3)
+    monkeypatch.setattr("ryu_apps.reconcile.controller.RETIRED_AT_ONCE", 3)
     rig = Rig()
     rig.put(*(udp(f"c{port}", "ids", 10, port) for port in range(1, 11)))
     rig.set_drained(rig.services["c1"].active[0].servers[0])

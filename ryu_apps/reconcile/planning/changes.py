@@ -59,6 +59,10 @@ class Deployment:
     def problem(self) -> Problem:
         return self.incumbent.problem
 
+    def has_same_problem(self, other: "Deployment") -> bool:
+        is_comparable = self.equipment == other.equipment and not (self.provisional or other.provisional)
+        return is_comparable and (self.incumbent is other.incumbent or self.problem == other.problem)
+
     @property
     def plan(self) -> Plan:
         """After a local change, the first look takes time in proportion to all the chains."""

@@ -18,6 +18,7 @@ from ryu_apps.model.wiring import Port
 from ryu_apps.openflow.connection import RuleCounts, SwitchError
 from ryu_apps.reconcile import operations
 from ryu_apps.reconcile.controller import Controller
+from ryu_apps.reconcile.health import Health
 from ryu_apps.runtime.clock import Reading
 from ryu_apps.runtime.commands import CommandError
 from ryu_apps.runtime.errors import Refused
@@ -227,7 +228,7 @@ class Rig:
 
     @property
     def reported(self):
-        health = self.controller.snapshot().health
+        health = Health(self.controller.snapshot())
         return {name: health.of(service).state for name, service in self.services.items()}
 
     @property
@@ -268,25 +269,27 @@ class Rig:
         store = controller.store_writer
 
         def at_rest():
-            news = controller.news.count
+            news = controller.scheduler.notifications
             for _ in range(
                 4
             ):  # Each green thread that was woken gets to act, and so does each that it wakes.
                 eventlet.sleep()
             probing, controller.is_probing = controller.is_probing, False
-            if probing or controller.news.count != news:
+            if probing or controller.scheduler.notifications != news:
                 return False
             if not controller.loops.started:
                 return True
-            if self.store_stall and not controller.scheduler._threads[True]:
+            if self.store_stall and not controller.scheduler.repairs:
                 return controller.writer.is_idle
             storing = store.busy or (store.stored is not store._wanted and not store.fault)
             is_planned = not controller.monitor.discovered or (
                 controller.reconciler.deployment and not controller.repairs.hides_damage
             )
-            return controller.scheduler.is_idle and controller.writer.is_idle and is_planned and not storing
+            return (
+                not controller.scheduler.changes and controller.writer.is_idle and is_planned and not storing
+            )
 
-        controller.news.notify()
+        controller.scheduler.notify()
         until(at_rest, "the controller to come to rest")
 
     def notice(self, settle=True):
@@ -325,9 +328,9 @@ class Rig:
         controller = self.controller
         controller.store_again()
         self.settle()
-        controller.upkeep.read_counters()
-        controller.upkeep.take_census()
-        controller.upkeep.retire_paths()
+        controller.read_counters()
+        controller.take_census()
+        controller.retire_paths()
         self.settle()
 
     def submit(self, edit, dry_run=False):
