@@ -190,7 +190,7 @@ class Controller:
             rule_counts={dpid: self.dataplane.rule_count(dpid) for dpid in self.dataplane.switches},
             rules_of=partial(book.count, police=state.policy.police),
             unverified=frozenset(filter(self.dataplane.is_unverified, self.dataplane.switches)),
-            ahead=writer.state,
+            versions=writer.versions(),
             routed=writer.routed,
             avoided=writer.avoided,
             given_up=writer.given_up,

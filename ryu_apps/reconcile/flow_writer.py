@@ -7,7 +7,7 @@ A change writes its own chains, with `write`. Two loops do the rest, and need no
 import contextlib
 import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,7 +63,8 @@ class FlowWriter:
         self._detour = paths.Detour()
         self._stale = dict.fromkeys({**self.book.chains, **self.state.services})
         """The chains that `write_detours` has yet to look at."""
-        self._writing: set[str] = set()
+        self._writing: dict[str, Service | None] = {}
+        """The chains that are being written, each as the switches had it before."""
         self._together: frozenset[str] = frozenset()
         """The chains whose classifiers a request is changing in one step. No other write touches them."""
         self._recovering: dict[int, float] = {}
@@ -72,6 +73,10 @@ class FlowWriter:
     @property
     def is_idle(self) -> bool:
         return not (self.dataplane.writes or self._writing or self._stale or self._routes_are_due())
+
+    def versions(self) -> tuple[Mapping[str, Service | None], ...]:
+        """The chains as they are to be, and as the switches may hold them meanwhile."""
+        return self.state.services, self.book.chains.copy(), self.book.chains | self._writing
 
     def note_lost_pins(self, switch: int) -> None:
         self._recovering[switch] = self.clock() + RECOVERY_SECONDS
@@ -211,14 +216,13 @@ class FlowWriter:
         return name in self._writing or not self.book.has(name, self._steered(name), self.state.policy.police)
 
     def _write_chains(self, names: Collection[str], needed: Collection[int] | None) -> None:
-        self.scheduler.wait_until(lambda: self._writing.isdisjoint(names))
-        self._writing.update(names)
+        self.scheduler.wait_until(lambda: self._writing.keys().isdisjoint(names))
+        self._writing.update(old := {name: self.book.chains.get(name) for name in names})
         try:
             for name in paced(names):
                 self.book.prepare(self._steered(name), self.state.policy.police)
                 self._stale.pop(name, None)
             book, police = self.book, self.state.policy.police
-            old = {name: book.chains.get(name) for name in names}
             try:
                 self._send(book.set_chains({name: self._steered(name) for name in names}, police), needed)
             except Exception:
@@ -226,7 +230,8 @@ class FlowWriter:
                 book.set_chains(old, police)
                 raise
         finally:
-            self._writing.difference_update(names)
+            for name in names:
+                del self._writing[name]
             self.scheduler.notify()
 
     def _send(self, changes: Changes, needed: Collection[int] | None, also: Collection[int] = ()) -> None:

@@ -27,17 +27,18 @@ class Health:
             return self._of_all
         if cut_off := self._cut_off(service):
             return Verdict("down", cut_off)
-        ahead = self.now.ahead.services.get(service.request.name)
-        if not ahead or not ahead.active:
+        wanted, *written = (chains.get(service.request.name) for chains in self.now.versions)
+        if not wanted or not wanted.active:
             return Verdict("degraded", "a change that takes its paths away is being written")
-        faults = {
-            i: fault for i in sorted(service.instances | ahead.active_instances) if (fault := self._fault(i))
-        }
+        in_use = wanted.active_instances.union(*(version.active_instances for version in written if version))
+        faults = {i: fault for i in sorted(service.instances | in_use) if (fault := self._fault(i))}
         if cut := [path for path in service.active if not faults.keys().isdisjoint(path.steps)]:
             reason = next(faults[step] for step in cut[0].steps if step in faults)
             return Verdict("down" if len(cut) == len(service.active) else "degraded", reason)
-        for instance in faults.keys() & ahead.active_instances:
+        for instance in faults.keys() & in_use:
             return Verdict("degraded", faults[instance])
+        if not all(version and version.active for version in written):
+            return Verdict("degraded", "its paths have yet to be written")
         for path in service.paths if faults else ():
             # Connections on a path that has been given up move to another; these wait.
             waited_for = [step for step in path.steps if step in faults and self._keeps_connections(step)]

@@ -57,7 +57,7 @@ class Snapshot:
 
     unverified: frozenset[int]
     """The switches whose rules have yet to be confirmed. `FlowWriter` explains the next five fields."""
-    ahead: State
+    versions: tuple[Mapping[str, Service | None], ...]
     routed: Fabric | None
     avoided: frozenset[Instance]
     given_up: frozenset[Instance]

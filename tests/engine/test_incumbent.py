@@ -248,3 +248,41 @@ def test_amendments_leave_no_rounding_and_no_predecessor_behind():
     assert incumbent.amend([], list("pqr")).max_utilization == peak
     empty = incumbent.amend([], list("pqrx"))
     assert (empty.max_utilization, empty.servers_used, empty.plan.chains) == (0, 0, {})
+
+
+def adjusted(before, put=(), lost=(), closed=(), ceiling=0.7):
+    """The successor, if there is one, held to all that `adjust` promises."""
+    network = replace(before.problem, servers=tuple(s for s in before.problem.servers if s.name not in lost))
+    found = before.adjust(put, (), network=network, closed=closed, ceiling=ceiling)
+    if found is None:
+        return None
+    after, moved = found
+    chains = {c.name: c for c in (*before.problem.chains, *put)}
+    assert after.problem == replace(network, chains=tuple(chains.values()))
+    oracle.check(after.problem, plan := after.plan)
+    assert plan.layout.paths == {**before.plan.layout.paths, **moved}
+    assert not {server for server, _ in instances(plan) - instances(before.plan)}.intersection(closed)
+    assert all(plan.utilization[server] <= ceiling * oracle.SLACK for server in plan.layout.placement)
+    expected = evaluate(after.problem, plan.layout)
+    assert (after.servers_used, after.max_utilization) == approx(
+        (expected.servers_used, expected.max_utilization)
+    )
+    for name in moved:
+        if chains[name].rate:
+            assert after.chain(name).latency == approx(expected.chains[name].latency)
+    return after
+
+
+def test_adjusting_to_lost_servers_keeps_every_rule_and_equals_a_full_evaluation():
+    succeeded = 0
+    for seed in range(120):
+        draw, incumbent = random.Random(seed), planned(draw_case(seed).problem)
+        for _ in range(3):
+            names = [server.name for server in incumbent.problem.servers]
+            if len(names) < 2 or any(c.fixed_paths for c in incumbent.problem.chains):
+                break
+            lost, closed = draw.sample(names, 1), draw.sample(names, draw.randrange(2))
+            put = [replace(c, rate=c.rate * 1.5) for c in incumbent.problem.chains[: draw.randrange(2)]]
+            if after := adjusted(incumbent, put, lost, closed, draw.choice([0.7, 1.0])):
+                incumbent, succeeded = after, succeeded + 1
+    assert succeeded > 40
