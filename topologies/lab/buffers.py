@@ -12,6 +12,7 @@ from pathlib import Path
 
 from topologies.lab.isolation import libc
 from topologies.traffic import SO_RCVBUFFORCE
+from topologies.vnf.system import PIDFD_OPEN, libc_call
 
 BUFFER_BYTES = 1 << 20
 """The kernel doubles this, which makes room for about 2,500 small packets."""
@@ -21,7 +22,7 @@ PIDFD_GETFD = 438
 def widen_port_buffers() -> None:
     """Call inside the lab, after ports are added. Before Linux 5.6, or without ptrace, it changes nothing."""
     pid = int(Path("/run/openvswitch/ovs-vswitchd.pid").read_text())
-    with contextlib.suppress(OSError), os.fdopen(os.pidfd_open(pid)) as daemon:
+    with contextlib.suppress(OSError), os.fdopen(libc_call("syscall", PIDFD_OPEN, pid, 0)) as daemon:
         for entry in Path(f"/proc/{pid}/fd").iterdir():
             if (borrowed := libc.syscall(PIDFD_GETFD, daemon.fileno(), int(entry.name), 0)) >= 0:
                 _widen(borrowed)

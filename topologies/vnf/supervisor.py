@@ -15,11 +15,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from topologies.vnf.records import Instance
-from topologies.vnf.system import NAMESPACES, enter, libc_call, processes_in, within
+from topologies.vnf.system import NAMESPACES, PIDFD_OPEN, enter, libc_call, processes_in, within
 
 PR_SET_CHILD_SUBREAPER = 36
-PIDFD_OPEN = 434
-"""The system call's number. Some builds of Python have no `os.pidfd_open`."""
 UNSUPERVISED = "lost its supervisor"
 COMMAND_EXITED, FINISHED = b"e", b"f"
 """What the supervisor tells the launcher during a set-up. Any failure goes into the instance's records."""

@@ -7,6 +7,8 @@ import subprocess
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+PIDFD_OPEN = 434
+"""The system call's number. Some builds of Python have no `os.pidfd_open`."""
 NAMESPACES = Path("/run/netns")
 CLONE_NEWNS, CLONE_NEWNET = 0x00020000, 0x40000000
 PACKAGE_OF = {
