@@ -18,7 +18,6 @@ import stringer_engine
 from ryu_apps import listeners, stock_apps
 from ryu_apps.api.access import Tokens, load_tokens
 from ryu_apps.api.app import create_app
-from ryu_apps.cluster import guard
 from ryu_apps.cluster.member import Member
 from ryu_apps.cluster.node import Node, Peer
 from ryu_apps.cluster.standalone import Standalone
@@ -33,8 +32,8 @@ from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import Loop
 from ryu_apps.store.etcd import Etcd
-from ryu_apps.store.records import is_blank
-from ryu_apps.store.store import SqliteStore
+from ryu_apps.store.records import IDENTITY, new_identity
+from ryu_apps.store.store import STATE_FILE, SqliteStore
 from stringer_engine import Layout, Problem, Switch, replan
 from stringer_engine.reading import InputError, InputWarning
 
@@ -103,16 +102,17 @@ def _start() -> Node:
 
 
 def _standalone(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
-    guard.refuse_outdated(directory)
-    store = SqliteStore(directory / guard.STATE_FILE)
-    return Standalone(Controller(site, path, store, Clock()), is_blank(store.load())), load_tokens(directory)
+    store = SqliteStore(directory / STATE_FILE)
+    if IDENTITY not in store.load():
+        store.commit(new_identity())
+    return Standalone(Controller(site, path, store, Clock())), load_tokens(directory)
 
 
 def _member(site: Site, path: Path | None, directory: Path) -> tuple[Node, Tokens]:
     assert site.etcd
     etcd, own = Etcd(site.etcd, path), load_tokens(directory)
     shared = SharedTokens(directory, Peer.at(site).name, own.full, own.read_only)
-    return Member(site, path, etcd, shared, guard.Guard(directory)), replace(own, others=shared.digests)
+    return Member(site, path, etcd, shared), replace(own, others=shared.digests)
 
 
 def _reload(node: Node, hangups: list[None]) -> None:

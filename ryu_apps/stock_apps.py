@@ -37,7 +37,7 @@ def part_web_ports(api: tuple[str, int]) -> None:
             port + 1,
         )
     if host in ANY_HOST:
-        log.warning("Ryu's REST applications ask for no token, on every address: add --wsapi-host=127.0.0.1")
+        log.warning("Ryu's REST applications ask for no token, and --wsapi-host puts them on every address")
 
 
 def _clash(application: Any) -> str | None:

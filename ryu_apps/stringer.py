@@ -6,9 +6,9 @@ import eventlet
 
 from ryu_apps.model.wiring import Port, dpid_text
 from ryu_apps.openflow import decoding, framework
-from ryu_apps.openflow.connection import SwitchError
+from ryu_apps.openflow.connection import SwitchError, SwitchRefused
 from ryu_apps.openflow.framework import App, events, handler, ofproto, on, on_receipt
-from ryu_apps.openflow.session import Session, is_alive
+from ryu_apps.openflow.session import SILENCE_LIMIT, Session, is_alive
 from ryu_apps.runtime.journal import log
 from ryu_apps.startup import start_or_exit
 
@@ -22,6 +22,10 @@ REPLIES = [
     events.EventOFPPortStatsReply,
     events.EventOFPRoleReply,
 ]
+ANSWER_SECONDS = 1.0
+"""A switch that has restarted waits this long for its old connection to be found dead."""
+RECONNECT_SECONDS = 10.0
+"""Open vSwitch waits at most 8 s before it calls again."""
 
 
 class Stringer(App):  # type: ignore[misc]
@@ -30,6 +34,8 @@ class Stringer(App):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._sessions: dict[Any, Session] = {}
+        self._in_use: dict[int, Session] = {}
+        """By datapath id, which two connections may share."""
         self._node = start_or_exit()
 
     def start(self) -> Any:
@@ -46,21 +52,19 @@ class Stringer(App):  # type: ignore[misc]
     @on(events.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
     def _state_changed(self, event: Any) -> None:
         datapath = event.datapath
-        # A switch that restarts may call again before its old connection is seen to be dead.
-        for known in [known for known in self._sessions if known.id == datapath.id]:
-            if known is datapath or event.state == handler.MAIN_DISPATCHER:
-                self._drop(known)
         if event.state == handler.MAIN_DISPATCHER:
             self._sessions[datapath] = Session(framework.OwnDatapath(datapath))
-            eventlet.spawn_n(self._serve, datapath, self._sessions[datapath])
+            eventlet.spawn_n(self._serve, self._sessions[datapath])
+        elif session := self._sessions.pop(datapath, None):
+            self._drop(session)
 
     def _port_changed(self, status: Any) -> None:
-        if status.datapath in self._sessions and (controller := self._node.controller):
+        if self._is_in_use(status.datapath) and (controller := self._node.controller):
             alive = status.reason != ofproto.OFPPR_DELETE and is_alive(status.desc)
             controller.port_changed(Port(status.datapath.id, status.desc.port_no), alive)
 
     def _packet_in(self, message: Any) -> None:
-        if controller := self._node.controller:
+        if self._is_in_use(message.datapath) and (controller := self._node.controller):
             port, frame = decoding.packet(message)
             controller.packet_in(Port(message.datapath.id, port), frame)
 
@@ -74,15 +78,40 @@ class Stringer(App):  # type: ignore[misc]
         if decoding.is_own(message) and (session := self._sessions.get(message.datapath)):
             session.refuse(message)
 
-    def _serve(self, datapath: Any, session: Session) -> None:
-        log.info("Switch %s connected from %s port %d", dpid_text(session.dpid), *datapath.address[:2])
-        try:
-            self._node.connected(session)
-        except SwitchError as error:
-            log.warning("%s", error)
-            self._drop(datapath)
+    def _is_in_use(self, datapath: Any) -> bool:
+        return datapath in self._sessions and self._in_use.get(datapath.id) is self._sessions[datapath]
 
-    def _drop(self, datapath: Any) -> None:
-        if session := self._sessions.pop(datapath, None):
-            session.hang_up()
+    def _serve(self, session: Session) -> None:
+        log.info("Switch %s connected from %s port %d", dpid_text(session.dpid), *session.address)
+        try:
+            while session.alive and (first := self._in_use.setdefault(session.dpid, session)) is not session:
+                self._settle_duplicate(first, session)
+            if session.alive:
+                self._node.connected(session)
+        except SwitchError as error:
+            report = self._node.journal.note_once if isinstance(error, SwitchRefused) else log.warning
+            report(str(error))
+            self._drop(session)
+
+    def _settle_duplicate(self, first: Session, second: Session) -> None:
+        """Two connections have one datapath id. Either the switch has restarted, or two bridges share it."""
+        is_same_bridge = (first.address[0], first.label) == (second.address[0], second.label)
+        first.challenge(ANSWER_SECONDS if is_same_bridge else SILENCE_LIMIT)
+        # After a restart of the controller the spare may call first, but it has never been given an owner.
+        if not first.alive or (second.owner_entries() and not first.owner_entries()):
+            self._drop(first)
+            return
+        used, spare = (f"{session.label} at {session.address[0]}" for session in (first, second))
+        self._node.journal.note_once(
+            f"Two bridges have the datapath id {dpid_text(first.dpid)}: {used} stays in use, and {spare} "
+            "is ignored. Give one of them another other_config:datapath-id"
+        )
+        while first.alive and second.alive:
+            eventlet.sleep(ANSWER_SECONDS)
+        eventlet.sleep(RECONNECT_SECONDS)  # The bridge that was in use gets the time to call again.
+
+    def _drop(self, session: Session) -> None:
+        session.hang_up()
+        if self._in_use.get(session.dpid) is session:
+            del self._in_use[session.dpid]
             self._node.disconnected(session)

@@ -3,15 +3,17 @@
 from eventlet.semaphore import Semaphore
 
 from ryu_apps.fabric.monitor import fabric_from
+from ryu_apps.flows.addresses import Addressing
 from ryu_apps.flows.desired import Network
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.site_file import Site
+from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Survey
 from ryu_apps.reconcile.controller import Start
 from ryu_apps.store import records
 from ryu_apps.store.etcd import EtcdError
 from ryu_apps.store.etcd_store import EtcdStore
-from ryu_apps.store.records import Recalled
+from ryu_apps.store.records import Recalled, Stored
 from ryu_apps.store.store import StoreError
 
 UNREAD = "it has yet to read the state"
@@ -22,13 +24,19 @@ class Mirror:
         self._store, self._turn = store, Semaphore()
         self._recalled: Recalled | None = None
         self._start: Start | None = None
-        self._fabric: Fabric | None = None
-        self._survey = Survey()
+        self._fabric: tuple[Survey, Fabric] | None = None
+        """It is kept while the stored links stay the same, so that no route is worked out again."""
         self._read: object = None
         self.fault: str | None = UNREAD
 
+    @property
+    def stored(self) -> Stored:
+        return (
+            self._recalled.memory if self._recalled else Stored(State(), Addressing(), Survey(), frozenset())
+        )
+
     def follow(self, head: bytes | None, site: Site) -> None:
-        """Raises StoreError."""
+        """Read the state again if etcd's head or the site file has changed. Raises EtcdError."""
         if (head, id(site)) != self._read:
             self._read = None
             try:
@@ -56,10 +64,10 @@ class Mirror:
 
     def _with_rules(self, start: Start, site: Site) -> Start:
         """For the fabric that the leader last stored. Whatever differs at the takeover is made then."""
-        memory, state, book = start
-        if not self._fabric or self._fabric.site is not site or self._survey != memory.survey:
-            self._fabric, self._survey = fabric_from(memory.survey, site), memory.survey
-        if self._fabric.graph:
-            macs = {name: binding.mac for name, binding in memory.bindings.items() if name in site.endpoint}
-            book.fill(Network(self._fabric, macs), state)
+        stored, state, book = start
+        if not self._fabric or self._fabric[0] != stored.survey or self._fabric[1].site is not site:
+            self._fabric = stored.survey, fabric_from(stored.survey, site)
+        if (fabric := self._fabric[1]).graph:
+            macs = {name: binding.mac for name, binding in stored.bindings.items() if name in site.endpoint}
+            book.fill(Network(fabric, macs), state)
         return start

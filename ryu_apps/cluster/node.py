@@ -6,7 +6,7 @@ from importlib.metadata import version
 from typing import NamedTuple, Protocol
 
 from ryu_apps.model.site_file import Site
-from ryu_apps.openflow.connection import SharedConnection
+from ryu_apps.openflow.session import Session
 from ryu_apps.reconcile.controller import Controller
 from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Loops
@@ -19,13 +19,13 @@ class Peer(NamedTuple):
     url: str
     version: str
     switches: int = 0
-    """Those that answer it."""
+    """It counts only those that answer this controller."""
     site: Mapping[str, str] = {}
-    """A digest of each part of its site file that all should share."""
+    """Each part of the site file that all controllers should share has a digest here."""
     fault: str | None = None
-    """Why it cannot lead."""
+    """If the controller cannot lead, this says why."""
     ahead: int = 0
-    """The rank of the last commit in its copy of the state, if etcd has lost that commit."""
+    """If etcd has lost the last commit in this controller's copy of the state, this is its rank."""
 
     @classmethod
     def at(cls, site: Site) -> "Peer":
@@ -41,14 +41,14 @@ class Roster(NamedTuple):
     leader: Peer | None
     generation: int
     outage: str | None
-    """Why etcd cannot be reached. The others are then not known."""
+    """If etcd cannot be reached, this says why, and the other controllers are not known."""
     faults: list[str]
 
 
 class Node(Protocol):
     journal: Journal
     loops: Loops
-    """Those that run whether or not it leads."""
+    """These run whether or not it leads."""
 
     @property
     def controller(self) -> Controller | None: ...
@@ -62,11 +62,11 @@ class Node(Protocol):
         """Raises NotReady unless it is sure of the lead, and with `to_write` of the store too."""
 
     def roster(self) -> Roster: ...
-    def connected(self, switch: SharedConnection) -> None:
-        """Raises SwitchError if the switch cannot be used."""
+    def connected(self, switch: Session) -> None:
+        """Waits while the switch belongs to another store. Raises SwitchError if it cannot be used."""
 
-    def disconnected(self, switch: SharedConnection) -> None: ...
+    def disconnected(self, switch: Session) -> None: ...
     def reload(self) -> None: ...
     def start(self) -> None: ...
     def hand_over(self) -> None:
-        """Before the process ends."""
+        """Give up the lead, because the process is about to end."""

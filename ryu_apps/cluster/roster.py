@@ -12,7 +12,7 @@ OWN_PARTS = {"api", "openflow", "state_directory", "etcd"}
 
 
 def digests(site: Site) -> dict[str, str]:
-    """A part at its default has none, so that a later release may add parts."""
+    """A part that has its default value gets no digest, so that a later release may add parts."""
     parts = site.model_dump(mode="json", exclude=OWN_PARTS, exclude_defaults=True, warnings=False)
     return {
         part: hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
@@ -43,12 +43,12 @@ def losses(peers: list[Peer]) -> Iterator[str]:
 
 
 def is_next(own: Peer, others: list[Peer]) -> bool:
-    """Whether it should stand for election. To keep what etcd has lost counts for more than switches."""
+    """Whether to stand for election. Holding changes that etcd has lost counts for more than switches do."""
     fit = [peer for peer in others if not peer.fault and peer.ahead >= own.ahead]
     return not (own.fault or any(peer.ahead > own.ahead for peer in fit) or better_placed(own, fit))
 
 
 def better_placed(own: Peer, others: list[Peer]) -> Peer | None:
-    """One that should lead instead, since this one has lost half of the switches that it has."""
+    """Returns a controller that should lead instead, because it reaches at least twice as many switches."""
     best = max((peer for peer in others if not peer.fault), key=lambda peer: peer.switches, default=None)
     return best if best and best.switches and best.switches >= 2 * own.switches else None

@@ -1,21 +1,18 @@
-"""The node of a site without etcd."""
+"""The only controller of a site without etcd. It needs no election."""
 
-from ryu_apps.cluster.guard import RESTORE
 from ryu_apps.cluster.node import Peer, Roster
+from ryu_apps.cluster.ownership import Ownership
 from ryu_apps.model.site_file import Site
-from ryu_apps.model.wiring import dpid_text
-from ryu_apps.openflow.connection import SharedConnection
+from ryu_apps.openflow.session import Session
 from ryu_apps.reconcile.controller import Controller
 from ryu_apps.runtime.errors import NotLeader
 
 
 class Standalone:
-    """The only controller, which needs no election."""
-
-    def __init__(self, controller: Controller, is_blank: bool = False) -> None:
+    def __init__(self, controller: Controller) -> None:
         self.controller, self.journal, self.loops = controller, controller.journal, controller.loops
-        self._own, self._is_blank = Peer.at(controller.site), is_blank
-        self._objection: str | None = None
+        self._own = Peer.at(controller.site)
+        self._ownership = Ownership(self, lambda: controller.snapshot().stored)
 
     @property
     def site(self) -> Site:
@@ -23,32 +20,25 @@ class Standalone:
 
     @property
     def obstacles(self) -> list[str]:
-        return [self._objection] if self._objection else self.controller.snapshot().obstacles
+        objection = self._ownership.objection
+        return [objection] if objection else self.controller.snapshot().obstacles
 
     def leading(self, to_write: bool) -> Controller:
-        if self._objection:
-            raise NotLeader(self._objection)
+        if objection := self._ownership.objection:
+            raise NotLeader(objection)
         return self.controller
 
     def roster(self) -> Roster:
         own = self._own._replace(switches=len(self.controller.snapshot().rule_counts))
-        if self._objection:
-            return Roster(own, [], None, 0, None, [self._objection])
-        return Roster(own, [], own, 0, None, [])
+        if objection := self._ownership.objection:
+            return Roster(own, [], None, 0, None, [objection])
+        return Roster(own, [], own, 0, None, self._ownership.faults)
 
-    def connected(self, switch: SharedConnection) -> None:
-        """With no state, it would wipe the switches of controllers on etcd. Only they name a generation."""
-        is_new = self._is_blank and not self.controller.snapshot().discovered
-        if is_new and switch.count_rules().own and switch.generation() and not self._objection:
-            self._objection = (
-                f"this controller has no state, yet switch {dpid_text(switch.dpid)} has obeyed controllers "
-                f"on etcd: name etcd in the site file, or run {RESTORE} on the latest backup"
-            )
-            self.journal.note("failure", f"No switch is taken, since {self._objection}")
-        if not self._objection:
-            self.controller.connected(switch)
+    def connected(self, switch: Session) -> None:
+        self._ownership.wait_until_ours(switch)
+        self.controller.connected(switch)
 
-    def disconnected(self, switch: SharedConnection) -> None:
+    def disconnected(self, switch: Session) -> None:
         self.controller.disconnected(switch)
 
     def reload(self) -> None:
@@ -58,4 +48,4 @@ class Standalone:
         self.controller.start()
 
     def hand_over(self) -> None:
-        """Nothing to wind down: the switches and VNFs carry on, and all that was acknowledged is stored."""
+        """Nothing has to be done: the switches and VNFs carry on, and every acknowledged change is stored."""

@@ -1,4 +1,4 @@
-"""The other controllers' tokens. Only their digests are shared, so etcd holds no secret."""
+"""Makes each controller's tokens work on all. Only digests are shared, so etcd holds no secret."""
 
 import contextlib
 import hashlib
@@ -8,8 +8,8 @@ from pathlib import Path
 
 from ryu_apps.runtime.journal import log
 
-FILE = "etcd-tokens.json"
-"""In the state directory, for a start while etcd is away."""
+CACHE, HISTORY = "etcd-tokens.json", "own-tokens.json"
+"""The state directory keeps the others' digests for a start while etcd is away, and all of its own ever."""
 
 
 def digest(token: str) -> str:
@@ -17,23 +17,40 @@ def digest(token: str) -> str:
 
 
 class SharedTokens:
+    """Each controller has an entry under its name: the digests of its full token and its read-only one."""
+
     def __init__(self, directory: Path, name: str, full: str, read_only: str) -> None:
-        self._path, self._name = directory / FILE, name
-        self.own = f"{digest(full)} {digest(read_only)}".encode()
-        self._others: dict[str, str] | None = None
-        with contextlib.suppress(OSError, ValueError, AttributeError):
-            self._others = {name: str(pair) for name, pair in json.loads(self._path.read_text()).items()}
+        self._cache, self._name = directory / CACHE, name
+        own = [digest(full), digest(read_only)]
+        self.own_entry = " ".join(own)
+        self._entries = _read(self._cache)
+        history = _read(directory / HISTORY) | dict.fromkeys(own, name)
+        _write(directory / HISTORY, history)
+        self._replaced = history.keys() - own
 
     def digests(self) -> list[tuple[str, str]]:
-        """Of each one's full token and its read-only one."""
-        return [pair.partition(" ")[::2] for pair in (self._others or {}).values()]
+        others = (entry for name, entry in self._entries.items() if name != self._name)
+        return [self.without_replaced(entry).partition(" ")[::2] for entry in others]
 
-    def update(self, shared: Mapping[str, bytes]) -> None:
-        others = {name: pair.decode(errors="replace") for name, pair in shared.items() if name != self._name}
-        if others != self._others:
-            self._others, draft = others, self._path.with_suffix(".new")
-            try:
-                draft.write_text(json.dumps(others))
-                draft.replace(self._path)
-            except OSError as error:
-                log.warning("cannot write %s: %s", self._path, error.strerror)
+    def update(self, entries: Mapping[str, str]) -> None:
+        if entries != self._entries:
+            self._entries = dict(entries)
+            _write(self._cache, entries)
+
+    def without_replaced(self, entry: str) -> str:
+        """A controller's name changes with its port or host name, so any entry may have its old tokens."""
+        return " ".join("replaced" if part in self._replaced else part for part in entry.split(" "))
+
+
+def _read(path: Path) -> dict[str, str]:
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        return {key: str(value) for key, value in json.loads(path.read_text()).items()}
+    return {}
+
+
+def _write(path: Path, content: Mapping[str, str]) -> None:
+    try:
+        (draft := path.with_suffix(".new")).write_text(json.dumps(content))
+        draft.replace(path)
+    except OSError as error:
+        log.warning("cannot write %s: %s", path, error.strerror)

@@ -2,18 +2,18 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from ryu_apps.cluster.election import ELECTION, MEMBERS, RESTORED, View
-from ryu_apps.cluster.guard import MARKER, STATE_FILE, fingerprint, refuse_outdated
+from ryu_apps.cluster.election import ELECTION, MEMBERS, View
 from ryu_apps.model.site_file import Site, state_directory
 from ryu_apps.store import records
 from ryu_apps.store.backup import read_backup, write_backup
 from ryu_apps.store.etcd import Etcd
 from ryu_apps.store.etcd_store import CALL_SECONDS, GENERATION, EtcdStore
 from ryu_apps.store.records import chains_in
-from ryu_apps.store.store import SqliteStore, Store, StoreError
+from ryu_apps.store.store import STATE_FILE, SqliteStore, Store, StoreError
 
 
 def back_up(site: Site, site_file: Path | None, file: Path) -> str:
@@ -24,9 +24,7 @@ def back_up(site: Site, site_file: Path | None, file: Path) -> str:
         if not stored:
             raise StoreError(f"there is no state in {source}")
     else:
-        directory = state_directory(site, site_file)
-        refuse_outdated(directory)
-        if not (path := directory / STATE_FILE).exists():
+        if not (path := state_directory(site, site_file) / STATE_FILE).exists():
             raise StoreError(f"there is no {path}: set STATE_DIRECTORY, or the site file's state_directory")
         source, stored = str(path), read_backup(path)
     write_backup(file, stored)
@@ -43,13 +41,14 @@ def restore(site: Site, site_file: Path | None, file: Path, replace: bool) -> st
     with (_in_etcd if site.etcd else _in_sqlite)(site, site_file) as (store, target):
         if not replace and (held := chains_in(store.load())):
             raise StoreError(f"{target} has {_counted(held)}: back them up, and add --replace")
-        store.replace(stored)
+        # The store that the backup came from may still exist, and the switches must tell the two apart.
+        store.replace({**stored, **records.new_identity(restored_at=time.time())})
     return f"Restored {_counted(chains_in(stored))} from {file} to {target}"
 
 
 @contextlib.contextmanager
 def _in_etcd(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]]:
-    """It takes a generation, as a leader does, which shuts out any controller that etcd has lost sight of."""
+    """A restore takes a new generation, as a leader does, to shut out any controller that is cut off."""
     assert site.etcd
     with contextlib.closing(Etcd(site.etcd, site_file)) as etcd:
         view = View.of(etcd.read(etcd.get(ELECTION), seconds=CALL_SECONDS).found[0])
@@ -61,7 +60,6 @@ def _in_etcd(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]]:
         claim = etcd.put(GENERATION, b"%d" % store.generation)
         etcd.transact([*view.unchanged(etcd), etcd.holds(MEMBERS, None)], [claim], seconds=CALL_SECONDS)
         yield store, str(etcd)
-        etcd.transact([], [etcd.put(RESTORED, fingerprint(store.records))], seconds=CALL_SECONDS)
 
 
 @contextlib.contextmanager
@@ -77,7 +75,6 @@ def _in_sqlite(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]
             owner = directory.stat()
             for made in directory.glob("state.*") if os.geteuid() == 0 else ():
                 os.chown(made, owner.st_uid, owner.st_gid, follow_symlinks=False)
-        (directory / MARKER).unlink(missing_ok=True)
     except OSError as error:
         raise StoreError(f"cannot write in {directory}: {error.strerror}") from error
 

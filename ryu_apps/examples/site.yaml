@@ -94,5 +94,5 @@ api:
   listen: 127.0.0.1:8080
   # tls: {certificate: api.pem, key: api.key}
 openflow:
-  listen: 192.0.2.10:6653   # the controller's address on the management network
+  listen: 192.0.2.10:6653   # on the management network; the default is loopback
   # tls: {certificate: controller.pem, key: controller.key, ca: switches-ca.pem}

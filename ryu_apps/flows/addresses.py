@@ -62,6 +62,8 @@ class Addressing:
     vnfs: Mapping[str, int] = field(default_factory=dict)
     zones: Mapping[str, int] = field(default_factory=dict)
     """Of conntrack, for endpoints and routing appliances. Switches may share a datapath, so all differ."""
+    store_id: int = 0
+    """It is written into every switch, so that controllers with another store leave the switch alone."""
 
     def covering(self, site: Site) -> Addressing:
         switches = (port.switch for port in site.edge_ports)
@@ -71,6 +73,7 @@ class Addressing:
             _numbered(self.switches, switches),
             _numbered(_with_room(self.vnfs, site.vnf, 255), site.vnf),
             _numbered(_with_room(self.zones, tracked, ZONES_KEPT), tracked, FIRST_ZONE),
+            self.store_id,
         )
 
     def zone(self, name: str) -> int:

@@ -18,7 +18,7 @@ from ryu_apps.flows.addresses import Addressing
 from ryu_apps.flows.appliances import appliance_rules
 from ryu_apps.flows.classifiers import Claim
 from ryu_apps.flows.directory import directory_rules
-from ryu_apps.flows.notes import note_rules
+from ryu_apps.flows.notes import note_rules, owner_rule
 from ryu_apps.flows.paths import path_inputs, path_rules
 from ryu_apps.flows.pinning import recovery_rules
 from ryu_apps.flows.rules import Meter, Placed, Rule
@@ -128,6 +128,7 @@ class RuleBook:
         notes = network.unrecorded, network.missing, fabric.survey.connected
         parts: Parts = {
             "discovery": Part(labels, partial(discovery_rules, labels)),
+            "owner": Part(labels, lambda: product(labels, [owner_rule(addressing)])),
             "links": Part((fabric.links, labels), partial(link_rules, fabric)),
             "servers": Part((), partial(server_rules, site, addressing)),
             "appliances": Part((), partial(appliance_rules, site, addressing)),

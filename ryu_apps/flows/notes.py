@@ -1,6 +1,7 @@
-"""Rules that no packet meets. They name the instances that a restarted controller must not take on trust.
+"""Rules that no packet meets. They tell a controller what it must know before it trusts a switch.
 
-Each may be running, and may not forward. The store cannot say so, since it may be failing.
+One names the store whose controllers own the switch. The others are notes of instances that may be running
+and may not forward, which the store cannot record while it is failing.
 A note matches the server's port. Its priority has the VNF's number, and above that how far the number of
 the server's rack is from that of the rack that holds the note.
 """
@@ -18,6 +19,11 @@ from ryu_apps.model.wiring import Port
 COPIES = 3
 """Of the note of an instance that nothing else records. A rack that loses power loses its rules."""
 VNF_NUMBERS, FARTHEST = 256, 127
+
+
+def owner_rule(addressing: Addressing) -> Rule:
+    """It is told from the notes in its table by having no subject."""
+    return Rule(Order.FRAME, Table.LAUNCHED, 1, {"metadata": addressing.store_id})
 
 
 def note_rules(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ipaddress
 import re
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -29,6 +30,14 @@ def checked_url(text: str, example: str) -> str:
     return parts.geturl()
 
 
+def is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def _as_list(value: object) -> object:
     """etcdctl takes its endpoints with commas."""
     return value.replace(",", " ").split() if isinstance(value, str) else value
@@ -51,6 +60,8 @@ class EtcdSettings(StrictModel):
     tls: EtcdTls | None = None
     user: Word | None = None
     password_file: Word | None = None
+    allow_unauthenticated: bool = False
+    compact: bool = True
     prefix: Word = "/stringer/"
     lease: Annotated[int, Field(ge=2, le=60), WHOLE, DURATION] = 2
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.:-]{0,99}$")] | None = None
@@ -61,6 +72,12 @@ class EtcdSettings(StrictModel):
             raise ValueError("give both user and password_file, or neither")
         if plain := next((url for url in self.urls if url.startswith("http:") and self.tls), None):
             raise ValueError(f"{plain} means no TLS, but tls is set: write https, or remove tls")
+        is_guarded = self.user or (self.tls and self.tls.certificate)
+        if not (is_guarded or self.allow_unauthenticated or all(map(is_loopback, self.urls))):
+            raise ValueError(
+                "is not on loopback, and whoever can write to it can make an API token: give user and "
+                "password_file, or tls.certificate and tls.key, or write allow_unauthenticated: true"
+            )
         return self
 
     @property

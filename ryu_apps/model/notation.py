@@ -70,10 +70,10 @@ class _AlsoText:
 FRACTION, DURATION = _AlsoText(_fraction), _AlsoText(_duration)
 
 
-def listen_address(value: object, host: str, port: int, *, tls: bool) -> tuple[str, int]:
-    """`host` and `port` stand in for a part that is left out, except that `:8080` is all addresses.
+def listen_address(value: object, port: int, *, tls: bool) -> tuple[str, int]:
+    """A port alone is on loopback, and `:8080` is on all addresses. An address alone has this `port`.
 
-    >>> listen_address("localhost", ALL_ADDRESSES, 6653, tls=False)
+    >>> listen_address("localhost", 6653, tls=False)
     ('127.0.0.1', 6653)
     """
     text = str(value).strip()
@@ -84,10 +84,10 @@ def listen_address(value: object, host: str, port: int, *, tls: bool) -> tuple[s
             raise ValueError(f"{scheme}: means {'no ' * tls}TLS, {remedy}")
         if scheme in ("ptcp", "pssl"):  # Open vSwitch writes the port first.
             number, _, name = rest.partition(":")
-            readings = [(name, number or port)]
+            readings = [(name or LOOPBACK, number or port)]
         else:
             name, colon, number = rest.rpartition(":")
-            readings = [(name if colon else host, number), (rest or "?", port)]
+            readings = [(name if colon else LOOPBACK, number), (rest or "?", port)]
         for name, given in readings:
             name = {"": ALL_ADDRESSES, "*": ALL_ADDRESSES, "localhost": LOOPBACK}.get(name.lower(), name)
             with contextlib.suppress(ValueError):

@@ -25,8 +25,8 @@ from ryu_apps.model.attachments import (
     Title,
     Word,
 )
-from ryu_apps.model.etcd import EtcdSettings, checked_url
-from ryu_apps.model.notation import ALL_ADDRESSES, DURATION, LOOPBACK, listen_address
+from ryu_apps.model.etcd import EtcdSettings, checked_url, is_loopback
+from ryu_apps.model.notation import DURATION, LOOPBACK, listen_address
 from ryu_apps.model.policy import Policy
 from ryu_apps.model.prefixes import MULTICAST, VNFS, Owners, holds
 from ryu_apps.model.wiring import Port, dpid_text
@@ -117,7 +117,7 @@ class ApiSettings(StrictModel):
     @field_validator("listen", mode="before")
     @classmethod
     def _address(cls, value: object, info: ValidationInfo) -> object:
-        return listen_address(value, LOOPBACK, 8080, tls=info.data.get("tls", True) is not None)
+        return listen_address(value, 8080, tls=info.data.get("tls", True) is not None)
 
 
 class OpenFlowSettings(StrictModel):
@@ -128,7 +128,7 @@ class OpenFlowSettings(StrictModel):
     @classmethod
     def _address(cls, value: object, info: ValidationInfo) -> object:
         tls = info.data.get("tls", True) is not None
-        return None if value is None else listen_address(value, ALL_ADDRESSES, 6653, tls=tls)
+        return None if value is None else listen_address(value, 6653, tls=tls)
 
 
 class Site(StrictModel):
@@ -380,9 +380,7 @@ def _doubts(site: Site) -> Iterator[Fault]:
             "has no {generation}, so a server cannot refuse a deposed leader's command that arrives late",
         )
     for url in site.etcd.urls if site.etcd and site.etcd.user else ():
-        if url.startswith("http:") and not url.startswith(
-            ("http://127.", "http://localhost:", "http://[::1]")
-        ):
+        if url.startswith("http:") and not is_loopback(url):
             yield Fault("etcd.endpoints", f"{url} has no TLS, so the password travels in clear")
 
 

@@ -1,6 +1,6 @@
 """What the controller asks of a switch. `openflow.session` does it over the wire."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 from ryu_apps.flows.counters import Reading, Volume
@@ -13,6 +13,10 @@ from ryu_apps.runtime.errors import ChangeFailed
 class SwitchError(ChangeFailed):
     def __init__(self, dpid: int, what: str) -> None:
         super().__init__(f"switch {dpid_text(dpid)} {what}")
+
+
+class SwitchRefused(SwitchError):
+    """The switch cannot be used until the operator acts, so this is worth an event."""
 
 
 class RuleCounts(NamedTuple):
@@ -53,19 +57,3 @@ class Connection(Protocol):
     def count_forwarded(self, port: int, vnf: int) -> int: ...
     def port_counters(self) -> Mapping[int, tuple[Volume, Volume]]: ...
     def path_counters(self) -> Mapping[int, Mapping[int, Reading]]: ...
-
-
-class SharedConnection(Connection, Protocol):
-    """To a switch that has other controllers too."""
-
-    def generation(self) -> int:
-        """The highest that a controller has named since the switch started, or 0."""
-
-    def take_role(self, is_master: bool, generation: int) -> bool:
-        """False if the switch knows of a later generation. A new master makes the old one a slave."""
-
-    def lend(self, may_write: Callable[[], bool], on_demoted: Callable[[], None]) -> Connection:
-        """The same connection for one term as leader. `may_write` is asked before each write."""
-
-    def take_back(self) -> None:
-        """What was lent sends nothing more, not even the rest of a write. This connection stays open."""

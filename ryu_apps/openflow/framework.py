@@ -9,6 +9,8 @@ import sys
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
+from ryu_apps.model.notation import LOOPBACK
+
 Handler = TypeVar("Handler")
 HANDSHAKE_SECONDS = 8
 _OWN_XIDS, _XID_COUNTER = 0x53 << 24, (1 << 24) - 1
@@ -122,8 +124,9 @@ def stop_writing_lldp_rule() -> None:
 
 
 def web_address() -> tuple[str, int] | None:
-    """Where the framework will serve the REST routes of other applications, if they have any."""
+    """Where other applications' REST routes are, if they have any. Only a flag takes them off loopback."""
     if any(kind.__name__ == "WSGIApplication" for kind in applications()):
+        _controller.CONF.set_default("wsapi_host", LOOPBACK)
         return _controller.CONF.wsapi_host, _controller.CONF.wsapi_port
     return None
 
@@ -143,6 +146,7 @@ def take_over_listening(tls: bool) -> tuple[str, int]:
     """
     _controller.OpenFlowController.server_loop = lambda *_: None
     flags = _controller.CONF
+    flags.set_default("ofp_listen_host", LOOPBACK)
     return flags.ofp_listen_host, (flags.ofp_ssl_listen_port if tls else flags.ofp_tcp_listen_port) or 6653
 
 

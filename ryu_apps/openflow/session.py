@@ -60,7 +60,10 @@ class Session:
         self._lent: Session | None = None
         self._may_hang_up = True
         self.dpid: int = datapath.id
+        self.address: tuple[str, int] = datapath.address[:2]
         self.alive, self.answers = True, 0
+        self.on_owner_entry: Callable[[int], None] = lambda _: None
+        """It gets the cookie of each owner's entry or knock that turns up. See cluster/ownership.py."""
         self._calls: dict[int, _Call] = {}
         self._late_error: str | None = None
         # A switch that calls as a `service` sends no packets or port changes until it is asked to.
@@ -81,8 +84,10 @@ class Session:
             if cookie in installed.cookies:
                 installed.modified[cookie] = None
             installed.cookies.add(cookie)
-            if table == launched:
+            if table == launched and subject_of(cookie):
                 installed.launches.append((subject_of(cookie), priority))
+            elif table == launched:
+                self.on_owner_entry(cookie)
         installed.meters = self.meters()
         return installed
 
@@ -104,6 +109,9 @@ class Session:
             self._confirm(messages.deletion(self.datapath, owner, OWNER_MASK) for owner in FOREIGN_COOKIES)
         if self.count_rules().foreign:
             found += self._remove_false_learned()
+        for knock in [flow for flow in found if flow.table == Table.LAUNCHED and flow.cookie]:
+            found.remove(knock)
+            self.on_owner_entry(knock.cookie)
         return [f"table {flow.table} priority {flow.priority} cookie {flow.cookie:#x}" for flow in found]
 
     def write(self, batch: Batch) -> None:
@@ -163,7 +171,8 @@ class Session:
         return RuleCounts(own, sum(foreign) + max(as_if_learned, 0))
 
     def meters(self) -> dict[int, Meter]:
-        return _meters(self._ask(parser.OFPMeterConfigStatsRequest(self.datapath)))
+        configs = self._ask(parser.OFPMeterConfigStatsRequest(self.datapath))
+        return {config.meter_id: _meter(config) for config in configs}
 
     def count_forwarded(self, port: int, vnf: int) -> int:
         """Packets that the instance with this VNF number has returned on this port."""
@@ -186,11 +195,24 @@ class Session:
             counters.setdefault(subject_of(flow.cookie), {})[flow.priority] = reading
         return counters
 
+    def owner_entries(self) -> set[int]:
+        flows = map(Flow._make, self._flows(RULE_COOKIE, 0, tables=[Table.LAUNCHED]))
+        return {flow.cookie for flow in flows if not subject_of(flow.cookie)}
+
+    def has_routes(self) -> bool:
+        return bool(self._ask(self._total(Table.ROUTE, RULE_COOKIE, OWNER_MASK))[0].flow_count)
+
+    def knock(self, cookie: int) -> None:
+        entry = parser.OFPFlowMod(self.datapath, cookie, 0, Table.LAUNCHED, hard_timeout=60, priority=0)
+        self._confirm([entry])
+
     def generation(self) -> int:
+        """The highest generation id that a controller has named since the switch started, or 0."""
         (reply,) = self._ask(parser.OFPRoleRequest(self.datapath, ofproto.OFPCR_ROLE_NOCHANGE, 0))
         return 0 if reply.generation_id == NO_GENERATION else int(reply.generation_id)
 
     def take_role(self, is_master: bool, generation: int) -> bool:
+        """Returns False if the switch knows a later generation. A new master makes the old one a slave."""
         role = ofproto.OFPCR_ROLE_MASTER if is_master else ofproto.OFPCR_ROLE_SLAVE
         try:
             self._ask(parser.OFPRoleRequest(self.datapath, role, generation))
@@ -201,12 +223,14 @@ class Session:
         return True
 
     def lend(self, may_write: Callable[[], bool], on_demoted: Callable[[], None]) -> "Session":
+        """The same connection for one term as leader. `may_write` is asked before each write."""
         self.take_back()
         self._lent = Session(self.datapath, may_write, on_demoted)
-        self._lent.alive = self.alive
+        self._lent.alive, self._lent.on_owner_entry = self.alive, self.on_owner_entry
         return self._lent
 
     def take_back(self) -> None:
+        """What was lent sends nothing more, not even the rest of a write. This connection stays open."""
         if self._lent:
             self._lent._may_hang_up = False
             self._lent.end()
@@ -349,10 +373,6 @@ class Session:
 def is_alive(port: Any) -> bool:
     down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
     return bool(port.port_no <= ofproto.OFPP_MAX and not down)
-
-
-def _meters(configs: Iterable[Any]) -> dict[int, Meter]:
-    return {config.meter_id: _meter(config) for config in configs}
 
 
 def _meter(config: Any) -> Meter:

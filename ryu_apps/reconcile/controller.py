@@ -178,6 +178,7 @@ class Controller:
             obstacles=[str(reason) for reason in (absence or blocked, store.fault) if reason],
             is_quiet=phase is Phase.STEADY and not self.launcher.jobs,
             is_storing=self.reconciler.unconfirmed is not None,
+            stored=store.stored,
             is_stored=store.is_up_to_date,
             store_fault=store.fault,
             fabric=monitor.fabric,

@@ -14,6 +14,7 @@ from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Port
 from ryu_apps.reconcile.planning.changes import Deployment
+from ryu_apps.store.records import Stored
 
 
 class Phase(str, Enum):
@@ -40,7 +41,9 @@ class Snapshot:
     """No change is under way."""
     is_storing: bool
     """A request has begun to take effect, and has yet to be answered."""
+    stored: Stored
     is_stored: bool
+    """The store has all that it should."""
     store_fault: str | None
 
     fabric: Fabric

@@ -37,6 +37,11 @@ class Journal:
         self.events.append(Event(time.time(), kind, message))
         log.log(logging.WARNING if kind == "failure" else logging.INFO, "%s", message)
 
+    def note_once(self, message: str) -> None:
+        """For a failure that recurs, which must not push the other events out."""
+        if all(event.message != message for event in self.events):
+            self.note("failure", message)
+
 
 def listed(names: list[str]) -> str:
     """Up to a few names, as a sentence would give them."""

@@ -8,7 +8,7 @@ import os
 import re
 import ssl
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -17,11 +17,11 @@ import eventlet
 import requests
 from etcd3gw.client import Etcd3Client
 from etcd3gw.exceptions import ConnectionFailedError, ConnectionTimeoutError, Etcd3Exception
-from etcd3gw.lease import Lease
 
 from ryu_apps.model.etcd import EtcdSettings
 from ryu_apps.model.site_file import beside
 from ryu_apps.runtime.http import never_connected
+from ryu_apps.runtime.journal import log
 from ryu_apps.store.store import StoreError
 from stringer_engine.reading import InputError
 
@@ -36,13 +36,14 @@ ADVICE = {
     "authentication is not enabled": "run etcdctl auth enable, or remove etcd.user",
     "permission denied": "let etcd.user read and write all keys under etcd.prefix",
     "database space exceeded": "compact and defragment it, and then run etcdctl alarm disarm",
+    "404 page not found": "its gRPC gateway is off: add enable-grpc-gateway: true to etcd's --config-file",
     "CommonName": "with a user, etcd needs a client certificate that has no common name",
     "certificate verify failed": "check etcd.tls.ca, and the names in etcd's certificate",
     "certificate required": "check etcd.tls.certificate",
     "bad certificate": "check etcd.tls.certificate",
 }
-FINAL_CODES = (3, 5, 7, 8, 9, 16)
-"""gRPC's, for a request that etcd has judged: invalid, no such lease, forbidden, no room, and no login."""
+FINAL_CODES = (3, 5, 7, 8, 9, 11, 16)
+"""With these gRPC codes etcd has judged the request, so another member would refuse it too."""
 
 
 class EtcdError(StoreError):
@@ -82,6 +83,8 @@ class Etcd:
         self._urls, self._current = settings.urls, 0
         self._clients: dict[tuple[str, float], Etcd3Client] = {}
         self._first_wait = min(settings.lease / 4, LONGEST_FIRST_WAIT)
+        self._may_compact = settings.compact
+        self._revision = self._compact_to = 0
 
     def __str__(self) -> str:
         return f"etcd under {self.prefix}"
@@ -118,30 +121,36 @@ class Etcd:
         seconds: float,
     ) -> Answer:
         body = {"compare": conditions, "success": then, "failure": otherwise}
-        reply, repeated = self._call(
-            lambda client: client.post(client.get_url("/kv/txn"), json=body), seconds
-        )
+        reply, repeated = self._post("/kv/txn", body, seconds)
+        self._revision = int(reply.get("header", {}).get("revision", 0))
+        self._compact_to = self._compact_to or self._revision
         ranges = (
             response.get("response_range", {}).get("kvs", ()) for response in reply.get("responses", ())
         )
         return Answer(bool(reply.get("succeeded")), [list(map(self._pair, kvs)) for kvs in ranges], repeated)
 
-    def grant_lease(self, life: int, seconds: float) -> int:
-        return int(self._call(lambda client: client.lease(life).id, seconds)[0])
+    def compact(self) -> None:
+        """Discard etcd's history up to the previous call. The rest is left for other clients' watches."""
+        revision, self._compact_to = self._compact_to, self._revision
+        try:
+            if self._may_compact:
+                self._post("/kv/compaction", {"revision": revision}, seconds=0)
+        except EtcdError as error:
+            if "has been compacted" not in str(error):
+                log.warning("etcd was not compacted, so it needs --auto-compaction-retention: %s", error)
+
+    def grant_lease(self, life: int, seconds: float) -> tuple[int, int]:
+        """Returns the lease and its life, which etcd may have made longer."""
+        reply, _ = self._post("/lease/grant", {"TTL": life}, seconds)
+        return int(reply["ID"]), int(reply["TTL"])
 
     def renew_lease(self, lease: int, seconds: float) -> bool:
-        """False if it has expired."""
-
-        def renew(client: Etcd3Client) -> Any:
-            reply = client.post(client.get_url("/lease/keepalive"), json={"ID": lease})
-            if "result" not in reply:  # a stream's error comes with the status 200
-                raise Etcd3Exception(json.dumps(reply.get("error")))
-            return reply["result"]
-
-        return int(self._call(renew, seconds)[0].get("TTL", 0)) > 0
+        """Returns False if the lease has expired."""
+        reply, _ = self._post("/lease/keepalive", {"ID": lease}, seconds)
+        return int(reply.get("result", {}).get("TTL", 0)) > 0
 
     def revoke_lease(self, lease: int, seconds: float) -> None:
-        self._call(lambda client: Lease(lease, client).revoke(), seconds)
+        self._post("/kv/lease/revoke", {"ID": lease}, seconds)
 
     def _span(self, key: str, end: str = "") -> dict[str, str]:
         if not end and key.endswith("/"):
@@ -153,13 +162,16 @@ class Etcd:
         key = base64.b64decode(found["key"]).decode(errors="replace").removeprefix(self.prefix)
         return Pair(key, base64.b64decode(found.get("value", "")))
 
-    def _call(self, request: Callable[[Etcd3Client], Any], seconds: float) -> tuple[Any, bool]:
+    def _post(self, route: str, body: Operation, seconds: float) -> tuple[Any, bool]:
+        """Returns the reply, and whether an earlier attempt may have taken effect too."""
         causes: dict[str, str] = {}
         sent = False
         for index, wait in self._attempts(seconds):
             url = self._urls[index]
             try:
-                reply = self._logged_in(request, url, wait)
+                reply = self._post_logged_in(route, body, url, wait)
+                if "error" in reply:  # A stream's error comes with the status 200.
+                    raise Etcd3Exception(json.dumps(reply["error"]))
             except (Etcd3Exception, OSError, ValueError, KeyError) as error:
                 cause, is_final = _cause(error)
                 if is_final:
@@ -183,10 +195,12 @@ class Etcd:
                 return
             eventlet.sleep(ROUND_PAUSE)
 
-    def _logged_in(self, request: Callable[[Etcd3Client], Any], url: str, wait: float) -> Any:
+    def _post_logged_in(self, route: str, body: Operation, url: str, wait: float) -> Any:
+        """A user logs in unasked, which fails if etcd checks no password and so lets anyone write."""
         client = self._client(url, wait)
         try:
-            return request(client)
+            if not self._login or "Authorization" in self._session.headers:
+                return client.post(client.get_url(route), json=body)
         except Etcd3Exception as error:
             if not self._login or not any(words in str(error.detail_text) for words in NEEDS_LOGIN):
                 raise
@@ -194,7 +208,7 @@ class Etcd:
         door, anonymous = self._client(url, max(wait, LOGIN_SECONDS)), {"Authorization": None}
         reply = door.post(door.get_url("/auth/authenticate"), json=self._login, headers=anonymous)
         self._session.headers["Authorization"] = reply["token"]
-        return request(client)
+        return client.post(client.get_url(route), json=body)
 
     def _client(self, url: str, wait: float) -> Etcd3Client:
         if not (client := self._clients.get((url, wait))):

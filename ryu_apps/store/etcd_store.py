@@ -86,7 +86,7 @@ class _Diverged(StoreError):
 
 
 class EtcdStore:
-    """It holds a copy of the records. A standby brings that up to date with `catch_up`."""
+    """It holds a copy of the records. A standby brings that up to date with `load`."""
 
     check_seconds = 300.0  # the lease shows whether etcd works, and etcd keeps every write until compacted
 
@@ -102,10 +102,6 @@ class EtcdStore:
         self._entries = self._log_bytes = self._snapshot_bytes = 0
 
     def load(self) -> dict[str, str]:
-        self.catch_up()
-        return dict(self.records)
-
-    def catch_up(self) -> None:
         """If etcd has lost commits, as by a restore of its own, they are kept and later written again."""
         etcd, first = self._etcd, self.head.number + 1
         for _ in range(5):
@@ -115,14 +111,14 @@ class EtcdStore:
                 raise _damaged("its log has no head")
             if head == self.head or head.rank < self.head.rank:
                 self._head_value, self._in_step = value, self._in_step and head == self.head
-                return
+                return dict(self.records)
             try:
                 entries = {
                     int(key.removeprefix("log/")): LogEntry.parse(data) for key, data in answer.found[1]
                 }
                 if self._take_in(entries, head):
                     self.head, self._head_value, self._in_step = head, value, True
-                    return
+                    return dict(self.records)
             except (ValueError, TypeError, AttributeError, zlib.error) as error:
                 raise _damaged(error) from error
             first = 0
@@ -138,6 +134,9 @@ class EtcdStore:
                 _patched(self.records, changes)
                 return
         self.replace(_patched(dict(self.records), changes))
+        # By default etcd keeps every value that it ever held, and refuses all writes once it is full.
+        if is_long:
+            self._etcd.compact()
 
     def replace(self, records: Mapping[str, str]) -> None:
         self._append(records, is_snapshot=True)

@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import secrets
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
@@ -22,7 +23,7 @@ from ryu_apps.runtime.loops import paced
 from ryu_apps.store.migration import upgraded
 from ryu_apps.store.store import StoreError
 
-CHAIN = "chain/"
+CHAIN, IDENTITY = "chain/", "identity"
 NOTHING: Mapping[str, str] = {"survey": "{}"}
 """A state that is empty on purpose, unlike a blank one."""
 
@@ -36,11 +37,17 @@ class Stored:
     """Every instance that may be running. It is stored before each start, so a crash orphans nothing."""
     clock: Reading | None = None
     bindings: Mapping[str, Binding] = field(default_factory=dict)
+    restored_at: float = 0.0
 
 
 class Recalled(NamedTuple):
     records: Mapping[str, str]
     memory: Stored
+
+
+def new_identity(restored_at: float = 0.0) -> dict[str, str]:
+    """The record that tells a store from every other. It is written once, before any switch is."""
+    return {IDENTITY: json.dumps([1 + secrets.randbits(63), restored_at])}
 
 
 def chains_in(stored: Mapping[str, str]) -> int:
@@ -57,6 +64,7 @@ def recall(stored: Mapping[str, str], site: Site, earlier: Recalled | None = Non
     try:
         records = {key: json.loads(value) for key, value in stored.items() if not key.startswith(CHAIN)}
         numbers, survey = records.get("addressing", {}), records.get("survey", {})
+        switches, (store_id, restored_at) = dict(numbers.get("switches", ())), records.get(IDENTITY, (0, 0))
         return Stored(
             replace(
                 _chains(stored, site, earlier),
@@ -66,7 +74,7 @@ def recall(stored: Mapping[str, str], site: Site, earlier: Recalled | None = Non
                 drained=frozenset(records.get("drained", ())),
                 next_path=records.get("next_path", PATH_IDS.start),
             ),
-            Addressing(dict(numbers.get("switches", ())), numbers.get("vnfs", {}), numbers.get("zones", {})),
+            Addressing(switches, numbers.get("vnfs", {}), numbers.get("zones", {}), store_id),
             Survey(
                 labels=dict(survey.get("labels", ())),
                 links=tuple(map(_link, survey.get("links", ()))),
@@ -78,6 +86,7 @@ def recall(stored: Mapping[str, str], site: Site, earlier: Recalled | None = Non
                 name: Binding(mac, tuple(addresses), *rest)
                 for name, mac, addresses, *rest in records.get("bindings", ())
             },
+            restored_at,
         )
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise StoreError(f"the stored state is damaged ({error!r:.200}): restore it from a backup") from error

@@ -10,6 +10,7 @@ from eventlet import tpool
 
 from ryu_apps.runtime.errors import ChangeFailed
 
+STATE_FILE = "state.sqlite"
 SCHEMA_VERSION = 4
 """A record of an earlier form is converted as it is read."""
 

@@ -18,7 +18,7 @@ from ryu_apps.model.site_file import parse_site
 from ryu_apps.store import records
 from ryu_apps.store.backup import read_backup, write_backup
 from ryu_apps.store.etcd_store import HEAD
-from ryu_apps.store.records import chains_in, is_blank
+from ryu_apps.store.records import IDENTITY, chains_in, is_blank
 from ryu_apps.store.store import SCHEMA_VERSION, SqliteStore, StoreError
 from tests.controller.etcd import client, etcdctl, leading_store, running_etcd
 from tests.controller.model.network import datagram
@@ -61,7 +61,8 @@ class Place:
             self._last.close()
 
     def held(self):
-        return list(self.open().load().items())
+        """Less the store's identity, which each restore makes anew."""
+        return [(key, value) for key, value in self.open().load().items() if key != IDENTITY]
 
     def back_up(self, file):
         return transfer.back_up(self._site(), None, file)

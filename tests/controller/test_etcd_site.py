@@ -3,15 +3,12 @@
 import pytest
 
 from ryu_apps.cluster import roster
-from ryu_apps.cluster.election import View
-from ryu_apps.cluster.guard import Guard, fingerprint, refuse_outdated
 from ryu_apps.cluster.node import Peer
 from ryu_apps.ctl.client import Failure
 from ryu_apps.ctl.leader import Controllers
 from ryu_apps.model.site_file import parse_site
 from ryu_apps.store.backup import read_backup
 from ryu_apps.store.records import chains_in
-from ryu_apps.store.store import StoreError
 from stringer_engine.reading import InputError, InputWarning
 from tests.certificates import make_certificates
 from tests.controller.etcd import running_etcd
@@ -31,7 +28,33 @@ from topologies.lab.errors import wait_for
     ],
 )
 def test_endpoints_are_read_in_their_usual_forms(settings, urls):
-    assert parse_site({"etcd": settings}).etcd.urls == urls
+    assert parse_site({"etcd": settings | {"allow_unauthenticated": True}}).etcd.urls == urls
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"endpoints": "192.0.2.1"},
+        {"endpoints": "127.0.0.1, 127.example.net"},
+        {"endpoints": "[2001:db8::1]", "tls": {"ca": "ca.pem"}},
+        {"endpoints": "192.0.2.1", "allow_unauthenticated": False},
+    ],
+)
+def test_an_etcd_beyond_loopback_that_anyone_could_write_to_is_refused(settings):
+    with pytest.raises(InputError, match=r"etcd: is not on loopback.*allow_unauthenticated: true"):
+        parse_site({"etcd": settings})
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"endpoints": "127.0.0.2, localhost, [::1]"},
+        {"endpoints": "https://192.0.2.1", "user": "u", "password_file": "p"},
+        {"endpoints": "192.0.2.1", "tls": {"certificate": "c", "key": "k"}},
+    ],
+)
+def test_an_etcd_on_loopback_or_with_a_user_or_a_certificate_is_taken(settings):
+    assert parse_site({"etcd": settings}).etcd
 
 
 @pytest.mark.parametrize(
@@ -96,7 +119,7 @@ def test_the_latest_copy_stands_for_election_and_else_the_better_placed(own, oth
 
 
 @pytest.mark.slow
-def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes_a_stale_store(tmp_path):
+def test_the_state_moves_to_etcd_and_back(tmp_path):
     host, files = Host(tmp_path), make_certificates(tmp_path / "tls")
     host.state.mkdir()
     execute(state := host.state / "state.sqlite", VERSION_1.read_text())
@@ -112,9 +135,7 @@ def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes
     with running_etcd(tmp_path, *options, scheme="https") as url:
         host.site["etcd"] = {"endpoints": url, "tls": {"ca": "tls/ca.pem"}}
         with host.running((BIN / "ryu-manager", "ryu_apps.stringer")):
-            wait_for(lambda: "were not moved to etcd" in str(view()["faults"]), "its reason")
-            with pytest.raises(Failure, match="no controller leads yet, and this one cannot"):
-                host.client().call("GET", "/v1/chains")
+            wait_for(lambda: view()["role"] == "leader", "it to lead")
             assert "stop every controller first" in says("--restore", state, status=1)
         says("--restore", state)
         with host.running():
@@ -124,25 +145,6 @@ def test_the_state_moves_to_etcd_and_back_and_neither_ryu_nor_the_launcher_takes
     assert chains_in(read_backup(tmp_path / "backup")) == 2
 
     del host.site["etcd"]
-    assert "the state was last kept in etcd" in says(status=2)
     says("--restore", "backup", "--replace")
     with host.running():
         assert (view()["role"], view()["generation"]) == ("leader", 0)
-
-
-def test_a_chain_added_on_sqlite_is_not_lost_to_what_etcd_had_before(tmp_path):
-    execute(file := tmp_path / "state.sqlite", VERSION_1.read_text())
-    records = read_backup(file)
-    view, older = View(restored=fingerprint(records)), {k: v for k, v in records.items() if k != "chain/web"}
-    (guard := Guard(tmp_path)).observe(View(restored=fingerprint(older)), older)
-    assert "were not moved to etcd" in guard.objection([])
-    guard.mark()
-    refuse_outdated(tmp_path)
-    guard.observe(view, records)
-    guard.mark()
-    assert guard.objection([]) is None
-    # From then on the file is out of date, and nothing advises restoring it.
-    (guard := Guard(tmp_path)).observe(View(), {})
-    assert guard.objection([]) is None
-    with pytest.raises(StoreError, match="last kept in etcd"):
-        refuse_outdated(tmp_path)

@@ -34,11 +34,12 @@ def read(edited):  # noqa: F811
         ("api", "::1:81", ("::1", 81)),
         ("api", "::1", ("::1", 8080)),
         ("api", "[::]", ("::", 8080)),
-        ("openflow", 6633, ("0.0.0.0", 6633)),
+        ("openflow", 6633, ("127.0.0.1", 6633)),
         ("openflow", "192.0.2.1", ("192.0.2.1", 6653)),
         ("openflow", "tcp:192.0.2.1:6633", ("192.0.2.1", 6633)),
         ("openflow", "ptcp:6633:192.0.2.1", ("192.0.2.1", 6633)),
-        ("openflow", "ptcp:6633", ("0.0.0.0", 6633)),
+        ("openflow", "ptcp:6633", ("127.0.0.1", 6633)),
+        ("openflow", ":6633", ("0.0.0.0", 6633)),
     ],
 )
 def test_a_listening_address_is_read_in_its_usual_forms(part, written, address):

@@ -223,10 +223,8 @@ def test_a_controller_with_the_wrong_prefix_takes_no_switch(lab, sign):
             else:
                 lab.call("DELETE", "/v1/chains/stream")
         own = Client(stray.url, (stray.state / "token").read_text().strip(), None)
-        wait_for(lambda: "etcd has no state, yet switch" in str(own.readiness()["reasons"]), "its objection")
-        wait_for(
-            lambda: own.call("GET", "/v1/controllers")["controllers"][0]["switches"] == 7, "every switch"
-        )
+        wait_for(lambda: "belong to another store" in str(own.readiness()["reasons"]), "its objection")
+        assert own.call("GET", "/v1/controllers")["controllers"][0]["switches"] == 0
         assert own.readiness()["role"] == "standby"
         assert echoed(lab, 5000, patience=30 if sign == "chains" else 0.1) == 20 * (sign == "chains")
     with cluster.ended_controller(lab, stray):
@@ -242,10 +240,11 @@ def test_a_new_controller_whose_site_file_lacks_etcd_takes_no_switch(lab):
             site.pop("etcd", None)
             site["state_directory"] = "new"
         own = Client(stray.url, "", None)
-        wait_for(lambda c=own: "obeyed controllers on etcd" in str(c.readiness()["reasons"]), "its objection")
-        assert f"{stray.url} does not follow this leader: this controller has no" in ctl(lab, "controllers")
+        wait_for(lambda c=own: "belong to another store" in str(c.readiness()["reasons"]), "its objection")
+        assert f"{stray.url} does not follow this leader: most switches belong" in ctl(lab, "controllers")
         assert "does not know this token" in ctl(lab, "chains", status=1, STRINGER_URL=stray.url)
-        assert (echoed(lab, 5000), tables(lab)) == (20, rules)
+        assert echoed(lab, 5000) == 20
+        wait_for(lambda: tables(lab) == rules, "the leader to remove its knocks", 10)
     with cluster.ended_controller(lab, stray):
         stray.site_file.write_text(original)
 

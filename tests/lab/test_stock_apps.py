@@ -73,9 +73,12 @@ def test_a_clash_gets_one_line(tmp_path, arguments, clash):
     assert clash in done.stderr.splitlines()[-1]
 
 
-def test_with_no_flags_ryus_routes_move_to_the_next_port(tmp_path):
+@pytest.mark.parametrize(
+    ("flags", "host"), [((), "127.0.0.1"), (("--wsapi-host=0.0.0.0", "--ofp-listen-host=0.0.0.0"), "0.0.0.0")]
+)
+def test_ryus_routes_move_to_the_next_port_and_only_flags_take_anything_off_loopback(tmp_path, flags, host):
     command, log = (
-        [*OWN_NETWORK, BIN / "ryu-manager", "ryu.app.ofctl_rest", "ryu_apps.stringer"],
+        [*OWN_NETWORK, BIN / "ryu-manager", *flags, "ryu.app.ofctl_rest", "ryu_apps.stringer"],
         tmp_path / "log",
     )
     with (
@@ -87,10 +90,12 @@ def test_with_no_flags_ryus_routes_move_to_the_next_port(tmp_path):
             curl = ["nsenter", f"--target={process.pid}", "--net", *CURL]
             assert subprocess.check_output([*curl, "127.0.0.1:8081/stats/switches"]) == b"[]"
             assert json.loads(subprocess.check_output([*curl, "127.0.0.1:8080/healthz"]))["status"] == "ok"
+            sockets = subprocess.check_output([*curl[:3], "ss", "-Hltn"], text=True).splitlines()
+            assert {line.split()[3] for line in sockets} == {f"{host}:6653", "127.0.0.1:8080", f"{host}:8081"}
         finally:
             process.terminate()
     assert "Ryu's REST applications are on 8081" in log.read_text()
-    assert "ask for no token" in log.read_text()
+    assert ("ask for no token" in log.read_text()) == bool(flags)
 
 
 def test_the_applications_that_only_read_work_beside_it(tmp_path):

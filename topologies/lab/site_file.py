@@ -117,6 +117,7 @@ def for_seat(site: Mapping[str, Any], seat: Seat, api_port: int, etcd: EtcdClust
             "endpoints": etcd.endpoints(seat.number),
             "name": f"c{seat.number + 1}",
             "lease": 2 * slowness(),
+            "compact": False,  # The lab's etcd compacts itself, and keeps an hour of history to look at.
         },
     }
 
