@@ -57,17 +57,16 @@ class Ownership:
             owners = {cookie for cookie in entries if cookie & RULE_COOKIE}
             if self._is_ours(switch, owners, stored):
                 break
-            is_restored = time.time() < stored.restored_at + RESTORE_SECONDS
             if knocked_at and owners and self._knock not in entries:
                 self._owner_is_alive = True
-            if is_restored and not self._owner_is_alive:
-                if knocked_at and time.monotonic() > knocked_at + KNOCK_SECONDS:
-                    break
-                may_knock = bool(self._node.controller)  # A standby leaves the takeover to its leader.
-            # A store without an id may be a standby's copy that is not up to date.
-            elif may_knock := bool(stored.addressing.store_id):
+            may_take_over = time.time() < stored.restored_at + RESTORE_SECONDS and not self._owner_is_alive
+            if may_take_over and knocked_at and time.monotonic() > knocked_at + KNOCK_SECONDS:
+                break
+            # A standby's copy may still lack the id, and after a restore its leader decides for both.
+            is_undecided = not stored.addressing.store_id or (may_take_over and not self._node.controller)
+            if not is_undecided and not may_take_over:
                 self._refuse(switch)
-            if may_knock and not knocked_at:
+            if not is_undecided and not knocked_at:
                 switch.knock(self._knock)
                 knocked_at = time.monotonic()
             eventlet.sleep(RECHECK_SECONDS)
