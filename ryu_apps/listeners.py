@@ -1,9 +1,12 @@
-"""The two listening sockets, with or without TLS."""
+"""The two listening sockets, with or without TLS. No peer of either can keep the others out."""
 
 import contextlib
 import errno
+import io
+import itertools
 import socket
 import ssl
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,14 +14,22 @@ from typing import Any
 import eventlet
 import eventlet.wsgi
 from eventlet.green import socket as green_socket
+from eventlet.semaphore import Semaphore
 
 from ryu_apps.model.site_file import ApiTls, OpenFlowTls, beside
 from ryu_apps.runtime.journal import log
+from ryu_apps.runtime.loops import paced
 from stringer_engine.reading import InputError
 
+Handler = Callable[[Any, Any], None]
 STALL_SECONDS = 10
 TLS_HANDSHAKE_SECONDS = 8
-HTTP_CLIENTS = 512
+MOST_WAITING = 512
+"""On each port, the connections that may be waiting for their peer to send or to read."""
+HTTP_READ_BYTES = 2048
+"""The requests that fit in this take some 20 ms to answer, and then other green threads get a turn."""
+OPENFLOW_HANDSHAKE_BYTES = 56
+"""A hello, a features reply and an empty list of ports. A peer that has sent less is not yet a switch."""
 IP_FREEBIND = 15
 """Linux's number, which Python does not name. It holds for IPv6 sockets too."""
 ADVICE: dict[int | None, str] = {
@@ -71,108 +82,129 @@ def tls_context(tls: ApiTls | None, site_file: Path | None, field: str) -> ssl.S
     return context
 
 
-class _Http(eventlet.wsgi.HttpProtocol):  # type: ignore[misc]
-    def handle(self) -> None:
-        try:
-            super().handle()
-        except OSError as error:
-            log.info("dropped the HTTP connection from %s: %s", self.client_address[0], error)
+class _Connection:
+    """A peer's socket, which may be dropped while it waits for the peer, but never while it is served."""
 
+    _ended = False
 
-class _LastingListener:
-    """eventlet's server stops for good if `accept` fails, as it does for a TLS client that has reset."""
-
-    def __init__(self, listener: socket.socket) -> None:
-        self._listener = listener
+    def __init__(self, connection: socket.socket, address: str, waiting: dict["_Connection", str]) -> None:
+        self._socket, self._address, self._waiting = connection, address, waiting
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._listener, name)
+        return getattr(self._socket, name)
 
-    def accept(self) -> tuple[socket.socket, Any]:
-        while True:
+    @contextlib.contextmanager
+    def waiting(self) -> Iterator[None]:
+        """If too many wait, the address that has the most loses the one that has waited longest."""
+        if self._ended:
+            raise ConnectionResetError(errno.ECONNRESET, "it was dropped to make room")
+        self._waiting[self] = self._address
+        if len(self._waiting) > MOST_WAITING:
+            ((busiest, _),) = Counter(self._waiting.values()).most_common(1)
+            oldest = next(other for other, address in self._waiting.items() if address == busiest)
+            del self._waiting[oldest]
+            oldest._ended = True
+            oldest.close()
+        try:
+            yield
+        finally:
+            self._waiting.pop(self, None)
+
+    def shutdown(self, _how: int = socket.SHUT_RDWR) -> None:
+        """This goes underneath TLS, whose own `shutdown` would make a waiting read raise ValueError."""
+        with contextlib.suppress(OSError):
+            socket.SocketType.shutdown(getattr(self._socket, "fd", self._socket), socket.SHUT_RDWR)
+
+    # The descriptor stays open for now, since other green threads may still be waiting on it.
+    close = shutdown
+
+
+class _SwitchConnection(_Connection):
+    _received = 0
+
+    def recv(self, size: int) -> bytes:
+        with self.waiting() if self._received < OPENFLOW_HANDSHAKE_BYTES else contextlib.nullcontext():
             try:
-                return self._listener.accept()
-            except OSError as error:
-                log.info("cannot accept an HTTP connection: %s", error)
-                eventlet.sleep(0 if error.errno in (errno.ENOTCONN, errno.ECONNRESET) else 0.1)
+                data = self._socket.recv(size)
+            except ssl.SSLError as error:
+                # The framework would take any TLS error for a timeout, and read again.
+                raise ConnectionAbortedError from error
+        self._received += len(data)
+        return data
+
+
+class _HttpConnection(_Connection):
+    _turn = Semaphore()
+
+    def makefile(self, mode: str, _buffering: int) -> io.BufferedIOBase:
+        raw = socket.SocketIO(self, mode)  # type: ignore[arg-type]
+        return _ShortLines(raw, HTTP_READ_BYTES) if mode == "rb" else io.BufferedWriter(raw)
+
+    def recv_into(self, buffer: memoryview) -> int:
+        with self.waiting():
+            count = self._socket.recv_into(buffer)
+            # A read that finds data does not yield. Clients that always have more to send take turns.
+            with self._turn if count == len(buffer) else contextlib.nullcontext():
+                eventlet.sleep()
+        return count
+
+    def send(self, data: bytes) -> int:
+        with self.waiting():
+            return self._socket.send(data)
+
+
+class _ShortLines(io.BufferedReader):
+    def readline(self, size: int | None = HTTP_READ_BYTES) -> bytes:
+        """eventlet would read the size of a chunk into memory, however long its line."""
+        return super().readline(size)
 
 
 def serve_http(listener: socket.socket, context: ssl.SSLContext | None, app: Any) -> None:
-    """Each client has a green thread of its own, and loses it if it stalls."""
-    if context:
-        listener = context.wrap_socket(listener, server_side=True)
-    eventlet.wsgi.server(
-        _LastingListener(listener),
-        app,
-        protocol=_Http,
-        log=log,
-        log_output=False,
-        debug=False,
-        max_size=HTTP_CLIENTS,
-        socket_timeout=STALL_SECONDS,
+    # Without this key, Flask takes a chunked body for an empty one.
+    environ = {"wsgi.input_terminated": True, "wsgi.url_scheme": "https" if context else "http"}
+    server = eventlet.wsgi.Server(
+        listener, listener.getsockname(), app, log, environ, log_output=False, debug=False
     )
+    server.socket_timeout = STALL_SECONDS
+
+    def handle(connection: Any, peer: Any) -> None:
+        connection.settimeout(STALL_SECONDS)
+        server.process_request([peer, connection, eventlet.wsgi.STATE_IDLE])
+
+    _serve(listener, context, "HTTP", _HttpConnection, handle)
 
 
-class _TlsConnection:
-    """A TLS socket that ends as a plain one does, which is all that the framework can cope with.
-
-    `shutdown` takes TLS off a socket, so a read that is waiting raises ValueError and later calls go in
-    clear. And the framework takes every TLS error for a timeout, and reads again.
-    """
-
-    def __init__(self, secured: ssl.SSLSocket) -> None:
-        self._socket, self._ended = secured, False
-        self.setsockopt, self.settimeout = secured.setsockopt, secured.settimeout
-
-    def recv(self, size: int) -> bytes:
-        with self._failing_plainly():
-            return self._socket.recv(size)
-
-    def sendall(self, data: bytes) -> None:
-        with self._failing_plainly():
-            self._socket.sendall(data)
-
-    def shutdown(self, _how: int) -> None:
-        self.close()
-
-    def close(self) -> None:
-        """The descriptor stays open, since other green threads may still be waiting on it."""
-        self._ended = True
-        with contextlib.suppress(OSError):
-            self._socket.shutdown(socket.SHUT_RDWR)
-
-    @contextlib.contextmanager
-    def _failing_plainly(self) -> Iterator[None]:
-        if self._ended:
-            raise ConnectionAbortedError
-        try:
-            yield
-        except (ssl.SSLError, ValueError) as error:
-            raise ConnectionAbortedError from error
+def serve_openflow(listener: socket.socket, context: ssl.SSLContext | None, handle: Handler) -> None:
+    _serve(listener, context, "OpenFlow", _SwitchConnection, handle)
 
 
-def serve_openflow(
-    listener: socket.socket, context: ssl.SSLContext | None, handle: Callable[[Any, Any], None]
+def _serve(
+    listener: socket.socket,
+    context: ssl.SSLContext | None,
+    protocol: str,
+    kind: type[_Connection],
+    handle: Handler,
 ) -> None:
-    def greet(connection: socket.socket, peer: Any) -> None:
-        try:
-            with connection:
-                if context is None:
-                    handle(connection, peer)
-                    return
-                with context.wrap_socket(
-                    connection, server_side=True, do_handshake_on_connect=False
-                ) as secured:
-                    late = TimeoutError(f"no TLS handshake within {TLS_HANDSHAKE_SECONDS} s")
-                    with eventlet.Timeout(TLS_HANDSHAKE_SECONDS, late):
-                        secured.do_handshake()
-                    handle(_TlsConnection(secured), peer)
-        except OSError as error:
-            log.warning("dropped the OpenFlow connection from %s: %s", peer[0], error)
+    waiting: dict[_Connection, str] = {}
 
-    while True:
+    def greet(accepted: socket.socket, peer: Any) -> None:
+        try:
+            if context:
+                accepted = context.wrap_socket(accepted, server_side=True, do_handshake_on_connect=False)
+            connection = kind(accepted, peer[0], waiting)
+            if context:
+                late = TimeoutError(f"no TLS handshake within {TLS_HANDSHAKE_SECONDS} s")
+                with connection.waiting(), eventlet.Timeout(TLS_HANDSHAKE_SECONDS, late):
+                    connection.do_handshake()
+            handle(connection, peer)
+        except OSError as error:
+            log.warning("dropped the %s connection from %s: %s", protocol, peer[0], error)
+        finally:
+            accepted.close()
+
+    for _ in paced(itertools.count()):
         try:
             eventlet.spawn_n(greet, *listener.accept())
         except OSError as error:
-            log.warning("cannot accept a switch: %s", error)
+            log.warning("cannot accept an %s connection: %s", protocol, error)
             eventlet.sleep(0.1)
