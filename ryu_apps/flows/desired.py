@@ -162,7 +162,7 @@ class RuleBook:
         made = self._of_chain.setdefault(service, {})
         if police not in made:
             site, addressing, name = self.site, self.addressing, service.request.name
-            heights = tuple(service.rank(n).height for n in range(len(service.scope.entries)))
+            heights = tuple(service.height(n) for n in range(len(service.scope.entries)))
             claim = Claim(service.scope, service.number, heights, site, addressing)
             classifiers = self._current(("classifiers", name), Part(claim, claim.placed))
             assert isinstance(classifiers.inputs, Claim)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -72,41 +72,35 @@ class ClassifierIndex:
     names: Mapping[int, str] = field(default_factory=dict)
     """By the chain's number."""
     ranges: NDArray[np.float64] = field(default_factory=lambda: np.empty((2, len(Classifier._fields), 0)))
-    """By end, field and column; NaN in a free column."""
+    """By end, field and column."""
     owners: NDArray[np.int32] = field(default_factory=lambda: np.empty((2, 0), np.int32))
-    """By column, the chain's number and the position among its classifiers. A free one has the number 0."""
+    """By column, the chain's number and the position among its classifiers."""
 
     def patched(
         self, gone: Collection[int], new: Mapping[int, tuple[str, Sequence[Classifier]]]
     ) -> ClassifierIndex:
-        names = dict(self.names)
-        for number in gone:
+        names = {**self.names, **{number: name for number, (name, _) in new.items()}}
+        for number in set(gone) - new.keys():
             del names[number]
-        names.update((number, name) for number, (name, _) in new.items())
+        kept = ~np.isin(self.owners[0], list(gone))
         added = [(number, position) for number, (_, own) in new.items() for position in range(len(own))]
-        vacated = np.flatnonzero(np.isin(self.owners[0], list(gone)) if gone else ())
-        more = max(len(added) - len(vacated) - len(self.owners[0]) + int(np.count_nonzero(self.owners[0])), 0)
-        ranges = np.concatenate([self.ranges, np.empty((*self.ranges.shape[:2], more))], axis=2)
-        owners = np.concatenate([self.owners, np.zeros((2, more), np.int32)], axis=1)
-        ranges[:, :, vacated], owners[:, vacated] = np.nan, 0
-        if added:
-            columns = np.flatnonzero(owners[0] == 0)[: len(added)]
-            ranges[:, :, columns] = np.array([c for _, own in new.values() for c in own], dtype=float).T
-            owners[:, columns] = np.array(added).T
-        return ClassifierIndex(names, ranges, owners)
+        # From a generator, since numpy would hold the interpreter for all of a long list.
+        ends = (end for _, own in new.values() for classifier in own for both in classifier for end in both)
+        ranges = np.fromiter(ends, float).reshape(-1, len(Classifier._fields), 2).T
+        return ClassifierIndex(
+            names,
+            np.concatenate([self.ranges.compress(kept, axis=2), ranges], axis=2),
+            np.concatenate([self.owners[:, kept], np.array(added, np.int32).reshape(-1, 2).T], axis=1),
+        )
 
-    def near(self, classifiers: Sequence[Classifier]) -> Iterator[tuple[int, EntryId]]:
-        """Each one's position, with each entry that may share a packet with it.
-
-        Rounding to floats keeps order, so none is missed.
-        """
+    def near(self, classifier: Classifier) -> list[EntryId]:
+        """The entries that may share a packet with it. Rounding to floats keeps order, so none is missed."""
         lows, highs = self.ranges
-        for position, classifier in enumerate(classifiers):
-            possible = np.ones(lows.shape[1], bool)
-            for row in _MOST_TELLING_FIRST:
-                low, high = map(float, classifier[row])
-                possible &= (lows[row] <= high) & (low <= highs[row])
-                if np.count_nonzero(possible) <= _FEW:
-                    break
-            for number, place in self.owners[:, possible.nonzero()[0]].T.tolist():
-                yield position, (self.names[number], place)
+        possible = np.ones(lows.shape[1], bool)
+        for row in _MOST_TELLING_FIRST:
+            low, high = map(float, classifier[row])
+            possible &= (lows[row] <= high) & (low <= highs[row])
+            if np.count_nonzero(possible) <= _FEW:
+                break
+        numbers, places = self.owners[:, possible.nonzero()[0]].tolist()
+        return [(self.names[number], place) for number, place in zip(numbers, places, strict=True)]

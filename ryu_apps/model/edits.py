@@ -1,6 +1,7 @@
 """Adding, replacing and removing chains."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -15,15 +16,14 @@ from ryu_apps.runtime.errors import Conflict
 from stringer_engine.reading import Fault, InputError, unknown
 
 MAX_CHAINS = 10_000
+MAX_ENCLOSING = 32
+"""How many classifiers of other chains one may lie inside. Each pair takes work, so this keeps a change
+linear in its size. It holds for requests only: what is already stored always opens."""
 PLACEMENT_RULES = ("max_hops", "splittable", "apart_from", "apart_by", "fixed_paths")
 
 
 def faults_of(request: ChainRequest, site: Site, chains: Collection[str]) -> Iterator[Fault]:
-    """Why the site, with these chains, cannot take the request."""
-    try:
-        scope_of(request, site)
-    except InputError as error:
-        yield from error.faults
+    """Why the site, with these chains, cannot take the request, whatever its endpoints are."""
     for position, vnf in enumerate(request.vnfs):
         if vnf not in site.vnf:
             yield Fault(f"vnfs[{position}]", unknown("VNF", vnf, site.vnf))
@@ -67,29 +67,32 @@ def with_descriptions(state: State, descriptions: Mapping[str, str | None]) -> S
 def with_chains(state: State, put: Sequence[ChainRequest], remove: Collection[str], site: Site) -> State:
     """The state with these chains added or replaced, and those removed. New chains have no paths yet."""
     edited = [*(request.name for request in put), *remove]
-    return with_donors(state, _edited(state, put, remove, site), edited, site)
+    return with_donors(state, _edited(state, put, remove, site, MAX_ENCLOSING), edited, site)
 
 
-def _edited(state: State, put: Sequence[ChainRequest], remove: Collection[str], site: Site) -> State:
+def _edited(
+    state: State,
+    put: Sequence[ChainRequest],
+    remove: Collection[str],
+    site: Site,
+    most_enclosing: float = math.inf,
+) -> State:
     changes: dict[str, Service | None] = dict.fromkeys(remove)
     stranded = {state.services[name].number for name in state.index.stranded}
     numbers = (n for n in itertools.count(1) if n not in state.index.classifiers.names and n not in stranded)
-    reclassified = []
+    reclassified = list(remove)
     for request in put:
         old, declared = state.services.get(request.name), request.to_chain(site.packet_size)
         scope = scope_of(request, site)
-        if moved := not old or old.scope != scope:
-            reclassified.append(request.name)
-        if old:
-            ranks, demand = (
-                () if moved else old.ranks,
-                None if moved or declared != old.declared else old.demand,
-            )
-            service = replace(
-                old, request=request, declared=declared, scope=scope, ranks=ranks, demand=demand
-            )
+        if old and old.scope == scope:
+            demand = old.demand if declared == old.declared else None
+            service = replace(old, request=request, declared=declared, demand=demand)
+        elif old:
+            service = replace(old, request=request, declared=declared, scope=scope, heights=(), demand=None)
         else:
             service = Service(request, declared, next(numbers), scope)
+        if not old or old.scope != scope:
+            reclassified.append(request.name)
         if old and old.request.symmetric != request.symmetric:
             service = service.with_paths_flagged(outdated=True)
         if old and any(getattr(old.request, rule) != getattr(request, rule) for rule in PLACEMENT_RULES):
@@ -98,7 +101,7 @@ def _edited(state: State, put: Sequence[ChainRequest], remove: Collection[str], 
     edited = state.updated(changes)
     if len(edited.services) > MAX_CHAINS:
         raise Conflict(f"the controller holds at most {MAX_CHAINS:,} chains")
-    return nested(edited, reclassified, state.index.nested & {*reclassified, *remove}, site)
+    return nested(state, edited, reclassified, site, most_enclosing)
 
 
 def rescoped(state: State, site: Site) -> State:
@@ -107,8 +110,8 @@ def rescoped(state: State, site: Site) -> State:
     if not moved:
         return state
     # They all make way first, since one may be moving to where another was.
-    aside = {s.request.name: replace(s, scope=None, ranks=()) for s in moved}
-    after = nested(state.updated(aside), (), state.index.nested & aside.keys(), site)
+    aside = {s.request.name: replace(s, scope=None, heights=()) for s in moved}
+    after = nested(state, state.updated(aside), aside, site, math.inf)
     try:
         after = _edited(after, [service.request for service in moved], (), site)
     except (InputError, Conflict):

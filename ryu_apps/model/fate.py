@@ -4,7 +4,7 @@ import ipaddress
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
-from ryu_apps.model.attachments import GATEWAYS, INSIDE
+from ryu_apps.model.attachments import GATEWAYS
 from ryu_apps.model.classifier import DIRECTIONS, FORWARD, PORT_PROTOCOLS, REVERSE, Classifier
 from ryu_apps.model.prefixes import GROUPS, link_local
 from ryu_apps.model.scope import Side, gateway_for, is_whole
@@ -27,8 +27,6 @@ class Packet(NamedTuple):
     destination_port: int = 0
     has_vlan_tag: bool = False
     is_icmp_error: bool = False
-    is_for_inside: bool = False
-    """The frame is addressed to the MAC address of the inside gateway."""
 
 
 class Fate(NamedTuple):
@@ -57,27 +55,12 @@ def fate_of(packet: Packet, site: Site, chains: Collection[Service], macs: Mappi
 
     listed = owner if owner in site.endpoint else None
     fate = _by_chain(packet, listed, site, chains) or _unmatched(packet, listed, site)
-    if owner == GROUPS and not (fate.chain and _names_group(fate.chain, packet, site)):
+    if owner == GROUPS and not (fate.chain and _names_group(fate.chain, packet)):
         neighbours = multicast_neighbours(chains, site).get(packet.sender, ())
         listeners = (name for name in neighbours if packet.source.version in site.endpoint[name].versions)
         as_unicast = filter(None, (_by_chain(packet, name, site, chains) for name in listeners))
         fate = fate._replace(copies=frozenset(f.receiver for f in as_unicast if f.receiver and not f.vnfs))
     return fate
-
-
-def fate_of_answer(packet: Packet, opening: Fate, site: Site, macs: Mapping[str, int]) -> Fate:
-    """What happens to an answer to this packet, whose own fate is `opening`."""
-    if opening.dropped:
-        return opening
-    # Without a gateway, nothing says who has sent from an address that no endpoint lists.
-    opener = packet.sender if site.default_owners or owner_of(packet.source, site, macs) else None
-    if opening.chain and opening.chain.request.symmetric:
-        direction = 1 - opening.direction
-        receiver = opener or _sole_default(opening.chain, direction, site)
-        return Fate(opening.vnfs[::-1], receiver, opening.chain, direction)
-    if site.unmatched == "drop":
-        return Fate(dropped="its chain is one-way, and the site drops unmatched traffic")
-    return Fate(receiver=opener, dropped=None if opener else "no endpoint has its destination")
 
 
 def owner_of(address: Address, site: Site, macs: Mapping[str, int]) -> str | None:
@@ -93,7 +76,7 @@ def multicast_neighbours(chains: Iterable[Service], site: Site) -> dict[str, fro
     """By sender, the listed endpoints at the far end of its chains without VNFs."""
     found: dict[str, frozenset[str]] = {}
     for chain in chains:
-        for entry in chain.scope.entries if chain.scope and not chain.request.vnfs else ():
+        for entry in () if chain.request.vnfs else chain.entries:
             for direction in DIRECTIONS[: 1 + entry.reversible]:
                 far = entry.sides[1 - direction].names.difference(site.default_owners)
                 for sender in entry.sides[direction].names if 0 < len(far) <= MOST_COPIES else ():
@@ -110,8 +93,7 @@ def _may_send(packet: Packet, owner: str | None, site: Site) -> bool:
 def _unmatched(packet: Packet, listed: str | None, site: Site) -> Fate:
     if site.unmatched == "drop":
         return Fate(dropped="no chain matches it, and the site drops unmatched traffic")
-    gateways = [INSIDE] if packet.is_for_inside else GATEWAYS
-    receiver = listed or gateway_for(packet.sender, gateways, site)
+    receiver = listed or gateway_for(packet.sender, GATEWAYS, site)
     return Fate(receiver=receiver, dropped=None if receiver else "no endpoint has its destination")
 
 
@@ -121,7 +103,7 @@ def _by_chain(packet: Packet, listed: str | None, site: Site, chains: Collection
     for direction in DIRECTIONS:
         matching: dict[int, Fate] = {}
         for chain in chains:
-            for position, entry in enumerate(chain.scope.entries if chain.scope else ()):
+            for position, entry in enumerate(chain.entries):
                 near, far = entry.sides[direction], entry.sides[1 - direction]
                 wanted = entry.classifier.mirrored() if direction == REVERSE else entry.classifier
                 if (
@@ -130,22 +112,17 @@ def _by_chain(packet: Packet, listed: str | None, site: Site, chains: Collection
                     and _sends(near, packet, site)
                     and _receives(far, packet, listed, site)
                 ):
-                    sole = _sole_default(chain, direction, site)
+                    # If no address leads anywhere, the far end's only endpoint or only gateway gets it.
+                    defaults = chain.scope.defaults(site)[1 - direction] if chain.scope else ()
+                    sole = defaults[0] if len(defaults) == 1 else None
                     receiver = listed or gateway_for(packet.sender, far.names, site) or sole
                     vnfs = chain.request.vnfs[::-1] if direction == REVERSE else chain.request.vnfs
                     if receiver == packet.sender and not vnfs:
                         receiver = None  # A switch sends nothing straight back.
-                    matching[chain.rank(position).height] = Fate(vnfs, receiver, chain, direction)
+                    matching[chain.height(position)] = Fate(vnfs, receiver, chain, direction)
         if matching:
             return matching[min(matching)]
     return None
-
-
-def _sole_default(chain: Service, direction: int, site: Site) -> str | None:
-    """Who gets a packet that no address leads anywhere: the far end's only endpoint, or its only gateway."""
-    assert chain.scope
-    names = chain.scope.defaults(site)[1 - direction]
-    return names[0] if len(names) == 1 else None
 
 
 def _sends(side: Side, packet: Packet, site: Site) -> bool:
@@ -162,9 +139,8 @@ def _receives(side: Side, packet: Packet, listed: str | None, site: Site) -> boo
     return side.foreign or gateway_for(packet.sender, side.names, site) is not None
 
 
-def _names_group(chain: Service, packet: Packet, site: Site) -> bool:
-    assert chain.scope
-    sides = (entry.sides[1] for entry in chain.scope.entries)
+def _names_group(chain: Service, packet: Packet) -> bool:
+    sides = (entry.sides[1] for entry in chain.entries)
     return any(side.foreign and packet.destination in side.prefix for side in sides)
 
 

@@ -11,38 +11,45 @@ elsewhere, and lets new paths *take over* the old id:
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import replace
 
-from ryu_apps.model import precedence
+from ryu_apps.model.precedence import is_inside, overlap, overlap_in_reverse
 from ryu_apps.model.scope import Entry
 from ryu_apps.model.service import PATH_IDS, Bequest, Instance, Phase, Service, ServicePath
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
+
+MOST_DONATIONS = 100_000
+"""Pairs of chains in one edit, far more than there are path ids for. Beyond it, connections start anew."""
 
 
 def with_donors(before: State, after: State, edited: Iterable[str], site: Site) -> State:
     """Mark the paths that may lose connections to this edit, and tell each chain whose it may gain."""
     losers: set[str] = set()
     donors: dict[str, set[str]] = defaultdict(set)
+    pairs = 0
     for name in edited:
         old, new = _entries(before, name), _entries(after, name)
         if old and old != new:
             losers.add(name)
-        for other in _overruled(new - old, before, site) - {name}:
-            losers.add(other)
-            donors[name].add(other)
-        for other in _overruled(old - new, after, site) - {name}:
+        is_full = pairs > MOST_DONATIONS
+        losing = _overruled(new - old, before, site, ignored=losers if is_full else ()) - {name}
+        gaining = set() if is_full else _overruled(old - new, after, site) - {name}
+        losers |= losing
+        donors[name] |= losing
+        for other in gaining:
             donors[other].add(name)
+        pairs += len(losing) + len(gaining)
 
     changes = {
         name: after.services[name].with_paths_flagged(outdated=True)
         for name in losers & after.services.keys()
     }
     adopted: set[int] = set()
-    for name, names in sorted(donors.items()):
+    for name in sorted(filter(donors.get, donors)):
         service, bequests = changes.get(name, after.services[name]), []
-        for donor in sorted(names):
+        for donor in sorted(donors[name]):
             for path in before.services[donor].open_paths:
                 if not set(path.vnfs).isdisjoint(service.request.vnfs):
                     # A deleted chain cannot carry its answers any more, so one heir's chain does.
@@ -55,24 +62,21 @@ def with_donors(before: State, after: State, edited: Iterable[str], site: Site) 
 
 
 def _entries(state: State, name: str) -> set[Entry]:
-    service = state.services.get(name)
-    return set(service.scope.entries) if service and service.scope else set()
+    return set(state.services[name].entries) if name in state.services else set()
 
 
-def _overruled(entries: Collection[Entry], state: State, site: Site) -> set[str]:
+def _overruled(entries: Iterable[Entry], state: State, site: Site, ignored: Container[str] = ()) -> set[str]:
     """The chains that would take some of these entries' connections, were it not for the entries."""
-    listed, found = list(entries), set()
-    # Only an entry that names no destination port matches in reverse, and then it holds port 0.
-    mirrored = [entry.classifier.mirrored()._replace(destination_port=(0, 0)) for entry in listed]
-    queries = [*(entry.classifier for entry in listed), *mirrored]
-    for position, (name, place) in state.index.classifiers.near(queries) if state.services else ():
-        scope = state.services[name].scope
-        assert scope
-        own, theirs = listed[position % len(listed)], scope.entries[place]
-        if precedence.overlap_in_reverse(own, theirs, site) or (
-            precedence.overlap(own, theirs, site) and not precedence.is_inside(theirs, own, site)
-        ):
-            found.add(name)
+    found, near = set(), state.index.classifiers.near
+    for own in entries if state.services else ():
+        # Only an entry that names no destination port matches in reverse, and then it holds port 0.
+        for name, place in near(own.classifier.mirrored()._replace(destination_port=(0, 0))):
+            if name not in ignored and overlap_in_reverse(own, state.services[name].entries[place], site):
+                found.add(name)
+        for name, place in near(own.classifier):
+            theirs = state.services[name].entries[place]
+            if name not in ignored and not is_inside(theirs, own, site) and overlap(own, theirs, site):
+                found.add(name)
     return found
 
 

@@ -1,125 +1,122 @@
-"""Precedence between chains: which of their classifiers lie inside which. Any other overlap is refused."""
+"""Precedence between chains: which of their classifiers lie inside which. Any other overlap is refused.
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+Each entry has a *height*. It is 0 if no entry of another chain lies inside it, and else one more than the
+highest that does. Of the entries that match a packet, the lowest wins.
+"""
+
+import heapq
+from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from ryu_apps.model.classifier import EntryId
 from ryu_apps.model.precedence import breadth, is_inside, overlap
-from ryu_apps.model.scope import Entry, Scope, field_of
-from ryu_apps.model.service import UNNESTED, Rank, Service
+from ryu_apps.model.scope import Entry, field_of
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
 from ryu_apps.runtime.errors import Conflict
 
 
-def nested(state: State, changed: Collection[str], unnested: Collection[str], site: Site) -> State:
-    """The state with every entry's rank. Raises Conflict if two chains overlap and neither wins.
+def nested(before: State, after: State, edited: Collection[str], site: Site, limit: float) -> State:
+    """`after` with the right heights. The `edited` chains have a new scope, or have gone.
 
-    `changed` are the chains with a new scope. `unnested` are those that were part of a nest, and have gone
-    or have another scope now.
+    Raises Conflict if two chains overlap and neither wins, or if an entry lies inside more than `limit`.
     """
-    services = state.services
-    within: dict[EntryId, set[EntryId]] = {
-        (name, position): set() for name in changed for position in range(len(_scope(services[name]).entries))
-    }
+    heights: dict[str, list[int]] = {}
 
-    def around(entry: EntryId) -> set[EntryId]:
-        if entry not in within:
-            known = services[entry[0]].rank(entry[1]).within
-            within[entry] = {outer for outer in known if outer[0] not in unnested}
-        return within[entry]
+    def height(entry: EntryId) -> int:
+        name, position = entry
+        return heights[name][position] if name in heights else after.services[name].height(position)
 
-    outers, encloses = set(), False
-    for name in changed:
-        for inner, outer in _nests(state, name, site):
-            around(inner).add(outer)
-            outers.add(outer)
-            encloses |= outer[0] == name
+    def encloses(outer: EntryId, inner: EntryId) -> bool:
+        pair = _entry(after, inner), _entry(after, outer)
+        return is_inside(*pair, site) and overlap(*pair, site)
 
-    heights: dict[EntryId, int] = defaultdict(int)
-    if unnested or encloses:
-        for name in state.index.nested:
-            for position, rank in enumerate(services[name].ranks):
-                if rank.height or rank.within:
-                    around((name, position))
-        for outer in outers:
-            around(outer)
-    else:
-        # New entries that enclose none can only raise the heights of those around them.
-        while outers:
-            heights.update((outer, services[outer[0]].rank(outer[1]).height) for outer in outers)
-            outers = set().union(*map(around, outers)) - heights.keys()
-    _raise_heights(heights, within, services, site)
-    return state.updated(_ranked(services, within, heights))
+    # A height can fall only just above an entry that has gone, and rise only around a new one.
+    due = {outer for inner, outer in _new_nests(after, edited, site, limit) if height(outer) <= height(inner)}
+    for gone in _entries(before, edited) if before.index.nested else ():
+        above = before.services[gone[0]].height(gone[1]) + 1
+        due.update(e for e in _neighbours(after, gone[0], _entry(before, gone)) if height(e) == above)
 
-
-def _nests(state: State, name: str, site: Site) -> Iterator[tuple[EntryId, EntryId]]:
-    """The inner and the outer of each pair of entries that the chain has with another."""
-    scope = _scope(state.services[name])
-    for position, (other, place) in state.index.classifiers.near(scope.classifiers):
-        if other == name:
+    # The narrowest goes first, so all that lies inside an entry has its final height by that entry's turn.
+    queue = sorted((breadth(_entry(after, entry), site), entry) for entry in due)
+    while queue:
+        name, position = entry = heapq.heappop(queue)[1]
+        neighbours, new = _neighbours(after, name, _entry(after, entry)), 0
+        for other in neighbours:
+            if height(other) >= new and encloses(entry, other):
+                new = height(other) + 1
+        if new == height(entry):
             continue
-        rival = _scope(state.services[other])
-        own, theirs = scope.entries[position], rival.entries[place]
-        if not overlap(own, theirs, site):
-            continue
-        if is_inside(own, theirs, site):
-            yield (name, position), (other, place)
-        elif is_inside(theirs, own, site):
-            yield (other, place), (name, position)
-        else:
-            raise _conflict(state.services[name], own, state.services[other], theirs, site)
+        if new > max(limit, height(entry)):
+            raise _too_deep(name, limit)
+        service = after.services[name]
+        heights[name] = heights.get(name) or list(map(service.height, range(len(service.entries))))
+        heights[name][position] = new
+        for other in neighbours:
+            if other not in due and encloses(other, entry):
+                due.add(other)
+                heapq.heappush(queue, (breadth(_entry(after, other), site), other))
+    return after.updated(
+        {
+            name: replace(after.services[name], heights=tuple(new) if any(new) else ())
+            for name, new in heights.items()
+        }
+    )
 
 
-def _conflict(service: Service, own: Entry, rival: Service, theirs: Entry, site: Site) -> Conflict:
-    field, their_field = field_of(own, service.request, site), field_of(theirs, rival.request, site)
-    one, other = service.request.name, f"the chain {rival.request.name}"
-    one = one if field == "match" else f"{field} of {one}"
-    other = other if their_field == "match" else f"{their_field} of {other}"
+def _new_nests(
+    state: State, edited: Collection[str], site: Site, limit: float
+) -> Iterator[tuple[EntryId, EntryId]]:
+    """The inner and the outer of each pair that has an edited chain's entry in it."""
+    enclosed: Counter[EntryId] = Counter()
+    done: set[EntryId] = set()
+    # The narrowest is inside the most others, so a nest beyond the limit is found at once.
+    for entry in sorted(_entries(state, edited), key=lambda entry: _entry(state, entry).classifier.breadth):
+        own = _entry(state, entry)
+        done.add(entry)
+        for other in _neighbours(state, entry[0], own):
+            if other in done or not overlap(own, theirs := _entry(state, other), site):
+                continue
+            if is_inside(own, theirs, site):
+                inner, outer = entry, other
+            elif is_inside(theirs, own, site):
+                inner, outer = other, entry
+            else:
+                raise _conflict(state, entry, other, site)
+            enclosed[inner] += 1
+            if enclosed[inner] > limit:
+                raise _too_deep(inner[0], limit)
+            yield inner, outer
+
+
+def _entries(state: State, names: Collection[str]) -> list[EntryId]:
+    services = filter(None, map(state.services.get, names))
+    return [(s.request.name, position) for s in services for position in range(len(s.entries))]
+
+
+def _entry(state: State, entry: EntryId) -> Entry:
+    return state.services[entry[0]].entries[entry[1]]
+
+
+def _neighbours(state: State, name: str, own: Entry) -> list[EntryId]:
+    """The entries of other chains that may share a packet with this one."""
+    return [other for other in state.index.classifiers.near(own.classifier) if other[0] != name]
+
+
+def _too_deep(name: str, limit: float) -> Conflict:
+    rule = f"a classifier may lie inside at most {limit} classifiers of other chains"
+    return Conflict(f"the chain {name} is part of a nest that is too deep: {rule}", "match")
+
+
+def _conflict(state: State, entry: EntryId, rival: EntryId, site: Site) -> Conflict:
+    own, theirs = _entry(state, entry), _entry(state, rival)
+    field = field_of(own, state.services[entry[0]].request, site)
+    their_field = field_of(theirs, state.services[rival[0]].request, site)
+    one = entry[0] if field == "match" else f"{field} of {entry[0]}"
+    other = f"the chain {rival[0]}" if their_field == "match" else f"{their_field} of the chain {rival[0]}"
     if (own.classifier, own.sides) == (theirs.classifier, theirs.sides):
         return Conflict(f"{one} matches the same traffic as {other}", field)
-    hint = "" if _names(own) == _names(theirs) else "; ingress and egress can keep them apart"
+    same_ends = [side.names for side in own.sides] == [side.names for side in theirs.sides]
+    hint = "" if same_ends else "; ingress and egress can keep them apart"
     return Conflict(f"{one} overlaps {other}, and neither is more specific{hint}", field)
-
-
-def _names(entry: Entry) -> list[frozenset[str]]:
-    return [side.names for side in entry.sides]
-
-
-def _raise_heights(
-    heights: dict[EntryId, int],
-    within: Mapping[EntryId, set[EntryId]],
-    services: Mapping[str, Service],
-    site: Site,
-) -> None:
-    """Put each entry above all those inside it, which are narrower and so have had their turn."""
-    outers: set[EntryId] = set().union(*within.values())
-    widening = sorted(outers, key=lambda e: breadth(_scope(services[e[0]]).entries[e[1]], site))
-    for entry in (*(within.keys() - outers), *widening):
-        above = heights.get(entry, 0) + 1
-        for outer in within[entry]:
-            heights[outer] = max(heights[outer], above)
-
-
-def _ranked(
-    services: Mapping[str, Service], within: Mapping[EntryId, set[EntryId]], heights: Mapping[EntryId, int]
-) -> dict[str, Service]:
-    """The chains in which some entry's rank differs."""
-    ranks: dict[str, list[Rank]] = {}
-    for entry, outers in within.items():
-        (name, position), height = entry, heights.get(entry, 0)
-        old = (service := services[name]).rank(position)
-        if old.height != height or old.within != outers:
-            if name not in ranks:
-                ranks[name] = list(service.ranks or [UNNESTED] * len(_scope(service).entries))
-            ranks[name][position] = Rank(frozenset(outers), height)
-    return {
-        name: replace(services[name], ranks=tuple(new) if any(map(any, new)) else ())
-        for name, new in ranks.items()
-    }
-
-
-def _scope(service: Service) -> Scope:
-    assert service.scope, "a stranded chain is in no nest"
-    return service.scope

@@ -119,7 +119,7 @@ def reclassified(before: State, after: State, names: Collection[str]) -> frozens
 
     def claim(state: State, name: str) -> object:
         service = state.services.get(name)
-        return service and (service.scope, service.ranks)
+        return service and (service.scope, service.heights)
 
     def handed_over(state: State, name: str) -> set[int]:
         own = state.services[name].paths

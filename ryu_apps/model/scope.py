@@ -3,6 +3,7 @@
 docs/packets.md states the rules.
 """
 
+import dataclasses
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -13,7 +14,7 @@ from ryu_apps.model.classifier import ANY_PORT, Classifier
 from ryu_apps.model.prefixes import EVERYWHERE, GROUPS, VNFS, Network, Range, holds, network_of, span
 from ryu_apps.model.request import ChainRequest, Match
 from ryu_apps.model.site_file import Site
-from stringer_engine.reading import InputError, unknown
+from stringer_engine.reading import Fault, InputError, unknown
 
 INGRESS, EGRESS = 0, 1
 FIELDS = ("ingress", "egress")
@@ -91,6 +92,14 @@ def scope_of(request: ChainRequest, site: Site) -> Scope:
     return Scope(tuple(sorted(entries, key=_order) if len(entries) > 1 else entries))
 
 
+def scope_faults(request: ChainRequest, site: Site) -> list[Fault]:
+    try:
+        list(_entries(request, site))
+    except InputError as error:
+        return error.faults
+    return []
+
+
 def field_of(entry: Entry, request: ChainRequest, site: Site) -> str:
     """Where the request has the classifier from which the entry comes."""
     return next((field for field, found in _entries(request, site) if found == entry), "match")
@@ -153,21 +162,16 @@ class _Asked(NamedTuple):
         return network_of(self.prefix, self.version)
 
 
+@dataclass(frozen=True)
 class _InSite:
     """A site as the key of a cache. Thousands of chains may have the same side of a thousand endpoints."""
 
-    def __init__(self, site: Site) -> None:
-        self.site = site
-
-    def __hash__(self) -> int:
-        return id(self.site)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _InSite) and other.site is self.site
+    identity: int
+    site: Site = dataclasses.field(compare=False)
 
 
 def _sides(asked: list[_Asked], where: str, site: Site) -> list[tuple[Side, Range]]:
-    key = _InSite(site)
+    key = _InSite(id(site), site)
     found = []
     for side in asked:
         if not (covered := _side(side, None, key)):

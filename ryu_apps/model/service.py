@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
-from ryu_apps.model.classifier import EntryId
 from ryu_apps.model.request import ChainRequest
-from ryu_apps.model.scope import FIELDS, Scope
+from ryu_apps.model.scope import FIELDS, Entry, Scope
 from stringer_engine import Chain, Path
 
 Phase = Literal["active", "draining", "replying", "closed"]
@@ -73,18 +72,6 @@ class Bequest(NamedTuple):
     with_answers: bool
 
 
-class Rank(NamedTuple):
-    """Where an entry stands among those of other chains."""
-
-    within: frozenset[EntryId] = frozenset()
-    """Those that are strictly broader."""
-    height: int = 0
-    """How many levels of more specific ones lie inside it."""
-
-
-UNNESTED = Rank()
-
-
 def written(names: frozenset[str]) -> str | tuple[str, ...]:
     """As a request has them: a name where there is one, and else a list."""
     return min(names) if len(names) == 1 else tuple(sorted(names))
@@ -100,8 +87,8 @@ class Service:
     number: int
     scope: Scope | None
     """None if the site file, edited while the controller was down, leaves it nothing to carry."""
-    ranks: tuple[Rank, ...] = ()
-    """One for each entry of its scope, or none if no entry is part of a nest."""
+    heights: tuple[int, ...] = ()
+    """For each entry, how many levels of other chains' entries lie inside it. Empty if all are 0."""
     paths: tuple[ServicePath, ...] = ()
     waiting: str | None = None
     """Why it has no active path."""
@@ -163,8 +150,12 @@ class Service:
         """Differs from the request's while an update is being planned."""
         return self.active[0].vnfs if self.active else ()
 
-    def rank(self, position: int) -> Rank:
-        return self.ranks[position] if self.ranks else UNNESTED
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return self.scope.entries if self.scope else ()
+
+    def height(self, position: int) -> int:
+        return self.heights[position] if self.heights else 0
 
     def with_paths_flagged(self, **flags: Any) -> Service:
         return replace(self, paths=tuple(replace(path, **flags) for path in self.paths))

@@ -1,15 +1,17 @@
 """What an operator can ask for. Each is an edit of the state, which the reconciler plans and carries out."""
 
 import math
-from collections import ChainMap
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 from ryu_apps.flows.classifiers import fewest_rules
 from ryu_apps.model.classifier import Classifier
 from ryu_apps.model.edits import faults_of, is_as_asked, with_chains, with_descriptions
 from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest
+from ryu_apps.model.scope import scope_faults
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
 from ryu_apps.reconcile.planning import planners
@@ -19,6 +21,9 @@ from ryu_apps.runtime.journal import listed
 from stringer_engine import Layout, Objective, Plan, Problem
 from stringer_engine.reading import Fault, InputError, unknown
 
+MOST_FAULTS = 10
+"""A refusal lists at most this many, since each may search thousands of names for the nearest."""
+
 
 def put_chains(
     requests: Sequence[ChainRequest], *, replacing: bool, prune: bool = False, indexed: bool = False
@@ -26,25 +31,27 @@ def put_chains(
     """Deploy all of the chains or none. `prune` deletes all others; `indexed` puts positions in faults."""
     position = {request.name: index for index, request in reversed(list(enumerate(requests)))}
 
+    def located(request: ChainRequest, field: str) -> str:
+        return f"[{position[request.name]}].{field}" if indexed else field
+
     def edit(state: State, site: Site) -> Change:
         services = state.services
-        known: Collection[str] = position if prune else ChainMap[str, object](dict(position), services)  # type: ignore[arg-type]
-        changed, faults, described = [], [], {}
+        changed, described = [], {}
         for index, request in enumerate(requests):
-            prefix = f"[{index}]." if indexed else ""
             if position[request.name] != index:
-                faults.append(Fault(f"{prefix}name", f"{request.name} is in the list twice"))
-            elif request.name in services and not replacing:
-                raise Conflict(f"there is already a chain called {request.name}", f"{prefix}name")
-            elif request.name not in services or not is_as_asked(services[request.name], request):
+                raise InputError.at(f"[{index}].name", f"{request.name} is in the list twice")
+            if request.name in services and not replacing:
+                raise Conflict(f"there is already a chain called {request.name}", located(request, "name"))
+            if request.name not in services or not is_as_asked(services[request.name], request):
                 changed.append(request)
-                faults += [Fault(prefix + f.field, f.message) for f in faults_of(request, site, known)]
             elif request.description != services[request.name].request.description:
                 described[request.name] = request.description
-            if len(faults) >= 100:
-                break
-        if faults:
-            raise InputError(faults)
+        known = position if prune else {**services, **position}
+        # The endpoints take longest to check, so they wait until all the rest is in order.
+        for check in (partial(faults_of, chains=known), scope_faults):
+            found = (Fault(located(r, f.field), f.message) for r in changed for f in check(r, site))
+            if faults := list(islice(found, MOST_FAULTS)):
+                raise InputError(faults)
         _refuse_too_many_rules(changed, state, site)
         removed = sorted(services.keys() - position.keys()) if prune else []
         names = [request.name for request in changed]

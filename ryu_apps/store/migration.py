@@ -1,6 +1,6 @@
-"""A chain's record of versions 1 to 3, in today's form.
+"""A chain's record of versions 1 to 4, in today's form.
 
-Those versions took a field that was left out to mean one endpoint, and IPv4. It now means anything. So the
+Versions 1 to 3 took a field that was left out to mean one endpoint, and IPv4. It now means anything. So the
 request is rewritten to say what it covered, and an upgrade opens nothing that was closed.
 """
 
@@ -14,7 +14,10 @@ PATH_FIELDS = ("id", "steps", "share", "phase", "since", "issued", "outdated", "
 
 
 def upgraded(record: dict[str, Any], site: Site) -> dict[str, Any]:
-    """It has no entries yet. The controller works them out from the request, as after a new site file."""
+    """Before version 4 it has no entries. The controller works them out, as after a new site file."""
+    if "entries" in record:
+        heights = [height for _enclosing, height in record["ranks"]]
+        return record | {"heights": heights if any(heights) else []}
     request = record["request"]
     ingress, egress = _ends(record, site)
     match = request["match"]
@@ -22,7 +25,7 @@ def upgraded(record: dict[str, Any], site: Site) -> dict[str, Any]:
     return record | {
         "request": request | {"match": match, "ingress": ingress, "egress": egress},
         "entries": None,
-        "ranks": [],
+        "heights": [],
         "paths": list(map(_path, record["paths"])),
         "full": False,
     }

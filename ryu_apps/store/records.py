@@ -14,7 +14,7 @@ from ryu_apps.model.classifier import Classifier
 from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest
 from ryu_apps.model.scope import Entry, Scope, Side
-from ryu_apps.model.service import PATH_IDS, Instance, Rank, Service, ServicePath
+from ryu_apps.model.service import PATH_IDS, Instance, Service, ServicePath
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Link, Port, Survey
@@ -142,7 +142,7 @@ def _record(service: Service) -> dict[str, Any]:
         "request": service.request.model_dump(mode="json", exclude_defaults=True),
         "number": service.number,
         "entries": service.scope and list(map(_entry_record, service.scope.entries)),
-        "ranks": [(sorted(rank.within), rank.height) for rank in service.ranks],
+        "heights": service.heights,
         "paths": [asdict(path) for path in service.paths],
         "waiting": service.waiting,
         "demand": service.demand,
@@ -156,7 +156,7 @@ def _entry_record(entry: Entry) -> list[Any]:
 
 
 def _service(record: dict[str, Any], site: Site) -> Service:
-    if "entries" not in record:
+    if "heights" not in record:
         record = upgraded(record, site)
     request = ChainRequest.model_validate(record["request"])
     return Service(
@@ -164,7 +164,7 @@ def _service(record: dict[str, Any], site: Site) -> Service:
         declared=request.to_chain(site.packet_size),
         number=record["number"],
         scope=record["entries"] and Scope(tuple(map(_entry, record["entries"]))),
-        ranks=tuple(Rank(frozenset(map(tuple, within)), height) for within, height in record["ranks"]),
+        heights=tuple(record["heights"]),
         paths=tuple(map(_path, record["paths"])),
         waiting=record["waiting"],
         demand=record["demand"],

@@ -11,7 +11,7 @@ from eventlet import tpool
 from ryu_apps.runtime.errors import ChangeFailed
 
 STATE_FILE = "state.sqlite"
-SCHEMA_VERSION = 4
+SCHEMA_VERSION = 5
 """A record of an earlier form is converted as it is read."""
 
 

@@ -212,7 +212,7 @@ def test_the_more_specific_of_two_chains_always_has_the_lower_height(seed, longe
             inside = (height for (other, theirs), height in heights.items() if other != name and theirs < own)
             heights[name, own] = max(inside, default=-1) + 1
         assert heights == {
-            (name, frozenset(range(low, high + 1))): service.rank(position).height
+            (name, frozenset(range(low, high + 1))): service.height(position)
             for name, service in state.services.items()
             for position, (*_, (low, high)) in enumerate(service.scope.classifiers)
         }

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ryu_apps.model.edits import with_chains
-from ryu_apps.model.fate import Fate, Packet, fate_of, fate_of_answer
+from ryu_apps.model.fate import Fate, Packet, fate_of
+from ryu_apps.model.fate import owner_of as owner_of_address
 from ryu_apps.model.request import ChainRequest
 from ryu_apps.model.state import State
 from tests.fates.contract import breach, may_send, owner_of
@@ -13,6 +14,21 @@ from tests.fates.packets import turned
 from tests.fates.requests import TRANSLATORS
 
 FORGED = Fate(dropped="its source is not the sender's")
+
+
+def fate_of_answer(packet, opening, site, macs):
+    """What happens to an answer to this packet, whose own fate is `opening`."""
+    if opening.dropped:
+        return opening
+    # Without a gateway, nothing says who has sent from an address that no endpoint lists.
+    opener = packet.sender if site.default_owners or owner_of_address(packet.source, site, macs) else None
+    if opening.chain and opening.chain.request.symmetric:
+        defaults = opening.chain.scope.defaults(site)[opening.direction]
+        receiver = opener or (defaults[0] if len(defaults) == 1 else None)
+        return Fate(opening.vnfs[::-1], receiver, opening.chain, 1 - opening.direction)
+    if site.unmatched == "drop":
+        return Fate(dropped="its chain is one-way, and the site drops unmatched traffic")
+    return Fate(receiver=opener, dropped=None if opener else "no endpoint has its destination")
 
 
 class Difference(AssertionError):
