@@ -27,13 +27,8 @@ ERRORS = {
 
 @cache
 def openapi() -> dict[str, Any]:
-    kinds = {
-        ErrorReply,
-        Health,
-        Readiness,
-        StandbyReply,
-        *(kind for r in ROUTES for kind in (r.reply, r.body, r.query) if kind),
-    }
+    kinds = {ErrorReply, Health, Readiness, StandbyReply}
+    kinds |= {kind for route in ROUTES for kind in (route.reply, route.body, route.query) if kind}
     keyed, shared = TypeAdapter.json_schemas(
         [(kind, "validation", TypeAdapter(kind)) for kind in kinds],
         ref_template="#/components/schemas/{model}",
@@ -70,27 +65,16 @@ def openapi() -> dict[str, Any]:
             described["requestBody"] = {"required": True, "content": body}
         return described
 
-    def plain(summary: str, media_type: str, schema: object) -> dict[str, Any]:
-        return {
-            "summary": summary,
-            "responses": {
-                "200": {"description": "OK", "content": {media_type: {"schema": schema}}},
-                **errors,
-            },
-        }
+    def plain(summary: str, schema: object, media_type: str = "application/json") -> dict[str, Any]:
+        success = {"description": "OK", "content": {media_type: {"schema": schema}}}
+        return {"summary": summary, "responses": {"200": success, **errors}}
 
-    readiness = plain("Whether it can make and store a change.", "application/json", schemas[Readiness])
-    readiness["security"] = []
+    readiness = plain("Whether it can make and store a change.", schemas[Readiness])
     readiness["responses"]["503"] = readiness["responses"]["200"] | {"description": "It cannot"}
     paths: dict[str, Any] = {
-        "/healthz": {
-            "get": {
-                **plain("Whether the controller is up.", "application/json", schemas[Health]),
-                "security": [],
-            }
-        },
-        "/readyz": {"get": readiness},
-        "/metrics": {"get": plain("Prometheus metrics.", "text/plain", {"type": "string"})},
+        "/healthz": {"get": plain("Whether the controller is up.", schemas[Health]) | {"security": []}},
+        "/readyz": {"get": readiness | {"security": []}},
+        "/metrics": {"get": plain("Prometheus metrics.", {"type": "string"}, "text/plain")},
     }
     for route in ROUTES:
         paths.setdefault(route.path, {})[route.method.lower()] = operation(route)

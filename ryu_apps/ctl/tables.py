@@ -89,11 +89,8 @@ def difference(reply: Reply) -> None:
     else:
         say("No chain or instance changes.")
     if (rules := reply.get("rules")) and (lines or rules["before"] != rules["after"]):
-        say(
-            "Rules on the fullest switch: {before:,} before, {after:,} after, of at most {limit:,}.".format(
-                **rules
-            )
-        )
+        counts = "{before:,} before, {after:,} after, of at most {limit:,}".format(**rules)
+        say(f"Rules on the fullest switch: {counts}.")
 
 
 def trace(reply: Reply, chain: Reply | None) -> None:
@@ -127,20 +124,11 @@ def topology(reply: Reply) -> None:
     )
     _table("Switch|Datapath id|Layer|Plans as|State|>Rules", switches, "No switch has connected.")
     if endpoints := reply.get("endpoints"):
-        _table(
-            "Endpoint|Port|State|MAC|>Zone|Prefixes",
-            (
-                [
-                    e["name"],
-                    _end(e),
-                    e["state"],
-                    e["mac"],
-                    e["zone"],
-                    ", ".join(e["prefixes"]) or "all others",
-                ]
-                for e in endpoints
-            ),
+        rows = (
+            [e["name"], _end(e), e["state"], e["mac"], e["zone"], ", ".join(e["prefixes"]) or "all others"]
+            for e in endpoints
         )
+        _table("Endpoint|Port|State|MAC|>Zone|Prefixes", rows)
     servers = (
         [
             server["name"] + (" (appliance)" if server.get("appliance") else ""),
