@@ -1,16 +1,17 @@
 """The WSGI application: access, limits and errors around the routes."""
 
+import traceback
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import partial
 from http import HTTPStatus
 from pathlib import Path
 
-from eventlet import tpool
 from flask import Flask, Response, request
 from pydantic_core import to_json
-from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
+from werkzeug.exceptions import HTTPException
 
-from ryu_apps.api import controller_views, metrics
+from ryu_apps.api import bodies, controller_views, metrics
 from ryu_apps.api.access import Tokens
 from ryu_apps.api.description import ERROR_TYPE, openapi
 from ryu_apps.api.routes import ROUTES, Call, Route
@@ -18,11 +19,8 @@ from ryu_apps.api.schemas import ErrorReply, FieldError, Health, StandbyReply
 from ryu_apps.cluster.node import Node
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotLeader, NotReady, Refused, Unknown
 from ryu_apps.runtime.loops import paced
-from stringer_engine.reading import Fault, InputError, parse_document, validate
+from stringer_engine.reading import Fault, InputError, validate
 
-MAX_BODY_BYTES = 8 * 2**20
-QUICK_BODY_BYTES = 4096
-"""A larger body is parsed in a thread, where it does not hold up OpenFlow."""
 DASHBOARD = Path(__file__).parent.parent / "dashboard"
 STATUS_OF: dict[type[Refused], int] = {NotFound: 404, Conflict: 409, NotReady: 503, Unknown: 504}
 SAFETY_HEADERS = {
@@ -36,7 +34,7 @@ SAFETY_HEADERS = {
 def create_app(node: Node, tokens: Tokens) -> Flask:
     """Only the dashboard's files, /healthz, /readyz and /openapi.json are served without a token."""
     app = Flask(__name__, static_folder=DASHBOARD, static_url_path="/dashboard")
-    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES + 1
+    app.config["MAX_CONTENT_LENGTH"] = bodies.MAX_BYTES + 1
     app.url_map.merge_slashes = False
 
     def dispatch(route: Route, name: str = "") -> Response:
@@ -44,7 +42,8 @@ def create_app(node: Node, tokens: Tokens) -> Flask:
         query = validate(route.query, request.args.to_dict())
         writes = route.method != "GET" and not getattr(query, "dry_run", False)
         try:
-            status, reply = route.handler(Call(node, writes, query, _body() if route.body else None, name))
+            with bodies.received(request.stream, route.body, name) if route.body else nullcontext() as body:
+                status, reply = route.handler(Call(node, writes, query, body, name))
         except ChangeFailed as failure:
             if node.controller:
                 raise
@@ -86,15 +85,14 @@ def create_app(node: Node, tokens: Tokens) -> Flask:
         return response
 
     @app.errorhandler(InputError)
-    def invalid(error: InputError) -> Response:
-        return _problem(422, str(error), error.faults)
-
     @app.errorhandler(Refused)
-    def refused(error: Refused) -> Response:
-        faults = [Fault(error.field, str(error))] if error.field else []
-        return _problem(
-            next((s for kind, s in STATUS_OF.items() if isinstance(error, kind)), 502), str(error), faults
-        )
+    def refused(error: InputError | Refused) -> Response:
+        # These frames hold the body, in a cycle that only a rare full collection would free.
+        traceback.clear_frames(error.__traceback__)
+        if isinstance(error, InputError):
+            return _problem(422, str(error), error.faults)
+        status = next((status for kind, status in STATUS_OF.items() if isinstance(error, kind)), 502)
+        return _problem(status, str(error), [Fault(error.field, str(error))] if error.field else [])
 
     @app.errorhandler(NotLeader)
     def not_leader(error: NotLeader) -> Response:
@@ -103,14 +101,9 @@ def create_app(node: Node, tokens: Tokens) -> Flask:
 
     @app.errorhandler(HTTPException)
     def http_error(error: HTTPException) -> Response:
-        too_large = isinstance(error, RequestEntityTooLarge)
-        detail = (
-            f"the body is over the limit of {MAX_BODY_BYTES >> 20} MiB" if too_large else error.description
-        )
-        response = _problem(error.code or 500, detail or error.name, [])
-        response.headers.extend(
-            (name, value) for name, value in error.get_headers() if name != "Content-Type"
-        )
+        detail = bodies.TOO_LARGE if error.code == 413 else error.description or error.name
+        response = _problem(error.code or 500, detail, [])
+        response.headers.extend(header for header in error.get_headers() if header[0] != "Content-Type")
         return response
 
     return app
@@ -120,17 +113,6 @@ def _json(reply: object) -> bytes:
     if isinstance(reply, list):
         return b"[%s]" % b",".join(map(to_json, paced(reply)))
     return b"" if reply is None else to_json(reply)
-
-
-def _body() -> object:
-    # A chunked body is cut off at the configured length rather than refused, hence the extra byte.
-    if len(data := request.get_data()) > MAX_BODY_BYTES:
-        raise RequestEntityTooLarge
-    try:
-        parse = partial(parse_document, data, "body.json")
-        return parse() if len(data) < QUICK_BODY_BYTES else tpool.execute(parse)
-    except InputError as error:
-        raise InputError([Fault(fault.field or "body", fault.message) for fault in error.faults]) from None
 
 
 def _problem(status: int, detail: str, faults: Iterable[Fault]) -> Response:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 from eventlet import tpool
 from pydantic import BaseModel
@@ -23,9 +23,7 @@ from ryu_apps.reconcile.reconciler import Outcome
 from ryu_apps.reconcile.snapshot import Snapshot
 from ryu_apps.runtime.errors import NotReady
 from stringer_engine import plan_to_json, problem_to_json
-from stringer_engine.reading import InputError, validate, without_implied
-
-Model = TypeVar("Model", bound=BaseModel)
+from stringer_engine.reading import InputError
 
 
 @dataclass(frozen=True)
@@ -89,7 +87,7 @@ def list_chains(call: Call) -> tuple[int, Any]:
 def create_chains(call: Call) -> tuple[int, Any]:
     """Add one chain, or all of a list. Answers 201 once the switches have confirmed the rules."""
     many = isinstance(call.body, list)
-    requests = _requests(call.body) if many else [_checked(ChainRequest, call.body, ChainView)]
+    requests = call.body if many else [call.body]
     outcome = _submit(call, operations.put_chains(requests, replacing=False, indexed=many))
     views = chain_views(call.now, [request.name for request in requests], outcome, call.query.dry_run)
     return 200 if call.query.dry_run else 201, views if many else views[0]
@@ -98,7 +96,7 @@ def create_chains(call: Call) -> tuple[int, Any]:
 @route("PUT", "/v1/chains", Difference, body=ChainList, query=schemas.Application)
 def apply_chains(call: Call) -> tuple[int, Any]:
     """Add or replace all of a list in one step. Chains that are already as listed are left alone."""
-    edit = operations.put_chains(_requests(call.body), replacing=True, prune=call.query.prune, indexed=True)
+    edit = operations.put_chains(call.body, replacing=True, prune=call.query.prune, indexed=True)
     return 200, difference(_submit(call, edit))
 
 
@@ -112,11 +110,7 @@ def get_chain(call: Call) -> tuple[int, Any]:
 @route("PUT", "/v1/chains/{name}", ChainView, (200, 201), ChainRequest, Preview)
 def put_chain(call: Call) -> tuple[int, Any]:
     """Replace a chain, or add it."""
-    request = _checked(
-        ChainRequest,
-        {"name": call.name, **call.body} if isinstance(call.body, dict) else call.body,
-        ChainView,
-    )
+    request = call.body
     if request.name != call.name:
         raise InputError.at("name", "must be the name in the URL")
     outcome = _submit(call, operations.put_chains([request], replacing=True))
@@ -160,8 +154,7 @@ def reload_site(call: Call) -> tuple[int, Any]:
 @route("PUT", "/v1/servers/{name}", Difference, body=schemas.ServerUpdate, query=Preview)
 def put_server(call: Call) -> tuple[int, Any]:
     """Drain a server for maintenance, or return it to service."""
-    drained = validate(schemas.ServerUpdate, call.body).drained
-    return 200, difference(call.controller.set_drained(call.name, drained, call.query.dry_run))
+    return 200, difference(call.controller.set_drained(call.name, call.body.drained, call.query.dry_run))
 
 
 @route("GET", "/v1/nodes", list[schemas.NodeView])
@@ -197,8 +190,7 @@ def get_policy(call: Call) -> tuple[int, Any]:
 @route("PUT", "/v1/policy", schemas.PolicyReply, body=Policy, query=Preview)
 def put_policy(call: Call) -> tuple[int, Any]:
     """Set the fields given, and keep the others. A new objective takes effect at once."""
-    controller, amendment = call.controller, _checked(Policy, call.body, schemas.PolicyReply)
-    outcome = controller.amend_policy(amendment, call.query.dry_run)
+    outcome = call.controller.amend_policy(call.body, call.query.dry_run)
     return 200, schemas.PolicyReply(**dict(outcome.after.state.policy), change=difference(outcome))
 
 
@@ -212,27 +204,6 @@ def list_events(call: Call) -> tuple[int, Any]:
 def list_controllers(call: Call) -> tuple[int, Any]:
     """The controllers that are running, which of them leads, and what is wrong among them."""
     return 200, controllers(call.node.roster())
-
-
-def _checked(model: type[Model], body: object, reply: type[BaseModel]) -> Model:
-    return validate(model, _without_results(body, model, reply))
-
-
-def _without_results(body: object, model: type[BaseModel], reply: type[BaseModel]) -> object:
-    """A reply can be edited and sent back: the fields that only replies have are ignored."""
-    results = reply.model_fields.keys() - model.model_fields.keys()
-    if isinstance(body, dict) and all(
-        key in body for key in results if reply.model_fields[key].is_required()
-    ):
-        return {key: value for key, value in without_implied(body).items() if key not in results}
-    return body
-
-
-def _requests(body: object) -> list[ChainRequest]:
-    if isinstance(body, list):
-        body = [_without_results(item, ChainRequest, ChainView) for item in body]
-    chains: ChainList = tpool.execute(validate, ChainList, body)
-    return chains.root
 
 
 def _deployment(call: Call) -> Deployment:

@@ -1,12 +1,16 @@
 """IP prefixes, and which endpoint each address belongs to."""
 
 import bisect
+import contextlib
 import ipaddress
+import socket
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated
 
 from pydantic import BeforeValidator, Field
+
+from stringer_engine.reading import abridged
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 Range = tuple[int, int]
@@ -21,7 +25,9 @@ FEW_OWNERS = 8
 
 
 def _prefix(value: object) -> str:
-    text = str(value).strip()[:64]
+    text = str(abridged(value)).strip()[:64]
+    with contextlib.suppress(ValueError, OSError):  # The usual notation is read five times as fast.
+        return str(network_of(text or "/", 0))
     try:
         interface = ipaddress.ip_interface(text if "%" not in text else "")
     except ValueError:
@@ -38,13 +44,21 @@ def holds(outer: Network, inner: Network) -> bool:
     return outer.prefixlen <= inner.prefixlen and inner.network_address in outer
 
 
+@lru_cache(maxsize=1024)
 def network_of(prefix: str | None, version: int) -> Network:
     """A prefix that is left out holds every address."""
-    return ipaddress.ip_network(prefix) if prefix else EVERYWHERE[version]
+    if not prefix:
+        return EVERYWHERE[version]
+    # A request may have tens of thousands, and ipaddress is slow to read text.
+    address, slash, length = prefix.partition("/")
+    if ":" in address:
+        return ipaddress.IPv6Network((socket.inet_pton(socket.AF_INET6, address), length if slash else 128))
+    return ipaddress.IPv4Network((socket.inet_pton(socket.AF_INET, address), length if slash else 32))
 
 
 def span(network: Network) -> Range:
-    return int(network.network_address), int(network.broadcast_address)
+    low = int(network.network_address)
+    return low, low | (1 << network.max_prefixlen - network.prefixlen) - 1
 
 
 def link_local(mac: int) -> Network:

@@ -15,6 +15,7 @@ from stringer_engine.reading import (
     WHOLE,
     RequestSpec,
     StrictModel,
+    abridged,
     lower_case,
     unknown,
 )
@@ -57,7 +58,7 @@ def _ethertype(value: object) -> object:
 
 
 def _protocol(value: object) -> str | int:
-    text = str(value).strip().lower().removesuffix(".0")
+    text = str(abridged(value)).strip().lower().removesuffix(".0")
     if text in PROTOCOLS:
         return text
     if text in OTHER_NAMES:
@@ -157,7 +158,9 @@ _MATCHES = TypeAdapter[tuple[Match, ...]](Matches)
 
 def _one_or_several(value: object, _union: object) -> Match | tuple[Match, ...]:
     """The union would report each fault once for each of its members, under their names."""
-    return _MATCHES.validate_python(value) if isinstance(value, list | tuple) else Match.model_validate(value)
+    if isinstance(value, list | tuple):  # pydantic checks the length only of the items that are valid.
+        return _MATCHES.validate_python(value[: MAX_CLASSIFIERS + 1])
+    return Match.model_validate(value)
 
 
 class ChainRequest(RequestSpec):
@@ -167,20 +170,7 @@ class ChainRequest(RequestSpec):
         json_schema_extra={
             "examples": [
                 {"name": "web", "vnfs": ["firewall"], "rate": 300, "match": {"protocol": "tcp"}},
-                {
-                    "name": "vpn",
-                    "description": "IPsec to the branches",
-                    "vnfs": ["firewall"],
-                    "rate": 100,
-                    "match": [
-                        {"protocol": 50},
-                        {
-                            "protocol": "udp",
-                            "destination_port_range_min": 500,
-                            "destination_port_range_max": 500,
-                        },
-                    ],
-                },
+                {"name": "ipsec", "vnfs": [], "match": [{"protocol": 50}, {"protocol": 51}]},
             ]
         }
     )

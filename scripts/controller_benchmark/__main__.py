@@ -4,10 +4,10 @@ from collections.abc import Sequence
 import click
 from markdown_tables import print_table
 
-from controller_benchmark import hosts, repairs, scale, soak
+from controller_benchmark import bodies, hosts, repairs, scale, soak
 from topologies.lab.errors import LabError
 
-PARTS = ("scale", "repairs", "hosts", "soak")
+PARTS = ("scale", "repairs", "hosts", "bodies", "soak")
 POSITIVE = click.FloatRange(0, min_open=True)
 
 
@@ -38,6 +38,8 @@ def main(
         print_table("A lost server at k=4", repairs.measure(sizes[-1][1], seed))
     if "hosts" in (parts or PARTS):
         print_table("Flow entries for 1,024 hosts", hosts.measure())
+    if "bodies" in (parts or PARTS):
+        print_table("Request bodies", bodies.measure())
     if "soak" in (parts or PARTS):
         outcome = soak.run(minutes, seed)
         print_table("Soak", outcome.samples)

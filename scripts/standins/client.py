@@ -25,9 +25,8 @@ class Client:
     def call(self, method: str, route: str, body: object = None) -> Any:
         connection = self._connection()
         try:
-            connection.request(
-                method, route, None if body is None else json.dumps(body).encode(), self._headers
-            )
+            encoded = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+            connection.request(method, route, encoded, self._headers)
             response = connection.getresponse()
             data = response.read()
         except BaseException:

@@ -11,7 +11,7 @@ from stringer_engine.inputs.documents import parse_document
 from stringer_engine.inputs.doubts import chain_doubts, warn_of
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.limits import MAX_CHAINS
-from stringer_engine.inputs.replies import REPORTED, without_implied
+from stringer_engine.inputs.replies import as_request, is_reply
 from stringer_engine.inputs.schema import validate
 from stringer_engine.inputs.sheets.delimited import parse_delimited
 from stringer_engine.inputs.sheets.grid import Sheet
@@ -104,10 +104,9 @@ def _chains_in(data: bytes, source: str, notices: Notices) -> dict[str, object] 
 
 
 def _as_request(record: Any, notices: Notices) -> object:
-    if not isinstance(record, dict) or not {"state", "paths"} <= record.keys():
-        return record
-    notices.about_file("skipped what the controller reports of each chain: its state, paths and figures")
-    return {key: value for key, value in without_implied(record).items() if key not in REPORTED}
+    if is_reply(record):
+        notices.about_file("skipped what the controller reports of each chain: its state, paths and figures")
+    return as_request(record)
 
 
 def _validated(

@@ -10,11 +10,12 @@ from typing import Any
 
 import yaml
 
-from stringer_engine.inputs.errors import InputError, quoted
+from stringer_engine.inputs.errors import Fault, InputError, quoted
 from stringer_engine.inputs.limits import MAX_ALIAS_VALUES, MAX_NESTING
 from stringer_engine.inputs.text import FilePath, check_size, decode, read_bytes
 
 _TOO_DEEP = f"is nested more than {MAX_NESTING} levels deep"
+_STRETCH_BYTES, _STRETCH_KEYS = 2**18, 2000
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,29})")
 _DECIMAL = re.compile(r"[-+]?((0|[1-9][0-9]*)\.[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
@@ -73,6 +74,24 @@ def parse_document(data: bytes, source: str, verbatim: Collection[str] = ()) -> 
         raise InputError.at("", f"not valid YAML or JSON: {str(error).splitlines()[0]}", source) from None
 
 
+def parse_request(data: bytes, max_values: int) -> Any:
+    """The JSON body of a request. Its keys and values are counted before any is built.
+
+    A separator comes before each of them, and before each further name in a list that is written as text.
+    """
+    if sum(map(data.count, b"[{,:;")) > max_values:
+        raise InputError.at("body", f"has more than the limit of {max_values:,} keys and values")
+    # The parser holds the interpreter until an object ends, which for half a million keys is 0.3 s.
+    for start in range(0, len(data), _STRETCH_BYTES):
+        stretch = data[start : start + _STRETCH_BYTES]
+        if b"}" not in stretch and stretch.count(b":") > _STRETCH_KEYS:
+            raise InputError.at("body", "has an object with thousands of keys")
+    try:
+        return parse_document(data, "body.json")
+    except InputError as error:
+        raise InputError(Fault(fault.field or "body", fault.message) for fault in error.faults) from None
+
+
 def _json_hint(text: str, position: int) -> str:
     if text.startswith(("//", "/*", "#"), position):
         return "; JSON has no comments"
@@ -98,10 +117,10 @@ def _parse_json(text: str, source: str) -> Any:
         raise InputError.at("", _TOO_DEEP, source) from None
     level = [document]
     for _ in range(MAX_NESTING + 1):
-        containers = [v.values() if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)]
+        containers = [value for value in level if type(value) in (dict, list)]
         if not containers:
             return document
-        level = [value for container in containers for value in container]
+        level = [value for c in containers for value in (c.values() if isinstance(c, dict) else c)]
     raise InputError.at("", _TOO_DEEP, source)
 
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import bisect
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice
 
 SHOWN_FAULTS = 10
+_FEW_CHOICES, _NEIGHBOURS = 200, 4
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,21 @@ def warn(field: str, message: str, source: str = "") -> None:
     warnings.warn(": ".join(filter(None, (source, field, message))), InputWarning, stacklevel=2)
 
 
+def abridged(value: object, levels: int = 3) -> object:
+    """The beginning of a value, which is all that a message shows. The whole may be megabytes."""
+    if isinstance(value, list):
+        return [abridged(item, levels - 1) for item in value[:20]] if levels else ["..."]
+    if isinstance(value, dict):
+        items = islice(value.items(), 20) if levels else ()
+        return {abridged(key): abridged(item, levels - 1) for key, item in items}
+    return value[:80] if isinstance(value, str) else value
+
+
 def quoted(value: object) -> str:
     """A value as a message shows it: short, and with control characters escaped."""
     if value is None:
         return "empty"
-    text = repr(value[:80] if isinstance(value, str) else value)
+    text = repr(abridged(value))
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -64,8 +76,23 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     "unknown VNF 'firewal'; did you mean 'firewall'?"
     """
     choices = {choice.lower(): choice for choice in islice(valid, 5000)}
-    nearest = difflib.get_close_matches(str(name)[:80].lower(), choices, n=1)
+    word = str(abridged(name))[:80].lower()
+    nearest = difflib.get_close_matches(word, _likely(word, choices), n=1)
     message = f"unknown {kind} {quoted(name)}"
     if nearest:
         return f"{message}; did you mean {choices[nearest[0]]!r}?"
     return f"{message}; the choices are {', '.join(choices.values())}" if 0 < len(choices) <= 24 else message
+
+
+def _likely(word: str, choices: Collection[str]) -> Collection[str]:
+    """Of many choices, those that begin or end most like the word. To compare it with all takes seconds."""
+    if len(choices) <= _FEW_CHOICES:
+        return choices
+    likely: set[str] = set()
+    for direction in (1, -1):
+        ordered = sorted(choice[::direction] for choice in choices)
+        place = bisect.bisect(ordered, word[::direction])
+        likely.update(
+            near[::direction] for near in ordered[max(place - _NEIGHBOURS, 0) : place + _NEIGHBOURS]
+        )
+    return likely

@@ -74,7 +74,7 @@ def split_quantity(quantity: object) -> tuple[Decimal, str]:
         raise ValueError(f"must be a number, not {quoted(quantity)}")
     if not isinstance(quantity, str):
         if isinstance(quantity, float) and not math.isfinite(quantity):
-            raise ValueError(f"must be a finite number, not {quantity}")
+            raise ValueError(f"must be a finite number, not {quoted(quantity)}")
         return Decimal(str(quantity)), ""
     # NFKC would turn the exponent of 10² into one more digit.
     plain = "".join(

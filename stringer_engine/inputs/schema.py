@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import (
@@ -14,6 +15,7 @@ from pydantic import (
     RootModel,
     ValidationError,
     WithJsonSchema,
+    model_validator,
 )
 
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
@@ -23,6 +25,8 @@ from stringer_engine.inputs.quantities import parse_rate, parse_seconds, split_q
 Model = TypeVar("Model", bound=BaseModel)
 
 _REPORTED_FAULTS = 100
+_MOST_KEYS = 64
+"""No model has as many fields."""
 _PLAIN_WORDS = {
     "missing": "is required",
     "model_type": "must be a mapping of keys to values",
@@ -38,6 +42,15 @@ class StrictModel(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_few_unknown_keys(cls, data: Any) -> Any:
+        """pydantic would build an error for each of a million. The first few are enough to refuse it."""
+        if not isinstance(data, dict) or len(data) <= _MOST_KEYS:
+            return data
+        known = (field.alias or name for name, field in cls.model_fields.items())
+        return {key: data[key] for key in (*islice(data, _MOST_KEYS), *known) if key in data}
+
 
 def _name(value: object) -> str:
     if isinstance(value, int) and not isinstance(value, bool):
@@ -45,7 +58,10 @@ def _name(value: object) -> str:
     if not isinstance(value, str):
         hint = "; put it in quotes" if isinstance(value, bool | float) else ""
         raise ValueError(f"must be text, not {quoted(value)}{hint}")
-    name = unicodedata.normalize("NFC", value).replace("\N{NO-BREAK SPACE}", " ").strip(" ")
+    name = value.replace("\N{NO-BREAK SPACE}", " ").strip(" ")
+    # Normalizing takes quadratic time on a long run of accents, and joins at most four characters into one.
+    if len(name) <= 4 * MAX_NAME_LENGTH:
+        name = unicodedata.normalize("NFC", name)
     if not 1 <= len(name) <= MAX_NAME_LENGTH:
         raise ValueError(f"must have 1 to {MAX_NAME_LENGTH} characters")
     # A name becomes part of a URL and an argument of a command.
@@ -60,6 +76,8 @@ def _rate(value: Any) -> float | str:
 
 
 def _whole(value: object) -> int:
+    if type(value) is int and abs(value) < 10**18:
+        return value
     amount, unit = split_quantity(value)
     if unit or amount != amount.to_integral_value() or amount.adjusted() > 18:
         raise ValueError(f"must be a whole number of at most 18 digits, not {quoted(value)}")
@@ -116,6 +134,20 @@ def validate(model: type[Model], data: object, source: str = "") -> Model:
             d for d in details if d["type"] != "too_short" or not d["input"] or len(details) == 1
         ] or details
         raise InputError([_fault(model, detail) for detail in details[:_REPORTED_FAULTS]], source) from None
+
+
+def validate_each(model: type[Model], items: Iterable[object]) -> Iterator[Model]:
+    """The valid items, and then an InputError if there were others. It stops once it has enough to report."""
+    faults: list[Fault] = []
+    for position, item in enumerate(items):
+        try:
+            yield validate(model, item)
+        except InputError as error:
+            faults += (Fault(f"[{position}].{f.field}".removesuffix("."), f.message) for f in error.faults)
+        if len(faults) >= _REPORTED_FAULTS:
+            break
+    if faults:
+        raise InputError(faults[:_REPORTED_FAULTS])
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -34,8 +34,14 @@ def split_names(text: str) -> list[str]:
     return [word for part in parts for word in part.split() or [""]] if text.strip() else []
 
 
+def _short_list(text: str) -> str:
+    if len(text) > limits.MAX_LIST_TEXT:
+        raise ValueError(f"has more than the limit of {limits.MAX_LIST_TEXT:,} characters")
+    return text
+
+
 def _split_names(value: object) -> object:
-    return split_names(value) if isinstance(value, str) else value
+    return split_names(_short_list(value)) if isinstance(value, str) else value
 
 
 def _split_unless_blank(value: object) -> object:
@@ -47,7 +53,9 @@ def _split_unless_blank(value: object) -> object:
 
 def _split_chain_names(value: object) -> object:
     """A chain's name may hold spaces, so only commas and semicolons separate them."""
-    return [part for part in re.split("[,;]", value) if part.strip()] if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    return [part for part in re.split("[,;]", _short_list(value)) if part.strip()]
 
 
 def _vnf_rate(value: object) -> Any:
@@ -73,7 +81,9 @@ Buffer = Annotated[int, Field(ge=1, le=limits.MAX_BUFFER), WHOLE]
 PacketSize = Annotated[int, Field(ge=1, le=limits.MAX_PACKET_SIZE), WHOLE]
 Description = Annotated[str, Field(max_length=limits.MAX_DESCRIPTION_LENGTH), BeforeValidator(_free_text)]
 Steps = Annotated[
-    tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_names)
+    tuple[Name, ...],
+    Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH, fail_fast=True),
+    BeforeValidator(_split_names),
 ]
 
 
@@ -97,7 +107,9 @@ class VnfSpec(StrictModel):
 class PathSpec(StrictModel):
     """The server for each step of a chain, and the share of its traffic that goes this way."""
 
-    servers: Annotated[tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH)]
+    servers: Annotated[
+        tuple[Name, ...], Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH, fail_fast=True)
+    ]
     share: Annotated[float, Field(gt=0, le=1 + 1e-6)] = 1.0
 
     def to_path(self) -> Path:
@@ -118,11 +130,11 @@ class ChainSpec(StrictModel):
         default=None, description="The most links that a path may cross, from its first switch to its last."
     )
     splittable: bool = Field(default=True, description="Whether it may be spread over several paths.")
-    apart_from: Annotated[tuple[Name, ...], Field(max_length=256), BeforeValidator(_split_chain_names)] = (
-        Field(default=(), description="Chains with which it may share no rack, or no pod.")
-    )
+    apart_from: Annotated[
+        tuple[Name, ...], Field(max_length=256, fail_fast=True), BeforeValidator(_split_chain_names)
+    ] = Field(default=(), description="Chains with which it may share no rack, or no pod.")
     apart_by: Annotated[Literal["rack", "pod"], BeforeValidator(lower_case)] = "rack"
-    fixed_paths: Annotated[tuple[PathSpec, ...], Field(max_length=4096)] = Field(
+    fixed_paths: Annotated[tuple[PathSpec, ...], Field(max_length=4096, fail_fast=True)] = Field(
         default=(), description="Deploy it on exactly these paths, or not at all."
     )
 
@@ -152,7 +164,7 @@ class ChainSpec(StrictModel):
 
 
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
-_Names = Annotated[tuple[Name, ...], Field(min_length=1, max_length=4096)]
+_Names = Annotated[tuple[Name, ...], Field(min_length=1, max_length=4096, fail_fast=True)]
 _NAMES: TypeAdapter[tuple[str, ...]] = TypeAdapter(_Names)
 
 
@@ -170,7 +182,9 @@ class RequestSpec(ChainSpec):
     """A chain as a controller takes it: between endpoints, and perhaps through no VNF."""
 
     vnfs: Annotated[
-        tuple[Name, ...], Field(max_length=limits.MAX_CHAIN_LENGTH), BeforeValidator(_split_unless_blank)
+        tuple[Name, ...],
+        Field(max_length=limits.MAX_CHAIN_LENGTH, fail_fast=True),
+        BeforeValidator(_split_unless_blank),
     ] = Field(description="The VNF types that its traffic visits, in order. [] exempts it.")
     rate: Rate | None = Field(
         default_factory=lambda: ..., validate_default=True, description="Optional if vnfs is []."

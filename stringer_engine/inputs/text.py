@@ -7,12 +7,14 @@ import os
 import re
 import sys
 from contextlib import nullcontext
+from itertools import islice
 from pathlib import Path
 
 from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.limits import MAX_FILE_BYTES
 
 FilePath = str | os.PathLike[str]
+_WORDS_TRIED = 100_000
 
 # The UTF-32 marks begin with the UTF-16 ones, so they come first.
 _MARKS = (
@@ -71,7 +73,7 @@ def _check_western(data: bytes, source: str) -> None:
     if re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
         line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
         raise InputError.at(f"line {line}", "is not UTF-8, although other parts of the file are", source)
-    for word in re.finditer(rb"[\x80-\xff]{4,}", data):
+    for word in islice(re.finditer(rb"[\x80-\xff]{4,}", data), _WORDS_TRIED):
         if len(set(word[0])) > 2:
             line = data.count(b"\n", 0, word.start()) + 1
             message = "seems to be in a code page other than Windows-1252; save the file as UTF-8"
