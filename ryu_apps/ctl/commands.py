@@ -97,22 +97,14 @@ def _done(_reply: object) -> None:
     tables.say("Done.")
 
 
-def _declare_view(name: str, route: str, show: Callable[[Any], None], summary: str) -> None:
-    command(show, name)(lambda client: client.call("GET", route)).help = summary
+def _declare_view(name: str, show: Callable[[Any], None], summary: str) -> None:
+    command(show, name)(lambda client: client.call("GET", f"/v1/{name}")).help = summary
 
 
-for _view in (
-    ("topology", "/v1/topology", tables.topology, "Show the switches, endpoints, servers and faults."),
-    ("nodes", "/v1/nodes", tables.nodes, "Show each node's planned and measured utilization."),
-    ("frontier", "/v1/frontier", tables.frontier, "Show the plans that trade servers for latency."),
-    (
-        "problem",
-        "/v1/problem",
-        lambda p: click.echo(json.dumps(p, indent=2)),
-        "Print a file for stringer plan.",
-    ),
-):
-    _declare_view(*_view)
+_declare_view("topology", tables.topology, "Show the switches, endpoints, servers and faults.")
+_declare_view("nodes", tables.nodes, "Show each node's planned and measured utilization.")
+_declare_view("frontier", tables.frontier, "Show the plans that trade servers for latency.")
+_declare_view("problem", lambda p: click.echo(json.dumps(p, indent=2)), "Print a file for stringer plan.")
 
 
 @command(tables.chains, table=chain_table)

@@ -34,7 +34,7 @@ def nested(before: State, after: State, edited: Collection[str], site: Site, lim
 
     # A height can fall only just above an entry that has gone, and rise only around a new one.
     due = {outer for inner, outer in _new_nests(after, edited, site, limit) if height(outer) <= height(inner)}
-    for gone in _entries(before, edited) if before.index.nested else ():
+    for gone in _entries(before, edited):
         above = before.services[gone[0]].height(gone[1]) + 1
         due.update(e for e in _neighbours(after, gone[0], _entry(before, gone)) if height(e) == above)
 

@@ -29,8 +29,6 @@ class Index:
     """The chains with a path that is not active, or that has taken another over."""
     waiting: Set[str] = field(default_factory=set)
     """Those with none that is."""
-    nested: Set[str] = field(default_factory=set)
-    """Those with a classifier that has another chain's inside it."""
     classifiers: ClassifierIndex = field(default_factory=ClassifierIndex)
     stranded: Set[str] = field(default_factory=set)
     """Those without a scope."""
@@ -51,7 +49,6 @@ class Index:
             _counted(self.path_ids, [s.path_ids for s in old], [s.path_ids for s in new]),
             patch(self.retiring, (s for s in new if len(s.path_ids) > len(s.active))),
             patch(self.waiting, (s for s in new if not s.active)),
-            patch(self.nested, (s for s in new if s.heights)),
             self.classifiers if then == now else self.classifiers.patched(then, now),
             patch(self.stranded, (s for s in new if not s.scope)),
         )
