@@ -27,7 +27,7 @@ TLS_HANDSHAKE_SECONDS = 8
 MOST_WAITING = 512
 """On each port, the connections that may be waiting for their peer to send or to read."""
 HTTP_READ_BYTES = 2048
-"""The requests that fit in this take some 20 ms to answer, and then other green threads get a turn."""
+"""At most this much of a client's requests is answered before other green threads get a turn."""
 OPENFLOW_HANDSHAKE_BYTES = 56
 """A hello, a features reply and an empty list of ports. A peer that has sent less is not yet a switch."""
 IP_FREEBIND = 15

@@ -24,6 +24,7 @@ MAX_BYTES = 8 * 2**20
 TOO_LARGE = f"the body is over the limit of {MAX_BYTES >> 20} MiB"
 MAX_VALUES = 1_000_000
 MAX_CLASSIFIERS_AND_PATHS = 20_000
+"""An IP prefix counts as half of one more, as it does in time. This many are checked in under 2 s."""
 SMALL_BYTES = 16 * 2**10
 """A larger body waits for its turn in a temporary file, and is checked in a thread."""
 _large_bodies = Semaphore(2)
@@ -62,11 +63,12 @@ def parse(data: bytes, kind: Any, name: str = "") -> Any:
 def _chains(document: object) -> list[ChainRequest]:
     if not isinstance(document, list) or len(document) > MAX_CHAINS:
         raise InputError.at("body", f"must be a list of at most {MAX_CHAINS:,} chains")
-    chains, count = [], 0
+    chains, count = [], 0.0
     for chain in validate_each(ChainRequest, map(as_request, document)):
         chains.append(chain)
-        count += len(chain.matches) + len(chain.fixed_paths)
+        prefixes = sum(bool(m.source_ip_prefix) + bool(m.destination_ip_prefix) for m in chain.matches)
+        count += len(chain.matches) + len(chain.fixed_paths) + prefixes / 2
         if count > MAX_CLASSIFIERS_AND_PATHS:
-            limit = f"the limit of {MAX_CLASSIFIERS_AND_PATHS:,} classifiers and fixed paths"
-            raise InputError.at("body", f"has more than {limit}; send the chains in several requests")
+            limit = f"{MAX_CLASSIFIERS_AND_PATHS:,} classifiers and fixed paths, a prefix being half of one"
+            raise InputError.at("body", f"is over the limit of {limit}: send it in parts")
     return chains

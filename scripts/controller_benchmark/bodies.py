@@ -68,7 +68,11 @@ def chains_with_prefixes() -> list[dict[str, Any]]:
     def match(n: int) -> dict[str, Any]:
         return ports(n, n) | {"source_ip_prefix": f"fd00:1::{n:x}", "destination_ip_prefix": f"fd00:2::{n:x}"}
 
-    return [chain(n, match=[match(2 * n), match(2 * n + 1)]) for n in range(10_000)]
+    return [chain(n, match=match(n)) for n in range(10_000)]
+
+
+def chains_with_pairs() -> list[dict[str, Any]]:
+    return [chain(n, match=[ports(n, n), ports(n + 10_000, n + 10_000)]) for n in range(10_000)]
 
 
 def chains_with_lists(count: int) -> list[dict[str, Any]]:
@@ -118,7 +122,7 @@ SHAPES = (
     Shape("10,000 chains, the last with no rate", 422, lambda: with_last(plain_chains(), rate=None)),
     Shape("10,000 chains, the last with an unknown VNF", 422, lambda: with_last(plain_chains(), vnfs=["x"])),
     Shape(
-        "20,000 IPv6 classifiers, and a last chain with no rate",
+        "10,000 chains with IPv6 prefixes, the last with no rate",
         422,
         lambda: with_last(chains_with_prefixes(), rate=None),
     ),
@@ -137,10 +141,15 @@ SHAPES = (
         lambda: with_last(chains_with_prefixes(), rate=None),
         at_once=16,
     ),
+    Shape(
+        "20,000 classifiers, the last with an unknown endpoint",
+        422,
+        lambda: with_last(chains_with_pairs(), egress="x"),
+    ),
     Shape("62,500 valid classifiers", 422, lambda: chains_with_lists(250)),
     Shape("10,000 nested port ranges", 409, lambda: [chain(n, match=ports(0, n)) for n in range(10_000)]),
     Shape("20,000 valid classifiers in 80 chains, as a dry run", 200, lambda: chains_with_lists(80), PREVIEW),
-    Shape("20,000 valid classifiers in 10,000 chains, as a dry run", 200, chains_with_prefixes, PREVIEW),
+    Shape("10,000 valid chains with IPv6 prefixes, as a dry run", 200, chains_with_prefixes, PREVIEW),
     Shape("20,000 valid classifiers in 80 chains", 201, lambda: chains_with_lists(80)),
 )
 
@@ -181,7 +190,7 @@ def _measure(net: StandinNetwork, shape: Shape) -> dict[str, object]:
         "Size": f"{len(body) / 2**20:.1f} MiB",
         "Status": ", ".join(sorted(set(statuses))),
         "Time": f"{max(seconds):.2f} s",
-        "Memory growth": f"{(peak - before) / 1000:.0f} MB",
+        "Memory growth": f"{max(peak - before, 0) / 1000:.0f} MB",
         "Peak": f"{peak / 1000:.0f} MB",
         "Longest wait of `/healthz`": f"{longest_wait * 1000:.0f} ms",
     }

@@ -102,6 +102,10 @@ def test_a_request_may_have_20000_classifiers_and_no_more():
     assert len(bodies.parse(json.dumps(chains).encode(), ChainList)) == 80
     with pytest.raises(InputError, match="limit of 20,000 classifiers"):
         bodies.parse(json.dumps([*chains, chain(80)]).encode(), ChainList)
+    with pytest.raises(InputError, match="a prefix being half of one"):
+        bodies.parse(
+            json.dumps(with_last(chains, match=[{"source_ip_prefix": "::1"}] * 167)).encode(), ChainList
+        )
 
 
 def test_as_many_replies_as_fit_in_a_body_can_be_sent_back(api):
