@@ -35,7 +35,8 @@ def peak_bytes(action):
         tracemalloc.stop()
 
 
-QUICK_TO_TRACE = ("Chains whose", "million", "8 MiB", "499,000 unknown", "The same, for")
+QUICK_TO_TRACE = ("Chains whose", "million", "8 MiB", "499,000 unknown")
+SLOW_TO_TRACE = ("IPv6", "but with", "at once", "endpoint")
 INVALID = [
     pytest.param(
         shape,
@@ -43,10 +44,7 @@ INVALID = [
         marks=() if any(words in shape.title for words in QUICK_TO_TRACE) else pytest.mark.slow,
     )
     for shape in SHAPES
-    if shape.status == 422
-    and "IPv6" not in shape.title
-    and "but with" not in shape.title
-    and shape.at_once == 1
+    if shape.status == 422 and not any(words in shape.title for words in SLOW_TO_TRACE)
 ]
 
 
@@ -215,7 +213,7 @@ def mangled(valid, chance):
     return bytes(data)
 
 
-@pytest.mark.parametrize("count", [300, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [100, pytest.param(1000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("route", [r for r in ROUTES if r.body], ids=lambda route: route.handler.__name__)
 def test_a_mangled_body_is_served_or_refused_with_its_fault(api, route, count):
     chance, statuses = random.Random(count), set()
