@@ -109,19 +109,19 @@ def switch_rules(
             destinations &= (1 << first_bit) - 1
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)
 def _spread(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> tuple[Rule, ...]:
     return tuple(spread_rules(name, ports, depth, way_bits))
 
 
-@lru_cache(maxsize=16384)
+@lru_cache(maxsize=8192)
 def _block(
     action: Output | OutputByTag | Set, distance: int, addresses: tuple[int, ...], chosen: int
 ) -> tuple[Rule, ...]:
     return tuple(_route(action, address, distance) for n, address in enumerate(addresses) if chosen >> n & 1)
 
 
-@lru_cache(maxsize=65536)
+@lru_cache(maxsize=16384)
 def _route(action: Output | OutputByTag | Set, address: int, distance: int) -> Rule:
     """The switches of one group have the same routes, and share the objects.
 

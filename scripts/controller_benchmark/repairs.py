@@ -3,7 +3,7 @@
 import random
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import click
 import yaml
@@ -11,13 +11,15 @@ from standins.network import StandinNetwork, standin_network
 
 from controller_benchmark import failures
 from controller_benchmark.chains import random_chain
-from controller_benchmark.waiting import until_at_rest
+from controller_benchmark.waiting import PATIENCE, until_at_rest
 from topologies.lab.errors import LabError
 from topologies.lab.held import request
 
 FIRST_PORT, LOAD = 10_000, 200
 """The load is that of so many chains at the usual rates, which leaves half of the 16 servers spare."""
 GAP_SECONDS = 1.5
+SITE = {"pins": {"idle_timeout": 2}}
+"""The simulated switches cannot list their connections, so only silence frees a retired path's id."""
 WITNESS = request("witness", "queue", 10, "udp", 9)
 """No other chain has its VNF, so each of its repairs must wait for an instance to start or return."""
 
@@ -27,7 +29,8 @@ def measure(count: int, seed: int) -> list[dict[str, str]]:
     ports = range(FIRST_PORT, FIRST_PORT + count)
     chains = [random_chain(chance, f"c{port}", port, LOAD / count) for port in ports]
     edited = [chain | {"vnfs": chain["vnfs"][::-1], "rate": chain["rate"] * 0.9} for chain in chains]
-    with standin_network(4, {"policy": {"optimize": False}}) as net:
+    broad = WITNESS | {"match": {"protocol": "udp"}}
+    with standin_network(4, SITE) as net:
         net.call("POST", "/v1/chains", WITNESS)
 
         def reload() -> None:
@@ -42,6 +45,8 @@ def measure(count: int, seed: int) -> list[dict[str, str]]:
             "Editing them all": lambda: net.call("PUT", "/v1/chains", edited),
             "A new objective": lambda: net.call("PUT", "/v1/policy", {"target_utilization": 0.5}),
             "Pruning them all": lambda: net.call("PUT", "/v1/chains?prune=true", [WITNESS]),
+            "Adding them inside the witness's match": lambda: net.call("PUT", "/v1/chains", [broad, *chains]),
+            "Pruning them from inside it": lambda: net.call("PUT", "/v1/chains?prune=true", [broad]),
         }
         rows = []
         for what, call in work.items():
@@ -62,11 +67,12 @@ def measure(count: int, seed: int) -> list[dict[str, str]]:
 def _losses_during(net: StandinNetwork, call: Callable[[], object]) -> dict[str, str]:
     """Cut the witness's server off again and again, at ever longer gaps, until the call returns."""
     until_at_rest(net)
+    net.wait_for(lambda: not any(c["draining"] for c in net.get("chains")), "old paths to close", PATIENCE)
     began, times = time.monotonic(), list[float]()
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(call)
         while not times or not running.done():
-            time.sleep(GAP_SECONDS * (len(times) + 0.5))
+            wait([running], GAP_SECONDS * (len(times) + 0.5))
             (server,) = net.get("chains/witness")["paths"][0]["servers"]
             cut = net.switches.cut_server(server)
             times.append(failures.wait_until_clear(net, "witness", server) - cut)

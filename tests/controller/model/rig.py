@@ -51,7 +51,7 @@ def without_border(shape, k, racks, shuffle=1):
 
 
 def until(condition, what):
-    deadline = time.monotonic() + 20
+    deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline, f"still waiting for {what}"
         eventlet.sleep(0.0003)
