@@ -1,6 +1,7 @@
 """Call an engine function in a process of its own, where a long solve cannot starve OpenFlow."""
 
 import contextlib
+import io
 import os
 import pickle
 import signal
@@ -25,44 +26,28 @@ class Abandoned(Exception):
 
 def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bool] = lambda: True) -> Result:
     """The result of a picklable `job`. The process and its solver end at the deadline, or when unwanted."""
-    process = subprocess.Popen(
-        [
-            sys.executable,
-            "-c",
-            f"import sys; sys.path[:] = {sys.path!r}; from {worker_process.__name__} import serve; serve()",
-        ],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        bufsize=0,
-        start_new_session=True,
-    )
-
-    def exchange() -> bytes:
-        with contextlib.suppress(OSError):
-            unsent = memoryview(tpool.execute(pickle.dumps, job))
-            while unsent:
-                unsent = unsent[process.stdin.write(unsent[:65536]) :]
-        return bytes(process.stdout.read())
-
-    reply = eventlet.spawn(exchange)
-    deadline = time.monotonic() + seconds
-    try:
-        while not reply.dead:
-            if not wanted():
-                raise Abandoned
-            if time.monotonic() > deadline:
-                raise ChangeFailed(f"the solver gave no answer in {seconds:g} s")
-            eventlet.sleep(0.05)
-        if not (data := reply.wait()):
+    program = f"import sys; sys.path[:] = {sys.path!r}; from {worker_process.__name__} import serve; serve()"
+    # The job and its answer pass through a file in memory, which never blocks and needs no disk.
+    with io.FileIO(os.memfd_create("solver"), "w+") as exchange:
+        tpool.execute(pickle.dump, job, exchange)
+        process = subprocess.Popen(
+            [sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=exchange, start_new_session=True
+        )
+        deadline = time.monotonic() + seconds
+        try:
+            while process.poll() is None:
+                if not wanted():
+                    raise Abandoned
+                if time.monotonic() > deadline:
+                    raise ChangeFailed(f"the solver gave no answer in {seconds:g} s")
+                eventlet.sleep(0.05)
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+            process.stdin.close()
+        if process.returncode:
             raise ChangeFailed("the solver ended without an answer; the log has its error")
-        result: Result = tpool.execute(pickle.loads, data)
+        exchange.seek(0)
+        result: Result = tpool.execute(pickle.load, exchange)
         return result
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        # A solver that the worker has forked may keep the pipes open.
-        reply.kill()
-        process.wait()
-        for pipe in (process.stdin, process.stdout):
-            with contextlib.suppress(OSError):
-                pipe.close()

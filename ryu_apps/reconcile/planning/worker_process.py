@@ -3,20 +3,22 @@
 import os
 import pickle
 import signal
-import sys
 import threading
 
 
 def serve() -> None:
+    """Standard output is a file that holds the job, and the answer overwrites it."""
     os.nice(10)
-    results = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a solver may print
-    job = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=_end_with_controller, daemon=True).start()
+    with os.fdopen(os.dup(1), "r+b") as exchange:
+        os.dup2(2, 1)  # A solver may print.
+        exchange.seek(0)
+        answer = pickle.load(exchange)()
+        exchange.seek(0)
+        pickle.dump(answer, exchange)
+    os._exit(0)  # The controller waits for the exit, which a solver's threads could delay.
 
-    def end_with_controller() -> None:
-        os.read(0, 1)
-        os.killpg(0, signal.SIGKILL)
 
-    threading.Thread(target=end_with_controller, daemon=True).start()
-    with results:
-        results.write(pickle.dumps(job()))
+def _end_with_controller() -> None:
+    os.read(0, 1)  # The controller never writes to this pipe, so the read returns when it has gone.
+    os.killpg(0, signal.SIGKILL)
