@@ -74,7 +74,7 @@ class Stringer(App):  # type: ignore[misc]
 
     def _error(self, message: Any) -> None:
         if controller := self._node.controller:
-            controller.openflow_errors += 1
+            controller.journal.counts["openflow_errors"] += 1
         if decoding.is_own(message) and (session := self._sessions.get(message.datapath)):
             session.refuse(message)
 

@@ -90,7 +90,7 @@ def _core(now: Snapshot) -> Iterator[Metric]:
         "driver_overdue", "1 while the driver takes unusually long on the server.", ["server"], overdue
     )
     for name, text in COUNTERS.items():
-        yield CounterMetricFamily(f"stringer_{name}", text, now.counts[name])
+        yield CounterMetricFamily(f"stringer_{name}", text, now.counts.get(name, 0))
 
 
 def _fabric(now: Snapshot) -> Iterator[Metric]:

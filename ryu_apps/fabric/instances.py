@@ -77,7 +77,6 @@ class Instances:
     ) -> None:
         self._servers, self._journal, self._clock, self._on_change = servers, journal, clock, on_change
         self.quarantine = Quarantine(journal, clock)
-        self.driver_failures = 0
         self.unanswered: Counter[Instance] = Counter()
         self._echoes: dict[Instance, Echo] = {}
         self._unstopped: dict[Instance, str] = {}
@@ -277,7 +276,7 @@ class Instances:
         try:
             yield
         except DriverError:
-            self.driver_failures += 1
+            self._journal.counts["driver_failures"] += 1
             raise
         finally:
             del self._due[instance]

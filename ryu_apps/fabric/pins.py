@@ -145,7 +145,6 @@ class Pins:
         self.of_chain: dict[str, int] = {}
         """Only the chains whose switches have all been asked."""
         self.total: int | None = None
-        self.vlan_drops = 0
 
     def readings(self) -> PinReadings:
         return PinReadings(
@@ -224,7 +223,9 @@ class Pins:
         elif was_full and not edge.is_full:
             self._journal.note("load", f"At {name}, the connection tracking table has room again")
         drops = own[Counter.VLAN_DROPS].packets
-        self.vlan_drops += drops - edge.vlan_drops if drops >= edge.vlan_drops else drops
+        self._journal.counts["vlan_frames_dropped"] += (
+            drops - edge.vlan_drops if drops >= edge.vlan_drops else drops
+        )
         edge.vlan_drops = drops
         return refilled
 

@@ -73,7 +73,6 @@ class Poller:
         self._telemetry, self._pins, self._journal, self._addressing = telemetry, pins, journal, addressing
         self.vnfs = VnfProber(instances, telemetry)
         self.endpoints = NeighbourProber(dataplane.switches, monitor.neighbours, telemetry)
-        self.foreign_rules = self.restorations = 0
         self._paths_due = 0.0
 
     def beat(self, switch: Connection, number: int) -> None:
@@ -123,7 +122,7 @@ class Poller:
 
     def report_foreign(self, dpid: int, rules: list[str]) -> None:
         if rules:
-            self.foreign_rules += len(rules)
+            self._journal.counts["foreign_rules"] += len(rules)
             counted = "a foreign rule" if len(rules) == 1 else f"{len(rules):,} foreign rules"
             self._journal.note("failure", f"Removed {counted} from {self._name(dpid)}: {listed(rules)}")
 
@@ -169,7 +168,7 @@ class Poller:
             self.vnfs.send(rack, instances, fabric.site, self._addressing())
 
     def _report_changed(self, dpid: int) -> None:
-        self.restorations += 1
+        self._journal.counts["rule_restorations"] += 1
         self._journal.note("failure", f"The rules of {self._name(dpid)} were changed from outside")
 
     def _name(self, dpid: int) -> str:

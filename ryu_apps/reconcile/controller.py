@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -94,7 +95,6 @@ class Controller:
         self.site_file, self.clock, self._takeover = site_file, clock, takeover
         self._policy_of_file = site.policy
         self.journal = journal = takeover.journal if takeover else Journal()
-        self.openflow_errors = 0
         self.scheduler = scheduler = Scheduler()
         self.store_writer = store_writer = StoreWriter(store, stored, journal, clock, scheduler)
         self.store_writer.save(state=state, addressing=book.addressing)
@@ -201,15 +201,7 @@ class Controller:
             rates=self.telemetry.readings(),
             solving=self.optimizer.solving,
             last_solve_seconds=self.optimizer.last_seconds,
-            counts={
-                "driver_failures": instances.driver_failures,
-                "foreign_rules": self.poller.foreign_rules,
-                "rule_restorations": self.poller.restorations,
-                "vlan_frames_dropped": self.pins.vlan_drops,
-                "openflow_errors": self.openflow_errors,
-                "rule_writes": self.dataplane.rules_written,
-                "solves": self.optimizer.solves,
-            },
+            counts=self.journal.counts + Counter(rule_writes=self.dataplane.rules_written),
         )
 
     def assume_stored_links(self) -> None:

@@ -33,7 +33,6 @@ class Optimizer:
     def __init__(self, reconciler: Reconciler, repairs: Repairs) -> None:
         self._reconciler, self._repairs = reconciler, repairs
         self.solving = False
-        self.solves = 0
         self.last_seconds = 0.0
         self.menu: list[tuple[Problem, Plan]] = []
         self._tried: tuple[Problem, Policy] | None = None
@@ -116,6 +115,6 @@ class Optimizer:
             plan = in_worker(job, policy.time_limit + START_UP_SECONDS, wanted)
         finally:
             self.solving = False
-        self.solves += 1
+        self._reconciler.journal.counts["solves"] += 1
         self.last_seconds = time.monotonic() - began
         return plan

@@ -3,7 +3,7 @@
 import copy
 import logging
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -21,12 +21,15 @@ class Event(NamedTuple):
 class Journal:
     def __init__(self) -> None:
         self.events: deque[Event] = deque(maxlen=500)
+        self.counts: Counter[str] = Counter()
+        """How often each thing has happened, by the name of its metric."""
         self._is_over: Callable[[], object] = bool
 
     def until(self, is_over: Callable[[], object]) -> "Journal":
         """The same events, for a writer whose late ones would mislead."""
         journal = copy.copy(self)
         journal._is_over = is_over
+        journal.counts = Counter()
         return journal
 
     def note(self, kind: Kind, message: str) -> None:

@@ -239,7 +239,7 @@ def test_a_better_plan_that_needs_a_suspect_server_is_dropped(rig, monkeypatch):
     rig.controller.instances.quarantine.suspect(server)
     calls = len(rig.driven)
     rig.controller.optimizer.improve()
-    assert (rig.controller.optimizer.solves, starts(rig, calls)) == (1, [])
+    assert (rig.controller.journal.counts["solves"], starts(rig, calls)) == (1, [])
 
 
 def test_with_a_full_disk_requests_are_refused_and_traffic_is_repaired(rig):
