@@ -1,8 +1,8 @@
 """Prometheus metrics, read from the controller at each scrape."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
 from eventlet import tpool
 from prometheus_client import generate_latest
@@ -31,7 +31,7 @@ COUNTERS = {
 
 
 @dataclass(frozen=True)
-class _Snapshot(Collector):
+class _Scrape(Collector):
     families: list[Metric]
 
     def collect(self) -> Iterable[Metric]:
@@ -47,28 +47,27 @@ def exposition(node: Node) -> bytes:
             _single("accepting_changes", "Whether a change can be made and stored.", not node.obstacles)
         )
         now = controller.snapshot()
-        families += [family for part in (_core, _fabric, _chains, _pins, _planner) for family in part(now)]
-    return bytes(tpool.execute(generate_latest, _Snapshot(families)))
-
-
-def _gauge(
-    name: str, text: str, labels: Sequence[str], rows: Iterable[tuple[Sequence[str], float | None]]
-) -> Metric:
-    family = GaugeMetricFamily(f"stringer_{name}", text, labels=labels)
-    for values, number in paced(rows):
-        if number is not None:
-            family.add_metric(values, float(number))
-    return family
+        families += [family for part in (_core, _fabric, _chains, _planner) for family in part(now)]
+    return bytes(tpool.execute(generate_latest, _Scrape(families)))
 
 
 def _single(name: str, text: str, value: float | None) -> Metric:
-    return _gauge(name, text, [], [([], value)])
+    return _gauge(name, text, {(): value})
+
+
+def _gauge(name: str, text: str, samples: Mapping[Any, float | None], *labels: str) -> Metric:
+    """A sample's key is the value of its label, or a tuple if it has several. None leaves a sample out."""
+    family = GaugeMetricFamily(f"stringer_{name}", text, labels=labels)
+    for key, number in paced(samples.items()):
+        if number is not None:
+            family.add_metric([key] if len(labels) == 1 else key, float(number))
+    return family
 
 
 def _role(roster: Roster) -> Iterator[Metric]:
     view = controllers(roster)
-    roles = (([role], role == view.role) for role in get_args(Role))
-    yield _gauge("role", "1 for the role that this controller has.", ["role"], roles)
+    roles = {role: role == view.role for role in get_args(Role)}
+    yield _gauge("role", "1 for the role that this controller has.", roles, "role")
     yield _single("leader_known", "Whether it knows of a controller that leads.", bool(view.leader))
     yield _single("generation", "It rises with each new leader.", view.generation)
     yield _single("controllers", "Controllers that are running, as far as it knows.", len(view.controllers))
@@ -79,15 +78,15 @@ def _role(roster: Roster) -> Iterator[Metric]:
 
 
 def _core(now: Snapshot) -> Iterator[Metric]:
-    phases = (([phase.value], phase is now.phase) for phase in Phase if phase is not Phase.STANDBY)
-    yield _gauge("phase", "1 for the phase that the reconciler is in.", ["phase"], phases)
+    phases = {phase.value: phase is now.phase for phase in Phase if phase is not Phase.STANDBY}
+    yield _gauge("phase", "1 for the phase that the reconciler is in.", phases, "phase")
     yield _single("store_writable", "Whether the last write to the store succeeded.", not now.store_fault)
     yield _single(
         "switch_rule_limit", "The most rules that a request may give a switch.", now.fabric.site.rule_limit
     )
-    overdue = (([server], 1) for server in sorted(now.instances.overdue_servers))
+    overdue = dict.fromkeys(sorted(now.instances.overdue_servers), 1)
     yield _gauge(
-        "driver_overdue", "1 while the driver takes unusually long on the server.", ["server"], overdue
+        "driver_overdue", "1 while the driver takes unusually long on the server.", overdue, "server"
     )
     for name, text in COUNTERS.items():
         yield CounterMetricFamily(f"stringer_{name}", text, now.counts.get(name, 0))
@@ -98,51 +97,33 @@ def _fabric(now: Snapshot) -> Iterator[Metric]:
     yield _single("ready", "Whether the fabric is discovered.", topology.ready)
     yield _single("cabling_faults", "Faults found in the cabling.", len(topology.faults))
     yield _single("pins", "Answered connections that are held to their paths.", now.pins.total)
-    yield _single(
-        "pin_table_full",
-        "Whether an edge switch has no room for a new connection.",
-        now.pins.table_full,
-    )
-    switches = [([s.name, s.layer], s) for s in topology.switches]
+    is_full = now.pins.table_full
+    yield _single("pin_table_full", "Whether an edge switch has no room for a new connection.", is_full)
+    connected = {(s.name, s.layer): s.state == "up" for s in topology.switches}
+    yield _gauge("switch_up", "Whether the switch is connected.", connected, "switch", "layer")
+    rules = {(s.name, s.layer): s.rules for s in topology.switches}
     yield _gauge(
-        "switch_up",
-        "Whether the switch is connected.",
-        ["switch", "layer"],
-        ((k, s.state == "up") for k, s in switches),
+        "switch_rules", "Rules that the switch holds, without those that it learns.", rules, "switch", "layer"
     )
-    yield _gauge(
-        "switch_rules",
-        "Rules that the switch holds, without those that it learns.",
-        ["switch", "layer"],
-        ((k, s.rules) for k, s in switches),
-    )
-    links = (
-        ([f"{end.switch}:{end.port}" for end in (link.a, link.b)], link.state == "up")
-        for link in topology.links
-    )
-    yield _gauge("link_up", "Whether the link works and is in use.", ["a", "b"], links)
-    yield _gauge(
-        "server_up",
-        "Whether plans may use the server.",
-        ["server"],
-        (([s.name], s.state == "up") for s in topology.servers),
-    )
-    endpoints = (([end.name], end.state == "up") for end in topology.endpoints)
-    yield _gauge("endpoint_up", "Whether the endpoint is in reach.", ["endpoint"], endpoints)
+    links = {
+        (f"{link.a.switch}:{link.a.port}", f"{link.b.switch}:{link.b.port}"): link.state == "up"
+        for link in paced(topology.links)
+    }
+    yield _gauge("link_up", "Whether the link works and is in use.", links, "a", "b")
+    servers = {server.name: server.state == "up" for server in topology.servers}
+    yield _gauge("server_up", "Whether plans may use the server.", servers, "server")
+    endpoints = {endpoint.name: endpoint.state == "up" for endpoint in topology.endpoints}
+    yield _gauge("endpoint_up", "Whether the endpoint is in reach.", endpoints, "endpoint")
     for source in ("planned", "measured"):
-        rows = (([node.name, node.kind], getattr(node, f"{source}_utilization")) for node in nodes)
-        yield _gauge(
-            f"node_{source}_utilization_ratio",
-            f"The node's {source} load over its rate.",
-            ["node", "kind"],
-            rows,
-        )
+        name, text = f"node_{source}_utilization_ratio", f"The node's {source} load over its rate."
+        loads = {(node.name, node.kind): getattr(node, f"{source}_utilization") for node in nodes}
+        yield _gauge(name, text, loads, "node", "kind")
 
 
 def _chains(now: Snapshot) -> Iterator[Metric]:
     chains = chain_views(now, now.state.services)
-    states = (([c.name, state], c.state == state) for c in chains for state in get_args(ChainState))
-    yield _gauge("chain_state", "1 for the state that the chain is in.", ["chain", "state"], states)
+    states = {(c.name, state): c.state == state for c in paced(chains) for state in get_args(ChainState)}
+    yield _gauge("chain_state", "1 for the state that the chain is in.", states, "chain", "state")
     for field, name, text in (
         ("latency", "predicted_latency_seconds", "Mean latency by the queueing model."),
         ("loss", "predicted_loss_ratio", "Loss by the queueing model."),
@@ -150,15 +131,11 @@ def _chains(now: Snapshot) -> Iterator[Metric]:
         ("measured_rate", "measured_packets_per_second", "The rate offered by its endpoints."),
         ("over_rate", "over_rate", "Whether it exceeds its declared rate."),
     ):
-        yield _gauge(f"chain_{name}", text, ["chain"], (([c.name], getattr(c, field)) for c in chains))
-
-
-def _pins(now: Snapshot) -> Iterator[Metric]:
-    services = now.state.services
-    counts = (([name], now.pins.of_chain.get(name)) for name in services)
-    yield _gauge("chain_pins", "Its answered connections that are held to their paths.", ["chain"], counts)
-    full = (([name], service.full) for name, service in services.items())
-    yield _gauge("chain_pins_full", "Whether its new connections are refused.", ["chain"], full)
+        yield _gauge(f"chain_{name}", text, {c.name: getattr(c, field) for c in chains}, "chain")
+    pins = {name: now.pins.of_chain.get(name) for name in now.state.services}
+    yield _gauge("chain_pins", "Its answered connections that are held to their paths.", pins, "chain")
+    full = {name: service.full for name, service in now.state.services.items()}
+    yield _gauge("chain_pins_full", "Whether its new connections are refused.", full, "chain")
 
 
 def _planner(now: Snapshot) -> Iterator[Metric]:
