@@ -75,7 +75,8 @@ def _next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> 
             return len(ports) < len(cables)
         if len(ports) <= MANY_PORTS:
             return False
-        group = fabric.group_of[cables[ports[0]]]
+        # A border that only feeds the cores is in no group.
+        group = fabric.group_of.get(cables[ports[0]], frozenset())
         return set(ports) != {port for port, other in cables.items() if other in group}
 
     return {

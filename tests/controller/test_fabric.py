@@ -6,6 +6,9 @@ from dataclasses import replace
 
 import pytest
 
+from ryu_apps.flows import desired
+from ryu_apps.flows.addresses import Addressing
+from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.site_file import parse_site
 from ryu_apps.model.wiring import Port, link_between
@@ -77,3 +80,17 @@ def test_any_one_stray_cable_is_reported_and_changes_no_plan(k):
         fabric = fabric_of(network, replace(survey, links=tuple(links), live_links=frozenset(links)))
         assert list(fabric.layering.miscabled) == [stray], (one, other)
         assert fabric.tree_switches == whole.tree_switches
+
+
+def test_a_wide_core_that_loses_a_pod_keeps_its_routes_even_if_its_first_port_leads_to_the_border():
+    fabric = fabric_of(network_of("fat-tree", 10))
+    border, survey = fabric.layering.border, fabric.survey
+    core = next(s for s, cables in fabric.cables.items() if cables[min(cables)] == border)
+    to_pod = next(link for link in survey.links if Port(core, max(fabric.cables[core])) in link)
+    damaged = fabric.with_survey(replace(survey, live_links=survey.live_links - {to_pod}))
+
+    book = desired.RuleBook(fabric.site, Addressing().covering(fabric.site))
+    network = desired.Network(damaged, macs={})
+    book.set_network(network, book.network_parts(network))
+    routes = [rule for rule in book.desired[core].rules.values() if rule.table == Table.ROUTE]
+    assert len(routes) == 50 + 1  # There is one to each rack, and one to the border.
