@@ -121,7 +121,7 @@ class CensusTaker:
         for dpid in faults:
             self._pins.note_census(dpid, None)
         if news := sorted(faults.keys() - self._failing):
-            names = listed([self._monitor.fabric.name.get(dpid, dpid_text(dpid)) for dpid in news])
+            names = listed([self._monitor.fabric.name_of(dpid) for dpid in news])
             self._journal.note(
                 "fabric",
                 f"The connections of {names} cannot be listed: {faults[news[0]]}. Until they can, "

@@ -89,7 +89,8 @@ class Instances:
         self._failures: dict[Instance, str] = {}
         self._wanted: Collection[Instance] = ()
         self._due: dict[Instance, float] = {}
-        self._overdue: set[Instance] = set()
+        self.overdue: set[Instance] = set()
+        """The instances whose driver is taking unusually long."""
         self._next_stop: dict[Instance, float] = {}
         self._durations: dict[str, dict[str, float]] = defaultdict(dict)  # by VNF and server
         self._locks: dict[Instance, Semaphore] = defaultdict(Semaphore)
@@ -121,24 +122,19 @@ class Instances:
         return self._held.keys()
 
     @property
-    def overdue(self) -> Collection[Instance]:
-        """Those whose driver is taking unusually long."""
-        return self._overdue
-
-    @property
     def suspect_servers(self) -> frozenset[str]:
         """Where a driver is overdue or has just failed."""
-        return frozenset(instance.server for instance in self._overdue) | self.quarantine.suspects
+        return frozenset(instance.server for instance in self.overdue) | self.quarantine.suspects
 
     def readings(self) -> InstanceReadings:
         troubles = {instance.server: cause for instance, cause in self._unstopped.items()}
-        troubles |= {i.server: f"its driver is overdue with {i.vnf}" for i in self._overdue}
+        troubles |= {i.server: f"its driver is overdue with {i.vnf}" for i in self.overdue}
         return InstanceReadings(
             dict(self._statuses),
             self.running,
             frozenset(self._held),
             frozenset(self.quarantine.servers),
-            frozenset(instance.server for instance in self._overdue),
+            frozenset(instance.server for instance in self.overdue),
             troubles | self.quarantine.about_servers(),
         )
 
@@ -246,12 +242,12 @@ class Instances:
             del self._held[instance]
             if self.status(instance) is Status.ABSENT:
                 self._enter(instance, Status.RETIRED)
-        for instance in sorted(i for i, due in self._due.items() if due <= now and i not in self._overdue):
+        for instance in sorted(i for i, due in self._due.items() if due <= now and i not in self.overdue):
             if instance.server not in self.suspect_servers:
                 self._journal.note(
                     "failure", f"The driver is overdue on {instance.server}, which new instances avoid"
                 )
-            self._overdue.add(instance)
+            self.overdue.add(instance)
 
     def _enter(self, instance: Instance, status: Status | None) -> None:
         if (old := self.status(instance)) is status:
@@ -280,7 +276,7 @@ class Instances:
             raise
         finally:
             del self._due[instance]
-            self._overdue.discard(instance)
+            self.overdue.discard(instance)
 
     def _start(self, instance: Instance, queue: str) -> None:
         with self._locks[instance], self._queues[queue]:
@@ -292,9 +288,8 @@ class Instances:
                     self.quarantine.started(instance)
                     status = Status.UP
             except DriverError as error:
-                cause = self._failures[instance] = (
-                    f"{instance.vnf} did not start on {instance.server}: {error}"
-                )
+                cause = f"{instance.vnf} did not start on {instance.server}: {error}"
+                self._failures[instance] = cause
                 self._journal.note("failure", cause)
                 self.quarantine.did_not_start(instance, cause)
             finally:
@@ -315,9 +310,8 @@ class Instances:
 
     def _forget_echo(self, instance: Instance) -> None:
         """A start changes nothing in an appliance. One that has ceased to forward may still answer ARP."""
-        if self._echoes.get(instance) is not Echo.FORWARDED or not self._servers.is_appliance(
-            instance.server
-        ):
+        has_forwarded = self._echoes.get(instance) is Echo.FORWARDED
+        if not (has_forwarded and self._servers.is_appliance(instance.server)):
             self._echoes.pop(instance, None)
 
     def _symptom(self, instance: Instance) -> str | None:
@@ -360,10 +354,8 @@ class Instances:
             except DriverError as error:
                 self._next_stop[instance] = self._clock() + RETRY_SECONDS
                 self.quarantine.suspect(instance.server)
-                cause = self._unstopped[instance] = (
-                    f"{instance.vnf} did not stop on {instance.server}: {error}"
-                )
-                self._journal.note("failure", cause)
+                self._unstopped[instance] = f"{instance.vnf} did not stop on {instance.server}: {error}"
+                self._journal.note("failure", self._unstopped[instance])
                 return
             self._next_stop.pop(instance, None)
             # It may have been asked to start again meanwhile.

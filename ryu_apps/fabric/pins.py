@@ -209,10 +209,8 @@ class Pins:
                     census.answered.get(n, 0) / owners[n] for census in censuses for n in service.path_ids
                 )
                 of_chain[name] = round(sum(counts))
-        self.of_chain, self.total = (
-            of_chain,
-            sum(of_chain.values()) if of_chain or not state.services else None,
-        )
+        self.of_chain = of_chain
+        self.total = sum(of_chain.values()) if of_chain or not state.services else None
 
     def _note_edge(self, switch: int, own: Counters, asked: float, name: str) -> bool:
         edge = self._edges[switch]
@@ -223,9 +221,8 @@ class Pins:
         elif was_full and not edge.is_full:
             self._journal.note("load", f"At {name}, the connection tracking table has room again")
         drops = own[Counter.VLAN_DROPS].packets
-        self._journal.counts["vlan_frames_dropped"] += (
-            drops - edge.vlan_drops if drops >= edge.vlan_drops else drops
-        )
+        new_drops = drops - edge.vlan_drops if drops >= edge.vlan_drops else drops
+        self._journal.counts["vlan_frames_dropped"] += new_drops
         edge.vlan_drops = drops
         return refilled
 

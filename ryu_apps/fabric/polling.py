@@ -4,8 +4,6 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Mapping
-from functools import lru_cache
-from typing import NamedTuple
 
 import eventlet
 
@@ -36,28 +34,6 @@ COMPARISON_PAUSE = 1.0
 """Between two rounds of all switches, so that a small fabric does not use the whole allowance."""
 
 
-class Periods(NamedTuple):
-    """In beats."""
-
-    links: int
-    vnfs: int
-    ports: int
-    audits: int
-
-
-@lru_cache(maxsize=1)
-def periods_for(links: int, instances: int, ports: int, switches: int) -> Periods:
-    def beats(least: int, work: int, most: int) -> int:
-        return max(least, math.ceil(work / most / BEAT_SECONDS))
-
-    return Periods(
-        beats(2, links, LINKS_PROBED),
-        beats(1, instances, VNFS_PROBED),
-        beats(2, ports, PORTS_READ),
-        beats(AUDIT_BEATS, switches, SWITCHES_AUDITED),
-    )
-
-
 class Poller:
     def __init__(
         self,
@@ -70,24 +46,25 @@ class Poller:
         addressing: Callable[[], Addressing],
     ) -> None:
         self._monitor, self._dataplane, self._instances = monitor, dataplane, instances
-        self._telemetry, self._pins, self._journal, self._addressing = telemetry, pins, journal, addressing
-        self.vnfs = VnfProber(instances, telemetry)
+        self._telemetry, self._pins, self._journal = telemetry, pins, journal
+        self.vnfs = VnfProber(instances, telemetry, addressing)
         self.endpoints = NeighbourProber(dataplane.switches, monitor.neighbours, telemetry)
         self._paths_due = 0.0
 
     def beat(self, switch: Connection, number: int) -> None:
         """One round for a switch, of which there are two a second."""
-        monitor, survey = self._monitor, self._monitor.fabric.survey
-        periods = periods_for(
-            len(survey.links), len(self._instances.running), len(survey.live_ports), len(survey.connected)
-        )
-        # The offset spreads the switches over each period.
-        turn, site = number + switch.dpid, monitor.fabric.site
-        every_port = number == 0 or turn % periods.links == 0
+        monitor, site, survey = self._monitor, self._monitor.fabric.site, self._monitor.fabric.survey
+        turn = number + switch.dpid  # The offset spreads the switches over each period.
+
+        def is_due(least_beats: int, work: int, most_per_second: int) -> bool:
+            """The period grows with the work, so that the whole fabric keeps within the limit."""
+            return turn % max(least_beats, math.ceil(work / most_per_second / BEAT_SECONDS)) == 0
+
+        every_port = number == 0 or is_due(2, len(survey.links), LINKS_PROBED)
         if every_port or turn % 2 == 0 or not monitor.discovered:
             monitor.probe(switch, every_port)
         if switch.dpid in site.servers_on:
-            self.check_instances(switch, routine=turn % periods.vnfs == 0)
+            self.check_instances(switch, routine=is_due(1, len(self._instances.running), VNFS_PROBED))
         if switch.dpid in self._dataplane.restored:
             self._dataplane.restored.remove(switch.dpid)
             self._report_changed(switch.dpid)
@@ -96,9 +73,12 @@ class Poller:
         if is_unverified or monitor.has_just_changed:
             return
         self.endpoints.ask(switch, site.endpoints_on.get(switch.dpid, ()), routine=turn % 2 == 0)
-        if turn % periods.ports == 0:
+        if is_due(2, len(survey.live_ports), PORTS_READ):
             self._telemetry.poll_ports(switch, site.largest_packet)
-        if turn % (AUDIT_BEATS if switch.dpid == site.sole_edge else periods.audits) == 0:
+        # All traffic crosses a sole edge switch, so its audits do not slow down in a large fabric.
+        if is_due(
+            AUDIT_BEATS, 1 if switch.dpid == site.sole_edge else len(survey.connected), SWITCHES_AUDITED
+        ):
             self.audit(switch)
 
     def audit(self, switch: Connection) -> None:
@@ -152,25 +132,16 @@ class Poller:
         site = self._monitor.fabric.site
         server = site.server.get(instance.server)
         if server and (rack := self._dataplane.switches.get(server.switch)):
-            self.vnfs.send(rack, [instance], site, self._addressing())
+            self.vnfs.send(rack, [instance], site)
 
     def check_instances(self, rack: Connection, routine: bool) -> None:
         """Until the fabric is known and the rack has its rules, a lost probe proves nothing."""
-        fabric, counting = (
-            self._monitor.fabric,
-            self._monitor.discovered and not self._dataplane.is_unverified(rack.dpid),
-        )
-        instances = self.vnfs.due(fabric.site.servers_on.get(rack.dpid, []), routine and counting)
-        if instances := [i for i in instances if not counting or i.server in fabric.reachable_servers]:
-            if counting:
-                self.vnfs.note_traffic(rack, instances, fabric.site, self._addressing())
-                self._instances.probed(instances)
-            self.vnfs.send(rack, instances, fabric.site, self._addressing())
+        is_conclusive = self._monitor.discovered and not self._dataplane.is_unverified(rack.dpid)
+        self.vnfs.check(rack, self._monitor.fabric, routine, is_conclusive)
 
     def _report_changed(self, dpid: int) -> None:
         self._journal.counts["rule_restorations"] += 1
         self._journal.note("failure", f"The rules of {self._name(dpid)} were changed from outside")
 
     def _name(self, dpid: int) -> str:
-        fabric = self._monitor.fabric
-        return fabric.name.get(dpid, dpid_text(dpid)) if self._monitor.discovered else dpid_text(dpid)
+        return self._monitor.fabric.name_of(dpid) if self._monitor.discovered else dpid_text(dpid)

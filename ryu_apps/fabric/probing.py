@@ -3,7 +3,7 @@
 import contextlib
 import ipaddress
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import eventlet
 
@@ -12,6 +12,7 @@ from ryu_apps.fabric.neighbours import Neighbours
 from ryu_apps.fabric.telemetry import Telemetry
 from ryu_apps.flows.addresses import Addressing
 from ryu_apps.model.attachments import SiteEndpoint
+from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.prefixes import VNFS
 from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site
@@ -68,12 +69,35 @@ class LinkProber:
 
 
 class VnfProber:
-    def __init__(self, instances: Instances, telemetry: Telemetry) -> None:
-        self._instances, self._telemetry = instances, telemetry
+    """Sends each instance a packet that it should forward back, and tells `Instances` what returns."""
+
+    def __init__(
+        self, instances: Instances, telemetry: Telemetry, addressing: Callable[[], Addressing]
+    ) -> None:
+        self._instances, self._telemetry, self._addressing = instances, telemetry, addressing
         self._forwarded: dict[Instance, int] = {}
 
-    def send(self, rack: Connection, instances: list[Instance], site: Site, addressing: Addressing) -> None:
-        frames = []
+    def check(self, rack: Connection, fabric: Fabric, routine: bool, is_conclusive: bool) -> None:
+        """Probe the rack's instances that are in doubt, and with `routine` also those that are up.
+
+        Only if the check `is_conclusive` does a lost probe count against an instance.
+        """
+        instances, site = self._instances, fabric.site
+        due = [
+            instance
+            for instance in instances.on(set(site.servers_on.get(rack.dpid, ())))
+            if (status := instances.status(instance)) in (Status.ASSUMED, Status.ABSENT)
+            or (status is Status.UP and ((routine and is_conclusive) or instance in instances.unanswered))
+        ]
+        if is_conclusive:
+            due = [instance for instance in due if instance.server in fabric.reachable_servers]
+            self._note_traffic(rack, due, site)
+            instances.probed(due)
+        if due:
+            self.send(rack, due, site)
+
+    def send(self, rack: Connection, instances: list[Instance], site: Site) -> None:
+        frames, addressing = [], self._addressing()
         for instance in instances:
             port, vnf = site.server[instance.server].at, addressing.vnfs[instance.vnf]
             to, own_address = addressing.of_instance(port, instance.vnf), None
@@ -84,34 +108,22 @@ class VnfProber:
                 frames.append((port, arp_probe(vnf, to, own_address)))
         _emit(rack, frames, self._telemetry, confirm=True)
 
-    def due(self, servers: Iterable[str], routine: bool) -> list[Instance]:
-        """The instances to probe on these servers: those in doubt, and with `routine` those that are up."""
-        instances = self._instances
-        return [
-            instance
-            for instance in instances.on(set(servers))
-            if (status := instances.status(instance)) in (Status.ASSUMED, Status.ABSENT)
-            or (status is Status.UP and (routine or instance in instances.unanswered))
-        ]
-
-    def note_traffic(
-        self, rack: Connection, instances: list[Instance], site: Site, addressing: Addressing
-    ) -> None:
+    def _note_traffic(self, rack: Connection, instances: list[Instance], site: Site) -> None:
         """An overloaded VNF drops probes with the rest, but it still returns some of its traffic."""
         for instance in instances:
             before = self._forwarded.pop(instance, None)
             if self._instances.unanswered[instance] >= DOUBTFUL_AFTER:
-                ports, vnf = site.ports_of(instance.server), addressing.vnfs[instance.vnf]
+                ports, vnf = site.ports_of(instance.server), self._addressing().vnfs[instance.vnf]
                 self._forwarded[instance] = sum(rack.count_forwarded(port.number, vnf) for port in ports)
                 if before is not None and self._forwarded[instance] > before:
                     self._instances.heard(instance)
 
-    def received(self, port: Port, frame: bytes, site: Site, addressing: Addressing) -> bool:
+    def received(self, port: Port, frame: bytes, site: Site) -> bool:
         """False if the frame is no probe."""
         if not (server := site.server_at.get(port)):
             return False
         if number := probed_vnf(frame):
-            if vnf := addressing.vnf_names.get(number):
+            if vnf := self._addressing().vnf_names.get(number):
                 self._instances.heard(
                     Instance(server, vnf), Echo.ARP_ONLY if is_arp(frame) else Echo.FORWARDED
                 )

@@ -64,9 +64,8 @@ class Quarantine:
         return {scope.vnf: entry.reason for scope, entry in reversed(self._entries.items()) if scope.vnf}
 
     def went_silent(self, instance: Instance, symptom: str | None = None) -> None:
-        reason = f"{instance.vnf} on {instance.server} stopped forwarding" + (
-            f" ({symptom})" if symptom else ""
-        )
+        detail = f" ({symptom})" if symptom else ""
+        reason = f"{instance.vnf} on {instance.server} stopped forwarding{detail}"
         wait = self._enter(Scope(instance.server, None), reason, FIRST_WAIT)
         self._journal.note("failure", f"{reason}; the server is left out of plans for {wait:g} s")
 

@@ -35,11 +35,9 @@ def on_the_wire(counted: Volume, largest_packet: int) -> float:
 
 def _since(before: Volume, now: Volume) -> Volume:
     """A counter that has gone down has started again."""
-    return (
-        now
-        if now.packets < before.packets
-        else Volume(now.packets - before.packets, now.bytes - before.bytes)
-    )
+    if now.packets < before.packets:
+        return now
+    return Volume(now.packets - before.packets, now.bytes - before.bytes)
 
 
 class Totals(NamedTuple):

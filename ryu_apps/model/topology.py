@@ -8,7 +8,7 @@ from typing import Literal
 
 from ryu_apps.model.layers import Group, Layering, find_layers
 from ryu_apps.model.site_file import Site
-from ryu_apps.model.wiring import Link, Port, Survey, dpid_text
+from ryu_apps.model.wiring import Link, Survey, dpid_text
 from stringer_engine import Endpoint, Server
 
 Layer = Literal["border", "core", "aggregation", "rack", "spare"]
@@ -78,7 +78,8 @@ class Topology:
         """A switch's name in the site file, else the one it gave if that is plain and unique, else its id."""
         given = {switch.dpid: switch.name for switch in self.site.switches if switch.name}
         labels = {switch: label for switch, label in self.survey.labels.items() if switch not in given}
-        uses = Counter([*labels.values(), *given.values(), *self.site.server, *self._listed_endpoints])
+        endpoints = (endpoint.name for endpoint in self.site.endpoints)
+        uses = Counter([*labels.values(), *given.values(), *self.site.server, *endpoints])
         plain = {
             s: label for s, label in labels.items() if uses[label] == 1 and re.fullmatch(r"\w[\w.-]*", label)
         }
@@ -150,12 +151,9 @@ class Topology:
             if end.switch in self.group_of and end.switch != self.layering.border and name not in taken
         )
 
-    @property
-    def _listed_endpoints(self) -> list[str]:
-        return [endpoint.name for endpoint in self.site.endpoints]
+    def name_of(self, switch: int) -> str:
+        """Its name, or its datapath id if it has never connected."""
+        return self.name.get(switch, dpid_text(switch))
 
     def describe(self, link: Link) -> str:
-        def end(port: Port) -> str:
-            return f"{self.name.get(port.switch, dpid_text(port.switch))}:{port.number}"
-
-        return " to ".join(sorted(map(end, link)))
+        return " to ".join(sorted(f"{self.name_of(port.switch)}:{port.number}" for port in link))

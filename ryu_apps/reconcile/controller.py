@@ -279,7 +279,7 @@ class Controller:
     def packet_in(self, port: Port, frame: bytes) -> None:
         if sender := self._links.received(port, frame):
             self.monitor.heard(sender, port)
-        elif not self.poller.vnfs.received(port, frame, self.site, self._addressing()):
+        elif not self.poller.vnfs.received(port, frame, self.site):
             self.poller.endpoints.received(port, frame, self.site)
 
     def drive(self, action: Action, instance: Instance) -> None:
