@@ -48,15 +48,10 @@ class Content(NamedTuple):
 
 def flows(reply: Any) -> Iterator[tuple[int, ...]]:
     """The fields of `Flow` for each rule, as plain tuples for speed."""
-    buffer, offset, end, unpack = (
-        reply.buf,
-        ofproto.OFP_MULTIPART_REPLY_SIZE,
-        reply.msg_len,
-        _FLOW.unpack_from,
-    )
-    while offset < end:
-        yield (flow := unpack(buffer, offset))
-        offset += flow[0] or end
+    buffer, offset = reply.buf, ofproto.OFP_MULTIPART_REPLY_SIZE
+    while offset < reply.msg_len:
+        yield (flow := _FLOW.unpack_from(buffer, offset))
+        offset += flow[0] or reply.msg_len
 
 
 def contents(reply: Any) -> Iterator[tuple[int, Content]]:

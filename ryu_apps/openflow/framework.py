@@ -40,7 +40,7 @@ handler = _module("controller.handler")
 events = _module("controller.ofp_event")
 ofproto = _module("ofproto.ofproto_v1_3")
 parser = _module("ofproto.ofproto_v1_3_parser")
-lldp, packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("lldp", "packet", "ipv4", "udp"))
+packet, ipv4, udp = (_module(f"lib.packet.{name}") for name in ("packet", "ipv4", "udp"))
 arp, ethernet, ipv6, icmpv6 = (
     _module(f"lib.packet.{name}") for name in ("arp", "ethernet", "ipv6", "icmpv6")
 )

@@ -10,7 +10,7 @@ import itertools
 import re
 import struct
 from collections.abc import Iterator
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 from ryu_apps.flows import actions, fields, rules
@@ -125,7 +125,7 @@ def _instructions(rule: Rule) -> bytes:
     if applied:
         instructions += struct.pack("!HH4x", ofproto.OFPIT_APPLY_ACTIONS, 8 + len(applied)) + applied
     if rule.goto is not None and rule.goto > rule.table:
-        instructions += _goto(rule.goto)
+        instructions += struct.pack("!HHB3x", ofproto.OFPIT_GOTO_TABLE, 8, rule.goto)
     return instructions
 
 
@@ -158,11 +158,6 @@ def _encoded(part: Any) -> bytes:
     """The framework counts an action's padding in its length, but may leave it to whatever comes next."""
     part.serialize(encoding := bytearray(), 0)
     return bytes(encoding).ljust(part.len, b"\0")
-
-
-@cache
-def _goto(table: int) -> bytes:
-    return _encoded(parser.OFPInstructionGotoTable(table))
 
 
 @lru_cache(maxsize=8192)
@@ -264,7 +259,6 @@ def _span(field: fields.Field) -> int:
     return field.offset << 6 | field.bits - 1
 
 
-@cache
 def _header(field: str) -> int:
     header = bytearray()
     ofproto.oxm_serialize_header(ofproto.oxm_from_user_header(_nicira(field)), header, 0)

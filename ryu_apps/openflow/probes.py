@@ -11,7 +11,7 @@ from ryu_apps.flows.addresses import PROBE_TAGS, tag
 from ryu_apps.flows.rules import ARP
 from ryu_apps.flows.transit import ECHO_SOURCE, LLDP, PLAIN_SOURCE, PROBE_PORT, PROBE_SOURCE, PROBE_TARGET
 from ryu_apps.model.wiring import Port
-from ryu_apps.openflow.framework import ipv4, lldp, packet, udp
+from ryu_apps.openflow.framework import ipv4, packet, udp
 from ryu_apps.openflow.neighbour_frames import arp_request
 
 LIFETIME = 30
@@ -19,31 +19,17 @@ _PROBE_TEXT = b"stringer vnf probe"
 _LLDP_HEADER, _ECHO_HEADER = (
     bytes.fromhex(f"0180c200000e {source:012x} {LLDP:04x}") for source in (PLAIN_SOURCE, ECHO_SOURCE)
 )
-_LOCAL_OUI = bytes.fromhex("025354")
-_CLAIM = struct.Struct("!QId")  # switch, port, time sent
+_CLAIM = struct.Struct("!QId")  # It holds the switch, the port and the time of sending.
 _SEAL_BYTES = 16
-_END = bytes(lldp.End().serialize())
-_CLAIM_FIELD = bytes(
-    lldp.OrganizationallySpecific(
-        oui=_LOCAL_OUI, subtype=1, info=bytes(_CLAIM.size + _SEAL_BYTES)
-    ).serialize()
-)[: -_CLAIM.size - _SEAL_BYTES]
+# These are from IEEE 802.1AB: the types of fields, and the subtype of a locally assigned id.
+_END, _CHASSIS_ID, _PORT_ID, _TTL, _ORGANIZATIONAL = 0, 1, 2, 3, 127
+_LOCAL_ID = b"\x07"
+_OWN_FIELD = bytes.fromhex("025354 01")
+"""A locally administered OUI and a subtype. They begin the field that holds the claim and its seal."""
 
 
-@lru_cache(maxsize=1024)
-def _chassis(switch: int) -> bytes:
-    name = b"dpid:%016x" % switch
-    return bytes(lldp.ChassisID(subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=name).serialize())
-
-
-@lru_cache(maxsize=1024)
-def _port(number: int) -> bytes:
-    port = lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"%d" % number)
-    return bytes(port.serialize() + lldp.TTL(ttl=LIFETIME).serialize())
-
-
-def _preamble(port: Port) -> bytes:
-    return _chassis(port.switch) + _port(port.number) + _CLAIM_FIELD
+def _tlv(kind: int, value: bytes) -> bytes:
+    return (kind << 9 | len(value)).to_bytes(2, "big") + value
 
 
 class LinkProbes:
@@ -55,14 +41,21 @@ class LinkProbes:
 
     def make(self, port: Port, now: float, echo: bool = False) -> bytes:
         claim = _CLAIM.pack(*port, now)
-        return (_ECHO_HEADER if echo else _LLDP_HEADER) + _preamble(port) + claim + self._seal(claim) + _END
+        return (
+            (_ECHO_HEADER if echo else _LLDP_HEADER)
+            + _tlv(_CHASSIS_ID, _LOCAL_ID + b"dpid:%016x" % port.switch)
+            + _tlv(_PORT_ID, _LOCAL_ID + b"%d" % port.number)
+            + _tlv(_TTL, LIFETIME.to_bytes(2, "big"))
+            + _tlv(_ORGANIZATIONAL, _OWN_FIELD + claim + self._seal(claim))
+            + _tlv(_END, b"")
+        )
 
     def sender(self, frame: bytes, now: float) -> Port | None:
         """The port that sent this frame, unless it is foreign, altered, stale or a replay."""
         if not frame.startswith(_LLDP_HEADER):
             return None
-        # The claim follows the last field of the preamble, whose bytes no field before it can hold.
-        start = frame.find(_CLAIM_FIELD, len(_LLDP_HEADER)) + len(_CLAIM_FIELD)
+        # No earlier field can hold these bytes, so a search finds the claim.
+        start = frame.find(_OWN_FIELD, len(_LLDP_HEADER)) + len(_OWN_FIELD)
         claim, seal = frame[start : start + _CLAIM.size], frame[start + _CLAIM.size :][:_SEAL_BYTES]
         if not hmac.compare_digest(seal, self._seal(claim)):
             return None
