@@ -9,7 +9,9 @@ from typing import Any, ClassVar, Literal
 from ryu_apps.flows.fields import Field
 
 
-class _Action:
+class Action:
+    """Each kind is a frozen dataclass, which `openflow.messages` encodes."""
+
     __slots__ = ()
     _values: ClassVar[attrgetter[Any]]
 
@@ -22,13 +24,13 @@ class _Action:
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Set(_Action):
+class Set(Action):
     target: Field
     value: int
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Copy(_Action):
+class Copy(Action):
     """The datapath caches a decision for all packets that agree in the bits that were read, as these are."""
 
     source: Field
@@ -39,41 +41,41 @@ class Copy(_Action):
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Push(_Action):
+class Push(Action):
     source: Field
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Pop(_Action):
+class Pop(Action):
     target: Field
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Output(_Action):
+class Output(Action):
     port: int
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class OutputFirstLive(_Action):
+class OutputFirstLive(Action):
     ports: tuple[int, ...]
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class OutputByTag(_Action):
+class OutputByTag(Action):
     """One of the ports that are up, by a hash of the whole tag. It takes one rule, but shares less evenly."""
 
     ports: tuple[int, ...]
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Report(_Action):
+class Report(Action):
     """Send to the controller. Unlike a rule, this action may name a meter that a restart has lost."""
 
     meter: int | None = None
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Hash(_Action):
+class Hash(Action):
     """Put a hash of `source` in a field. Every Open vSwitch computes the same one."""
 
     source: Literal["eth_src", "ip_src", "ip_dst", "ip_both"]
@@ -81,7 +83,7 @@ class Hash(_Action):
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Track(_Action):
+class Track(Action):
     """Look the packet up in connection tracking. A fragment waits there for the rest of its datagram."""
 
     zone: int | Field
@@ -94,12 +96,12 @@ class Track(_Action):
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Clone(_Action):
+class Clone(Action):
     actions: tuple[Action, ...]
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class KeepClient(_Action):
+class KeepClient(Action):
     """Add a rule to CLIENTS that gives this client of the chain the path in MARK again."""
 
     chain: int
@@ -107,22 +109,5 @@ class KeepClient(_Action):
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Resubmit(_Action):
+class Resubmit(Action):
     table: int
-
-
-Action = (
-    Set
-    | Copy
-    | Output
-    | OutputFirstLive
-    | OutputByTag
-    | Report
-    | Hash
-    | Track
-    | Push
-    | Pop
-    | Clone
-    | KeepClient
-    | Resubmit
-)

@@ -8,7 +8,7 @@ from ryu_apps.flows.counters import Counter, count_for_switch
 from ryu_apps.flows.directory import TOWARDS
 from ryu_apps.flows.fields import ENDPOINT, ETH_SRC, GATEWAY, PEER
 from ryu_apps.flows.protocols import ICMP_ERRORS, NEIGHBOUR_MESSAGES
-from ryu_apps.flows.rules import Match, Meter, Order, Rule, fixed, ip_rules
+from ryu_apps.flows.rules import Match, Meter, Rule, atomic, fixed, ip_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.tracking import ERRAND_GATEWAY, ERRAND_ZONE, SENT
 from ryu_apps.flows.transit import port_meter
@@ -32,11 +32,12 @@ def admission_rules() -> Iterator[Rule]:
 
 
 def port_rules(endpoint: SiteEndpoint, site: Site, addressing: Addressing) -> Iterator[Rule | Meter]:
-    zone, port = addressing.zone(endpoint.name), _frames_of(endpoint)
+    zone = addressing.zone(endpoint.name)
+    port: Match = {"in_port": endpoint.port}
     gateway = TOWARDS[INSIDE if endpoint.name == OUTSIDE else OUTSIDE]
     identify = (Set(ENDPOINT, zone), Set(GATEWAY, gateway), Resubmit(Table.SOURCE))
     # Traffic is let in last, when every rule that it needs is there.
-    yield Rule(Order.SWITCHOVER, Table.PORTS, 110, {**port, "vlan_vid": 0}, identify, Table.SCREEN)
+    yield atomic(Table.PORTS, 110, {**port, "vlan_vid": 0}, *identify, goto=Table.SCREEN)
     yield fixed(Table.PORTS, 109, port, *count_for_switch(Counter.VLAN_DROPS))
 
     may_use_unlisted = not endpoint.prefixes or not site.default_owners
@@ -51,14 +52,11 @@ def port_rules(endpoint: SiteEndpoint, site: Site, addressing: Addressing) -> It
 
 def watch_rules(endpoint: SiteEndpoint, mac: int | None, site: Site) -> Iterator[Rule]:
     """Report the IP packets whose source address could change what the endpoint's is taken to be."""
-    port, report = _frames_of(endpoint), Report(port_meter(site, endpoint.at))
+    port: Match = {"in_port": endpoint.port}
+    report = Report(port_meter(site, endpoint.at))
     if mac is None or endpoint.is_host:
         yield from ip_rules(Table.SENDER, 50, port, report)
         if mac is not None:
             yield fixed(Table.SENDER, 100, {**port, "eth_src": mac})
     elif endpoint.mac not in (None, mac):
         yield from ip_rules(Table.SENDER, 50, {**port, "eth_src": endpoint.mac or 0}, report)
-
-
-def _frames_of(endpoint: SiteEndpoint) -> Match:
-    return {"in_port": endpoint.port}

@@ -13,7 +13,7 @@ from ryu_apps.flows.addresses import FABRIC_MAC, PORT_MASK, TAG_DIRECTION, Addre
 from ryu_apps.flows.fields import CT_MARK, ETH_DST, ETH_SRC, MARK
 from ryu_apps.flows.neighbours import ANSWER_ARP
 from ryu_apps.flows.protocols import ARP_REQUEST, FRAGMENT, SOLICITATION, WHOLE
-from ryu_apps.flows.rules import Match, Order, Placed, Rule, ip_rules
+from ryu_apps.flows.rules import Match, Placed, Rule, fixed, ip_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.tracking import NUDGE_WAITING, RELATED, REPLY, RETURNED, TRACKED, aside
 from ryu_apps.flows.transit import PROBE_DATAGRAM, PROBE_SOURCE, delivery_rules, port_meter
@@ -50,7 +50,7 @@ def appliance_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
         else:
             for direction, side in enumerate(appliance.sides):
                 rules += delivery_rules({**addressed, "eth_src": tags(direction)}, side.port)
-        yield from ((appliance.inside.switch, rule) for rule in rules)
+        yield from itertools.product([appliance.inside.switch], rules)
 
 
 def _through(router: Appliance, addressed: Match, zone: int) -> Iterator[Rule]:
@@ -68,19 +68,19 @@ def _through(router: Appliance, addressed: Match, zone: int) -> Iterator[Rule]:
         yield from ip_rules(Table.ROUTER, 100, going, *mark, keep, *send)
         if not is_reply:
             # An ICMP error must not move the connection that it quotes.
-            yield Rule(Order.FRAME, Table.ROUTER, 200, {**going, "ct_state": (RELATED, RELATED)}, send)
+            yield fixed(Table.ROUTER, 200, {**going, "ct_state": (RELATED, RELATED)}, *send)
 
         returned: Match = {**state, "eth_src": RETURNED, MARKED: 1, KEPT_DIRECTION: first_direction}
         restore = (Set(ETH_SRC, tag(0, 0)), Copy(CT_MARK, KEPT_TAG), Set(TAG_DIRECTION, direction))
-        yield Rule(Order.FRAME, Table.ROUTER, 100, returned, restore, Table.STEP)
-    yield Rule(Order.FRAME, Table.ROUTER, 0, {**own, "eth_src": RETURNED}, goto=Table.STEP)
+        yield fixed(Table.ROUTER, 100, returned, *restore, goto=Table.STEP)
+    yield fixed(Table.ROUTER, 0, {**own, "eth_src": RETURNED}, goto=Table.STEP)
 
 
 def _ports(router: Appliance, zone: int, vnf: int, report: Report) -> Iterator[Rule]:
     """Whatever next hop the router asks for, the fabric is it."""
 
     def rule(priority: int, match: Match, *actions: Action) -> Rule:
-        return Rule(Order.FRAME, Table.PORTS, priority, {**port, **match}, actions)
+        return fixed(Table.PORTS, priority, {**port, **match}, *actions)
 
     for side in dict.fromkeys(router.sides):
         port: Match = {"in_port": side.port, "vlan_vid": 0}

@@ -19,7 +19,7 @@ from ryu_apps.flows.addresses import (
     TO_SWITCH,
 )
 from ryu_apps.flows.counters import Counter
-from ryu_apps.flows.rules import Match, Order, Rule, fixed
+from ryu_apps.flows.rules import Match, Rule, atomic, fixed
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.site_file import Site
 
@@ -42,9 +42,7 @@ def _unmatched(site: Site) -> Iterator[Rule]:
     # Were a stray pinned, its sender would count as the opener, and the real opener would skip its chain.
     for stray in (0, 1) if site.unmatched == "pass" else ():
         actions = (*passing, Set(f.NO_PIN, 1)) if stray else passing
-        yield Rule(
-            Order.SWITCHOVER, Table.CHOOSE, 560, {f.CHAIN: f.UNMATCHED, f.STRAY: stray}, actions, Table.CHOOSE
-        )
+        yield atomic(Table.CHOOSE, 560, {f.CHAIN: f.UNMATCHED, f.STRAY: stray}, *actions, goto=Table.CHOOSE)
 
 
 def _choose(site: Site) -> Iterator[Rule]:

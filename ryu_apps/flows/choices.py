@@ -38,15 +38,8 @@ def chain_choices(service: Service, site: Site, addressing: Addressing) -> Itera
     """With no rule for its packet, a chain drops it."""
     own: Match = {f.CHAIN: service.number}
     if not service.request.vnfs:
-        yield atomic(
-            Table.CHOOSE,
-            810,
-            {**own, f.COPYING: 1},
-            Set(f.COPYING, 0),
-            Set(f.NO_PIN, 1),
-            BYPASS,
-            goto=Table.CHOOSE,
-        )
+        pass_copy = (Set(f.COPYING, 0), Set(f.NO_PIN, 1), BYPASS)
+        yield atomic(Table.CHOOSE, 810, {**own, f.COPYING: 1}, *pass_copy, goto=Table.CHOOSE)
     if not service.request.symmetric:
         yield atomic(Table.CHOOSE, 550, {**own, f.ANSWER: 1}, Set(f.CHAIN, f.UNMATCHED), goto=Table.CHOOSE)
     pinnable = [path for path in service.open_paths if path.phase != "replying"]
@@ -61,11 +54,9 @@ def chain_choices(service: Service, site: Site, addressing: Addressing) -> Itera
         learn = KeepClient(service.number, site.pins.tcp_idle_timeout)
         yield Rule(Order.CARRY, Table.KEEP_CLIENT, 100, {**own, f.NO_PIN: 0, f.VISITING: 0}, (learn,))
     if service.active:
-        look_up = (
-            (Set(f.PATH, 0), *hashing.BY_CLIENT, Resubmit(Table.CLIENTS))
-            if by_client
-            else hashing.BY_CONNECTION
-        )
+        look_up = hashing.BY_CONNECTION
+        if by_client:
+            look_up = (Set(f.PATH, 0), *hashing.BY_CLIENT, Resubmit(Table.CLIENTS))
         yield atomic(Table.CHOOSE, 100, own, Set(f.PINNED, 0), *look_up, goto=Table.SPLIT)
         yield from _split(service)
         for path in pinnable:
@@ -74,14 +65,8 @@ def chain_choices(service: Service, site: Site, addressing: Addressing) -> Itera
     elif service.request.fail_open and service.scope:
         for direction in DIRECTIONS:
             place = default_place(service.scope.defaults(site)[1 - direction], site, addressing)
-            yield atomic(
-                Table.CHOOSE,
-                100,
-                {**own, f.DIRECTION: direction},
-                Set(f.PLACE, place),
-                BYPASS,
-                goto=Table.CHOOSE,
-            )
+            fail_open = (Set(f.PLACE, place), BYPASS)
+            yield atomic(Table.CHOOSE, 100, {**own, f.DIRECTION: direction}, *fail_open, goto=Table.CHOOSE)
 
 
 def default_place(names: tuple[str, ...], site: Site, addressing: Addressing) -> int:

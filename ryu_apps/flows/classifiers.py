@@ -19,9 +19,9 @@ from ryu_apps.flows.protocols import WHOLE
 from ryu_apps.flows.rules import (
     ETHERTYPE,
     Match,
-    Order,
     Placed,
     Rule,
+    atomic,
     fixed,
     ip_rules,
     masked_blocks,
@@ -82,7 +82,7 @@ def multicast_rules(
             Clone((Set(f.PLACE, place), *classify)) for place, versions in places if version in versions
         )
         actions: tuple[Action, ...] = (*copies, Set(f.COPYING, 2), Resubmit(Table.CLASSIFY))
-        yield Rule(Order.SWITCHOVER, Table.CLASSIFY, MULTICAST_COPIES, match, actions)
+        yield atomic(Table.CLASSIFY, MULTICAST_COPIES, match, *actions)
 
 
 Ports = dict[Range, set[Range]]
@@ -109,7 +109,7 @@ class Claim:
     def placed(self) -> Iterator[Placed]:
         for switch, priority, match, actions, ports in self._without_ports():
             for with_ports in _port_matches(ports, match):
-                yield switch, Rule(Order.SWITCHOVER, Table.CLASSIFY, priority, match | with_ports, actions)
+                yield switch, atomic(Table.CLASSIFY, priority, match | with_ports, *actions)
 
     @cached_property
     def acquaintances(self) -> Collection[tuple[int, str]]:
@@ -134,18 +134,11 @@ class Claim:
             band = IN_REVERSE if in_reverse else FOREIGN if entry.sides[EGRESS].foreign else FORWARDS
             ports = _ports(connections)
             for is_answer in (False, True):
-                direction, always = (
-                    in_reverse ^ is_answer,
-                    _protocol(entry.classifier) | {f.ANSWER: is_answer},
-                )
+                direction = in_reverse ^ is_answer
+                always = _protocol(entry.classifier) | {f.ANSWER: is_answer}
+                actions = (Set(f.CHAIN, self.number), going(direction))
                 for switch, match, more in _between(entry, direction, is_answer, self.site, self.addressing):
-                    yield (
-                        switch,
-                        band - height,
-                        always | match,
-                        (Set(f.CHAIN, self.number), going(direction), *more),
-                        ports,
-                    )
+                    yield switch, band - height, always | match, (*actions, *more), ports
 
 
 def fewest_rules(classifiers: Iterable[Classifier]) -> int:

@@ -75,9 +75,6 @@ def police_rules(service: Service, largest_packet: int) -> Iterator[Rule | Meter
     byte_burst = max(burst * kilobits, LARGEST_OFFLOAD * 8 / 1000)
     for in_bytes, limits in enumerate(((rate, burst), (rate * kilobits, byte_burst))):
         most, at_once = (min(math.ceil(limit), 2**32 - 1) for limit in limits)
-        yield (
-            meter := Meter(FIRST_METERS[in_bytes] + service.number, most, at_once, kilobits=bool(in_bytes))
-        )
-        yield Rule(
-            Order.CARRY, Table.POLICE, 100, {CHAIN: service.number, SELECTOR: in_bytes}, meter=meter.id
-        )
+        meter = Meter(FIRST_METERS[in_bytes] + service.number, most, at_once, kilobits=bool(in_bytes))
+        match: Match = {CHAIN: service.number, SELECTOR: in_bytes}
+        yield from (meter, Rule(Order.CARRY, Table.POLICE, 100, match, meter=meter.id))

@@ -6,12 +6,13 @@ chains name. The last switch looks the destination up again, and finds the host.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import product
 
 from ryu_apps.flows import fields as f
 from ryu_apps.flows.actions import Action, Copy, Pop, Push, Resubmit, Set
 from ryu_apps.flows.addresses import Addressing
 from ryu_apps.flows.protocols import ADVERTISEMENT, ARP_REQUEST, SOLICITATION
-from ryu_apps.flows.rules import ARP, ETHERTYPE, Match, Order, Placed, Rule, prefix_match
+from ryu_apps.flows.rules import ARP, ETHERTYPE, Placed, Rule, atomic, fixed, prefix_match
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.aggregation import Labelled, fewest_prefixes
 from ryu_apps.model.attachments import INSIDE, OUTSIDE, SiteEndpoint
@@ -43,34 +44,31 @@ def directory_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
     at_edges = [*sources, *destinations, *_neighbour_messages(), *_gateways(site, addressing)]
     at_racks = [rule for rule in destinations if rule.match["eth_type"] != ARP]
     for switch in {*site.endpoints_on, *site.servers_on}:
-        yield from ((switch, rule) for rule in (at_edges if switch in site.endpoints_on else at_racks))
+        yield from product([switch], at_edges if switch in site.endpoints_on else at_racks)
 
 
 def exact_rules(
     endpoint: SiteEndpoint, address: Network, addressing: Addressing
 ) -> tuple[list[Rule], list[Rule]]:
     """The rules of SOURCE and of DESTINATION for one address. Of each, the first is for IP."""
-    sent, found = (
-        (Set(f.PEER, addressing.zone(endpoint.name)),),
-        _leading_to(addressing.place(endpoint.switch, endpoint.name)),
-    )
-    return list(_rules(Table.SOURCE, EXACT, address, sent)), list(
-        _rules(Table.DESTINATION, EXACT, address, found)
-    )
+    sent = (Set(f.PEER, addressing.zone(endpoint.name)),)
+    found = _leading_to(addressing.place(endpoint.switch, endpoint.name))
+    return _rules(Table.SOURCE, EXACT, address, sent), _rules(Table.DESTINATION, EXACT, address, found)
 
 
 def _leading_to(place: int) -> Actions:
     return Set(f.PLACE, place), Set(f.LISTED, 1)
 
 
-def _rules(table: Table, priority: int, network: Network, actions: Actions) -> Iterator[Rule]:
+def _rules(table: Table, priority: int, network: Network, actions: Actions) -> list[Rule]:
     """They change in one step with the classifiers, which rely on what they find."""
     field, arp_field = (f.IP_SRC, ARP_SENDER) if table == Table.SOURCE else (f.IP_DST, ARP_TARGET)
     kinds = [(ETHERTYPE[network.version], field[network.version])]
     kinds += [(ARP, arp_field)] if network.version == 4 else []
-    for ethertype, address in kinds:
-        match: Match = {"eth_type": ethertype, **prefix_match(address, network)}
-        yield Rule(Order.SWITCHOVER, table, priority, match, actions)
+    return [
+        atomic(table, priority, {"eth_type": ethertype, **prefix_match(address, network)}, *actions)
+        for ethertype, address in kinds
+    ]
 
 
 def _neighbour_messages() -> Iterator[Rule]:
@@ -87,19 +85,17 @@ def _neighbour_messages() -> Iterator[Rule]:
             Set(f.BY_TARGET, 0),
             Pop(address),
         )
-        yield Rule(Order.FRAME, table, SPECIAL, {**kind, f.BY_TARGET: 0}, look_up)
+        yield fixed(table, SPECIAL, {**kind, f.BY_TARGET: 0}, *look_up)
     # Anyone may ask whether an address is free.
     for asking in ({**ARP_REQUEST, ARP_SENDER: 0}, {**SOLICITATION, f.IP_SRC[6]: 0}):
-        yield Rule(Order.FRAME, Table.SOURCE, SPECIAL, asking, (Copy(f.ENDPOINT, f.PEER),))
+        yield fixed(Table.SOURCE, SPECIAL, asking, Copy(f.ENDPOINT, f.PEER))
 
 
 def _gateways(site: Site, addressing: Addressing) -> Iterator[Rule]:
     for name, towards in TOWARDS.items() if site.default_owners else ():
         gateway = site.endpoint[name if name in site.default_owners else site.default_owners[0]]
         actions = (Set(f.PLACE, addressing.place(gateway.switch, gateway.name)), Resubmit(Table.DESTINATION))
-        yield Rule(
-            Order.FRAME, Table.DESTINATION, SPECIAL + 1, {f.PEER: f.ANY_GATEWAY, f.GATEWAY: towards}, actions
-        )
+        yield fixed(Table.DESTINATION, SPECIAL + 1, {f.PEER: f.ANY_GATEWAY, f.GATEWAY: towards}, *actions)
 
 
 def _shared(table: Table, site: Site, actions_for: Callable[[str], Actions]) -> Iterator[Rule]:

@@ -1,7 +1,7 @@
 """All the features' rules for the edge switches, gathered by what they depend on."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import product
 
 from ryu_apps.flows import (
     admission,
@@ -43,10 +43,10 @@ def fixed_rules(site: Site, addressing: Addressing, way_bits: int) -> Iterator[P
         *delivery.delivery_rules(),
     ]
     for switch, endpoints in site.endpoints_on.items():
-        yield from zip(itertools.repeat(switch), (*common, *delivery.arrival_rules(switch, addressing)))
+        yield from product([switch], (*common, *delivery.arrival_rules(switch, addressing)))
         for endpoint in endpoints:
             yield switch, classifiers.own_address_rule(addressing.zone(endpoint.name))
-            yield from zip(itertools.repeat(switch), admission.port_rules(endpoint, site, addressing))
+            yield from product([switch], admission.port_rules(endpoint, site, addressing))
 
 
 def mac_holders(site: Site, macs: Mapping[str, int]) -> set[str]:
@@ -63,14 +63,14 @@ def endpoint_rules(
 ) -> Iterator[Placed]:
     """Those that depend on its MAC address."""
     own = (*admission.watch_rules(endpoint, mac, site), *delivery.output_rules(endpoint, mac, addressing))
-    yield from zip(itertools.repeat(endpoint.switch), own)
+    yield from product([endpoint.switch], own)
     yield from acquaintance_rules(endpoint.switch, endpoint, mac, addressing)
     if mac and is_holder and not endpoint.prefixes:
-        yield from itertools.product(site.endpoints_on, neighbours.gateway_rules(endpoint, mac, addressing))
+        yield from product(site.endpoints_on, neighbours.gateway_rules(endpoint, mac, addressing))
     if mac and is_holder and endpoint.has_ipv6 and (address := link_local(mac)) not in site.owners.of:
         source, destination = directory.exact_rules(endpoint, address, addressing)
-        yield from itertools.product(site.endpoints_on, (*source, *destination))
-        yield from itertools.product(site.servers_on.keys() - site.endpoints_on.keys(), destination)
+        yield from product(site.endpoints_on, (*source, *destination))
+        yield from product(site.servers_on.keys() - site.endpoints_on.keys(), destination)
 
 
 def acquaintance_rules(
@@ -81,18 +81,15 @@ def acquaintance_rules(
         yield switch, delivery.sign_rule(endpoint, mac, addressing)
     for address in endpoint.networks if endpoint.is_host else ():
         source, destination = directory.exact_rules(endpoint, address, addressing)
-        yield from zip(
-            itertools.repeat(switch),
-            (*source, *destination) if switch == endpoint.switch else destination[:1],
+        yield from product(
+            [switch], (*source, *destination) if switch == endpoint.switch else destination[:1]
         )
 
 
 def multicast_rules(exempt: Iterable[Service], site: Site, addressing: Addressing) -> Iterator[Placed]:
     for name, names in multicast_neighbours(exempt, site).items():
         sender, receivers = site.endpoint[name], map(site.endpoint.__getitem__, names)
-        yield from zip(
-            itertools.repeat(sender.switch), classifiers.multicast_rules(sender, receivers, addressing)
-        )
+        yield from product([sender.switch], classifiers.multicast_rules(sender, receivers, addressing))
 
 
 def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
@@ -105,4 +102,4 @@ def chain_rules(service: Service, site: Site, addressing: Addressing, police: bo
         *recheck.passed_rules(service),
         *(counters.police_rules(service, site.largest_packet) if policed else ()),
     )
-    yield from itertools.product(site.switches_of(service.scope.endpoints), items)
+    yield from product(site.switches_of(service.scope.endpoints), items)

@@ -38,11 +38,9 @@ def _do(*jobs: Job) -> tuple[Action, ...]:
     return tuple(action for job in jobs for action in (Set(f.SELECTOR, job), Resubmit(Table.HASH)))
 
 
-BY_CONNECTION, FINELY, BY_CLIENT = (
-    _do(Job.LOAD_PORT_BITS, Job.BUCKET),
-    _do(Job.LOAD_PORTS, Job.FINE_BUCKET),
-    _do(Job.CLIENT),
-)
+BY_CONNECTION = _do(Job.LOAD_PORT_BITS, Job.BUCKET)
+FINELY = _do(Job.LOAD_PORTS, Job.FINE_BUCKET)
+BY_CLIENT = _do(Job.CLIENT)
 
 
 def hash_rules(way_bits: int) -> Iterator[Rule]:

@@ -13,7 +13,7 @@ from ryu_apps.flows import fields as f
 from ryu_apps.flows.actions import Action, Copy, Resubmit, Set
 from ryu_apps.flows.counters import POLICE
 from ryu_apps.flows.protocols import FRAGMENT, ICMP_ERRORS, NEIGHBOUR_MESSAGES, OPENING, UNDER_WAY, WHOLE
-from ryu_apps.flows.rules import Match, Order, Rule, fixed, ip_rules
+from ryu_apps.flows.rules import Match, Rule, atomic, fixed, ip_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.tracking import (
     ERRAND_GATEWAY,
@@ -117,9 +117,7 @@ def recovery_rules() -> Iterator[Rule]:
     )
     outcomes: tuple[Match, ...] = ({f.CHAIN: f.UNMATCHED}, {f.DIRECTION: REVERSE})
     for priority, outcome in enumerate(outcomes, 701):
-        yield Rule(
-            Order.SWITCHOVER, Table.CHOOSE, priority, {f.STRAY: 1, f.ANSWER: 0, **outcome}, again, Table.KEY
-        )
+        yield atomic(Table.CHOOSE, priority, {f.STRAY: 1, f.ANSWER: 0, **outcome}, *again, goto=Table.KEY)
 
 
 def _commit() -> Iterator[Rule]:

@@ -12,7 +12,7 @@ from ryu_apps.flows import fields as f
 from ryu_apps.flows.actions import Action, Copy, Pop, Push, Set
 from ryu_apps.flows.classifiers import CLASSIFY
 from ryu_apps.flows.protocols import FRAGMENT, NOT_LATER
-from ryu_apps.flows.rules import ETHERTYPE, Match, Order, Rule, fixed, ip_rules
+from ryu_apps.flows.rules import ETHERTYPE, Match, Rule, atomic, fixed, ip_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.tracking import aside
 from ryu_apps.model.classifier import DIRECTIONS, PORT_PROTOCOLS, REVERSE
@@ -59,7 +59,7 @@ def passed_rules(service: Service) -> Iterator[Rule]:
             f.DIRECTION: direction,
             f.VNFS_PASSED: passed,
         }
-        yield Rule(Order.SWITCHOVER, Table.CHOOSE, 600, match, goto=Table.DELIVER)
+        yield atomic(Table.CHOOSE, 600, match, goto=Table.DELIVER)
 
 
 def _digest(vnfs: tuple[str, ...], direction: int) -> int:

@@ -100,7 +100,7 @@ def switch_rules(
             action = OutputByTag(hops.ports)
         elif len(hops.ports) > 1:
             action = choice_name(hops.neighbours, depth, way_bits)
-            yield from _spread(action, hops.ports, depth, way_bits)
+            yield from spread_rules(action, hops.ports, depth, way_bits)
         # A failure changes few destinations, so the blocks of the others are found in the cache.
         while destinations:
             distance, last = divmod(destinations.bit_length() - 1, len(addresses))
@@ -108,11 +108,6 @@ def switch_rules(
             first_bit = distance * len(addresses) + first
             yield from _block(action, distance, addresses[first : last + 1], destinations >> first_bit)
             destinations &= (1 << first_bit) - 1
-
-
-@lru_cache(maxsize=1024)
-def _spread(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> tuple[Rule, ...]:
-    return tuple(spread_rules(name, ports, depth, way_bits))
 
 
 @lru_cache(maxsize=8192)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from ryu_apps.flows.actions import OutputFirstLive, Set
 from ryu_apps.flows.addresses import PASSED, PASSED_WAY, TAG_PATH, TAG_WAY
 from ryu_apps.flows.fields import SELECTOR, WAY, Field
-from ryu_apps.flows.rules import Match, Order, Rule, masked_blocks
+from ryu_apps.flows.rules import Match, Rule, fixed, masked_blocks
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
 
@@ -23,21 +23,22 @@ def way_bits(fabric: Fabric) -> int:
     return min((widest - 1).bit_length() + SPARE_BITS, WAY.bits)
 
 
-@lru_cache(maxsize=1024)
 def choice_name(neighbours: tuple[int, ...], depth: int, way_bits: int) -> Set:
     """The action by which a route names a choice among the links to these switches."""
     return Set(SELECTOR, zlib.crc32(repr((neighbours, depth, way_bits)).encode()))
 
 
-def spread_rules(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> Iterator[Rule]:
-    """The rules of SPREAD that make that choice."""
+@lru_cache(maxsize=1024)
+def spread_rules(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> tuple[Rule, ...]:
+    """The rules of SPREAD that make that choice. A reroute of a large fabric finds most in the cache."""
     # With the same bits first, each layer would repeat the choice of the one below.
     places = [WAY.bits - 1 - bit for bit in range(way_bits)]
     if depth:
         places = places[depth % 2 :: 2] + places[1 - depth % 2 :: 2]
     tagged = [*map(TAG_WAY.part, places), *map(TAG_PATH.part, range(PATH_ID_BITS))]
-    yield from _shared_out(ports, tagged, 100, {SELECTOR: name.value})
-    yield from _shared_out(ports, list(map(PASSED_WAY.part, places)), 200, {SELECTOR: name.value, PASSED: 1})
+    passed = list(map(PASSED_WAY.part, places))
+    choice: Match = {SELECTOR: name.value}
+    return *_shared_out(ports, tagged, 100, choice), *_shared_out(ports, passed, 200, {**choice, PASSED: 1})
 
 
 def _shared_out(ports: tuple[int, ...], bits: list[Field], priority: int, match: Match) -> Iterator[Rule]:
@@ -51,4 +52,4 @@ def _shared_out(ports: tuple[int, ...], bits: list[Field], priority: int, match:
             spelled: Match = {
                 bit: value >> place & 1 for place, bit in enumerate(reversed(bits)) if mask >> place & 1
             }
-            yield Rule(Order.FRAME, Table.SPREAD, priority, {**match, **spelled}, (send,))
+            yield fixed(Table.SPREAD, priority, {**match, **spelled}, send)
