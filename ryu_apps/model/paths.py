@@ -64,21 +64,17 @@ def following(
             in_use = len(state.index.path_ids) + len(issued)
             changed[name] = handover.handed_over(service, site, issue, in_use, now)
     state = replace(state.updated(changed), next_path=issued[-1] + 1) if issued else state.updated(changed)
-    return _with_retired(state, lambda path, service: _timed(path, service, state, now), names)
+    retiring = filter(state.index.retiring.__contains__, names)
+    return _with_paths(state, retiring, lambda s: (_timed(path, s, state, now) for path in s.paths))
 
 
 def without_dead_ends(state: State, lost: Collection[Instance]) -> State:
     """Nothing can drain through an instance that is gone, so its retired paths go at once."""
-    changed = {}
-    for name, service in through(state, lost):
-        kept = tuple(
-            path
-            for path in service.paths
-            if path.phase == "active" or not any(step in lost for step in path.steps)
-        )
-        if kept != service.paths:
-            changed[name] = replace(service, paths=kept)
-    return state.updated(changed)
+
+    def kept(service: Service) -> Iterable[ServicePath]:
+        return (p for p in service.paths if p.phase == "active" or not any(step in lost for step in p.steps))
+
+    return _with_paths(state, dict(through(state, lost)), kept)
 
 
 def through(state: State, instances: Collection[Instance]) -> list[tuple[str, Service]]:
@@ -135,9 +131,12 @@ def within_budget(state: State) -> State:
     budget, planned = state.policy.max_servers, {instance.server for instance in state.active_instances}
     if budget is None or len({instance.server for instance in state.instances}) <= budget:
         return state
-    return _with_retired(
-        state, lambda p, _: p if planned.issuperset(p.servers) else replace(p, unwanted=True)
-    )
+
+    def marked(path: ServicePath) -> ServicePath:
+        may_stay = path.phase == "active" or planned.issuperset(path.servers)
+        return path if may_stay else replace(path, unwanted=True)
+
+    return _with_paths(state, state.index.retiring, lambda service: map(marked, service.paths))
 
 
 def abandoned(state: State, in_switch: Collection[int], endpoints: Collection[str]) -> set[Instance]:
@@ -158,11 +157,8 @@ def abandoned(state: State, in_switch: Collection[int], endpoints: Collection[st
 
 def after_draining(state: State, among: Collection[str], evidence: Evidence, now: float) -> State:
     """Close these chains' retired paths that are empty or past the drain limit, and free the closed ones."""
-    services = (state.services[name] for name in among if name in state.index.retiring)
-    drained = ((service, _drained(service, state, evidence, now)) for service in services)
-    return state.updated(
-        {s.request.name: replace(s, paths=paths) for s, paths in drained if paths != s.paths}
-    )
+    retiring = filter(state.index.retiring.__contains__, among)
+    return _with_paths(state, retiring, lambda service: _drained(service, state, evidence, now))
 
 
 def drains_further(state: State, name: str, evidence: Evidence, now: float) -> bool:
@@ -192,21 +188,19 @@ def _timed(path: ServicePath, service: Service, state: State, now: float) -> Ser
     A chain that waits has no room for its old connections either.
     """
     limited = path.unwanted or bool(service.waiting) or not state.drained.isdisjoint(path.servers)
-    if limited == (path.limit_from is not None):
+    if path.phase == "active" or limited == (path.limit_from is not None):
         return path
     return replace(path, limit_from=now if limited else None)
 
 
-def _with_retired(
-    state: State,
-    change: Callable[[ServicePath, Service], ServicePath | None],
-    among: Collection[str] | None = None,
+def _with_paths(
+    state: State, names: Iterable[str], paths_of: Callable[[Service], Iterable[ServicePath]]
 ) -> State:
-    changed, retiring = {}, state.index.retiring
-    for name in retiring if among is None else filter(retiring.__contains__, among):
+    """The state in which these chains have new paths. A chain whose paths are equal stays the same object."""
+    changed = {}
+    for name in names:
         service = state.services[name]
-        after = (path if path.phase == "active" else change(path, service) for path in service.paths)
-        if (paths := tuple(filter(None, after))) != service.paths:
+        if (paths := tuple(paths_of(service))) != service.paths:
             changed[name] = replace(service, paths=paths)
     return state.updated(changed)
 
