@@ -19,7 +19,7 @@ def trace(asked: schemas.Packet, now: Snapshot) -> Trace:
     if fate.dropped and (chain := _answered_chain(asked, now)):
         hint = f"only as an answer, on a connection that the other end has opened, does it take {chain}"
         fate = fate._replace(dropped=f"{fate.dropped}; {hint}")
-    reply = _as_things_stand(sender, fate, now)
+    reply = _with_health(sender, fate, now)
     others = (name for name in _senders(asked, now) if name != sender)
     return reply.model_copy(update={"other_ingress": next(others, None)})
 
@@ -63,7 +63,7 @@ def _answered_chain(asked: schemas.Packet, now: Snapshot) -> str | None:
     return fate.chain.request.name if fate.chain and is_answer else None
 
 
-def _as_things_stand(sender: str | None, fate: Fate, now: Snapshot) -> Trace:
+def _with_health(sender: str | None, fate: Fate, now: Snapshot) -> Trace:
     """A chain does what it should only while it has a working path, and room for another connection."""
     reply = _reply(sender, fate)
     if not (service := fate.chain):

@@ -5,7 +5,7 @@ from typing import Literal
 from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.wiring import mac_text
-from ryu_apps.runtime.commands import CommandError, last_words, output_of
+from ryu_apps.runtime.commands import CommandError, output_of, output_tail
 
 Action = Literal["start", "stop"]
 WARNING = "stringer-vnf: warning: "
@@ -35,7 +35,7 @@ def run_driver(
     command = [word.format_map(values) for word in site.driver.command]
     try:
         with output_of(command, site.driver.timeout, "the driver") as output:
-            said = last_words(output, 2000).splitlines()
+            said = output_tail(output, 2000).splitlines()
     except CommandError as error:
         raise DriverError(str(error)) from error
     return [line.removeprefix(WARNING) for line in said if line.startswith(WARNING)][-3:]

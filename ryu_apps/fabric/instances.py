@@ -22,7 +22,7 @@ ABSENCE_SECONDS = 10.0
 """For this long, an instance that is out of reach or silent keeps its connections."""
 RETRY_SECONDS = 30.0
 AT_ONCE = 16
-FIRST_PATIENCE, LEAST_PATIENCE, SLOWDOWN = 3.0, 1.0, 3
+FIRST_OVERDUE_SECONDS, LEAST_OVERDUE_SECONDS, SLOWDOWN = 3.0, 1.0, 3
 """A driver is overdue at `SLOWDOWN` times its VNF's usual time to start."""
 
 
@@ -164,7 +164,7 @@ class Instances:
         for instance in self.having(Status.ASSUMED).intersection(instances):
             self._enter(instance, Status.ABSENT)
 
-    def pardon(self, server: str | None = None) -> None:
+    def end_quarantine(self, server: str | None = None) -> None:
         """End the quarantine of a server, or of all, and try failed stops there again."""
         self.quarantine.lift(server)
         if server is None:
@@ -201,8 +201,8 @@ class Instances:
     def needs_arp(self, instance: Instance) -> bool:
         """ARP shows less than the datagram, so it is only for an instance that has never returned that."""
         echo = self._echoes.get(instance)
-        patience = DATAGRAMS_FIRST if self.status(instance) is Status.STARTING else 1
-        return echo is Echo.ARP_ONLY or (not echo and self.unanswered[instance] > patience)
+        datagrams = DATAGRAMS_FIRST if self.status(instance) is Status.STARTING else 1
+        return echo is Echo.ARP_ONLY or (not echo and self.unanswered[instance] > datagrams)
 
     def heard(self, instance: Instance, echo: Echo | None = None) -> None:
         """Without `echo`, it has returned other traffic."""
@@ -268,7 +268,7 @@ class Instances:
 
     @contextlib.contextmanager
     def _timed(self, instance: Instance) -> Iterator[None]:
-        self._due[instance] = self._clock() + self._patience(instance.vnf)
+        self._due[instance] = self._clock() + self._overdue_after(instance.vnf)
         try:
             yield
         except DriverError:
@@ -324,14 +324,14 @@ class Instances:
         recent[instance.server] = seconds
         if len(recent) > AT_ONCE:
             del recent[next(iter(recent))]
-        if seconds > self._patience(instance.vnf):
+        if seconds > self._overdue_after(instance.vnf):
             self.quarantine.suspect(instance.server)
 
-    def _patience(self, vnf: str) -> float:
+    def _overdue_after(self, vnf: str) -> float:
         """No one server sets the pace, so the usual time is that of the second slowest."""
         times = sorted(self._durations[vnf].values())
-        usual = times[-2] if len(times) > 1 else min([*times, FIRST_PATIENCE / SLOWDOWN])
-        return max(SLOWDOWN * usual, LEAST_PATIENCE)
+        usual = times[-2] if len(times) > 1 else min([*times, FIRST_OVERDUE_SECONDS / SLOWDOWN])
+        return max(SLOWDOWN * usual, LEAST_OVERDUE_SECONDS)
 
     def _answers(self, instance: Instance, probes: int) -> bool:
         for sent in range(1, probes + 1):

@@ -16,7 +16,7 @@ from ryu_apps.openflow.connection import Connection
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import Signal
 
-CUT_OFF_PATIENCE = 0.15
+CHALLENGE_SECONDS = 0.15
 REROUTE_SECONDS = 0.3
 
 
@@ -101,7 +101,7 @@ class FabricMonitor:
         self._news.set()
         # A switch that loses power does not close its connection, and writes to it would hold up the reroute.
         if neighbour is not None and neighbour in self._switches and self.discovery.is_cut_off(neighbour):
-            eventlet.spawn_n(self._switches[neighbour].challenge, CUT_OFF_PATIENCE)
+            eventlet.spawn_n(self._switches[neighbour].challenge, CHALLENGE_SECONDS)
         self._probe_soon(port)
 
     def heard(self, sender: Port, receiver: Port) -> None:

@@ -112,8 +112,8 @@ class PinReadings:
         if self._is_absent(path.id, max(path.since + LAG_SECONDS, usage.heard), service):
             return True
         pins = self.site.pins
-        patience = max(pins.idle_timeout, pins.tcp_idle_timeout * service.request.takes_tcp)
-        return self.read_at - usage.heard >= patience
+        timeout = max(pins.idle_timeout, pins.tcp_idle_timeout * service.request.takes_tcp)
+        return self.read_at - usage.heard >= timeout
 
     def is_forgotten(self, number: int, since: float, service: Service) -> bool:
         if self.censuses_of(service):

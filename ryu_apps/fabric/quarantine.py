@@ -13,7 +13,7 @@ FAILED_STARTS = 3
 """After this many in a row, the fault is taken to be the VNF's rather than the servers'."""
 
 
-class Scope(NamedTuple):
+class Target(NamedTuple):
     """None stands for all."""
 
     server: str | None
@@ -28,8 +28,8 @@ class Exclusion(NamedTuple):
 class Quarantine:
     def __init__(self, journal: Journal, clock: Callable[[], float]) -> None:
         self._journal, self._clock = journal, clock
-        self._entries: dict[Scope, Exclusion] = {}
-        self._last: dict[Scope, tuple[float, float]] = {}  # how long it was left out, and until when
+        self._entries: dict[Target, Exclusion] = {}
+        self._last: dict[Target, tuple[float, float]] = {}  # how long it was left out, and until when
         self._failed_starts: Counter[str] = Counter()
         self._suspects: dict[str, float] = {}
 
@@ -43,7 +43,7 @@ class Quarantine:
         return frozenset(self._suspects)
 
     @property
-    def scopes(self) -> frozenset[Scope]:
+    def scopes(self) -> frozenset[Target]:
         return frozenset(self._entries)
 
     def barred(self, servers: Iterable[str]) -> set[Instance]:
@@ -57,33 +57,33 @@ class Quarantine:
 
     def about_servers(self) -> dict[str, str]:
         return {
-            scope.server: entry.reason for scope, entry in reversed(self._entries.items()) if scope.server
+            target.server: entry.reason for target, entry in reversed(self._entries.items()) if target.server
         }
 
     def about_vnfs(self) -> dict[str, str]:
-        return {scope.vnf: entry.reason for scope, entry in reversed(self._entries.items()) if scope.vnf}
+        return {target.vnf: entry.reason for target, entry in reversed(self._entries.items()) if target.vnf}
 
     def went_silent(self, instance: Instance, symptom: str | None = None) -> None:
         detail = f" ({symptom})" if symptom else ""
         reason = f"{instance.vnf} on {instance.server} stopped forwarding{detail}"
-        wait = self._enter(Scope(instance.server, None), reason, FIRST_WAIT)
+        wait = self._enter(Target(instance.server, None), reason, FIRST_WAIT)
         self._journal.note("failure", f"{reason}; the server is left out of plans for {wait:g} s")
 
     def did_not_start(self, instance: Instance, cause: str) -> None:
         # A server waits longer than its VNF does, so that the next attempt is made somewhere else.
-        self._enter(Scope(*instance), cause, 2 * FIRST_WAIT)
+        self._enter(Target(*instance), cause, 2 * FIRST_WAIT)
         self.suspect(instance.server)
         self._failed_starts[vnf := instance.vnf] += 1
-        if self._failed_starts[vnf] >= FAILED_STARTS and Scope(None, vnf) not in self._entries:
+        if self._failed_starts[vnf] >= FAILED_STARTS and Target(None, vnf) not in self._entries:
             del self._failed_starts[vnf]
-            self._entries[Scope(None, vnf)] = Exclusion(cause, self._clock() + FIRST_WAIT)
+            self._entries[Target(None, vnf)] = Exclusion(cause, self._clock() + FIRST_WAIT)
             self._journal.note("failure", f"No {vnf} will be started for {FIRST_WAIT:g} s")
 
     def suspect(self, server: str) -> None:
         self._suspects[server] = self._clock() + 2 * FIRST_WAIT
 
     def started(self, instance: Instance) -> None:
-        self._last.pop(Scope(*instance), None)
+        self._last.pop(Target(*instance), None)
         del self._failed_starts[instance.vnf]
 
     def lift(self, server: str | None = None) -> None:
@@ -93,12 +93,12 @@ class Quarantine:
 
     def expire(self) -> None:
         now = self._clock()
-        self._entries = {scope: entry for scope, entry in self._entries.items() if entry.until > now}
+        self._entries = {target: entry for target, entry in self._entries.items() if entry.until > now}
         self._suspects = {server: until for server, until in self._suspects.items() if until > now}
 
-    def _enter(self, scope: Scope, reason: str, first_wait: float) -> float:
+    def _enter(self, target: Target, reason: str, first_wait: float) -> float:
         """The wait doubles, unless all has gone well for as long as the longest."""
-        now, (last, until) = self._clock(), self._last.get(scope, (0.0, -math.inf))
+        now, (last, until) = self._clock(), self._last.get(target, (0.0, -math.inf))
         wait = min(2 * last, LONGEST_WAIT) if now - until < LONGEST_WAIT else first_wait
-        self._last[scope], self._entries[scope] = (wait, now + wait), Exclusion(reason, now + wait)
+        self._last[target], self._entries[target] = (wait, now + wait), Exclusion(reason, now + wait)
         return wait

@@ -10,7 +10,7 @@ from ryu_apps.flows.fields import ENDPOINT, ETH_SRC, GATEWAY, PEER
 from ryu_apps.flows.protocols import ICMP_ERRORS, NEIGHBOUR_MESSAGES
 from ryu_apps.flows.rules import Match, Meter, Rule, atomic, fixed, ip_rules
 from ryu_apps.flows.tables import Table
-from ryu_apps.flows.tracking import ERRAND_GATEWAY, ERRAND_ZONE, SENT
+from ryu_apps.flows.tracking import SAVED_GATEWAY, SAVED_ZONE, SENT
 from ryu_apps.flows.transit import port_meter
 from ryu_apps.model.attachments import INSIDE, OUTSIDE, SiteEndpoint
 from ryu_apps.model.site_file import Site
@@ -27,8 +27,8 @@ def admission_rules() -> Iterator[Rule]:
         yield fixed(Table.ADMIT, 300, {**kind, "eth_src": ANY_TAG})
         yield fixed(Table.ADMIT, 200, kind, Resubmit(Table.DESTINATION), goto=Table.RELAY)
     # Fragments meet again only if they resume with empty registers, so the address alone holds the sender.
-    errand = (Set(ETH_SRC, SENT), Copy(ENDPOINT, ERRAND_ZONE), Copy(GATEWAY, ERRAND_GATEWAY))
-    yield from ip_rules(Table.ADMIT, 100, {}, *errand, Set(ENDPOINT, 0), Set(GATEWAY, 0), Track(ERRAND_ZONE))
+    marker = (Set(ETH_SRC, SENT), Copy(ENDPOINT, SAVED_ZONE), Copy(GATEWAY, SAVED_GATEWAY))
+    yield from ip_rules(Table.ADMIT, 100, {}, *marker, Set(ENDPOINT, 0), Set(GATEWAY, 0), Track(SAVED_ZONE))
 
 
 def port_rules(endpoint: SiteEndpoint, site: Site, addressing: Addressing) -> Iterator[Rule | Meter]:
@@ -50,7 +50,7 @@ def port_rules(endpoint: SiteEndpoint, site: Site, addressing: Addressing) -> It
         yield fixed(Table.SENDER, 200, {**port, **kind}, Report(meter.id))
 
 
-def watch_rules(endpoint: SiteEndpoint, mac: int | None, site: Site) -> Iterator[Rule]:
+def mac_learning_rules(endpoint: SiteEndpoint, mac: int | None, site: Site) -> Iterator[Rule]:
     """Report the IP packets whose source address could change what the endpoint's is taken to be."""
     port: Match = {"in_port": endpoint.port}
     report = Report(port_meter(site, endpoint.at))

@@ -15,7 +15,7 @@ from ryu_apps.flows.neighbours import ANSWER_ARP
 from ryu_apps.flows.protocols import ARP_REQUEST, FRAGMENT, SOLICITATION, WHOLE
 from ryu_apps.flows.rules import Match, Placed, Rule, fixed, ip_rules
 from ryu_apps.flows.tables import Table
-from ryu_apps.flows.tracking import NUDGE_WAITING, RELATED, REPLY, RETURNED, TRACKED, aside
+from ryu_apps.flows.tracking import RELATED, RELEASE_FRAGMENTS, REPLY, RETURNED, TRACKED, track_copy
 from ryu_apps.flows.transit import PROBE_DATAGRAM, PROBE_SOURCE, delivery_rules, port_meter
 from ryu_apps.model.attachments import Appliance
 from ryu_apps.model.classifier import DIRECTIONS
@@ -55,8 +55,10 @@ def appliance_rules(site: Site, addressing: Addressing) -> Iterator[Placed]:
 
 def _through(router: Appliance, addressed: Match, zone: int) -> Iterator[Rule]:
     yield from ip_rules(Table.ROUTE, 200, addressed, Track(zone))
-    for kind, nudge in ((WHOLE, ()), (FRAGMENT, NUDGE_WAITING)):
-        yield from ip_rules(Table.TRACKED, 250, {"ct_zone": zone, "ip_frag": kind}, *nudge, goto=Table.ROUTER)
+    for kind, release in ((WHOLE, ()), (FRAGMENT, RELEASE_FRAGMENTS)):
+        yield from ip_rules(
+            Table.TRACKED, 250, {"ct_zone": zone, "ip_frag": kind}, *release, goto=Table.ROUTER
+        )
     own: Match = {"ct_zone": zone}
     for direction, is_reply in itertools.product(DIRECTIONS, (0, 1)):
         side, first_direction = router.sides[direction], direction ^ is_reply
@@ -64,7 +66,7 @@ def _through(router: Appliance, addressed: Match, zone: int) -> Iterator[Rule]:
         going: Match = {**state, **addressed, "eth_src": tags(direction)}
         send: tuple[Action, ...] = (Set(ETH_SRC, FABRIC_MAC), Set(ETH_DST, side.mac or 0), Output(side.port))
         mark = (Copy(KEPT_TAG, MARK), Set(MARK.part(TAG_DIRECTION.offset), first_direction))
-        keep = aside(zone, (Copy(MARK, CT_MARK),))
+        keep = track_copy(zone, (Copy(MARK, CT_MARK),))
         yield from ip_rules(Table.ROUTER, 100, going, *mark, keep, *send)
         if not is_reply:
             # An ICMP error must not move the connection that it quotes.

@@ -14,7 +14,7 @@ from ryu_apps.flows import fields as f
 from ryu_apps.flows.actions import Action, Clone, Copy, Resubmit, Set
 from ryu_apps.flows.addresses import Addressing
 from ryu_apps.flows.directory import TOWARDS
-from ryu_apps.flows.pinning import going
+from ryu_apps.flows.pinning import set_direction
 from ryu_apps.flows.protocols import WHOLE
 from ryu_apps.flows.rules import (
     ETHERTYPE,
@@ -136,7 +136,7 @@ class Claim:
             for is_answer in (False, True):
                 direction = in_reverse ^ is_answer
                 always = _protocol(entry.classifier) | {f.ANSWER: is_answer}
-                actions = (Set(f.CHAIN, self.number), going(direction))
+                actions = (Set(f.CHAIN, self.number), set_direction(direction))
                 for switch, match, more in _between(entry, direction, is_answer, self.site, self.addressing):
                     yield switch, band - height, always | match, (*actions, *more), ports
 

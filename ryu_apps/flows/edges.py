@@ -62,7 +62,10 @@ def endpoint_rules(
     endpoint: SiteEndpoint, mac: int | None, is_holder: bool, site: Site, addressing: Addressing
 ) -> Iterator[Placed]:
     """Those that depend on its MAC address."""
-    own = (*admission.watch_rules(endpoint, mac, site), *delivery.output_rules(endpoint, mac, addressing))
+    own = (
+        *admission.mac_learning_rules(endpoint, mac, site),
+        *delivery.output_rules(endpoint, mac, addressing),
+    )
     yield from product([endpoint.switch], own)
     yield from acquaintance_rules(endpoint.switch, endpoint, mac, addressing)
     if mac and is_holder and not endpoint.prefixes:

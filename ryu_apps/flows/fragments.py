@@ -21,18 +21,18 @@ from ryu_apps.flows.rules import ETHERTYPE, Match, Rule, fixed, ip_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.tracking import (
     AGAIN,
-    ERRAND_MASK,
-    ERRAND_ZONE,
+    CLEAR_REGISTERS,
     INVALID,
     KEYING,
     LABEL,
-    NUDGE_WAITING,
+    MARKER_MASK,
+    RELEASE_FRAGMENTS,
+    SAVED_ZONE,
     TRACKED,
-    WIPE,
 )
 from ryu_apps.model.classifier import PORT_PROTOCOLS
 
-KEPT = ((f.ENDPOINT, ERRAND_ZONE), (f.MARK, f.ETH_DST.part(0, 32)), (f.LASTING_FLAGS, f.ETH_DST.part(32, 16)))
+KEPT = ((f.ENDPOINT, SAVED_ZONE), (f.MARK, f.ETH_DST.part(0, 32)), (f.LASTING_FLAGS, f.ETH_DST.part(32, 16)))
 LABEL_PROTOCOL, LABELLED = f.CT_LABEL.part(0, 8), f.CT_LABEL.part(8)
 """A fragment that is not labelled goes no further: with no ports it might pass for another chain's."""
 ICMP_NUMBER = {4: 1, 6: 58}
@@ -42,7 +42,7 @@ def fragment_rules() -> Iterator[Rule]:
     leave: tuple[Action, ...] = (
         Set(f.ETH_SRC, KEYING),
         *(Copy(register, address) for register, address in KEPT),
-        *WIPE,
+        *CLEAR_REGISTERS,
     )
     for kind, waiting in ((FIRST, ()), (LATER, (Clone((Track(LABEL),)),))):
         yield from ip_rules(Table.KEY, 300, {"ip_frag": kind}, *leave, *waiting, Track(AGAIN))
@@ -52,7 +52,7 @@ def fragment_rules() -> Iterator[Rule]:
         known = (Set(f.PROTOCOL, number), Set(f.PORTS_LOADED, 1), *CLASSIFY)
         yield fixed(Table.KEY, 400, {"eth_type": ETHERTYPE[version], **icmp}, *known, goto=Table.CHOOSE)
 
-    keying: Match = {"eth_src": (KEYING, ERRAND_MASK), "ct_state": (TRACKED, TRACKED)}
+    keying: Match = {"eth_src": (KEYING, MARKER_MASK), "ct_state": (TRACKED, TRACKED)}
     first: Match = {**keying, "ct_zone": AGAIN, "ip_frag": FIRST}
     protocol = (Copy(f.IP_PROTO, LABEL_PROTOCOL), Set(LABELLED, 1))
     yield from ip_rules(Table.TRACKED, 100, first, Track(LABEL, protocol))
@@ -68,7 +68,7 @@ def fragment_rules() -> Iterator[Rule]:
             Table.TRACKED,
             100,
             {**labelled, f.ETH_DST.part(32 + f.ANSWER.offset): is_answer},
-            *NUDGE_WAITING,
+            *RELEASE_FRAGMENTS,
             *(Copy(address, register) for register, address in KEPT),
             Copy(LABEL_PROTOCOL, f.PROTOCOL),
             Copy(f.CT_MARK, f.PORTS),

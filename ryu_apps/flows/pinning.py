@@ -16,22 +16,22 @@ from ryu_apps.flows.protocols import FRAGMENT, ICMP_ERRORS, NEIGHBOUR_MESSAGES, 
 from ryu_apps.flows.rules import Match, Rule, atomic, fixed, ip_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.tracking import (
-    ERRAND_GATEWAY,
-    ERRAND_MASK,
-    ERRAND_ZONE,
     INVALID,
+    MARKER_MASK,
     NEW,
-    NUDGE_WAITING,
     RELATED,
+    RELEASE_FRAGMENTS,
     REPLY,
+    SAVED_GATEWAY,
+    SAVED_ZONE,
     SENT,
     TRACKED,
-    aside,
+    track_copy,
 )
 from ryu_apps.model.classifier import DIRECTIONS, FORWARD, PORT_PROTOCOLS, REVERSE
 
 
-def going(direction: int) -> Set:
+def set_direction(direction: int) -> Set:
     return Set(f.BOTH_DIRECTIONS, 1 if direction == REVERSE else 2)
 
 
@@ -53,9 +53,9 @@ _ANSWERING = (
 
 
 def _recall() -> Iterator[Rule]:
-    sent: Match = {"eth_src": (SENT, ERRAND_MASK), **_state(0)}
-    sender = (Copy(ERRAND_ZONE, f.ENDPOINT), Copy(ERRAND_GATEWAY, f.GATEWAY))
-    for kind, afresh in ((WHOLE, ()), (FRAGMENT, NUDGE_WAITING)):
+    sent: Match = {"eth_src": (SENT, MARKER_MASK), **_state(0)}
+    sender = (Copy(SAVED_ZONE, f.ENDPOINT), Copy(SAVED_GATEWAY, f.GATEWAY))
+    for kind, afresh in ((WHOLE, ()), (FRAGMENT, RELEASE_FRAGMENTS)):
         yield from ip_rules(
             Table.TRACKED, 100, {**sent, "ip_frag": kind}, *afresh, *sender, goto=Table.RECALL
         )
@@ -76,7 +76,9 @@ def _recall() -> Iterator[Rule]:
             (390, {**_state(INVALID), f.OPENER: 0, f.ARRIVED: 1}, _ANSWERING),
         ]
         for priority, match, actions in retracing:
-            yield fixed(Table.RECALL, priority, match | end, *actions, going(direction), goto=Table.RETRACE)
+            yield fixed(
+                Table.RECALL, priority, match | end, *actions, set_direction(direction), goto=Table.RETRACE
+            )
 
     yield fixed(Table.RECALL, 300, {f.OPENER: 1}, Copy(f.CHOSEN, f.MARK), Set(f.PINNED, 1), goto=Table.KEY)
     yield from ip_rules(Table.RECALL, 200, {**UNDER_WAY, **_state(NEW)}, Set(f.STRAY, 1), goto=Table.KEY)
@@ -98,7 +100,7 @@ def _without_ports() -> Iterator[Rule]:
             "ct_tp_dst": 0,
         }
         match = {**portless, f.AT_INGRESS: direction == FORWARD}
-        yield from ip_rules(Table.RECALL, 450, match, *_ANSWERING, going(direction), goto=Table.KEY)
+        yield from ip_rules(Table.RECALL, 450, match, *_ANSWERING, set_direction(direction), goto=Table.KEY)
     unmatched: Match = {f.CHAIN: f.UNMATCHED, f.PROTOCOL: sctp, f.ANSWER: 1, f.RETRIED: 0}
     yield fixed(Table.CHOOSE, 700, unmatched, Set(f.RETRIED, 1), goto=Table.RETRACE)
 
@@ -127,8 +129,8 @@ def _commit() -> Iterator[Rule]:
     yield fixed(Table.COMMIT, 0, {}, *enter, goto=Table.ROUTE)
     pin = (Copy(f.MARK, f.CT_MARK), Copy(f.MARK, f.CHOSEN), Set(f.OPENER, 1), Copy(f.OPPOSITE, f.AT_INGRESS))
     new: Match = {f.PINNED: 0, f.NO_PIN: 0}
-    yield from ip_rules(Table.COMMIT, 100, new, aside(f.ENDPOINT, pin), *enter, goto=Table.ROUTE)
-    afresh = aside(f.ENDPOINT, (*pin, Set(f.ARRIVED, 0)), force=True)
+    yield from ip_rules(Table.COMMIT, 100, new, track_copy(f.ENDPOINT, pin), *enter, goto=Table.ROUTE)
+    afresh = track_copy(f.ENDPOINT, (*pin, Set(f.ARRIVED, 0)), force=True)
     yield from ip_rules(Table.COMMIT, 200, {**new, **OPENING}, afresh, *enter, goto=Table.ROUTE)
 
 
@@ -139,11 +141,11 @@ def _record() -> Iterator[Rule]:
     for kind in (*ICMP_ERRORS, *NEIGHBOUR_MESSAGES):
         yield fixed(Table.RECORD, 400, kind, goto=Table.DELIVER)
     # Conntrack must see both directions, or it takes the next packets for invalid.
-    yield from ip_rules(Table.RECORD, 200, {f.NO_PIN: 1}, aside(f.ENDPOINT), goto=Table.DELIVER)
+    yield from ip_rules(Table.RECORD, 200, {f.NO_PIN: 1}, track_copy(f.ENDPOINT), goto=Table.DELIVER)
     pin = (
         Copy(f.MARK, f.CT_MARK),
         Set(f.ARRIVED, 1),
         Copy(f.DIRECTION, f.AT_INGRESS),
         Copy(f.GATEWAY, f.PEER_GATEWAY),
     )
-    yield from ip_rules(Table.RECORD, 100, {}, aside(f.ENDPOINT, pin), goto=Table.DELIVER)
+    yield from ip_rules(Table.RECORD, 100, {}, track_copy(f.ENDPOINT, pin), goto=Table.DELIVER)

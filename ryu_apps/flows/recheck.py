@@ -14,7 +14,7 @@ from ryu_apps.flows.classifiers import CLASSIFY
 from ryu_apps.flows.protocols import FRAGMENT, NOT_LATER
 from ryu_apps.flows.rules import ETHERTYPE, Match, Rule, atomic, fixed, ip_rules
 from ryu_apps.flows.tables import Table
-from ryu_apps.flows.tracking import aside
+from ryu_apps.flows.tracking import track_copy
 from ryu_apps.model.classifier import DIRECTIONS, PORT_PROTOCOLS, REVERSE
 from ryu_apps.model.service import Service
 
@@ -32,7 +32,7 @@ def recheck_rules() -> Iterator[Rule]:
         # A switch sends nothing back through the port that it came in by, unless it has forgotten the port.
         as_answer = (Set(f.ANSWER, 1), Set(f.RETRIED, 1), Copy(f.OPPOSITE, f.DIRECTION), Set(f.INPUT_PORT, 0))
         check = (
-            aside(f.ENDPOINT),
+            track_copy(f.ENDPOINT),
             Copy(f.IP_PROTO, f.PROTOCOL),
             Set(f.PORTS_LOADED, 1),
             *as_opener,

@@ -31,7 +31,7 @@ class Layering:
     border: int | None = None
 
     @property
-    def oddities(self) -> int:
+    def fault_count(self) -> int:
         return len(self.miscabled) + len(self.gaps) + len(self.spare)
 
 
@@ -86,7 +86,7 @@ def _most_regular(links: tuple[Link, ...], top: Group, racks: frozenset[int]) ->
     """The most regular reading of the wiring, leaving out the fewest links."""
     best = _arrange(links, top, racks, {})
     for _ in range(MOST_REPAIRS):
-        if not best.oddities:
+        if not best.fault_count:
             break
         removed = {link: why for link, why in best.miscabled.items() if why == _OUT_OF_PATTERN}
         kept = [link for link in links if link not in removed]
@@ -95,8 +95,10 @@ def _most_regular(links: tuple[Link, ...], top: Group, racks: frozenset[int]) ->
             for suspects in _suspects(kept, best)
         )
         reached = racks & best.depth.keys()
-        better = min((t for t in trials if reached <= t.depth.keys()), key=lambda t: t.oddities, default=best)
-        if better.oddities >= best.oddities:
+        better = min(
+            (t for t in trials if reached <= t.depth.keys()), key=lambda t: t.fault_count, default=best
+        )
+        if better.fault_count >= best.fault_count:
             break
         best = better
     return best

@@ -84,7 +84,7 @@ class Owners:
         """Each owner of part of this prefix, with its first and last address there. None is for no owner."""
         if network in self._found:
             return self._found[network]
-        (low, high), (starts, owners) = span(network), self._stretches[network.version]
+        (low, high), (starts, owners) = span(network), self._ranges[network.version]
         found: dict[str | None, Range] = {}
         for index in range(bisect.bisect_right(starts, low) - 1, bisect.bisect_right(starts, high)):
             first, last = max(starts[index], low), min(starts[index + 1] - 1, high)
@@ -94,11 +94,11 @@ class Owners:
         return found
 
     @cached_property
-    def _stretches(self) -> dict[int, tuple[list[int], list[str | None]]]:
+    def _ranges(self) -> dict[int, tuple[list[int], list[str | None]]]:
         """By IP version, the addresses at which the owner may change, and the owner from each on."""
-        stretches = {}
+        ranges = {}
         for version, everything in EVERYWHERE.items():
             spans = [span(network) for network in (everything, *self.of) if network.version == version]
             starts = sorted({edge for low, high in spans for edge in (low, high + 1)})
-            stretches[version] = starts, [self.holder(type(everything)(start)) for start in starts[:-1]]
-        return stretches
+            ranges[version] = starts, [self.holder(type(everything)(start)) for start in starts[:-1]]
+        return ranges

@@ -20,12 +20,12 @@ _LLDP_HEADER, _ECHO_HEADER = (
     bytes.fromhex(f"0180c200000e {source:012x} {LLDP:04x}") for source in (PLAIN_SOURCE, ECHO_SOURCE)
 )
 _CLAIM = struct.Struct("!QId")  # It holds the switch, the port and the time of sending.
-_SEAL_BYTES = 16
+_SIGNATURE_BYTES = 16
 # These are from IEEE 802.1AB: the types of fields, and the subtype of a locally assigned id.
 _END, _CHASSIS_ID, _PORT_ID, _TTL, _ORGANIZATIONAL = 0, 1, 2, 3, 127
 _LOCAL_ID = b"\x07"
 _OWN_FIELD = bytes.fromhex("025354 01")
-"""A locally administered OUI and a subtype. They begin the field that holds the claim and its seal."""
+"""A locally administered OUI and a subtype. They begin the field that holds the claim and its signature."""
 
 
 def _tlv(kind: int, value: bytes) -> bytes:
@@ -46,7 +46,7 @@ class LinkProbes:
             + _tlv(_CHASSIS_ID, _LOCAL_ID + b"dpid:%016x" % port.switch)
             + _tlv(_PORT_ID, _LOCAL_ID + b"%d" % port.number)
             + _tlv(_TTL, LIFETIME.to_bytes(2, "big"))
-            + _tlv(_ORGANIZATIONAL, _OWN_FIELD + claim + self._seal(claim))
+            + _tlv(_ORGANIZATIONAL, _OWN_FIELD + claim + self._sign(claim))
             + _tlv(_END, b"")
         )
 
@@ -56,8 +56,8 @@ class LinkProbes:
             return None
         # No earlier field can hold these bytes, so a search finds the claim.
         start = frame.find(_OWN_FIELD, len(_LLDP_HEADER)) + len(_OWN_FIELD)
-        claim, seal = frame[start : start + _CLAIM.size], frame[start + _CLAIM.size :][:_SEAL_BYTES]
-        if not hmac.compare_digest(seal, self._seal(claim)):
+        claim, signature = frame[start : start + _CLAIM.size], frame[start + _CLAIM.size :][:_SIGNATURE_BYTES]
+        if not hmac.compare_digest(signature, self._sign(claim)):
             return None
         switch, number, sent = _CLAIM.unpack(claim)
         port = Port(switch, number)
@@ -66,8 +66,8 @@ class LinkProbes:
         self._latest[port] = sent
         return port
 
-    def _seal(self, claim: bytes) -> bytes:
-        return hashlib.blake2b(claim, key=self._key, digest_size=_SEAL_BYTES).digest()
+    def _sign(self, claim: bytes) -> bytes:
+        return hashlib.blake2b(claim, key=self._key, digest_size=_SIGNATURE_BYTES).digest()
 
 
 def _datagram(source: str = str(IPv4Address(PROBE_SOURCE)), source_port: int = PROBE_PORT) -> bytes:

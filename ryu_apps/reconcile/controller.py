@@ -223,7 +223,7 @@ class Controller:
     def set_drained(self, server: str, drained: bool, dry_run: bool = False) -> Outcome:
         """Putting a server back in service also ends its quarantine."""
         if not drained and not dry_run and server in self.site.server:
-            self.instances.pardon(server)
+            self.instances.end_quarantine(server)
         return self.submit(operations.set_drained(server, drained), dry_run)
 
     def frontier(self) -> list[Plan]:

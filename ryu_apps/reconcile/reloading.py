@@ -47,7 +47,7 @@ def use_site(site: Site, reconciler: Reconciler) -> None:
         moved = _moved(fabric.site, site, instances.launched)
         instances.forget(moved)
         instances.adopt_leftovers(instances.beyond_site, site.hosts)
-        instances.pardon()
+        instances.end_quarantine()
         writer.unrecorded -= moved
         monitor.use(site)
         reconciler.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")

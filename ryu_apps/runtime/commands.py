@@ -54,10 +54,10 @@ def _run(command: list[str], seconds: float, output: IO[bytes], what: str) -> No
         process.wait()
         raise CommandError(f"{what} took more than {seconds:g} s")
     if status:
-        said = last_words(output, 400).rpartition("\n")[2]
+        said = output_tail(output, 400).rpartition("\n")[2]
         raise CommandError(f"{what} exited with status {status}" + (f": {said}" if said else ""))
 
 
-def last_words(output: IO[bytes], most: int) -> str:
+def output_tail(output: IO[bytes], most: int) -> str:
     output.seek(max(output.seek(0, os.SEEK_END) - most, 0))
     return output.read().decode(errors="replace").strip()

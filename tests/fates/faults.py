@@ -78,7 +78,7 @@ def _trust_pins(monkeypatch, direction):
     def pinned(path, service):
         yield from real(path, service)
         match = {PATH: path.id, PINNED: 1, ANSWER: 0, OPENER: 1, AT_INGRESS: direction == FORWARD}
-        actions = Set(CHAIN, service.number), pinning.going(direction)
+        actions = Set(CHAIN, service.number), pinning.set_direction(direction)
         yield fixed(Table.CHOOSE, 900, match, *actions, goto=Table.COMMIT)
 
     monkeypatch.setattr(choices, "_pinned", pinned)
