@@ -44,7 +44,7 @@ def _opening(asked: schemas.Packet, now: Snapshot) -> tuple[str | None, Fate]:
     rest = header.protocol[0], asked.source, asked.destination, asked.source_port, asked.destination_port
     chains = now.state.services.values()
     fates = {sender: fate_of(Packet(sender, *rest), site, chains, macs) for sender in senders}
-    # Either gateway may send from an address that is not listed. The one with a chain for it is the likelier.
+    # Either gateway may send from an unlisted address, so prefer the one that has a chain for the packet.
     sender = min(fates, key=lambda name: (not fates[name].chain, fates[name].direction))
     return sender, fates[sender]
 

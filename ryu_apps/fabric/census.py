@@ -26,7 +26,7 @@ from ryu_apps.runtime.loops import paced
 DRAINING_SECONDS, ROUTINE_SECONDS = 1.0, 5.0
 """The least time between two rounds, while some path drains and otherwise."""
 REST = 20
-"""A round keeps the switches busy, so the next waits this many times as long as it took."""
+"""A round keeps the switches busy, so the pause after it is this many times as long as it took."""
 TIMEOUT_SECONDS, AT_ONCE = 60.0, 8
 
 _ENTRY = re.compile(rb"orig=\(src=([^,]+).*?,zone=(\d+)(?:.*?,mark=(\d+))?(?:.*?,labels=(0x[0-9a-f]+))?")
@@ -100,7 +100,7 @@ class CensusTaker:
     def _ask(
         self, site: Site, addressing: Addressing, command: tuple[str, ...], switches: list[int]
     ) -> dict[int, str]:
-        """Returns why each switch that has no census now has none."""
+        """Take the census of these switches. Returns the reason for each that is left without one."""
         asked = self._clock()
         try:
             listing = self.list_connections(command, switches)

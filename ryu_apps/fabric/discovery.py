@@ -10,7 +10,7 @@ SETTLE_SECONDS = 0.4
 GRACE_SECONDS = 12.0
 """How long a restarted controller waits for its fabric. Open vSwitch retries at least every 8 s."""
 PROGRESS_SECONDS, LONGEST_GRACE = 3.0, 120.0
-"""It waits longer for as long as links keep coming, as those of a large fabric do."""
+"""It waits up to the longest grace while new links keep appearing, as they do in a large fabric."""
 
 
 class Discovery:
@@ -21,8 +21,8 @@ class Discovery:
         self._expected = remembered.live_links
         self._labels = dict(remembered.labels)
         self._ports: dict[int, set[Port]] = {}
-        self._heard_at: dict[Port, Port] = {}  # where each port's probes arrive
-        self._senders: dict[int, set[Port]] = defaultdict(set)  # whose probes arrive at each switch
+        self._heard_at: dict[Port, Port] = {}  # By sending port, where its probes arrive.
+        self._senders: dict[int, set[Port]] = defaultdict(set)  # By switch, the ports that it hears.
         self._alive: set[Link] = set()
         self._misplaced: set[Link] = set()
         self._unanswered: dict[int, Counter[Port]] = defaultdict(Counter)
@@ -47,7 +47,7 @@ class Discovery:
         self._last_news = now
 
     def assume(self, links: Iterable[Link]) -> None:
-        """Take another controller's word that these work, unless a port is down. Nothing more is expected."""
+        """Take the last leader's links as working, unless a port is down, and wait for no others."""
         for one, other in links:
             if self._is_live(one) and self._is_live(other) and self._heard_at.keys().isdisjoint((one, other)):
                 self._hear(one, other)
@@ -95,7 +95,7 @@ class Discovery:
         return [port for port in self._ports.get(switch, ()) if port not in self._edge_ports]
 
     def ports_in_doubt(self, switch: int) -> list[Port]:
-        """Those whose last probe did not arrive, until enough have been sent to be sure."""
+        """The ports whose last probe did not arrive, until enough have been lost to be sure."""
         missed = {port for port, count in self._unanswered[switch].items() if count <= MISSED_PROBES}
         return list(missed.union(self._unproven(switch)) if self._new_links else missed)
 
@@ -111,7 +111,7 @@ class Discovery:
         return silent
 
     def heard(self, sender: Port, receiver: Port, now: float) -> bool:
-        """An authentic probe arrived. True if that is news."""
+        """Record that an authentic probe arrived. True if it shows a cable that was not known."""
         if not (self._is_live(sender) and self._is_live(receiver)):
             return False
         # A copy that comes in from a server or endpoint says nothing against a link that works.
@@ -132,7 +132,7 @@ class Discovery:
         return port in self._heard_at and link_between(port, self._heard_at[port]) in self._alive
 
     def settle(self, now: float) -> bool:
-        """Take in the new links once they stop coming: half a fabric has the wrong layers. True if any."""
+        """Accept new links once no more come, since half a fabric has the wrong layers. True if any."""
         if not self._new_links or self._more_may_come(now):
             return False
         new = [link for link in self._new_links if link in self._alive]
@@ -198,7 +198,7 @@ class Discovery:
         return port in self._ports.get(port.switch, ())
 
     def _more_may_come(self, now: float) -> bool:
-        """Quiet alone proves little, since a stall is quiet too. Each port must have a link or many tries."""
+        """A stalled controller hears nothing either, so each port must have a link or many lost probes."""
         return now - self._last_news < SETTLE_SECONDS or any(map(self._unproven, self._ports))
 
     def _unproven(self, switch: int) -> list[Port]:

@@ -18,12 +18,12 @@ class DriverError(Exception):
 def run_driver(
     site: Site, action: Action, instance: Instance, address: int, generation: int = 0
 ) -> list[str]:
-    """Returns its warnings. Each word is filled in apart and no shell sees it, so a name stays one word."""
+    """Returns the driver's warnings. No shell sees the command, so a name cannot become several words."""
     if site.driver is None:
         raise DriverError("the site file has no driver")
     server = site.server[instance.server]
     values = {
-        "generation": generation,  # a variable of that name is older than this placeholder
+        "generation": generation,  # A server's own variable of this name overrides it.
         **server.variables,
         "action": action,
         "server": server.name,

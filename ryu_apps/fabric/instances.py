@@ -23,7 +23,7 @@ ABSENCE_SECONDS = 10.0
 RETRY_SECONDS = 30.0
 AT_ONCE = 16
 FIRST_OVERDUE_SECONDS, LEAST_OVERDUE_SECONDS, SLOWDOWN = 3.0, 1.0, 3
-"""A driver is overdue at `SLOWDOWN` times its VNF's usual time to start."""
+"""A driver is overdue once it has taken `SLOWDOWN` times as long as its VNF usually takes to start."""
 
 
 class Status(Enum):
@@ -32,18 +32,19 @@ class Status(Enum):
     """It ran before the controller restarted, and has yet to return a probe."""
     UP = auto()
     ABSENT = auto()
-    """Out of reach or silent, until it returns a probe or is given up."""
+    """It is out of reach or silent. It stays so until it returns a probe or is retired."""
     RETIRED = auto()
     """It has failed or is not needed. It may still be running, and is to be stopped."""
 
 
 class Echo(Enum):
-    """What an instance has made of its probes."""
+    """How an instance's probes come back."""
 
     FORWARDED = auto()
     ARP_ONLY = auto()
     """It drops the datagram, as a default-deny firewall does."""
     UNTAGGED = auto()
+    """It forwards the datagram but rewrites its MAC addresses, so no chain can use it."""
 
 
 class InstanceReadings(NamedTuple):
@@ -57,20 +58,20 @@ class InstanceReadings(NamedTuple):
 
 
 class Servers(Protocol):
-    """How to act on an instance."""
+    """What `Instances` needs of the controller in order to start, stop and probe an instance."""
 
     def drive(self, action: Action, instance: Instance) -> None:
-        """Raises DriverError."""
+        """Run the driver. Raises DriverError if that fails."""
 
     def is_appliance(self, server: str) -> bool:
-        """Whether driving it does nothing."""
+        """Whether it runs by itself, so that `drive` does nothing there."""
 
     def probe(self, instance: Instance) -> None:
         """Send it a packet. If that comes back, `Instances.heard` is called."""
 
 
 class Instances:
-    """`on_change` is called when one has entered another state."""
+    """It calls `on_change` whenever an instance's status changes."""
 
     def __init__(
         self, servers: Servers, journal: Journal, clock: Callable[[], float], on_change: Callable[[], None]
@@ -82,7 +83,7 @@ class Instances:
         self._unstopped: dict[Instance, str] = {}
         """Why each retired instance that may still run could not be stopped."""
         self.beyond_site: frozenset[Instance] = frozenset()
-        """An earlier controller may have left them running, where this one's site file does not reach."""
+        """Instances that an earlier controller may have left running, but that the site file lacks."""
         self._statuses: dict[Instance, Status] = {}
         self._views: dict[tuple[Status, ...], frozenset[Instance]] = {}
         self._held: dict[Instance, float] = {}
@@ -92,13 +93,13 @@ class Instances:
         self.overdue: set[Instance] = set()
         """The instances whose driver is taking unusually long."""
         self._next_stop: dict[Instance, float] = {}
-        self._durations: dict[str, dict[str, float]] = defaultdict(dict)  # by VNF and server
+        self._durations: dict[str, dict[str, float]] = defaultdict(dict)  # Of starts, by VNF and server.
         self._locks: dict[Instance, Semaphore] = defaultdict(Semaphore)
-        # Repairs queue behind neither requests nor stops.
+        # Each kind has its own queue, so that a repair waits for neither requests nor stops.
         self._queues = {kind: Semaphore(AT_ONCE) for kind in ("request", "repair", "stop")}
 
     def having(self, *statuses: Status) -> frozenset[Instance]:
-        """The same object, until it changes."""
+        """The instances with any of these statuses. The set is cached, so callers compare it quickly."""
         if statuses not in self._views:
             self._views[statuses] = frozenset(i for i, status in self._statuses.items() if status in statuses)
         return self._views[statuses]
@@ -118,12 +119,12 @@ class Instances:
 
     @property
     def held(self) -> Collection[Instance]:
-        """Those that do not forward, and for now keep their connections."""
+        """The instances that do not forward, but whose connections are kept in case they return."""
         return self._held.keys()
 
     @property
     def suspect_servers(self) -> frozenset[str]:
-        """Where a driver is overdue or has just failed."""
+        """The servers on which a driver is overdue or has just failed."""
         return frozenset(instance.server for instance in self.overdue) | self.quarantine.suspects
 
     def readings(self) -> InstanceReadings:
@@ -155,7 +156,7 @@ class Instances:
                 self._enter(instance, status)
 
     def adopt_leftovers(self, instances: frozenset[Instance], hosts: Callable[[str, str], bool]) -> None:
-        """Those that nothing uses are stopped, each as soon as the site file `hosts` it."""
+        """Take over recorded instances that no chain uses, to stop each once the site file `hosts` it."""
         self.beyond_site = frozenset(instance for instance in instances if not hosts(*instance))
         self.adopt(instances - self.beyond_site, Status.RETIRED)
 
@@ -189,7 +190,7 @@ class Instances:
     def keep_only(
         self, wanted: frozenset[Instance], reachable: Collection[str], stoppable: Collection[Instance] | None
     ) -> None:
-        """Stop the others. One waits while its server is out of reach, or it is not among `stoppable`."""
+        """Stop every instance that is not wanted, once its server is in reach and it is `stoppable`."""
         self._wanted = wanted
         for instance in self.launched - wanted - self.having(Status.STARTING):
             self._enter(instance, Status.RETIRED)
@@ -199,13 +200,13 @@ class Instances:
                 eventlet.spawn_n(self._stop, instance)
 
     def needs_arp(self, instance: Instance) -> bool:
-        """ARP shows less than the datagram, so it is only for an instance that has never returned that."""
+        """ARP proves less than the datagram, so it is sent only if the datagram has never come back."""
         echo = self._echoes.get(instance)
         datagrams = DATAGRAMS_FIRST if self.status(instance) is Status.STARTING else 1
         return echo is Echo.ARP_ONLY or (not echo and self.unanswered[instance] > datagrams)
 
     def heard(self, instance: Instance, echo: Echo | None = None) -> None:
-        """Without `echo`, it has returned other traffic."""
+        """Record a sign of life: a probe that came back as `echo`, or else ordinary traffic."""
         known = self._echoes.get(instance)
         if not self.status(instance) or (echo is Echo.ARP_ONLY and known not in (None, echo)):
             return
@@ -309,7 +310,7 @@ class Instances:
             self._note_duration(instance, self._clock() - began)
 
     def _forget_echo(self, instance: Instance) -> None:
-        """A start changes nothing in an appliance. One that has ceased to forward may still answer ARP."""
+        """Remember that an appliance once forwarded, or a broken one that answers ARP would pass."""
         has_forwarded = self._echoes.get(instance) is Echo.FORWARDED
         if not (has_forwarded and self._servers.is_appliance(instance.server)):
             self._echoes.pop(instance, None)
@@ -328,7 +329,7 @@ class Instances:
             self.quarantine.suspect(instance.server)
 
     def _overdue_after(self, vnf: str) -> float:
-        """No one server sets the pace, so the usual time is that of the second slowest."""
+        """The usual time is that of the second slowest server, so that one slow server cannot raise it."""
         times = sorted(self._durations[vnf].values())
         usual = times[-2] if len(times) > 1 else min([*times, FIRST_OVERDUE_SECONDS / SLOWDOWN])
         return max(SLOWDOWN * usual, LEAST_OVERDUE_SECONDS)

@@ -17,6 +17,7 @@ from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import Signal
 
 CHALLENGE_SECONDS = 0.15
+"""How long a switch that has lost all its links has to answer, before its connection is dropped."""
 REROUTE_SECONDS = 0.3
 
 
@@ -38,16 +39,16 @@ class FabricMonitor:
         self.discovery = Discovery(remembered, site.edge_ports)
         self.fabric = Fabric(site, replace(remembered, live_links=frozenset()))
         self.discovered = False
-        """A switch with an endpoint is connected, and no more of the fabric is expected."""
+        """True once a switch with an endpoint is connected, and no more of the fabric is expected."""
         self.reconnecting: set[int] = set()
-        """Switches that still forward, and are expected to call again."""
+        """The switches that have lost their OpenFlow connection but still forward."""
         self.last_change = self._urgent_until = 0.0
         self._news = Signal()
         self._edge_since: float | None = None
 
     @property
     def has_just_changed(self) -> bool:
-        """Routine work then makes way for the reroute. However a link flaps, it is mostly false."""
+        """While this is true, routine work waits for the reroute. A flapping link cannot keep it true."""
         return time.monotonic() < self._urgent_until
 
     def use(self, site: Site) -> None:
@@ -130,7 +131,7 @@ class FabricMonitor:
     def step(self) -> None:
         self.update(self._news.wait(0.1))
         if not self.discovered:
-            eventlet.sleep(0.05)  # discovery brings news by the thousand
+            eventlet.sleep(0.05)  # During discovery events come by the thousand, so take them in batches.
 
     def update(self, news: bool) -> None:
         now, old, was_discovered = time.monotonic(), self.fabric, self.discovered
@@ -153,7 +154,7 @@ class FabricMonitor:
             eventlet.spawn_n(self._prober.send_one, port)
 
     def _await_return(self, dpid: int) -> None:
-        """A switch that has lost only its connection keeps its traffic, for as long as a call may take."""
+        """Give a disconnected switch time to reconnect, for as long as its rules still return probes."""
         switches, deadline = self._switches, time.monotonic() + GRACE_SECONDS
         try:
             while dpid not in switches and time.monotonic() < deadline:
@@ -194,7 +195,7 @@ def _only_in(one: Fabric, other: Fabric) -> Iterator[tuple[str, Iterable[str]]]:
 
 
 def fabric_from(survey: Survey, site: Site) -> Fabric:
-    """As it would be under this site file, which may have a server or an endpoint where a link was."""
+    """The fabric under another site file, which may have a server or an endpoint where a link was."""
     known = Discovery(survey, site.edge_ports).survey()
     live = survey.live_links.intersection(known.links)
     ports = survey.live_ports

@@ -14,7 +14,7 @@ from ryu_apps.runtime.journal import Journal
 
 MOST_ADDRESSES = 8
 HOLD_SECONDS = 1.0
-"""Between two changes of one endpoint's address, each of which is a write to every edge switch."""
+"""The least time between two changes of an endpoint's address, since each writes to every edge switch."""
 ANSWER_SECONDS = 2.0
 
 
@@ -39,7 +39,7 @@ class Neighbours:
     ) -> None:
         self._journal, self._clock, self._on_change = journal, clock, on_change
         self.bindings = remembered
-        """Replaced at each change. The oldest comes first."""
+        """By endpoint, the oldest first. A change replaces the whole mapping."""
         self.macs: Mapping[str, int] = {}
         self.strangers: dict[Port, Binding] = {}
         """What was last heard on the ports that the site file does not name."""
@@ -57,7 +57,7 @@ class Neighbours:
         self._publish(given | kept)
 
     def heard(self, endpoint: SiteEndpoint, mac: int, address: str | None) -> None:
-        """A frame from the endpoint's own addresses. With `address`, it says that `mac` has that one."""
+        """Take in a frame from the endpoint. `address` is the IP address that it claims, if any."""
         name, old = endpoint.name, self.bindings.get(endpoint.name)
         if old and old.mac == mac:
             self._successors.pop(name, None)

@@ -1,6 +1,7 @@
 """When a retired path has no connection left, and which chains have too many.
 
-A census of connection tracking answers both. Without one, only a long silence shows that a path is empty.
+A pin is a connection's entry in conntrack, which holds it to its path. A census, which is a dump of
+conntrack, answers both questions. Without one, only a long silence shows that a path is empty.
 """
 
 import ipaddress
@@ -27,7 +28,7 @@ LAG_SECONDS = 2.0
 REOPEN_AT = 0.9
 LOST_CANARIES = 4
 CANARY_SOURCES = ipaddress.IPv4Network("198.18.0.0/15")
-"""Reserved for tests of network equipment."""
+"""A canary is a test connection of the controller's own. RFC 2544 reserves these addresses for tests."""
 
 Counters = Mapping[int, Reading]
 
@@ -43,7 +44,7 @@ def merged(readings: Iterable[Mapping[int, Counters]]) -> Mapping[int, Counters]
 
 
 class Census(NamedTuple):
-    """Of one switch's connections."""
+    """What a dump of one switch's conntrack showed."""
 
     asked: float
     paths: Set[int]
@@ -53,7 +54,7 @@ class Census(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """Of one path."""
+    """What the counters have shown of one path."""
 
     packets: int
     heard: float
@@ -78,7 +79,7 @@ class Edge:
         return self.lost_canaries >= LOST_CANARIES
 
     def note(self, canaries: Reading, asked: float) -> bool:
-        """True if the switch has been refilled, and counts from nothing."""
+        """True if the switch's rules have been written again, so that its counters began anew."""
         refilled = canaries.packets < self.canaries or asked - canaries.age > self.read_at
         self.lost_canaries = self.lost_canaries + 1 if canaries.packets == self.canaries else 0
         self.read_at, self.counting_since, self.canaries = asked, asked - canaries.age, canaries.packets
@@ -128,7 +129,7 @@ class PinReadings:
         )
 
     def censuses_of(self, service: Service) -> list[Census]:
-        """Those of all the chain's switches, or else none."""
+        """The censuses of the chain's edge switches, or none if any of them lacks one."""
         found = list(
             map(self.censuses.get, self.site.switches_of(service.scope.endpoints if service.scope else ()))
         )
@@ -143,7 +144,7 @@ class Pins:
         self._edges: dict[int, Edge] = defaultdict(Edge)
         self._canaries = itertools.count()
         self.of_chain: dict[str, int] = {}
-        """Only the chains whose switches have all been asked."""
+        """Each chain's number of connections, if all its switches have a census."""
         self.total: int | None = None
 
     def readings(self) -> PinReadings:
@@ -163,7 +164,7 @@ class Pins:
         switch.emit([(FIRST_TABLE, canary(self._edges[switch.dpid].canary_source, next(self._canaries)))])
 
     def is_own_listing(self, switch: int, canaries: Set[str]) -> bool:
-        """A table that has stopped taking canaries cannot show one, and is judged by its earlier listings."""
+        """Whether a dump is this switch's. A full table takes no canary, so its earlier census counts."""
         edge = self._edges[switch]
         return edge.canary_source in canaries or bool(edge.census and edge.lost_canaries)
 
@@ -227,7 +228,7 @@ class Pins:
         return refilled
 
     def to_limit(self, state: State) -> dict[str, bool]:
-        """The chains that are to begin refusing new connections, or to end it."""
+        """The chains that must begin (True) or cease (False) to refuse new connections."""
         settings, room = self._site.pins, self._site.pins.reply_limit
         fair_share = room / max(sum(map(bool, self.of_chain.values())), 1)
         changes = {}

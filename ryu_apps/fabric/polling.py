@@ -1,4 +1,4 @@
-"""What the controller keeps asking each switch. Those of a large fabric are asked less often."""
+"""The periodic probes, counter reads and audits of each switch. In a large fabric they are less frequent."""
 
 import contextlib
 import math
@@ -22,16 +22,16 @@ from ryu_apps.runtime.journal import Journal, listed
 
 BEAT_SECONDS = 0.5
 AUDIT_BEATS = 6
-# The most that is done in a second, over all switches.
+# These limit the work of one second, over all switches.
 LINKS_PROBED, VNFS_PROBED, PORTS_READ, SWITCHES_AUDITED, COUNTERS_READ = 150, 300, 3500, 50, 2000
 COUNTERS_A_SWITCH = 10
-"""What asking one more switch costs, in counters."""
+"""A request to one more switch costs as much as reading this many counters."""
 ENTRIES_COMPARED = 1000
-"""In a second, over all switches. Each takes up to 60 microseconds, so this is 6% of a core."""
+"""The limit for a second, over all switches. Each takes up to 60 microseconds, so this is 6% of a core."""
 ENTRIES_AT_ONCE = 2000
 """A write to the switch waits for the reply, so a larger switch is read in parts. Each takes 20 ms."""
 COMPARISON_PAUSE = 1.0
-"""Between two rounds of all switches, so that a small fabric does not use the whole allowance."""
+"""The pause between two rounds of all switches keeps a small fabric from using the whole limit."""
 
 
 class Poller:
@@ -88,11 +88,11 @@ class Poller:
             self._report_changed(switch.dpid)
 
     def compare_entries(self) -> None:
-        """One round of all switches, for the changes that leave the number of entries as it was."""
+        """Compare every switch's entries with its rules. `audit` only counts them, and misses an edit."""
         for switch in list(self._dataplane.switches.values()):
             entries = self._dataplane.rule_count(switch.dpid) or 0
             parts = 1 << (entries // ENTRIES_AT_ONCE).bit_length()
-            with contextlib.suppress(SwitchError):  # the switch's own loop deals with a failure
+            with contextlib.suppress(SwitchError):  # The switch's own loop deals with a failure.
                 for part in range(parts):
                     while self._monitor.has_just_changed:
                         eventlet.sleep(BEAT_SECONDS)
@@ -110,7 +110,7 @@ class Poller:
         return time.monotonic() >= self._paths_due and not self._monitor.has_just_changed
 
     def read_paths(self, state: Callable[[], State], clock: Callable[[], float]) -> None:
-        """Take in the paths' counters, and open a connection that each edge switch counts if it has room."""
+        """Read the paths' counters, and send each edge switch a canary to see if its conntrack is full."""
         site, asked, dataplane = self._monitor.fabric.site, clock(), self._dataplane
         readings: dict[int, Mapping[int, Counters]] = {}
 

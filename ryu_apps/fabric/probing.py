@@ -48,9 +48,9 @@ class LinkProber:
                 self.send(switch, [port], echo, confirm=echo)
 
     def echoes(self, ports: list[Port]) -> set[Port]:
-        """Those of the ports whose neighbour's rules send a probe back.
+        """Return those of the ports from which the neighbouring switch's rules send a probe back.
 
-        The wait is counted in confirmed rounds, so that a stall does not use it up.
+        The wait is counted in rounds that the switches confirm, so a stalled controller does not time out.
         """
         self._echoed.difference_update(ports)
         for _ in range(ECHO_ROUNDS):
@@ -119,7 +119,7 @@ class VnfProber:
                     self._instances.heard(instance)
 
     def received(self, port: Port, frame: bytes, site: Site) -> bool:
-        """False if the frame is no probe."""
+        """Take in a frame from a server's port. False if it is not a probe."""
         if not (server := site.server_at.get(port)):
             return False
         if number := probed_vnf(frame):
@@ -128,7 +128,7 @@ class VnfProber:
                     Instance(server, vnf), Echo.ARP_ONLY if is_arp(frame) else Echo.FORWARDED
                 )
         elif is_untagged_probe(frame):
-            # Nothing says whose it is, unless just one instance there is overdue.
+            # Without its tag, the probe can be attributed only if just one instance there is silent.
             overdue = [i for i in self._instances.on([server]) if self._instances.unanswered[i] > 1]
             if len(overdue) == 1:
                 self._instances.heard(overdue[0], Echo.UNTAGGED)
@@ -139,7 +139,7 @@ class VnfProber:
 
 
 class NeighbourProber:
-    """Listens to endpoints and asks for them, and answers for the addresses that the fabric stands in for."""
+    """Learns endpoints' MAC addresses, and answers neighbour solicitations on behalf of the VNFs."""
 
     def __init__(
         self, switches: Mapping[int, Connection], neighbours: Neighbours, telemetry: Telemetry

@@ -1,4 +1,4 @@
-"""What plans must do without for a while, because a VNF failed."""
+"""The servers and VNFs that plans leave out for a while after a failure."""
 
 import math
 from collections import Counter
@@ -14,7 +14,7 @@ FAILED_STARTS = 3
 
 
 class Target(NamedTuple):
-    """None stands for all."""
+    """A server, a VNF, or a VNF on one server. None stands for all."""
 
     server: str | None
     vnf: str | None
@@ -29,7 +29,7 @@ class Quarantine:
     def __init__(self, journal: Journal, clock: Callable[[], float]) -> None:
         self._journal, self._clock = journal, clock
         self._entries: dict[Target, Exclusion] = {}
-        self._last: dict[Target, tuple[float, float]] = {}  # how long it was left out, and until when
+        self._last: dict[Target, tuple[float, float]] = {}  # The length and end of its last quarantine.
         self._failed_starts: Counter[str] = Counter()
         self._suspects: dict[str, float] = {}
 
@@ -87,7 +87,7 @@ class Quarantine:
         del self._failed_starts[instance.vnf]
 
     def lift(self, server: str | None = None) -> None:
-        """For one server, or for all."""
+        """End the quarantine of one server, or of all."""
         self._entries = {s: e for s, e in self._entries.items() if server and s.server not in (server, None)}
         self._suspects = {name: until for name, until in self._suspects.items() if server and name != server}
 
@@ -97,7 +97,7 @@ class Quarantine:
         self._suspects = {server: until for server, until in self._suspects.items() if until > now}
 
     def _enter(self, target: Target, reason: str, first_wait: float) -> float:
-        """The wait doubles, unless all has gone well for as long as the longest."""
+        """The wait doubles at each failure, and starts afresh after `LONGEST_WAIT` without one."""
         now, (last, until) = self._clock(), self._last.get(target, (0.0, -math.inf))
         wait = min(2 * last, LONGEST_WAIT) if now - until < LONGEST_WAIT else first_wait
         self._last[target], self._entries[target] = (wait, now + wait), Exclusion(reason, now + wait)

@@ -50,7 +50,7 @@ class Totals(NamedTuple):
     bytes: float = 0
 
     def plus(self, now: float, news: Iterable[Volume], largest_packet: int, probes: int = 0) -> "Totals":
-        """The controller's own `probes` among the news are left out."""
+        """Add what has been counted since, less the controller's own `probes`."""
         _, wire, counted, size = self
         for volume in news:
             wire += on_the_wire(volume, largest_packet)
@@ -59,7 +59,7 @@ class Totals(NamedTuple):
 
 
 def _recent(samples: tuple[Sample, ...]) -> tuple[Sample, ...]:
-    """The fewest that span the window."""
+    """Drop the oldest samples for as long as the rest still span the window."""
     while len(samples) > 2 and samples[-1].time - samples[1].time >= WINDOW_SECONDS:
         samples = samples[1:]
     return samples
@@ -133,7 +133,7 @@ class Telemetry:
 
 @dataclass(frozen=True)
 class Rates:
-    """As they were last measured."""
+    """The packet rates of ports and chains, as they were last measured."""
 
     polls: Mapping[int, tuple[Poll, ...]]
     chains: Mapping[str, tuple[Totals, ...]]

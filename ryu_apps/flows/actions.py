@@ -31,7 +31,7 @@ class Set(Action):
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Copy(Action):
-    """The datapath caches a decision for all packets that agree in the bits that were read, as these are."""
+    """The source's bits become part of the datapath's cache key, so copy as few as will do."""
 
     source: Field
     target: Field
@@ -62,7 +62,7 @@ class OutputFirstLive(Action):
 
 @dataclass(frozen=True, slots=True, repr=False)
 class OutputByTag(Action):
-    """One of the ports that are up, by a hash of the whole tag. It takes one rule, but shares less evenly."""
+    """Pick a live port by a hash of the whole tag. It takes only one rule, but shares less evenly."""
 
     ports: tuple[int, ...]
 

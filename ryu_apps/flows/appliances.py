@@ -24,7 +24,7 @@ from ryu_apps.model.wiring import Port
 
 KEPT_TAG = ETH_SRC.part(0, 32)
 KEPT_DIRECTION, MARKED = CT_MARK.part(TAG_DIRECTION.offset), CT_MARK.part(31)
-"""The second is the top bit of a path's id."""
+"""MARKED is the top bit of a path's id. That is always set, so it shows that the mark holds a tag."""
 
 
 def return_ports(site: Site, server: str, direction: int) -> tuple[Port, ...]:

@@ -29,7 +29,7 @@ ADDRESS_TO_PLACE: tuple[Action, ...] = (
     Copy(f.PEER.part(0, PASSED_TO.bits), PASSED_TO),
 )
 BYPASS = Set(f.CHAIN, f.BYPASSED)
-"""Then go to CHOOSE. PLACE says who gets the packet if no endpoint lists its destination."""
+"""Follow this with CHOOSE. PLACE says who gets the packet if no endpoint lists its destination."""
 
 
 def bypass_rules(site: Site) -> Iterator[Rule]:
@@ -37,7 +37,7 @@ def bypass_rules(site: Site) -> Iterator[Rule]:
 
 
 def _unmatched(site: Site) -> Iterator[Rule]:
-    """They are written with the classifiers. Ahead of those, they would let a chain's traffic through."""
+    """These are written in one step with the classifiers, or they would let a chain's traffic through."""
     passing = (Set(f.PLACE, f.ANY_GATEWAY), BYPASS)
     # Were a stray pinned, its sender would count as the opener, and the real opener would skip its chain.
     for stray in (0, 1) if site.unmatched == "pass" else ():

@@ -26,7 +26,7 @@ REFRESH_CLIENT: tuple[Action, ...] = (
     Pop(f.WAY),
     Pop(f.PATH_AND_NONCE),
 )
-"""A client is kept for as long as it is looked up."""
+"""Looking a client up restarts the idle timeout of its learned entry."""
 
 
 def choice_rules() -> Iterator[Rule]:
@@ -35,7 +35,7 @@ def choice_rules() -> Iterator[Rule]:
 
 
 def chain_choices(service: Service, site: Site, addressing: Addressing) -> Iterator[Rule]:
-    """With no rule for its packet, a chain drops it."""
+    """A chain's rules in CHOOSE and SPLIT. A packet that matches none of them is dropped."""
     own: Match = {f.CHAIN: service.number}
     if not service.request.vnfs:
         pass_copy = (Set(f.COPYING, 0), Set(f.NO_PIN, 1), BYPASS)
@@ -50,7 +50,7 @@ def chain_choices(service: Service, site: Site, addressing: Addressing) -> Itera
 
     by_client = service.request.affinity == "client"
     if by_client:
-        # What it has learned goes when this rule does.
+        # The switch deletes the entries that this rule has learned when the rule is deleted.
         learn = KeepClient(service.number, site.pins.tcp_idle_timeout)
         yield Rule(Order.CARRY, Table.KEEP_CLIENT, 100, {**own, f.NO_PIN: 0, f.VISITING: 0}, (learn,))
     if service.active:

@@ -35,7 +35,7 @@ from ryu_apps.model.scope import EGRESS, Entry, Scope, Side, gateway_for, is_who
 from ryu_apps.model.site_file import Site
 
 TO_ITSELF, MULTICAST_COPIES, FOREIGN, FORWARDS, IN_REVERSE = 65_535, 65_534, 60_000, 40_000, 20_000
-"""Priorities. The last three are each for the most specific of their kind."""
+"""These are priorities. The last three each top a band, in which a wider classifier ranks lower."""
 CLASSIFY: tuple[Action, ...] = (
     Set(f.PLACE, 0),
     Set(f.LISTED, 0),
@@ -91,7 +91,7 @@ Ports = dict[Range, set[Range]]
 
 @dataclass(frozen=True)
 class Claim:
-    """A chain's rules in CLASSIFY. They may be thousands: no repair remakes them, and a dry run counts."""
+    """A chain's rules in CLASSIFY. They may be thousands, so they can be counted without being made."""
 
     scope: Scope
     number: int
@@ -142,7 +142,7 @@ class Claim:
 
 
 def fewest_rules(classifiers: Iterable[Classifier]) -> int:
-    """What they take for openers and for answers, whatever the endpoints."""
+    """The fewest rules that these classifiers take, for openers and answers, whatever the endpoints."""
     return 2 * sum(_size(_ports(alike)) for _, alike in itertools.groupby(sorted(classifiers), _portless))
 
 

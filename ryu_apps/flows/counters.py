@@ -14,9 +14,9 @@ from ryu_apps.model.service import Service
 
 NO_PATH = 0
 FIRST_METERS = (1024, 32_768)
-"""Of those that count packets, and of those that count bytes."""
+"""The first id of the meters that limit packets, and of those that limit bytes."""
 LARGEST_OFFLOAD = 70_000
-"""Bytes. A meter whose burst is less would never pass such a packet."""
+"""The bytes of the largest offloaded packet. A meter with a smaller burst would never pass one."""
 TCP_HEADERS = 40
 POLICE: tuple[Action, ...] = (
     Set(SELECTOR, 0),

@@ -13,7 +13,7 @@ from ryu_apps.model.attachments import SiteEndpoint
 from ryu_apps.model.prefixes import MULTICAST
 
 GROUP_MACS = {4: (0x0100_5E00_0000, 23), 6: (0x3333_0000_0000, 32)}
-"""With how many bits of the IP address each has."""
+"""By IP version, the prefix of a multicast MAC address, and how many bits of the IP address follow it."""
 
 
 def arrival_rules(switch: int, addressing: Addressing) -> Iterator[Rule]:

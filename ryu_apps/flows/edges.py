@@ -28,7 +28,7 @@ from ryu_apps.model.site_file import Site
 
 
 def fixed_rules(site: Site, addressing: Addressing, way_bits: int) -> Iterator[Placed]:
-    """Those that no chain and no MAC address has a part in."""
+    """The rules that depend on no chain and no MAC address."""
     common = [
         *admission.admission_rules(),
         *neighbours.relay_rules(site, addressing),
@@ -61,7 +61,7 @@ def mac_holders(site: Site, macs: Mapping[str, int]) -> set[str]:
 def endpoint_rules(
     endpoint: SiteEndpoint, mac: int | None, is_holder: bool, site: Site, addressing: Addressing
 ) -> Iterator[Placed]:
-    """Those that depend on its MAC address."""
+    """The rules that depend on the endpoint's MAC address."""
     own = (
         *admission.mac_learning_rules(endpoint, mac, site),
         *delivery.output_rules(endpoint, mac, addressing),
@@ -96,7 +96,7 @@ def multicast_rules(exempt: Iterable[Service], site: Site, addressing: Addressin
 
 
 def chain_rules(service: Service, site: Site, addressing: Addressing, police: bool) -> Iterator[Placed]:
-    """Those that choose among its paths."""
+    """The rules that choose among the chain's paths."""
     assert service.scope
     policed = police and service.request.rate is not None
     items = (

@@ -51,10 +51,10 @@ WAY = MARK.part(26, 6)
 
 FLAGS = _register(1)
 LASTING_FLAGS = FLAGS.part(0, 16)
-"""Those that a fragment must not lose on its way through conntrack."""
+"""The flags that a fragment must not lose on its way through conntrack."""
 DIRECTION = FLAGS.part(0)
 OPPOSITE = FLAGS.part(1)
-"""Of DIRECTION. A rule can copy a bit, but cannot invert it."""
+"""It is the inverse of DIRECTION. A rule can copy a bit, but cannot invert it."""
 BOTH_DIRECTIONS = FLAGS.part(0, 2)
 ANSWER = FLAGS.part(2)
 """The sender did not open the connection."""

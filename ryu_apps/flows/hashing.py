@@ -23,7 +23,7 @@ PORT_REGISTERS = (f.SOURCE_PORT, f.DESTINATION_PORT)
 FIRST_PORT_BIT = 1
 """Linux keeps a port's lowest bit the same for all outgoing connections."""
 ADDRESS_BITS = ((0, 3), (0,), (1,), (2,))
-"""For each bit of the ports. So chosen, they cancel no port that counts up with its address."""
+"""The address bits that join each bit of the ports. They do not cancel a port that rises with its address."""
 
 
 class Job(IntEnum):

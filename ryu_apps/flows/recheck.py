@@ -20,7 +20,7 @@ from ryu_apps.model.service import Service
 
 
 def to_be_checked(vnfs: tuple[str, ...], direction: int) -> tuple[Action, ...]:
-    """For the last switch of a replying path."""
+    """The actions by which the last switch of a replying path asks for the check."""
     return Set(f.RECHECKING, 1), Set(f.NO_PIN, 1), Set(f.VNFS_PASSED, _digest(vnfs, direction))
 
 

@@ -18,9 +18,9 @@ from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
 
 MANY_PORTS = 8
-"""Among more, a hash shares a detour's traffic well enough, and rules for even shares would be many."""
+"""A detour over more ports than this is shared by a hash, since even shares would take many rules."""
 BLOCK = 32
-"""The targets whose routes are made and cached together."""
+"""The routes to this many targets are made and cached together."""
 Towards = list[int]
 """For each port of a switch, the destinations that are nearer beyond it."""
 

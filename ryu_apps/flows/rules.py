@@ -109,7 +109,7 @@ def fixed(table: Table, priority: int, match: Match, *actions: Action, goto: Tab
 
 
 def atomic(table: Table, priority: int, match: Match, *actions: Action, goto: Table | None = None) -> Rule:
-    """A rule that decides where traffic goes. All of a switch's change in one step."""
+    """A rule that decides where traffic goes. A switch changes all such rules in one step."""
     return Rule(Order.SWITCHOVER, table, priority, match, actions, goto)
 
 

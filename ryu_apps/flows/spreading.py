@@ -12,7 +12,7 @@ from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
 
 SPARE_BITS = 2
-"""Beyond those that number the links. They keep the shares near even when a link has failed."""
+"""The way has this many bits more than it takes to number the links, so shares stay even after a failure."""
 FALLBACKS = 7
 PATH_ID_BITS = 4
 

@@ -11,10 +11,10 @@ from ryu_apps.flows.actions import Action, Clone, Copy, Set, Track
 from ryu_apps.flows.fields import ETH_SRC, REGISTERS, Field
 
 AGAIN, LABEL, RELEASE, CANARY = range(0x5312, 0x5316)
-"""The zones that are no endpoint's."""
+"""The conntrack zones that belong to no endpoint."""
 
 SENT, KEYING, SPENT, RETURNED = (0x02_00_01_000000 + (marker << 24) for marker in range(4))
-"""The markers. TRACKED has no rule for SPENT."""
+"""The markers, which say why a packet went to conntrack. TRACKED drops one that is SPENT."""
 MARKER_MASK = 0xFF_FF_FF_000000
 SAVED_ZONE, SAVED_GATEWAY = ETH_SRC.part(0, 16), ETH_SRC.part(16, 2)
 """The sender's ENDPOINT and GATEWAY, in the first two markers."""

@@ -1,4 +1,4 @@
-"""Say the same with fewer prefixes."""
+"""Route aggregation: the same longest matches from fewer prefixes."""
 
 import bisect
 from collections.abc import Iterator, Sequence

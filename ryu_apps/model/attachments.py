@@ -27,7 +27,7 @@ def _dpid(value: object) -> int:
 
 
 def _mac(value: object) -> int:
-    """In six groups, whose leading zeros may be left out, or in three, two or one."""
+    """Accept six groups of digits, whose leading zeros may be left out, or three, two or one."""
     text = str(value).strip().lower()
     groups = re.split("[-:. ]", text.removeprefix("0x"))
     digits = "".join(group.zfill(2) for group in groups) if len(groups) == 6 else "".join(groups)
@@ -45,7 +45,7 @@ def _ipv4(value: object) -> int:
 
 
 def _label(name: str) -> str:
-    """A driver such as ssh hands its arguments to a shell at the far end."""
+    """A name must be safe in a shell, since a driver such as ssh hands its arguments to one."""
     if not re.fullmatch(r"\w[\w.+-]*", name):
         raise ValueError(f"{name!r} may hold only letters, digits and . _ + -")
     return name
@@ -115,7 +115,7 @@ class SiteEndpoint(Gateway):
 
     @property
     def versions(self) -> set[int]:
-        """Of IP, in which it has prefixes."""
+        """The IP versions in which it has prefixes."""
         return {network.version for network in self.networks}
 
     @property
@@ -140,7 +140,7 @@ class Side(Attachment):
 
 
 class Appliance(StrictModel):
-    """A VNF that runs without Stringer's doing."""
+    """A VNF that Stringer neither starts nor stops."""
 
     name: Label
     vnf: Label
@@ -161,7 +161,7 @@ class Appliance(StrictModel):
 
     @property
     def sides(self) -> tuple[Side, Side]:
-        """By the direction of the packets that go in there."""
+        """The side that forward packets go in by, and the side that reverse packets go in by."""
         return self.inside, self.outside or self.inside
 
     @property

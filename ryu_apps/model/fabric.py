@@ -13,7 +13,7 @@ from stringer_engine import Server, Switch
 
 class Fabric(Topology):
     def with_survey(self, survey: Survey) -> Fabric:
-        """What follows from the cabling, or from the links that work, is kept if those are unchanged."""
+        """The fabric after a new survey. It keeps the cached properties whose inputs have not changed."""
         fabric, old = Fabric(self.site, survey), self.survey
         if (survey.links, survey.labels) == (old.links, old.labels):
             vars(fabric).update((name, value) for name, value in vars(self).items() if name in vars(Topology))
@@ -23,7 +23,7 @@ class Fabric(Topology):
 
     @cached_property
     def graph(self) -> dict[int, dict[int, int]]:
-        """As `cables`, for the links that work. Of a fabric in pieces, the one that serves the most."""
+        """Like `cables`, for the links that work. If the fabric is split, only the piece with most hosts."""
         live = dict(self.cables)
         for link in self.link_set - self.survey.live_links:
             for switch, number in link:
@@ -100,7 +100,7 @@ class Fabric(Topology):
         return tuple(server for server in self.planned_servers if server.name in self.reachable_servers)
 
     def ports_facing_sole_edge(self) -> list[Port]:
-        """Of the switches that are connected."""
+        """The ports of connected switches that are cabled to the only edge switch."""
         ends = (ends for link in self.survey.links for ends in (link, link[::-1]))
         return [
             near

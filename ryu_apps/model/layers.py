@@ -21,9 +21,9 @@ MOST_REPAIRS = 8
 @dataclass(frozen=True)
 class Layering:
     depth: Mapping[int, int]
-    """Of each switch that lies between the top and a server or an endpoint."""
+    """The depth of each switch that lies between the top and a server or an endpoint."""
     parent: Mapping[Group, Group | None]
-    """Every group, from the top down."""
+    """The parent of every group, listed from the top down."""
     miscabled: Mapping[Link, str]
     gaps: tuple[tuple[int, Group], ...]
     """Switches that lack a link to a group below their own."""

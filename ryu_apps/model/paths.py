@@ -95,7 +95,7 @@ class Detour:
     def __init__(self, held: frozenset[Instance] = frozenset(), lost: frozenset[Instance] = frozenset()):
         self.held, self.lost = held, lost
         self._made: WeakKeyDictionary[Service, Service] = WeakKeyDictionary()
-        """A chain that is the same object as before keeps its rules."""
+        """The rule book keeps a chain's rules only while it is the same object, so each is made once."""
 
     def of(self, service: Service | None) -> Service | None:
         if not service or (
@@ -111,7 +111,7 @@ class Detour:
 
 
 def reclassified(before: State, after: State, names: Collection[str]) -> frozenset[str]:
-    """Those of these chains that must change in one step, since traffic may pass from one to another."""
+    """Which of these chains must change in one step, since traffic may pass from one to another."""
 
     def claim(state: State, name: str) -> object:
         service = state.services.get(name)
@@ -142,7 +142,7 @@ def within_budget(state: State) -> State:
 def abandoned(state: State, in_switch: Collection[int], endpoints: Collection[str]) -> set[Instance]:
     """The instances that the switch of these endpoints has no path through, and no other switch needs.
 
-    If it has paths at all, the state is then older than its rules.
+    Such instances show that the stored state is older than the rules. An empty switch shows nothing.
     """
     if not any(number in PATH_IDS for number in in_switch):
         return set()

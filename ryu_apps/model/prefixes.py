@@ -21,7 +21,7 @@ EVERYWHERE: dict[int, Network] = {4: ipaddress.ip_network("0.0.0.0/0"), 6: ipadd
 VNFS, GROUPS = "the VNFs", "a multicast group"
 """Owners that are no endpoint. No endpoint's name has a space."""
 FEW_OWNERS = 8
-"""A prefix with more is worth remembering. There are few such prefixes, and many chains may have one."""
+"""`within` caches a prefix with more owners. There are few such prefixes, and many chains may have one."""
 
 
 def _prefix(value: object) -> str:

@@ -28,10 +28,10 @@ class Index:
     retiring: Set[str] = field(default_factory=set)
     """The chains with a path that is not active, or that has taken another over."""
     waiting: Set[str] = field(default_factory=set)
-    """Those with none that is."""
+    """The chains with no active path."""
     classifiers: ClassifierIndex = field(default_factory=ClassifierIndex)
     stranded: Set[str] = field(default_factory=set)
-    """Those without a scope."""
+    """The chains without a scope, which have no place in this site."""
 
     def patched(self, old: Collection[Service], new: Collection[Service]) -> Index:
         names = {service.request.name for service in old}
@@ -82,7 +82,7 @@ class State:
     index: Index = field(default_factory=Index)
     revision: object = field(default_factory=object)
     edits: tuple[tuple[object, Collection[str]], ...] = ()
-    """The latest first: the revision that was edited, and the chains."""
+    """The last few edits, latest first, each with the revision that it began from and its chains' names."""
 
     @cached_property
     def instances(self) -> frozenset[Instance]:

@@ -25,7 +25,7 @@ class Topology:
 
     @cached_property
     def access_switches(self) -> frozenset[int]:
-        """Those with a server or an endpoint."""
+        """The switches with a server or an endpoint."""
         return self.racks.union(self.site.endpoints_on)
 
     @cached_property
@@ -99,7 +99,7 @@ class Topology:
 
     @cached_property
     def rate(self) -> dict[int, float]:
-        """Of each switch in use, in packets per second."""
+        """The rate of each switch in use, in packets per second."""
         if not (rates := self.site.switch_rates):
             return {}
         aggregation = rates.aggregation or rates.rack
@@ -127,7 +127,7 @@ class Topology:
 
     @cached_property
     def planned_servers(self) -> tuple[Server, ...]:
-        """Those that there has been a way to."""
+        """The servers whose switches have been discovered, whether or not they are in reach now."""
         return tuple(
             Server(
                 s.name,
@@ -143,8 +143,8 @@ class Topology:
 
     @cached_property
     def planned_endpoints(self) -> tuple[Endpoint, ...]:
-        """To the planner, any other is the outside: one on the border, or on a switch yet to be found."""
-        taken = {*self.node.values(), *self.site.server}  # only a gateway can share a name
+        """The endpoints in the tree. One on the border or on an unknown switch is planned as the outside."""
+        taken = {*self.node.values(), *self.site.server}  # Only a gateway can share one of these names.
         return tuple(
             Endpoint(name, self.node[self.group_of[end.switch]])
             for name, end in self.site.endpoint.items()

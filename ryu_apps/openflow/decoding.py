@@ -42,7 +42,7 @@ class Content(NamedTuple):
     idle_timeout: int
     hard_timeout: int
     fields: frozenset[bytes]
-    """Those of the match, which a switch lists in an order of its own."""
+    """The fields of the match. They are a set, since a switch lists them in an order of its own."""
     instructions: bytes
 
 

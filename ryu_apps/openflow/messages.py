@@ -32,7 +32,7 @@ ACTION_PUSH, ACTION_POP = 27, 28
 PROPERTY_METER, DELETE_LEARNED = 5, 2
 PORT_NUMBER_HEADER = 0x0000_0002
 UNNAMED_FIELDS = {"ct_tp_dst": (1 << 7 | 125, 2), "ct_nw_proto": (1 << 7 | 119, 1)}
-"""Each one's class and number, and its bytes."""
+"""The frameworks have no name for these. Each has its OXM class and number, and its size in bytes."""
 COMMIT, FORCE, NO_TABLE = 1, 2, 0xFF
 NICIRA_NAMES: dict[str, str] = {
     **{f.name.removesuffix("_nxm"): f.name for f in ofproto.oxm_types if f.name.endswith("_nxm")},
@@ -50,7 +50,7 @@ _OUTPUT_LENGTH = re.compile(rb"(\0\0\0\x10(?!\xff\xff\xff\xfd).{4})\xff\xff(?=\0
 
 
 class _FlowMod(parser.MsgBase):  # type: ignore[misc]
-    """Put together from fields and actions that the framework has encoded before, at a tenth of the cost."""
+    """A flow-mod made of cached encodings. That takes a tenth of the time that the framework's own does."""
 
     cls_msg_type = ofproto.OFPT_FLOW_MOD
 
@@ -182,7 +182,7 @@ def _field(name: str, wanted: int | tuple[int, int]) -> bytes:
 
 
 def _whole_mask(name: str) -> int:
-    """The mask that Open vSwitch leaves out. Of `ip_frag`, two bits are in use."""
+    """The mask of all the field's bits, which Open vSwitch leaves out. `ip_frag` has only two."""
     size: int = ofproto.oxm_get_field_info_by_name(name)[1].size
     return 0b11 if name == "ip_frag" else (1 << 8 * size) - 1
 

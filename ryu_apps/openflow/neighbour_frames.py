@@ -9,7 +9,7 @@ from ryu_apps.model.wiring import mac_text
 from ryu_apps.openflow.framework import arp, ethernet, icmpv6, ipv6, packet
 
 FABRIC_ADDRESS = "fe80::53:ff:fe00:1"
-"""Link-local, from FABRIC_MAC."""
+"""The fabric's link-local address, which is derived from FABRIC_MAC."""
 UNSPECIFIED = ("0.0.0.0", "::")
 SOLICITED_AND_OVERRIDE = 0b011
 IPV6_HEADER, NEIGHBOUR_HEADER = 40, 24
@@ -24,7 +24,7 @@ class Heard(NamedTuple):
 
 
 def read(frame: bytes) -> Heard | None:
-    """None unless it is ARP or IP, from an address that a machine can have."""
+    """What a frame says of its sender. None unless it is ARP or IP, from a real machine's MAC address."""
     mac, ethertype, body = int.from_bytes(frame[6:12], "big"), int.from_bytes(frame[12:14], "big"), frame[14:]
     if mac in (0, FABRIC_MAC) or mac >> 40 & 1 or mac & ANY_TAG[1] == ANY_TAG[0]:
         return None
@@ -46,7 +46,7 @@ def arp_request(target: str, source: int = FABRIC_MAC, to: int = BROADCAST, send
 
 
 def question(address: str) -> bytes:
-    """Whoever has the address answers to the fabric."""
+    """An ARP request or a neighbour solicitation for the address. The answer comes to the fabric."""
     if ":" not in address:
         return arp_request(address)
     last_bits = int(ipaddress.IPv6Address(address)) & 0xFF_FFFF
@@ -56,7 +56,7 @@ def question(address: str) -> bytes:
 
 
 def advertisement(asker: Heard) -> bytes:
-    """The fabric has the address that was solicited."""
+    """A neighbour advertisement that gives the fabric's MAC address for the solicited one."""
     option = icmpv6.nd_option_tla(hw_src=mac_text(FABRIC_MAC))
     answer = icmpv6.nd_neighbor(SOLICITED_AND_OVERRIDE, asker.solicited, option)
     return _discovery(asker.mac, asker.solicited, asker.claimed, icmpv6.ND_NEIGHBOR_ADVERT, answer)

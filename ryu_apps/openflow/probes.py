@@ -89,13 +89,13 @@ def vnf_probe(vnf: int, to: int) -> bytes:
 
 @lru_cache(maxsize=1024)
 def arp_probe(vnf: int, to: int, own_address: int | None) -> bytes:
-    """A firewall that drops the other probe still passes this, or answers it if it has the address."""
+    """A firewall that drops the datagram still passes ARP, or answers it if it has the address."""
     sender, target = (PROBE_SOURCE, PROBE_TARGET) if own_address is None else (0, own_address)
     return arp_request(str(IPv4Address(target)), tag(vnf, 0), to, str(IPv4Address(sender)))
 
 
 def canary(source: str, number: int) -> bytes:
-    """The first packet of a connection that differs from those of the numbers near this one."""
+    """The first packet of a test connection. Consecutive numbers give different connections."""
     return bytes(12) + _datagram(source, 1 + number % 0xFFFF)
 
 

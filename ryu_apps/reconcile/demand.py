@@ -71,7 +71,7 @@ class LoadFollower:
             self._follow(due)
 
     def _follow(self, demands: Mapping[str, float | None]) -> None:
-        """Excess traffic evicts no chain: if all of it does not fit, part of it may."""
+        """Excess traffic evicts no chain. If it does not all fit, plan for a half or a quarter of it."""
         for fraction in (1.0, 0.5, 0.25):
             try:
                 self._reconciler.submit(_towards(demands, fraction))

@@ -40,7 +40,7 @@ class Health:
         if not all(version and version.active for version in written):
             return Verdict("degraded", "its paths have yet to be written")
         for path in service.paths if faults else ():
-            # Connections on a path that has been given up move to another; these wait.
+            # Once an instance is given up its connections move. Until then they wait for it.
             waited_for = [step for step in path.steps if step in faults and self._keeps_connections(step)]
             if waited_for and path.phase != "closed" and self.now.pins.may_have_tcp(path, service):
                 return Verdict("degraded", f"older TCP connections may be stalled: {faults[waited_for[0]]}")
@@ -62,7 +62,7 @@ class Health:
         return self._of_all or Verdict("active")
 
     def open_paths(self, service: Service) -> list[ServicePath]:
-        """Those that a new connection may take, as far as is known."""
+        """The paths that a new connection may take, as far as is known."""
         if (self._of_all and self._of_all.state == "down") or (self._is_known and self._cut_off(service)):
             return []
         return [
@@ -74,7 +74,7 @@ class Health:
         return self.now.discovered and self.now.routed is not None
 
     def _cut_off(self, service: Service) -> str | None:
-        """Why no endpoint is left at one of its ends."""
+        """If every endpoint at one end of the chain is out of reach, the reason."""
         fault_of = self.now.fabric.fault_of
         ends = service.scope.ends if service.scope else ()
         return next((fault_of(min(names)) for names in ends if all(map(fault_of, names))), None)
@@ -92,7 +92,7 @@ class Health:
 
     @cached_property
     def _of_all(self) -> Verdict | None:
-        """What holds for every chain, since any of them may cross any switch."""
+        """A verdict that applies to every chain, since any of them may cross any switch."""
         fabric, routed = self.now.fabric, self.now.routed
         if not self.now.discovered or not routed:
             towards_border = fabric.ports_facing_sole_edge()
@@ -107,7 +107,7 @@ class Health:
 
 
 def _named_ends(service: Service) -> list[str]:
-    """A chain that covers whole racks is not degraded by each host that is switched off."""
+    """The endpoints whose faults degrade the chain. One that covers whole racks ignores single hosts."""
     sides = zip(
         (service.request.ingress, service.request.egress),
         service.scope.ends if service.scope else (),

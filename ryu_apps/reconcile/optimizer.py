@@ -81,7 +81,7 @@ class Optimizer:
                 self._seen = self._tried = None
 
     def frontier(self) -> list[Plan]:
-        """The menu for the chains in force. It is kept until they, or the fabric, change."""
+        """The plans that trade servers against load. They are kept until the chains or the fabric change."""
         with self._menu_turn:
             # An edit that changes nothing waits its turn, behind any repair that is due.
             deployment = self._reconciler.preview(lambda state, _: Change("", state, local=True)).before

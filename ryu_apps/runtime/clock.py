@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Reading(NamedTuple):
-    """The clock beside those that outlive the process."""
+    """The clock's time, with the system's clocks at that moment, from which a restart can resume."""
 
     time: float
     wall: float
@@ -16,7 +16,7 @@ class Reading(NamedTuple):
 
 
 class Clock:
-    """Seconds that start at the wall clock's, and then follow none of its steps."""
+    """It starts at the wall clock's time, and then runs evenly even if the wall clock is set."""
 
     def __init__(self) -> None:
         self._offset = time.time() - time.monotonic()
@@ -31,7 +31,7 @@ class Clock:
         return Reading(self(), time.time(), time.monotonic(), self._boot)
 
     def resume(self, last: Reading) -> None:
-        """Only after a reboot, or on another machine, must the wall clock say how long the gap was."""
+        """Carry on from a stored reading. Only across a reboot or machines is the wall clock trusted."""
         now = self.read()
         gap = now.monotonic - last.monotonic if now.boot and now.boot == last.boot else now.wall - last.wall
         self._offset += last.time + max(gap, 0) - now.time

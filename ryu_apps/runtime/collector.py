@@ -13,7 +13,7 @@ GROWTH, MOST_GROWTH = 1.1, 1.5
 STEPS_TO_FILL = 6
 """New chains go on taking memory for a while, as their counters are read."""
 STEPS_TO_START = 100
-"""Of `sweep_young`. A controller that waits longer for its fabric must not pile up garbage."""
+"""After this many calls `sweep_young` collects, or a controller without a fabric would pile up garbage."""
 YOUNG_OBJECTS, NEVER = 100_000, 2**30
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 """From glibc's malloc.h."""
@@ -51,7 +51,7 @@ class Collector:
             gc.collect(1)
 
     def sweep_all(self) -> None:
-        """Only once memory has grown by a tenth without more work, or at any rate by half."""
+        """Collect fully once memory has grown without more work: by a tenth if quiet, else by half."""
         if self._is_urgent():
             return
         blocks, workload = sys.getallocatedblocks(), self._workload()

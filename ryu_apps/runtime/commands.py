@@ -20,7 +20,7 @@ class CommandError(Exception):
 
 @contextlib.contextmanager
 def output_of(command: list[str], seconds: float, what: str) -> Iterator[IO[bytes]]:
-    """All that it printed. `what` names it in an error."""
+    """Run the command, and yield a file of all that it printed. `what` names it in an error."""
     try:
         with _scratch_file() as output:
             _run(command, seconds, output, what)
@@ -31,9 +31,9 @@ def output_of(command: list[str], seconds: float, what: str) -> Iterator[IO[byte
 
 
 def _scratch_file() -> IO[bytes]:
-    """A pipe would stay open for as long as any daemon that the command leaves running.
+    """A file takes the output, since a daemon that the command leaves running would keep a pipe open.
 
-    That daemon could fill memory too, so a file there is only for when the disk is full.
+    That daemon could go on writing, so the file is kept in memory only if the disk is full.
     """
     with contextlib.suppress(OSError):
         if shutil.disk_usage(tempfile.gettempdir()).free > LEAST_ROOM:
@@ -45,7 +45,7 @@ def _run(command: list[str], seconds: float, output: IO[bytes], what: str) -> No
     process = subprocess.Popen(
         command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
     )
-    # The time limit of `wait` follows the wall clock.
+    # The time limit of `wait` itself would follow a step of the wall clock.
     with eventlet.Timeout(seconds, False):
         process.wait()
     if (status := process.poll()) is None:

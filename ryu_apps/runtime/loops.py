@@ -19,12 +19,12 @@ class Loop(NamedTuple):
     name: str
     step: Callable[[], None]
     pause: float = 0.0
-    """Between steps. A step that waits for work by itself needs none."""
+    """The seconds between steps. A step that waits for work by itself needs none."""
     is_due: Callable[[], object] = lambda: True
 
 
 class Loops:
-    """They run only between `start` and `stop`, as a controller's must that may lose the lead."""
+    """They run only between `start` and `stop`, so that a controller that loses the lead can halt them."""
 
     def __init__(self, *loops: Loop) -> None:
         self._loops = {loop.name: loop for loop in loops}

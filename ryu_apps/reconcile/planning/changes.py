@@ -30,17 +30,17 @@ class Change:
     new_budget: bool = False
     """The operator has set how many servers may be in use."""
     local: bool = False
-    """Only some chains differ, so the others need no look if those fit beside them."""
+    """Only some chains differ. If those fit beside the others, the others are not planned again."""
     is_repair: bool = False
-    """Other changes leave the chains that await a repair as they are."""
+    """Only a repair plans the broken chains again. Other changes leave their paths as they are."""
     is_failover: bool = False
-    """It starts no instance, and mends those chains that fit on the running ones."""
+    """It starts no instance, and gives new paths to the broken chains that fit on the running ones."""
     keeps_reservations: bool = False
     """Its plan is ready-made, so no chain of many endpoints gains or loses its reservation."""
 
 
 Edit = Callable[[State, Site], Change]
-"""It may be called again on a later state, and in another thread. It raises to refuse the change."""
+"""Makes a change from a state, or raises to refuse it. It may be called again, and in another thread."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class Deployment:
     provisional: bool = False
     """Some chains await a repair, and the plan has only those of their paths that work."""
     revision: object = field(default_factory=object)
-    """It stays the same through upkeep, which changes the state and not the plan."""
+    """It identifies the plan, and so stays the same when only the state changes, as when a path drains."""
 
     @property
     def problem(self) -> Problem:
@@ -65,7 +65,7 @@ class Deployment:
 
     @property
     def plan(self) -> Plan:
-        """After a local change, the first look takes time in proportion to all the chains."""
+        """After a local change, the first use of this takes time in proportion to all the chains."""
         return self.incumbent.plan
 
 
@@ -109,9 +109,9 @@ class Proposal:
     incumbent: Incumbent
     equipment: Problem
     instances: frozenset[Instance] = frozenset()
-    """That must run before it takes effect."""
+    """The instances that must run before it takes effect."""
     starts: frozenset[Instance] = frozenset()
-    """Those of them that did not when it was made."""
+    """Those of them that were not running when it was made."""
     provisional: bool = False
     contested: bool = False
     """It needs room that another change under way counts on."""

@@ -56,7 +56,7 @@ def problem_of(
 
 
 def reserving(state: State, names: Iterable[str], equipment: Problem) -> list[str]:
-    """Those of these chains that have several endpoints on a side, not all outside; by precedence."""
+    """The chains that reserve room for several endpoints on one side, the highest precedence first."""
     if not equipment.endpoints:
         return []
     in_tree = {endpoint.name for endpoint in equipment.endpoints}
@@ -70,14 +70,14 @@ def reserving(state: State, names: Iterable[str], equipment: Problem) -> list[st
 
 
 def precedence(state: State, name: str) -> tuple[int, int]:
-    """The higher keeps its room. Only under `preempt` does priority count for more than being in force."""
+    """A chain with a higher one keeps its room. Priority outranks being in force only under `preempt`."""
     service = state.services[name]
     priority, in_force = service.chain.priority, bool(service.active)
     return (priority, in_force) if state.policy.preempt else (in_force, priority)
 
 
 def chains_of(services: Iterable[Service], equipment: Problem) -> tuple[Chain, ...]:
-    """With their ends, where those are single endpoints in the tree."""
+    """The engine's chains. Each names its ingress and egress if that is a single endpoint in the tree."""
     in_tree = {endpoint.name for endpoint in equipment.endpoints}
 
     def chain(service: Service) -> Chain:
@@ -92,7 +92,7 @@ def chains_of(services: Iterable[Service], equipment: Problem) -> tuple[Chain, .
 
 
 def narrowed(problem: Problem, allows: Callable[[Instance], bool]) -> Problem:
-    """Only its type can keep a server from hosting a VNF, so the servers are sorted into new types."""
+    """Bar some instances. The engine can do that only by server type, so the servers get new types."""
     types: dict[tuple[float, ...], str] = {}
     servers = []
     for server in problem.servers:
@@ -116,7 +116,7 @@ def only(problem: Problem, instances: Collection[Instance]) -> Problem:
 
 
 def allowed(equipment: Problem, instances: Iterable[Instance]) -> frozenset[Instance]:
-    """Those that a plan for this equipment may use."""
+    """Those of the instances that a plan for this equipment may use."""
     servers, vnfs = {s.name: s for s in equipment.servers}, {v.name: v for v in equipment.vnfs}
     return frozenset(
         i

@@ -21,7 +21,7 @@ def differences(change: Change, inputs: PlanInputs) -> tuple[list[Service], list
 
 
 def amended(change: Change, inputs: PlanInputs) -> Proposal | None:
-    """For a request that moves no other chain and starts no instance."""
+    """Fit a request into the plan in force, without moving another chain or starting an instance."""
     deployment, equipment = inputs.deployment, inputs.equipment_for(change.wanted)
     if change.is_repair or inputs.broken or not deployment or deployment.equipment != equipment:
         return None
@@ -40,7 +40,7 @@ def adjusted(
     closed: frozenset[str] = frozenset(),
     ceiling: float | None = None,
 ) -> Proposal | None:
-    """It may start instances, and it moves the chains whose servers are gone or above the `ceiling`."""
+    """Like `amended`, but start instances and move chains off servers that are gone or above `ceiling`."""
     deployment, wanted, equipment = inputs.deployment, change.wanted, inputs.equipment_for(change.wanted)
     if not deployment or not (edits := _edits(change, inputs)):
         return None

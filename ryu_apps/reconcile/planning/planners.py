@@ -14,7 +14,7 @@ def incremental(problem: Problem, layout: Layout, objective: Objective) -> Plan:
 
 
 def preempting(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-    """Where not everything fits, the lowest priority goes."""
+    """If not every chain fits, evict those of the lowest priority."""
     return replan(problem, layout, objective, preempt=True)
 
 
@@ -31,7 +31,7 @@ def preempting_for_displaced(problem: Problem, layout: Layout, objective: Object
 
 
 def from_scratch(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-    """For a new objective, which may call for fewer or more instances than are running."""
+    """Plan afresh for a new objective, which may call for fewer or more instances than are running."""
     return solve(problem, objective, method="heuristic", current=layout)
 
 

@@ -21,7 +21,7 @@ FAILOVER_ROUNDS = 3
 def propose(
     change: Change, inputs: PlanInputs, earlier: Proposal | None, must_settle: bool, avoid: frozenset[str]
 ) -> Proposal:
-    """Raises Conflict if there is no room.
+    """Plan a change by the cheapest method that works. Raises Conflict if there is no room.
 
     `earlier` is a proposal for the same edit whose instances have been started. If it `must_settle`, any plan
     on the running instances is taken in its place. New instances go to the servers in `avoid` last.
@@ -130,7 +130,7 @@ def _planned(
     only_running: bool = False,
     closed: frozenset[str] = frozenset(),
 ) -> Proposal:
-    """It plans the whole problem.
+    """Plan the whole problem.
 
     The `fixed` chains keep the paths that work, and no instance starts on a `closed` server.
     """
@@ -244,7 +244,7 @@ def _rejections(state: State, routing: Routing, reasons: Mapping[str, Rejection]
 def _explained(
     why: Rejection, name: str, change: Change, inputs: PlanInputs, equipment: Problem
 ) -> Rejection:
-    """The engine does not know what the problem lacks."""
+    """Add to a rejection what the engine cannot know, such as that servers are down or a VNF has failed."""
     vnfs = change.wanted.services[name].request.vnfs
     if failure := next(filter(None, map(inputs.failed_starts.get, vnfs)), None):
         return replace(why, reason=f"{why.reason} ({failure})")

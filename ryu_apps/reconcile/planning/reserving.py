@@ -16,7 +16,7 @@ Solve = Callable[[LeftOut], tuple[Problem, Plan]]
 
 
 def settled(solve: Solve, state: State, holders: list[str]) -> tuple[Problem, Plan]:
-    """A plan in which no reservation is held in vain. `holders` are in order of precedence."""
+    """Plan until no rejected or outranked chain's reservation is in the way. `holders` go by precedence."""
     left_out: dict[str, Rejection] = {}
     problem, plan = solve(left_out)
     while holders and plan.rejected:
@@ -37,7 +37,7 @@ def settled(solve: Solve, state: State, holders: list[str]) -> tuple[Problem, Pl
 def _made_room(
     solve: Solve, state: State, holders: list[str], lost: list[str], left_out: LeftOut
 ) -> Iterator[tuple[dict[str, Rejection], tuple[Problem, Plan]]]:
-    """The plans that deploy a lost chain at the expense of ever more holders that it precedes."""
+    """Leave out ever more holders of lower precedence, and yield each plan that deploys a `lost` chain."""
     rank = {name: precedence(state, name) for name in (*holders, *lost)}
     lower = [name for name in reversed(holders) if any(rank[name] < rank[other] for other in lost)]
     reason = Rejection("what it reserves for its endpoints leaves no room for a chain that comes first")
