@@ -27,6 +27,8 @@ ADDRESS_BITS = ((0, 3), (0,), (1,), (2,))
 
 
 class Job(IntEnum):
+    """What HASH is to do. These names go into cookies, so renaming one has its rules written again."""
+
     LOAD_PORT_BITS = 1
     BUCKET = 2
     LOAD_PORTS = 3
