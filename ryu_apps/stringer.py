@@ -6,9 +6,8 @@ import eventlet
 
 from ryu_apps.model.wiring import Port, dpid_text
 from ryu_apps.openflow import decoding, framework
-from ryu_apps.openflow.connection import SwitchError, SwitchRefused
 from ryu_apps.openflow.framework import App, events, handler, ofproto, on, on_receipt
-from ryu_apps.openflow.session import SILENCE_LIMIT, Session, is_alive
+from ryu_apps.openflow.session import SILENCE_LIMIT, Session, SwitchError, SwitchRefused, is_alive
 from ryu_apps.runtime.journal import log
 from ryu_apps.startup import start_or_exit
 

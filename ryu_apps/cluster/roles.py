@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import eventlet
 
-from ryu_apps.openflow.connection import SwitchError, SwitchRefused
-from ryu_apps.openflow.session import Session
+from ryu_apps.openflow.session import Session, SwitchError, SwitchRefused
 from ryu_apps.runtime.loops import paced
 
 POLL_SECONDS, POLLS_PER_SECOND = 0.5, 100

@@ -16,8 +16,7 @@ from eventlet.semaphore import Semaphore
 from ryu_apps.cluster.election import Election
 from ryu_apps.cluster.roles import SwitchRole, SwitchRoles
 from ryu_apps.fabric.driver import DriverError
-from ryu_apps.openflow.connection import SwitchError
-from ryu_apps.openflow.session import Session
+from ryu_apps.openflow.session import Session, SwitchError
 from ryu_apps.reconcile.controller import Controller
 from ryu_apps.runtime.errors import NotLeader
 from ryu_apps.runtime.journal import log

@@ -17,8 +17,8 @@ from ryu_apps.flows.tracking import CANARY
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import dpid_text
-from ryu_apps.openflow.connection import SwitchError
 from ryu_apps.openflow.dataplane import Dataplane
+from ryu_apps.openflow.session import SwitchError
 from ryu_apps.runtime.commands import CommandError, output_of
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import paced

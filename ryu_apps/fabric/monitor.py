@@ -12,7 +12,7 @@ from ryu_apps.fabric.probing import LinkProber
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.wiring import Port, Survey
-from ryu_apps.openflow.connection import Connection
+from ryu_apps.openflow.session import Session
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import Signal
 
@@ -29,7 +29,7 @@ class FabricMonitor:
         site: Site,
         remembered: Survey,
         neighbours: Neighbours,
-        switches: Mapping[int, Connection],
+        switches: Mapping[int, Session],
         prober: LinkProber,
         journal: Journal,
         on_change: Callable[[], None],
@@ -111,7 +111,7 @@ class FabricMonitor:
             if not self.discovery.has_link(receiver):
                 self._probe_soon(receiver)
 
-    def probe(self, switch: Connection, every_port: bool) -> None:
+    def probe(self, switch: Session, every_port: bool) -> None:
         """Probe a switch's links, or only those in doubt.
 
         The next probe follows only once the switch has confirmed sending this one, so a stalled switch or

@@ -18,8 +18,8 @@ from ryu_apps.flows.rules import FIRST_TABLE
 from ryu_apps.model.service import Service, ServicePath
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
-from ryu_apps.openflow.connection import Connection
 from ryu_apps.openflow.probes import canary
+from ryu_apps.openflow.session import Session
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import paced
 
@@ -159,7 +159,7 @@ class Pins:
             any(edge.is_full for edge in self._edges.values()),
         )
 
-    def send_canary(self, switch: Connection) -> None:
+    def send_canary(self, switch: Session) -> None:
         """Open a connection that the switch counts if it has room, and that its census must show."""
         switch.emit([(FIRST_TABLE, canary(self._edges[switch.dpid].canary_source, next(self._canaries)))])
 

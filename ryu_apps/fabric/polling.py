@@ -16,8 +16,8 @@ from ryu_apps.flows.addresses import Addressing
 from ryu_apps.model.service import Instance
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import dpid_text
-from ryu_apps.openflow.connection import Connection, SwitchError
 from ryu_apps.openflow.dataplane import Dataplane
+from ryu_apps.openflow.session import Session, SwitchError
 from ryu_apps.runtime.journal import Journal, listed
 
 BEAT_SECONDS = 0.5
@@ -51,7 +51,7 @@ class Poller:
         self.endpoints = NeighbourProber(dataplane.switches, monitor.neighbours, telemetry)
         self._paths_due = 0.0
 
-    def beat(self, switch: Connection, number: int) -> None:
+    def beat(self, switch: Session, number: int) -> None:
         """One round for a switch, of which there are two a second."""
         monitor, site, survey = self._monitor, self._monitor.fabric.site, self._monitor.fabric.survey
         turn = number + switch.dpid  # The offset spreads the switches over each period.
@@ -81,7 +81,7 @@ class Poller:
         ):
             self.audit(switch)
 
-    def audit(self, switch: Connection) -> None:
+    def audit(self, switch: Session) -> None:
         foreign, changed = self._dataplane.audit(switch)
         self.report_foreign(switch.dpid, foreign)
         if changed:
@@ -114,7 +114,7 @@ class Poller:
         site, asked, dataplane = self._monitor.fabric.site, clock(), self._dataplane
         readings: dict[int, Mapping[int, Counters]] = {}
 
-        def read(switch: Connection) -> None:
+        def read(switch: Session) -> None:
             with contextlib.suppress(SwitchError):
                 readings[switch.dpid] = switch.path_counters()
                 self._pins.send_canary(switch)
@@ -134,7 +134,7 @@ class Poller:
         if server and (rack := self._dataplane.switches.get(server.switch)):
             self.vnfs.send(rack, [instance], site)
 
-    def check_instances(self, rack: Connection, routine: bool) -> None:
+    def check_instances(self, rack: Session, routine: bool) -> None:
         """Until the fabric is known and the rack has its rules, a lost probe proves nothing."""
         is_conclusive = self._monitor.discovered and not self._dataplane.is_unverified(rack.dpid)
         self.vnfs.check(rack, self._monitor.fabric, routine, is_conclusive)

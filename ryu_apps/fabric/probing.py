@@ -18,27 +18,25 @@ from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.wiring import Port
 from ryu_apps.openflow import neighbour_frames
-from ryu_apps.openflow.connection import Connection, SwitchError
 from ryu_apps.openflow.probes import LinkProbes, arp_probe, is_arp, is_untagged_probe, probed_vnf, vnf_probe
+from ryu_apps.openflow.session import Session, SwitchError
 
 ECHO_ROUNDS, ECHO_SECONDS = 4, 0.02
 DOUBTFUL_AFTER = 3
 
 
-def _emit(switch: Connection, frames: list[tuple[Port, bytes]], telemetry: Telemetry, confirm: bool) -> None:
+def _emit(switch: Session, frames: list[tuple[Port, bytes]], telemetry: Telemetry, confirm: bool) -> None:
     telemetry.probes_sent[switch.dpid].update(port.number for port, _ in frames)
     switch.emit([(port.number, frame) for port, frame in frames], confirm)
 
 
 class LinkProber:
-    def __init__(self, switches: Mapping[int, Connection], telemetry: Telemetry) -> None:
+    def __init__(self, switches: Mapping[int, Session], telemetry: Telemetry) -> None:
         self._switches, self._telemetry = switches, telemetry
         self._frames = LinkProbes()
         self._echoed: set[Port] = set()
 
-    def send(
-        self, switch: Connection, ports: Iterable[Port], echo: bool = False, confirm: bool = True
-    ) -> None:
+    def send(self, switch: Session, ports: Iterable[Port], echo: bool = False, confirm: bool = True) -> None:
         frames = [(port, self._frames.make(port, time.monotonic(), echo)) for port in ports]
         _emit(switch, frames, self._telemetry, confirm)
 
@@ -77,7 +75,7 @@ class VnfProber:
         self._instances, self._telemetry, self._addressing = instances, telemetry, addressing
         self._forwarded: dict[Instance, int] = {}
 
-    def check(self, rack: Connection, fabric: Fabric, routine: bool, is_conclusive: bool) -> None:
+    def check(self, rack: Session, fabric: Fabric, routine: bool, is_conclusive: bool) -> None:
         """Probe the rack's instances that are in doubt, and with `routine` also those that are up.
 
         Only if the check `is_conclusive` does a lost probe count against an instance.
@@ -96,7 +94,7 @@ class VnfProber:
         if due:
             self.send(rack, due, site)
 
-    def send(self, rack: Connection, instances: list[Instance], site: Site) -> None:
+    def send(self, rack: Session, instances: list[Instance], site: Site) -> None:
         frames, addressing = [], self._addressing()
         for instance in instances:
             port, vnf = site.server[instance.server].at, addressing.vnfs[instance.vnf]
@@ -108,7 +106,7 @@ class VnfProber:
                 frames.append((port, arp_probe(vnf, to, own_address)))
         _emit(rack, frames, self._telemetry, confirm=True)
 
-    def _note_traffic(self, rack: Connection, instances: list[Instance], site: Site) -> None:
+    def _note_traffic(self, rack: Session, instances: list[Instance], site: Site) -> None:
         """An overloaded VNF drops probes with the rest, but it still returns some of its traffic."""
         for instance in instances:
             before = self._forwarded.pop(instance, None)
@@ -141,12 +139,10 @@ class VnfProber:
 class NeighbourProber:
     """Learns endpoints' MAC addresses, and answers neighbour solicitations on behalf of the VNFs."""
 
-    def __init__(
-        self, switches: Mapping[int, Connection], neighbours: Neighbours, telemetry: Telemetry
-    ) -> None:
+    def __init__(self, switches: Mapping[int, Session], neighbours: Neighbours, telemetry: Telemetry) -> None:
         self._switches, self._neighbours, self._telemetry = switches, neighbours, telemetry
 
-    def ask(self, switch: Connection, endpoints: Iterable[SiteEndpoint], routine: bool) -> None:
+    def ask(self, switch: Session, endpoints: Iterable[SiteEndpoint], routine: bool) -> None:
         frames = []
         for endpoint in endpoints:
             self._neighbours.settle(endpoint.name)
@@ -172,7 +168,7 @@ class NeighbourProber:
         if stands_in and (switch := self._switches.get(port.switch)):
             eventlet.spawn_n(self._answer, switch, port, neighbour_frames.advertisement(heard))
 
-    def _answer(self, switch: Connection, port: Port, frame: bytes) -> None:
+    def _answer(self, switch: Session, port: Port, frame: bytes) -> None:
         with contextlib.suppress(SwitchError):
             _emit(switch, [(port, frame)], self._telemetry, confirm=False)
 

@@ -13,7 +13,7 @@ from ryu_apps.flows.counters import Reading, Volume
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Service, ServicePath
 from ryu_apps.model.wiring import Port
-from ryu_apps.openflow.connection import Connection
+from ryu_apps.openflow.session import Session
 from ryu_apps.runtime.loops import paced
 
 WINDOW_SECONDS = 5.0
@@ -92,7 +92,7 @@ class Telemetry:
         self._chains: Mapping[str, tuple[Totals, ...]] = {}
         self._path_counts: dict[tuple[int, int], Volume] = {}
 
-    def poll_ports(self, switch: Connection, largest_packet: int) -> None:
+    def poll_ports(self, switch: Session, largest_packet: int) -> None:
         """The rates are worked out only when someone asks, which in a large fabric is far less often."""
         volumes, dpid = switch.port_counters(), switch.dpid
         probes = dict(self.probes_received[dpid]), dict(self.probes_sent[dpid])

@@ -17,7 +17,7 @@ from ryu_apps.flows.rules import OWNER_MASK, RULE_COOKIE, WHOLE_COOKIE, Rule
 from ryu_apps.flows.transit import discovery_rules
 from ryu_apps.flows.writes import Batch, Installed, differences, ordered_writes
 from ryu_apps.model.wiring import dpid_text
-from ryu_apps.openflow.connection import Connection, SwitchError
+from ryu_apps.openflow.session import Session, SwitchError
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import paced
 from ryu_apps.runtime.scheduler import Scheduler
@@ -34,7 +34,7 @@ class Lagging(Exception):
 
 @dataclass(eq=False)
 class Record:
-    connection: Connection
+    connection: Session
     installed: Installed | None
     """None when it must be read again."""
     is_verified: bool = False
@@ -68,7 +68,7 @@ class Write:
 class Dataplane:
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
-        self.switches: dict[int, Connection] = {}
+        self.switches: dict[int, Session] = {}
         self.rules_written = 0
         self.writes: list[Write] = []
         """Those that are under way."""
@@ -81,7 +81,7 @@ class Dataplane:
         self._desired: Mapping[int, Tables] = {}
         self._records: dict[int, Record] = {}
 
-    def attach(self, switch: Connection) -> Installed:
+    def attach(self, switch: Session) -> Installed:
         """Read a switch, and let it report LLDP. Nothing else is touched until the fabric is known."""
         installed = switch.read()
         installed.was_empty = not installed.cookies
@@ -159,7 +159,7 @@ class Dataplane:
                 self._leave_behind(dpid, write)
             self._scheduler.notify()
 
-    def audit(self, switch: Connection) -> tuple[list[str], bool]:
+    def audit(self, switch: Session) -> tuple[list[str], bool]:
         """Remove a switch's foreign rules. Returns them, and whether its own have been changed."""
         if not (record := self._records.get(switch.dpid)):
             return [], False
@@ -174,7 +174,7 @@ class Dataplane:
         foreign = switch.remove_foreign_rules() if counts.foreign else []
         return foreign, changed
 
-    def compare(self, switch: Connection, part: int, parts: int) -> bool:
+    def compare(self, switch: Session, part: int, parts: int) -> bool:
         """Compare one part of a switch's entries with their rules, and have those that differ written again.
 
         The last bits of the cookie tell the `parts` apart, so their number is a power of two. Returns whether

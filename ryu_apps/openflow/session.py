@@ -1,11 +1,11 @@
-"""One switch's connection, as calls that wait for the switch's answer."""
+"""One switch's connection, as calls that wait for the switch's answer or raise SwitchError."""
 
 import contextlib
 import itertools
 import socket
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import eventlet
 from eventlet.event import Event
@@ -24,10 +24,11 @@ from ryu_apps.flows.rules import (
 )
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.writes import Batch, Installed
+from ryu_apps.model.wiring import dpid_text
 from ryu_apps.openflow import decoding, messages
-from ryu_apps.openflow.connection import RuleCounts, SwitchError
 from ryu_apps.openflow.decoding import Flow
 from ryu_apps.openflow.framework import ofproto, parser
+from ryu_apps.runtime.errors import ChangeFailed
 from ryu_apps.runtime.loops import paced
 
 SILENCE_LIMIT = 8.0
@@ -36,6 +37,20 @@ FOREIGN_COOKIES = (0, OWNER_MASK)
 NO_GENERATION = 2**64 - 1
 DEMOTED = (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE)
 STALE = ofproto.ofp_error_code_to_str(ofproto.OFPET_ROLE_REQUEST_FAILED, ofproto.OFPRRFC_STALE)
+
+
+class SwitchError(ChangeFailed):
+    def __init__(self, dpid: int, what: str) -> None:
+        super().__init__(f"switch {dpid_text(dpid)} {what}")
+
+
+class SwitchRefused(SwitchError):
+    """The switch cannot be used until the operator acts, so this is worth an event."""
+
+
+class RuleCounts(NamedTuple):
+    own: int
+    foreign: int
 
 
 @dataclass
@@ -62,6 +77,7 @@ class Session:
         self.dpid: int = datapath.id
         self.address: tuple[str, int] = datapath.address[:2]
         self.alive, self.answers = True, 0
+        """While the count of answers rises, a long call is making progress."""
         self.on_owner_entry: Callable[[int], None] = lambda _: None
         """It gets the cookie of each owner's entry or knock that turns up. See cluster/ownership.py."""
         self._calls: dict[int, _Call] = {}
@@ -94,6 +110,10 @@ class Session:
     def differences(
         self, rules: Mapping[int, Rule], cookies: Iterable[int], mask: int
     ) -> dict[int, Hashable]:
+        """Read the entries that have one of `cookies` in the bits of `mask`.
+
+        Returns, by cookie, the content of each that differs from its rule, and None for each without a rule.
+        """
         entries = itertools.chain.from_iterable(map(decoding.contents, self._dump(cookies, mask)))
         return {
             cookie: content if rule else None

@@ -30,8 +30,8 @@ from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import Site, read_site
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Port, dpid_text
-from ryu_apps.openflow.connection import Connection, SwitchError
 from ryu_apps.openflow.dataplane import Dataplane
+from ryu_apps.openflow.session import Session, SwitchError
 from ryu_apps.reconcile import operations, reloading
 from ryu_apps.reconcile.demand import LoadFollower
 from ryu_apps.reconcile.flow_writer import FlowWriter
@@ -247,7 +247,7 @@ class Controller:
                 raise
             self._policy_of_file = site.policy
 
-    def connected(self, switch: Connection) -> None:
+    def connected(self, switch: Session) -> None:
         """Raises SwitchError if the switch cannot be read."""
         site, state = self.site, self.reconciler.state
         self.poller.report_foreign(switch.dpid, switch.remove_foreign_rules())
@@ -266,7 +266,7 @@ class Controller:
         beats = itertools.count()
         self.loops.add(Loop(_loop_of(switch), lambda: self._poll(switch, next(beats)), BEAT_SECONDS))
 
-    def disconnected(self, switch: Connection) -> None:
+    def disconnected(self, switch: Session) -> None:
         if self.dataplane.switches.get(switch.dpid) is switch:
             self.dataplane.detach(switch.dpid)
             self.telemetry.forget(switch.dpid)
@@ -336,7 +336,7 @@ class Controller:
             )
         self.scheduler.wait_until(lambda: self.scheduler.notifications != seen, 0.1)
 
-    def _poll(self, switch: Connection, beat: int) -> None:
+    def _poll(self, switch: Session, beat: int) -> None:
         try:
             self.poller.beat(switch, beat)
         except SwitchError as error:
@@ -345,5 +345,5 @@ class Controller:
             self.disconnected(switch)
 
 
-def _loop_of(switch: Connection) -> str:
+def _loop_of(switch: Session) -> str:
     return f"switch {dpid_text(switch.dpid)}"

@@ -18,8 +18,8 @@ from ryu_apps.model import paths
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.state import State
-from ryu_apps.openflow.connection import SwitchError
 from ryu_apps.openflow.dataplane import Dataplane, Lagging, Write
+from ryu_apps.openflow.session import SwitchError
 from ryu_apps.runtime.errors import Conflict, NotReady
 from ryu_apps.runtime.loops import paced
 from ryu_apps.runtime.scheduler import Scheduler

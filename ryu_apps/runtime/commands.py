@@ -22,7 +22,7 @@ class CommandError(Exception):
 def output_of(command: list[str], seconds: float, what: str) -> Iterator[IO[bytes]]:
     """Run the command, and yield a file of all that it printed. `what` names it in an error."""
     try:
-        with _scratch_file() as output:
+        with scratch_file() as output:
             _run(command, seconds, output, what)
             output.seek(0)
             yield output
@@ -30,7 +30,7 @@ def output_of(command: list[str], seconds: float, what: str) -> Iterator[IO[byte
         raise CommandError(f"cannot run {command[0]}: {error.strerror}") from error
 
 
-def _scratch_file() -> IO[bytes]:
+def scratch_file() -> IO[bytes]:
     """A file takes the output, since a daemon that the command leaves running would keep a pipe open.
 
     That daemon could go on writing, so the file is kept in memory only if the disk is full.

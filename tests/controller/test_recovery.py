@@ -3,7 +3,7 @@
 import pytest
 
 from ryu_apps.flows.tables import Table
-from ryu_apps.openflow.connection import SwitchError
+from ryu_apps.openflow.session import SwitchError
 from ryu_apps.runtime.errors import ChangeFailed, Conflict
 from stringer_engine import problem_to_json
 from stringer_engine.inputs.problems import parse_problem

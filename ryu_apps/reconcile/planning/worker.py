@@ -1,7 +1,6 @@
 """Call an engine function in a process of its own, where a long solve cannot starve OpenFlow."""
 
 import contextlib
-import io
 import os
 import pickle
 import signal
@@ -15,6 +14,7 @@ from eventlet import tpool
 from eventlet.green import subprocess
 
 from ryu_apps.reconcile.planning import worker_process
+from ryu_apps.runtime.commands import scratch_file
 from ryu_apps.runtime.errors import ChangeFailed
 
 Result = TypeVar("Result")
@@ -27,9 +27,9 @@ class Abandoned(Exception):
 def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bool] = lambda: True) -> Result:
     """The result of a picklable `job`. The process and its solver end at the deadline, or when unwanted."""
     program = f"import sys; sys.path[:] = {sys.path!r}; from {worker_process.__name__} import serve; serve()"
-    # The job and its answer pass through a file in memory, which never blocks and needs no disk.
-    with io.FileIO(os.memfd_create("solver"), "w+") as exchange:
+    with scratch_file() as exchange:
         tpool.execute(pickle.dump, job, exchange)
+        exchange.flush()
         process = subprocess.Popen(
             [sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=exchange, start_new_session=True
         )

@@ -15,7 +15,7 @@ from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest
 from ryu_apps.model.site_file import parse_site
 from ryu_apps.model.wiring import Port
-from ryu_apps.openflow.connection import RuleCounts, SwitchError
+from ryu_apps.openflow.session import RuleCounts, SwitchError
 from ryu_apps.reconcile import operations
 from ryu_apps.reconcile.controller import Controller
 from ryu_apps.reconcile.health import Health

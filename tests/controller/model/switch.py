@@ -7,7 +7,7 @@ from ryu_apps.flows import actions, fields, rules
 from ryu_apps.flows.counters import Reading
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.writes import Installed
-from ryu_apps.openflow.connection import SwitchError
+from ryu_apps.openflow.session import SwitchError
 from tests.controller.model.conntrack import PORT_FIELDS, UNTRACKED, Conntrack, end_of
 
 REGISTERS = {f"reg{number}": 0 for number in range(16)}
