@@ -73,12 +73,10 @@ def _start() -> Node:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 65536)), hard))
     collector = Collector(
-        workload=lambda: (
-            sum(filter(None, node.controller.snapshot().rule_counts.values())) if node.controller else 0
-        ),
-        is_starting=lambda: not (node.controller and node.controller.snapshot().deployment),
-        is_quiet=lambda: not node.controller or node.controller.snapshot().is_quiet,
-        is_urgent=lambda: bool(node.controller and node.controller.snapshot().has_just_changed),
+        workload=lambda: sum(node.controller.dataplane.rule_counts().values()) if node.controller else 0,
+        is_starting=lambda: not (node.controller and node.controller.reconciler.deployment),
+        is_quiet=lambda: not (node.controller and node.controller.launcher.jobs),
+        is_urgent=lambda: bool(node.controller and node.controller.monitor.has_just_changed),
     )
     node.loops.add(Loop("young garbage", collector.sweep_young, 0.2))
     node.loops.add(Loop("old garbage", collector.sweep_all, 10))

@@ -12,7 +12,7 @@ class Standalone:
     def __init__(self, controller: Controller) -> None:
         self.controller, self.journal, self.loops = controller, controller.journal, controller.loops
         self._own = Peer.at(controller.site)
-        self._ownership = Ownership(self, lambda: controller.snapshot().stored)
+        self._ownership = Ownership(self, lambda: controller.stored)
 
     @property
     def site(self) -> Site:

@@ -87,7 +87,7 @@ class CensusTaker:
         # The switches of a lab share one datapath, and so one command.
         by_command: dict[tuple[str, ...], list[int]] = defaultdict(list)
         for dpid in site.endpoints_on if site.pins.command else ():
-            if (switch := dataplane.switches.get(dpid)) and not dataplane.is_unverified(dpid):
+            if (switch := dataplane.switches.get(dpid)) and dpid not in dataplane.unverified:
                 with contextlib.suppress(SwitchError):
                     self._pins.send_canary(switch)
                     by_command[_command_for(dpid, site)].append(dpid)

@@ -69,7 +69,7 @@ class Poller:
             self._dataplane.restored.remove(switch.dpid)
             self._report_changed(switch.dpid)
         # Until the rules are right, the processor has more urgent work.
-        is_unverified = site.endpoint and self._dataplane.is_unverified(switch.dpid)
+        is_unverified = site.endpoint and switch.dpid in self._dataplane.unverified
         if is_unverified or monitor.has_just_changed:
             return
         self.endpoints.ask(switch, site.endpoints_on.get(switch.dpid, ()), routine=turn % 2 == 0)
@@ -90,7 +90,7 @@ class Poller:
     def compare_entries(self) -> None:
         """Compare every switch's entries with its rules. `audit` only counts them, and misses an edit."""
         for switch in list(self._dataplane.switches.values()):
-            entries = self._dataplane.rule_count(switch.dpid) or 0
+            entries = self._dataplane.rule_counts().get(switch.dpid, 0)
             parts = 1 << (entries // ENTRIES_AT_ONCE).bit_length()
             with contextlib.suppress(SwitchError):  # The switch's own loop deals with a failure.
                 for part in range(parts):
@@ -136,7 +136,7 @@ class Poller:
 
     def check_instances(self, rack: Session, routine: bool) -> None:
         """Until the fabric is known and the rack has its rules, a lost probe proves nothing."""
-        is_conclusive = self._monitor.discovered and not self._dataplane.is_unverified(rack.dpid)
+        is_conclusive = self._monitor.discovered and rack.dpid not in self._dataplane.unverified
         self.vnfs.check(rack, self._monitor.fabric, routine, is_conclusive)
 
     def _report_changed(self, dpid: int) -> None:

@@ -9,9 +9,12 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, product, repeat
+from itertools import chain, groupby, product, repeat
+from operator import itemgetter
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
+
+import eventlet
 
 from ryu_apps.flows import edges, routes
 from ryu_apps.flows.addresses import Addressing
@@ -29,7 +32,7 @@ from ryu_apps.model.paths import Detour
 from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
-from ryu_apps.runtime.loops import paced
+from ryu_apps.runtime.loops import in_parts, paced
 
 Item = Rule | Meter
 Changes = dict[int, dict[int, Item | None]]
@@ -63,22 +66,19 @@ class Part:
         self.inputs, self._make = inputs, make
         self._items: dict[int, list[Item]] | None = None
 
-    def prepare(self) -> None:
-        """Make the rules without holding up other green threads."""
+    def prepare(self, pause: Callable[[], object] = eventlet.sleep) -> Mapping[int, list[Item]]:
+        """Its rules by switch. Other green threads run while many are being made."""
         if self._items is None:
-            self._keep(paced(self._make()))
+            items: dict[int, list[Item]] = defaultdict(list)
+            for some in paced(in_parts(self._make(), 100), pause):
+                for switch, own in groupby(some, itemgetter(0)):
+                    items[switch] += map(itemgetter(1), own)
+            self._items, self._make = items, tuple  # The function may hold on to a whole fabric.
+        return self._items
 
     @property
     def items(self) -> Mapping[int, list[Item]]:
-        """By switch."""
-        return self._keep(self._make()) if self._items is None else self._items
-
-    def _keep(self, placed: Iterable[Placed]) -> dict[int, list[Item]]:
-        items = defaultdict(list)
-        for switch, item in placed:
-            items[switch].append(item)
-        self._items, self._make = items, tuple  # The function may hold on to a whole fabric.
-        return items
+        return self.prepare(pause=lambda: None)
 
 
 EMPTY = Part(None, tuple)

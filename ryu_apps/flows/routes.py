@@ -5,7 +5,7 @@ hops away. One operation on such integers treats all destinations at once.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, reduce
 from operator import or_
 from typing import NamedTuple
@@ -91,23 +91,24 @@ def _next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> 
 
 def switch_rules(
     fabric: Fabric, switch: int, nearer: Towards, to_border: int, addresses: tuple[int, ...], way_bits: int
-) -> Iterator[Rule]:
+) -> list[Rule]:
     """A switch's routes, and the rules of SPREAD that they lead to. `addresses` are those of the targets."""
-    depth = fabric.layering.depth.get(switch, 0)
+    depth, rules = fabric.layering.depth.get(switch, 0), list[Rule]()
     for hops, destinations in _next_hops(fabric, switch, nearer, to_border).items():
         action: Output | OutputByTag | Set = Output(hops.ports[0])
         if len(hops.ports) > 1 and hops.detour:
             action = OutputByTag(hops.ports)
         elif len(hops.ports) > 1:
             action = choice_name(hops.neighbours, depth, way_bits)
-            yield from spread_rules(action, hops.ports, depth, way_bits)
+            rules += spread_rules(action, hops.ports, depth, way_bits)
         # A failure changes few destinations, so the blocks of the others are found in the cache.
         while destinations:
             distance, last = divmod(destinations.bit_length() - 1, len(addresses))
             first = last - last % BLOCK
             first_bit = distance * len(addresses) + first
-            yield from _block(action, distance, addresses[first : last + 1], destinations >> first_bit)
+            rules += _block(action, distance, addresses[first : last + 1], destinations >> first_bit)
             destinations &= (1 << first_bit) - 1
+    return rules
 
 
 @lru_cache(maxsize=8192)

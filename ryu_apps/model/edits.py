@@ -79,7 +79,9 @@ def _edited(
 ) -> State:
     changes: dict[str, Service | None] = dict.fromkeys(remove)
     stranded = {state.services[name].number for name in state.index.stranded}
-    numbers = (n for n in itertools.count(1) if n not in state.index.classifiers.names and n not in stranded)
+    numbers = itertools.filterfalse(
+        stranded.union(state.index.classifiers.names).__contains__, itertools.count(1)
+    )
     reclassified = list(remove)
     for request in put:
         old, declared = state.services.get(request.name), request.to_chain(site.packet_size)

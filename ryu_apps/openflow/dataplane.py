@@ -37,9 +37,6 @@ class Record:
     connection: Session
     installed: Installed | None
     """None when it must be read again."""
-    is_verified: bool = False
-    """It has had all its rules since it connected, or since someone else changed them."""
-    refusal: str | None = None
     calls: int = 0
     open_calls: int = 0
     reading: Semaphore = field(default_factory=Semaphore)
@@ -74,6 +71,10 @@ class Dataplane:
         """Those that are under way."""
         self.behind: set[int] = set()
         """Connected or not."""
+        self.unverified: set[int] = set()
+        """They have not had all their rules since they connected, or since someone else changed them."""
+        self.refusals: dict[int, str] = {}
+        """Why each switch that has refused a write still lacks its rules."""
         self.lagging: set[int] = set()
         """They have yet to answer a call that nobody waits for any more."""
         self.restored: set[int] = set()
@@ -96,24 +97,19 @@ class Dataplane:
         self.detach(switch.dpid)
         self.switches[switch.dpid], self._records[switch.dpid] = switch, record
         self.behind.add(switch.dpid)
+        self.unverified.add(switch.dpid)
         return installed
 
     def detach(self, dpid: int) -> None:
-        self.switches.pop(dpid, None)
-        self._records.pop(dpid, None)
+        for known in (self.switches, self._records, self.refusals):
+            known.pop(dpid, None)
+        self.unverified.discard(dpid)
         self.lagging.discard(dpid)
 
-    def rule_count(self, dpid: int) -> int | None:
-        record = self._records.get(dpid)
-        return len(record.installed.cookies) if record and record.installed else None
-
-    @property
-    def refusals(self) -> dict[int, str]:
-        """Why each switch that has refused a write still lacks its rules."""
-        return {dpid: record.refusal for dpid, record in self._records.items() if record.refusal}
-
-    def is_unverified(self, dpid: int) -> bool:
-        return dpid in self._records and not self._records[dpid].is_verified
+    def rule_counts(self) -> dict[int, int]:
+        return {
+            dpid: len(record.installed.cookies) for dpid, record in self._records.items() if record.installed
+        }
 
     def can_catch_up(self, among: Collection[int]) -> set[int]:
         return {dpid for dpid in self.behind if dpid in among and dpid in self._records} - self.lagging
@@ -152,7 +148,8 @@ class Dataplane:
             self._drop_stale(write, records, installed, list(records))
             confirmed = records
             for dpid in caught_up.intersection(confirmed):
-                confirmed[dpid].is_verified, confirmed[dpid].refusal = True, None
+                self.unverified.discard(dpid)
+                self.refusals.pop(dpid, None)
         finally:
             self.writes.remove(write)
             for dpid in write.changes.keys() - confirmed.keys():
@@ -181,7 +178,7 @@ class Dataplane:
         an entry has a cookie that the controller did not write.
         """
         record = self._records.get(switch.dpid)
-        if not record or not (installed := record.installed) or not record.is_verified:
+        if not record or not (installed := record.installed) or switch.dpid in self.unverified:
             return False
         calls, known = record.calls, set(installed.modified)
         rules = self._desired.get(switch.dpid, Tables()).rules
@@ -234,10 +231,16 @@ class Dataplane:
         """Whether nothing has been written since `calls`. A reading that overlaps a write proves nothing."""
         return calls == record.calls and not record.open_calls and record.connection.dpid not in self.behind
 
-    def _doubt(self, record: Record) -> None:
-        record.installed, record.is_verified = None, False
-        self.behind.add(record.connection.dpid)
-        self._scheduler.notify()
+    def _doubt(self, record: Record, error: Exception | None = None) -> None:
+        """The switch may not hold what it is known to, so it is read again."""
+        record.installed = None
+        if self._records.get(dpid := record.connection.dpid) is record:
+            self.behind.add(dpid)
+            self.unverified.add(dpid)
+            if isinstance(error, SwitchError) and str(error) != self.refusals.get(dpid):
+                log.warning("%s", error)
+                self.refusals[dpid] = str(error)
+            self._scheduler.notify()
 
     def _call(
         self, write: Write, records: dict[int, Record], calls: Mapping[int, Callable[[], None]]
@@ -250,7 +253,7 @@ class Dataplane:
                 calls[dpid]()
             except Exception as error:
                 errors[dpid] = error
-                self._note_failure(record, error)
+                self._doubt(record, error)
             del busy[dpid]
             if not busy or dpid in self.lagging:
                 self.lagging.discard(dpid)
@@ -273,12 +276,6 @@ class Dataplane:
             error = errors.get(dpid, Lagging())
             if dpid == write.vital or dpid in write.needed or not isinstance(error, SwitchError | Lagging):
                 raise error
-
-    def _note_failure(self, record: Record, error: Exception) -> None:
-        if isinstance(error, SwitchError) and str(error) != record.refusal:
-            log.warning("%s", error)
-            record.refusal = str(error)
-        self._doubt(record)
 
     def _read(self, record: Record) -> None:
         with record.reading:

@@ -4,8 +4,6 @@ Each field and action is spelled as Open vSwitch spells it in a flow dump, so th
 bytes.
 """
 
-import base64
-import ipaddress
 import itertools
 import re
 import struct
@@ -17,7 +15,6 @@ from ryu_apps.flows import actions, fields, rules
 from ryu_apps.flows.rules import WHOLE_COOKIE, Meter, Rule
 from ryu_apps.flows.tables import Table
 from ryu_apps.flows.writes import Batch
-from ryu_apps.model.wiring import mac_text
 from ryu_apps.openflow.decoding import Content
 from ryu_apps.openflow.framework import ofproto, parser
 
@@ -169,37 +166,19 @@ def _encoded_action(action: actions.Action) -> bytes:
 def _field(name: str, wanted: int | tuple[int, int]) -> bytes:
     if name == "tcp_flags_nxm":
         name = "tcp_flags"  # OpenFlow 1.3 has a header of its own for these.
-    if isinstance(wanted, tuple) and wanted[1] == 0:
+    if name in UNNAMED_FIELDS:
+        number, size = UNNAMED_FIELDS[name]
+    else:
+        number, kind = ofproto.oxm_get_field_info_by_name(name)
+        size = kind.size
+    # Open vSwitch leaves out a mask of all the field's bits, of which `ip_frag` has only two.
+    whole = 0b11 if name == "ip_frag" else (1 << 8 * size) - 1
+    value, mask = wanted if isinstance(wanted, tuple) else (wanted, whole)
+    if not mask:
         return b""
-    if isinstance(wanted, tuple) and wanted[1] == _whole_mask(name):
-        wanted = wanted[0]
-    value = (
-        tuple(_value(name, part) for part in wanted) if isinstance(wanted, tuple) else _value(name, wanted)
-    )
-    field = _unnamed(name, value) if name in UNNAMED_FIELDS else (name, value)
-    ofproto.oxm_serialize(*ofproto.oxm_from_user(*field), encoding := bytearray(), 0)
+    masked = None if mask == whole else mask.to_bytes(size, "big")
+    ofproto.oxm_serialize(number, value.to_bytes(size, "big"), masked, encoding := bytearray(), 0)
     return bytes(encoding)
-
-
-def _whole_mask(name: str) -> int:
-    """The mask of all the field's bits, which Open vSwitch leaves out. `ip_frag` has only two."""
-    size: int = ofproto.oxm_get_field_info_by_name(name)[1].size
-    return 0b11 if name == "ip_frag" else (1 << 8 * size) - 1
-
-
-def _unnamed(name: str, value: Any) -> tuple[str, str]:
-    number, size = UNNAMED_FIELDS[name]
-    return f"field_{number}", base64.b64encode(value.to_bytes(size, "big")).decode()
-
-
-def _value(field: str, value: int) -> int | str:
-    if field in ("eth_src", "eth_dst"):
-        return mac_text(value)
-    if field.startswith(("ipv4", "arp_spa", "arp_tpa")):
-        return str(ipaddress.IPv4Address(value))
-    if field.startswith("ipv6"):
-        return str(ipaddress.IPv6Address(value))
-    return value
 
 
 def _action(action: actions.Action) -> Any:

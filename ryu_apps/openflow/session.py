@@ -29,7 +29,7 @@ from ryu_apps.openflow import decoding, messages
 from ryu_apps.openflow.decoding import Flow
 from ryu_apps.openflow.framework import ofproto, parser
 from ryu_apps.runtime.errors import ChangeFailed
-from ryu_apps.runtime.loops import paced
+from ryu_apps.runtime.loops import in_parts, paced
 
 SILENCE_LIMIT = 8.0
 CHUNK, UNCONFIRMED = 200, 600
@@ -347,14 +347,14 @@ class Session:
 
     def _confirm(self, writes: Iterable[Any]) -> None:
         """A few at a time, so that another caller's messages never queue behind many."""
-        for part in _chunks(iter(writes), UNCONFIRMED):
+        for part in in_parts(writes, UNCONFIRMED):
             self._call([*part, parser.OFPBarrierRequest(self.datapath)])
 
     def _call(self, requests: Iterable[Any], patience: float = SILENCE_LIMIT, answers: int = 1) -> list[Any]:
         call = _Call(answers)
         xids: list[int] = []
         try:
-            for chunk in _chunks(iter(requests), CHUNK):
+            for chunk in in_parts(requests, CHUNK):
                 for message in chunk:
                     xids.append(self.datapath.set_xid(message))
                     self._calls[xids[-1]] = call
@@ -398,8 +398,3 @@ def is_alive(port: Any) -> bool:
 def _meter(config: Any) -> Meter:
     rate, burst = (config.bands[0].rate, config.bands[0].burst_size) if config.bands else (0, 0)
     return Meter(config.meter_id, rate, burst, bool(config.flags & ofproto.OFPMF_KBPS))
-
-
-def _chunks(items: Iterator[Any], size: int) -> Iterator[list[Any]]:
-    while chunk := list(itertools.islice(items, size)):
-        yield chunk

@@ -154,6 +154,10 @@ class Controller:
     def site(self) -> Site:
         return self.monitor.fabric.site
 
+    @property
+    def stored(self) -> Stored:
+        return self.store_writer.stored
+
     def start(self) -> None:
         self.scheduler.refusal = None
         self.loops.start()
@@ -176,21 +180,18 @@ class Controller:
             deployment=deployment,
             phase=Phase.DISCOVERING if absence else Phase.BLOCKED if fault else phase,
             obstacles=[str(reason) for reason in (absence or blocked, store.fault) if reason],
-            is_quiet=phase is Phase.STEADY and not self.launcher.jobs,
             is_storing=self.reconciler.unconfirmed is not None,
-            stored=store.stored,
             is_stored=store.is_up_to_date,
             store_fault=store.fault,
             fabric=monitor.fabric,
             discovered=monitor.discovered,
-            has_just_changed=monitor.has_just_changed,
             linked_ports=monitor.discovery.linked_ports(),
             macs=monitor.neighbours.macs,
             strangers=dict(monitor.neighbours.strangers),
             addressing=book.addressing,
-            rule_counts={dpid: self.dataplane.rule_count(dpid) for dpid in self.dataplane.switches},
+            rule_counts=self.dataplane.rule_counts(),
             rules_of=partial(book.count, police=state.policy.police),
-            unverified=frozenset(filter(self.dataplane.is_unverified, self.dataplane.switches)),
+            unverified=frozenset(self.dataplane.unverified),
             versions=writer.versions(),
             routed=writer.routed,
             avoided=writer.avoided,
@@ -206,7 +207,7 @@ class Controller:
 
     def assume_stored_links(self) -> None:
         """At a takeover, if most of the switches that the last leader knew are here, skip discovery."""
-        survey = self.store_writer.stored.survey
+        survey = self.stored.survey
         known = {port.switch for link in survey.live_links for port in link}
         if 2 * len(known & self.dataplane.switches.keys()) > len(known):
             self.monitor.inherit(survey)
@@ -261,7 +262,7 @@ class Controller:
         if named := noted(switch.dpid, installed.launches, site, self._addressing()):
             self.instances.doubt(named)
             self.instances.adopt(named, Status.ABSENT)
-            self.writer.unrecorded |= named - self.store_writer.stored.launched
+            self.writer.unrecorded |= named - self.stored.launched
         self.monitor.connected(switch.dpid, switch.label, switch.live_ports)
         beats = itertools.count()
         self.loops.add(Loop(_loop_of(switch), lambda: self._poll(switch, next(beats)), BEAT_SECONDS))
@@ -331,9 +332,9 @@ class Controller:
         self.instances.expire()
         if self._has_begun():
             self.launcher.stop_unused(self.reconciler.state, has_rivals=bool(self._takeover))
-            self.store_writer.save(
-                survey=self.monitor.fabric.survey, bindings=self.monitor.neighbours.bindings
-            )
+            if self.writer.network:  # Storing the links sooner would hold up a reroute.
+                self.store_writer.save(survey=self.writer.network.fabric.survey)
+            self.store_writer.save(bindings=self.monitor.neighbours.bindings)
         self.scheduler.wait_until(lambda: self.scheduler.notifications != seen, 0.1)
 
     def _poll(self, switch: Session, beat: int) -> None:

@@ -7,7 +7,7 @@ A change writes its own chains, with `write`. Two loops do the rest, and need no
 import contextlib
 import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from ryu_apps.model.state import State
 from ryu_apps.openflow.dataplane import Dataplane, Lagging, Write
 from ryu_apps.openflow.session import SwitchError
 from ryu_apps.runtime.errors import Conflict, NotReady
-from ryu_apps.runtime.loops import paced
+from ryu_apps.runtime.loops import in_parts, paced
 from ryu_apps.runtime.scheduler import Scheduler
 
 CHAINS_AT_ONCE = 50
@@ -102,7 +102,7 @@ class FlowWriter:
         finally:
             self._together -= together
         # Those that were written together may come again, since a repair may have moved some meanwhile.
-        for some in _in_parts(name for name in names if self._is_stale(name)):
+        for some in in_parts(filter(self._is_stale, names), CHAINS_AT_ONCE):
             self.scheduler.give_way()
             self._write_chains(some, needed)
         if state is not before:
@@ -125,9 +125,10 @@ class FlowWriter:
         for name in paced(_changed(before, after)):
             self.scheduler.give_way()
             growth.update(book.growth(name, self._detour.of(after.services.get(name)), after.policy.police))
-        now = Counter({switch: len(tables.rules) for switch, tables in book.desired.items()})
-        use = RuleUse(max(now.values(), default=0), max((now + growth).values(), default=0), limit)
-        for switch in (switch for switch in +growth if now[switch] + growth[switch] > limit):
+        now = {switch: len(tables.rules) for switch, tables in book.desired.items()}
+        then = now | {switch: now.get(switch, 0) + more for switch, more in growth.items()}
+        use = RuleUse(max(now.values(), default=0), max(then.values(), default=0), limit)
+        for switch in (switch for switch in +growth if then[switch] > limit):
             name = self.monitor.fabric.name[switch]
             raise Conflict(f"{name} would hold {use.after:,} rules, and the site's rule_limit is {limit:,}")
         return use
@@ -153,7 +154,7 @@ class FlowWriter:
             contextlib.closing(self.dataplane.in_rounds(write)) as rounds,
         ):
             for _ in rounds:
-                if self._network() != network:
+                if self.monitor.fabric.graph is not network.fabric.graph:
                     return  # The next step routes round the new failure first.
         self.network = network
         if self.dataplane.behind.isdisjoint(network.fabric.graph):
@@ -165,7 +166,7 @@ class FlowWriter:
 
         def due() -> list[str]:
             self._review_instances()
-            return next(_in_parts(name for name in self._stale if name not in self._together), [])
+            return list(itertools.islice((n for n in self._stale if n not in self._together), CHAINS_AT_ONCE))
 
         self.scheduler.wait_until(lambda: due() and (self.monitor.discovered or not self.network))
         self._write_chains(due(), None)
@@ -255,10 +256,3 @@ def _changed(before: State, after: State) -> list[str]:
     if before.policy.police != after.policy.police:
         return list({**before.services, **after.services})
     return after.changed_since(before)
-
-
-def _in_parts(names: Iterable[str]) -> Iterator[list[str]]:
-    """Each part is taken only when the one before it has been dealt with."""
-    rest = iter(names)
-    while part := list(itertools.islice(rest, CHAINS_AT_ONCE)):
-        yield part

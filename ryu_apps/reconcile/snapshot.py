@@ -14,7 +14,6 @@ from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Port
 from ryu_apps.reconcile.planning.changes import Deployment
-from ryu_apps.store.records import Stored
 
 
 class Phase(str, Enum):
@@ -37,25 +36,21 @@ class Snapshot:
     phase: Phase
     obstacles: list[str]
     """Why no change can be made or stored."""
-    is_quiet: bool
-    """No change is under way."""
     is_storing: bool
     """A request has begun to take effect, and has yet to be answered."""
-    stored: Stored
     is_stored: bool
     """The store has all that it should."""
     store_fault: str | None
 
     fabric: Fabric
     discovered: bool
-    has_just_changed: bool
     linked_ports: Container[Port]
     """Those whose probes reach a switch, even if none comes back."""
     macs: Mapping[str, int]
     strangers: Mapping[Port, Binding]
     addressing: Addressing
-    rule_counts: Mapping[int, int | None]
-    """Of each connected switch."""
+    rule_counts: Mapping[int, int]
+    """Of each connected switch that has been read."""
     rules_of: Callable[[Service], int]
 
     unverified: frozenset[int]

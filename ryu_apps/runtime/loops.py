@@ -1,5 +1,6 @@
 """Named loops on green threads, and the means for them to take turns."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
@@ -99,3 +100,10 @@ def paced(items: Iterable[Item], pause: Callable[[], object] = eventlet.sleep) -
         if time.monotonic() >= due:
             pause()
             due = time.monotonic() + SLICE_SECONDS
+
+
+def in_parts(items: Iterable[Item], size: int) -> Iterator[list[Item]]:
+    """Each part is taken only when the one before it has been dealt with."""
+    rest = iter(items)
+    while part := list(itertools.islice(rest, size)):
+        yield part
