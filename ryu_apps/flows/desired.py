@@ -9,8 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, groupby, product, repeat
-from operator import itemgetter
+from itertools import chain, product, repeat
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -24,7 +23,7 @@ from ryu_apps.flows.directory import directory_rules
 from ryu_apps.flows.notes import note_rules, owner_rule
 from ryu_apps.flows.paths import path_inputs, path_rules
 from ryu_apps.flows.pinning import recovery_rules
-from ryu_apps.flows.rules import Meter, Placed, Rule
+from ryu_apps.flows.rules import Block, Meter, Placed, Rule
 from ryu_apps.flows.spreading import way_bits
 from ryu_apps.flows.transit import discovery_rules, link_rules, server_rules
 from ryu_apps.model.fabric import Fabric
@@ -32,7 +31,7 @@ from ryu_apps.model.paths import Detour
 from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
-from ryu_apps.runtime.loops import in_parts, paced
+from ryu_apps.runtime.loops import paced
 
 Item = Rule | Meter
 Changes = dict[int, dict[int, Item | None]]
@@ -64,20 +63,19 @@ class Part:
 
     def __init__(self, inputs: object, make: Callable[[], Iterable[Placed]]) -> None:
         self.inputs, self._make = inputs, make
-        self._items: dict[int, list[Item]] | None = None
+        self._items: dict[int, list[Item | Block]] | None = None
 
-    def prepare(self, pause: Callable[[], object] = eventlet.sleep) -> Mapping[int, list[Item]]:
+    def prepare(self, pause: Callable[[], object] = eventlet.sleep) -> Mapping[int, list[Item | Block]]:
         """Its rules by switch. Other green threads run while many are being made."""
         if self._items is None:
-            items: dict[int, list[Item]] = defaultdict(list)
-            for some in paced(in_parts(self._make(), 100), pause):
-                for switch, own in groupby(some, itemgetter(0)):
-                    items[switch] += map(itemgetter(1), own)
+            items = defaultdict(list)
+            for switch, item in paced(self._make(), pause):
+                items[switch].append(item)
             self._items, self._make = items, tuple  # The function may hold on to a whole fabric.
         return self._items
 
     @property
-    def items(self) -> Mapping[int, list[Item]]:
+    def items(self) -> Mapping[int, list[Item | Block]]:
         return self.prepare(pause=lambda: None)
 
 
@@ -267,8 +265,8 @@ class RuleBook:
         return held if held.inputs is part.inputs or held.inputs == part.inputs else part
 
     def _replace(self, parts: Parts) -> Changes:
-        gone: dict[int, set[Item]] = defaultdict(set)
-        come: dict[int, set[Item]] = defaultdict(set)
+        gone: dict[int, set[Item | Block]] = defaultdict(set)
+        come: dict[int, set[Item | Block]] = defaultdict(set)
         for name, part in parts.items():
             old, new = self._parts.get(name, EMPTY), self._current(name, part)
             if new is not old:
@@ -278,27 +276,31 @@ class RuleBook:
                 self._parts[name] = new
                 if new is EMPTY:
                     del self._parts[name]
-        changes = {s: _apply(self.desired[s], gone[s] - come[s], come[s] - gone[s]) for s in {*gone, *come}}
+        changes = {
+            s: _apply(self.desired[s], by_key(gone[s] - come[s]), by_key(come[s] - gone[s]))
+            for s in {*gone, *come}
+        }
         return {switch: own for switch, own in changes.items() if own}
 
 
-def _apply(tables: Tables, gone: set[Item], come: set[Item]) -> dict[int, Item | None]:
+def by_key(items: Iterable[Item | Block]) -> dict[int, Item]:
+    singles: Iterable[Item] = chain.from_iterable(
+        item.rules if isinstance(item, Block) else [item] for item in items
+    )
+    return {item.id if isinstance(item, Meter) else item.cookie: item for item in singles}
+
+
+def _apply(tables: Tables, gone: Mapping[int, Item], come: Mapping[int, Item]) -> dict[int, Item | None]:
     """A rule that has been made again with the same content has the same cookie, and is no change."""
-    changes: dict[int, Item | None] = {}
-    for item in gone:
-        if isinstance(item, Rule):
-            tables.rules.pop(item.cookie, None)
-            changes[item.cookie] = None
-        else:
-            del tables.meters[item.id]
-            changes[item.id] = None
-    removed = set(changes)
-    for item in come:
+    changes: dict[int, Item | None] = dict.fromkeys(gone.keys() - come.keys())
+    for key in changes:
+        tables.rules.pop(key, None)
+        tables.meters.pop(key, None)
+    for key, item in come.items():
         if isinstance(item, Meter):
-            changes[item.id] = tables.meters[item.id] = item
-        elif item.cookie in removed:
-            tables.rules[item.cookie] = item
-            changes.pop(item.cookie, None)
+            changes[key] = tables.meters[key] = item
+        elif key in gone:
+            tables.rules[key] = item
         else:
-            changes[item.cookie] = tables.rules[item.cookie] = item
+            changes[key] = tables.rules[key] = item
     return changes

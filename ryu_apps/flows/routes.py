@@ -5,21 +5,21 @@ hops away. One operation on such integers treats all destinations at once.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, reduce
 from operator import or_
 from typing import NamedTuple
 
 from ryu_apps.flows.actions import Output, OutputByTag, Set
 from ryu_apps.flows.addresses import SWITCH_MASK
-from ryu_apps.flows.rules import Match, Order, Rule
+from ryu_apps.flows.rules import Block, Match, Order, Rule
 from ryu_apps.flows.spreading import choice_name, spread_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
 
 MANY_PORTS = 8
 """A detour over more ports than this is shared by a hash, since even shares would take many rules."""
-BLOCK = 32
+BLOCK = 64
 """The routes to this many targets are made and cached together."""
 Towards = list[int]
 """For each port of a switch, the destinations that are nearer beyond it."""
@@ -91,31 +91,30 @@ def _next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> 
 
 def switch_rules(
     fabric: Fabric, switch: int, nearer: Towards, to_border: int, addresses: tuple[int, ...], way_bits: int
-) -> list[Rule]:
+) -> Iterator[Block]:
     """A switch's routes, and the rules of SPREAD that they lead to. `addresses` are those of the targets."""
-    depth, rules = fabric.layering.depth.get(switch, 0), list[Rule]()
+    depth = fabric.layering.depth.get(switch, 0)
     for hops, destinations in _next_hops(fabric, switch, nearer, to_border).items():
         action: Output | OutputByTag | Set = Output(hops.ports[0])
         if len(hops.ports) > 1 and hops.detour:
             action = OutputByTag(hops.ports)
         elif len(hops.ports) > 1:
             action = choice_name(hops.neighbours, depth, way_bits)
-            rules += spread_rules(action, hops.ports, depth, way_bits)
+            yield spread_rules(action, hops.ports, depth, way_bits)
         # A failure changes few destinations, so the blocks of the others are found in the cache.
         while destinations:
             distance, last = divmod(destinations.bit_length() - 1, len(addresses))
             first = last - last % BLOCK
             first_bit = distance * len(addresses) + first
-            rules += _block(action, distance, addresses[first : last + 1], destinations >> first_bit)
+            yield _block(action, distance, addresses[first : last + 1], destinations >> first_bit)
             destinations &= (1 << first_bit) - 1
-    return rules
 
 
 @lru_cache(maxsize=8192)
 def _block(
     action: Output | OutputByTag | Set, distance: int, addresses: tuple[int, ...], chosen: int
-) -> tuple[Rule, ...]:
-    return tuple(_route(action, address, distance) for n, address in enumerate(addresses) if chosen >> n & 1)
+) -> Block:
+    return Block(tuple(_route(action, to, distance) for n, to in enumerate(addresses) if chosen >> n & 1))
 
 
 @lru_cache(maxsize=16384)

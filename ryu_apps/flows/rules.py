@@ -131,7 +131,14 @@ class Meter:
     kilobits: bool = False
 
 
-Placed = tuple[int, Rule | Meter]
+@dataclass(frozen=True, slots=True, eq=False)
+class Block:
+    """Rules that come and go together. A block that stays in place is passed over without a look at them."""
+
+    rules: tuple[Rule, ...]
+
+
+Placed = tuple[int, Rule | Meter | Block]
 """A rule or meter, with the switch that holds it."""
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 from ryu_apps.flows.actions import OutputFirstLive, Set
 from ryu_apps.flows.addresses import PASSED, PASSED_WAY, TAG_PATH, TAG_WAY
 from ryu_apps.flows.fields import SELECTOR, WAY, Field
-from ryu_apps.flows.rules import Match, Rule, fixed, masked_blocks
+from ryu_apps.flows.rules import Block, Match, Rule, fixed, masked_blocks
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
 
@@ -29,7 +29,7 @@ def choice_name(neighbours: tuple[int, ...], depth: int, way_bits: int) -> Set:
 
 
 @lru_cache(maxsize=1024)
-def spread_rules(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> tuple[Rule, ...]:
+def spread_rules(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> Block:
     """The rules of SPREAD that make that choice. A reroute of a large fabric finds most in the cache."""
     # With the same bits first, each layer would repeat the choice of the one below.
     places = [WAY.bits - 1 - bit for bit in range(way_bits)]
@@ -38,7 +38,8 @@ def spread_rules(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -
     tagged = [*map(TAG_WAY.part, places), *map(TAG_PATH.part, range(PATH_ID_BITS))]
     passed = list(map(PASSED_WAY.part, places))
     choice: Match = {SELECTOR: name.value}
-    return *_shared_out(ports, tagged, 100, choice), *_shared_out(ports, passed, 200, {**choice, PASSED: 1})
+    passing: Match = {**choice, PASSED: 1}
+    return Block((*_shared_out(ports, tagged, 100, choice), *_shared_out(ports, passed, 200, passing)))
 
 
 def _shared_out(ports: tuple[int, ...], bits: list[Field], priority: int, match: Match) -> Iterator[Rule]:

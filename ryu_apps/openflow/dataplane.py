@@ -12,8 +12,8 @@ from functools import partial
 import eventlet
 from eventlet.semaphore import Semaphore
 
-from ryu_apps.flows.desired import Changes, Part, Tables
-from ryu_apps.flows.rules import OWNER_MASK, RULE_COOKIE, WHOLE_COOKIE, Rule
+from ryu_apps.flows.desired import Changes, Tables, by_key
+from ryu_apps.flows.rules import OWNER_MASK, RULE_COOKIE, WHOLE_COOKIE
 from ryu_apps.flows.transit import discovery_rules
 from ryu_apps.flows.writes import Batch, Installed, differences, ordered_writes
 from ryu_apps.model.wiring import dpid_text
@@ -86,10 +86,8 @@ class Dataplane:
         """Read a switch, and let it report LLDP. Nothing else is touched until the fabric is known."""
         installed = switch.read()
         installed.was_empty = not installed.cookies
-        record, items = Record(switch, installed), Part((), lambda: discovery_rules([switch.dpid])).items
-        first: Changes = {
-            switch.dpid: {i.cookie if isinstance(i, Rule) else i.id: i for i in items[switch.dpid]}
-        }
+        record = Record(switch, installed)
+        first: Changes = {switch.dpid: {**by_key(item for _, item in discovery_rules([switch.dpid]))}}
         for batches in ordered_writes({switch.dpid: installed}, first):
             self._send(record, batches[switch.dpid])
         if not switch.alive:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -264,8 +264,8 @@ class Controller:
             self.instances.adopt(named, Status.ABSENT)
             self.writer.unrecorded |= named - self.stored.launched
         self.monitor.connected(switch.dpid, switch.label, switch.live_ports)
-        beats = itertools.count()
-        self.loops.add(Loop(_loop_of(switch), lambda: self._poll(switch, next(beats)), BEAT_SECONDS))
+        poll = partial(self._poll, switch, itertools.count())
+        self.loops.add(Loop(_loop_of(switch), poll, BEAT_SECONDS, lambda: not self.writer.is_rerouting))
 
     def disconnected(self, switch: Session) -> None:
         if self.dataplane.switches.get(switch.dpid) is switch:
@@ -337,9 +337,9 @@ class Controller:
             self.store_writer.save(bindings=self.monitor.neighbours.bindings)
         self.scheduler.wait_until(lambda: self.scheduler.notifications != seen, 0.1)
 
-    def _poll(self, switch: Session, beat: int) -> None:
+    def _poll(self, switch: Session, beats: Iterator[int]) -> None:
         try:
-            self.poller.beat(switch, beat)
+            self.poller.beat(switch, next(beats))
         except SwitchError as error:
             log.warning("%s", error)
             switch.hang_up()

@@ -74,6 +74,12 @@ class FlowWriter:
     def is_idle(self) -> bool:
         return not (self.dataplane.writes or self._writing or self._stale or self._routes_are_due())
 
+    @property
+    def is_rerouting(self) -> bool:
+        """For a moment after the fabric has changed, other work leaves the processor to the new routes."""
+        is_outdated = self.network and self.network.fabric is not self.monitor.fabric
+        return bool(is_outdated and self.monitor.has_just_changed)
+
     def versions(self) -> tuple[Mapping[str, Service | None], ...]:
         """The chains as they are to be, and as the switches may hold them meanwhile."""
         return self.state.services, self.book.chains.copy(), self.book.chains | self._writing

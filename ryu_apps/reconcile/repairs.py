@@ -130,13 +130,7 @@ class Repairs:
         self.reconciler.show_working_paths()
 
     def _is_rerouted(self) -> bool:
-        """New routes have the processor first, for a moment."""
-        monitor, written = self.monitor, self.writer.network
-        return bool(
-            monitor.discovered
-            and written
-            and (written.fabric is monitor.fabric or not monitor.has_just_changed)
-        )
+        return bool(self.monitor.discovered and self.writer.network and not self.writer.is_rerouting)
 
     def _damage(self) -> object:
         state, inventory = self.writer.state, self.inventory

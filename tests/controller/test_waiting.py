@@ -41,6 +41,12 @@ def idle(rig):
     return sorted(rig.site.server.keys() - {server for server, _ in running(rig)})
 
 
+def notes(rig):
+    """The entries that name an instance. Their table also has the one that names the switch's owner."""
+    tables = (switch.tables[Table.LAUNCHED] for switch in rig.network.switches.values())
+    return [rule for table in tables for rule in table.values() if "in_port" in rule.match]
+
+
 def starts(rig, since):
     return [instance for action, instance in rig.driven[since:] if action == "start"]
 
@@ -320,7 +326,7 @@ def test_an_instance_that_recovers_while_the_controller_is_down_gets_its_flows_b
     rig.network.down.remove(server)
     rig.restart()
     assert rig.network.send(datagram(1, 1)).visits == before
-    assert not any(switch.tables[Table.LAUNCHED] for switch in rig.network.switches.values())
+    assert not notes(rig)
 
 
 @pytest.mark.parametrize("racks_lost", [1, 3])
@@ -338,7 +344,7 @@ def test_an_instance_that_the_store_never_knew_is_stopped_though_its_rack_lost_i
         rig.set_down(part, down=False)
     rig.put(prune=True)
     assert not running(rig)
-    assert not any(switch.tables[Table.LAUNCHED] for switch in rig.network.switches.values())
+    assert not notes(rig)
 
 
 def test_a_server_is_not_drained_until_its_instance_has_stopped(rig):
