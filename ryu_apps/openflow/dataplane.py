@@ -73,6 +73,8 @@ class Dataplane:
         """Connected or not."""
         self.unverified: set[int] = set()
         """They have not had all their rules since they connected, or since someone else changed them."""
+        self.missed: set[int] = set()
+        """They have not confirmed some write, nor caught up since."""
         self.refusals: dict[int, str] = {}
         """Why each switch that has refused a write still lacks its rules."""
         self.lagging: set[int] = set()
@@ -147,6 +149,7 @@ class Dataplane:
             confirmed = records
             for dpid in caught_up.intersection(confirmed):
                 self.unverified.discard(dpid)
+                self.missed.discard(dpid)
                 self.refusals.pop(dpid, None)
         finally:
             self.writes.remove(write)
@@ -221,6 +224,7 @@ class Dataplane:
 
     def _leave_behind(self, dpid: int, write: Write) -> None:
         self.behind.add(dpid)
+        self.missed.add(dpid)
         if (record := self._records.get(dpid)) and record.installed:
             removals = (key for key, item in write.changes[dpid].items() if item is None)
             record.installed.to_rewrite.update(record.installed.cookies.intersection(removals))

@@ -192,6 +192,7 @@ class Controller:
             rule_counts=self.dataplane.rule_counts(),
             rules_of=partial(book.count, police=state.policy.police),
             unverified=frozenset(self.dataplane.unverified),
+            missed=frozenset(self.dataplane.missed.intersection(monitor.fabric.graph)),
             versions=writer.versions(),
             routed=writer.routed,
             avoided=writer.avoided,

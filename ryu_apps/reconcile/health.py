@@ -47,6 +47,8 @@ class Health:
         for instance in sorted(service.active_instances):
             if self.now.instances.statuses.get(instance) is Status.ASSUMED:
                 return Verdict("degraded", f"{instance.vnf} on {instance.server} has yet to return a probe")
+        for dpid in sorted(self.now.missed and self.now.missed & self._switches_of(service)):
+            return Verdict("degraded", f"the rules of {self.now.fabric.name[dpid]} have yet to be confirmed")
         for end in _named_ends(service):
             if fault := self.now.fabric.fault_of(end):
                 return Verdict("degraded", fault)
@@ -78,6 +80,12 @@ class Health:
         fault_of = self.now.fabric.fault_of
         ends = service.scope.ends if service.scope else ()
         return next((fault_of(min(names)) for names in ends if all(map(fault_of, names))), None)
+
+    def _switches_of(self, service: Service) -> set[int]:
+        """Those that hold rules of its own."""
+        site = self.now.fabric.site
+        racks = {site.server[instance.server].switch for instance in service.active_instances}
+        return racks.union(site.switches_of(service.scope.endpoints if service.scope else ()))
 
     def _keeps_connections(self, instance: Instance) -> bool:
         return instance in self.now.instances.held or instance not in self.now.given_up

@@ -1,5 +1,7 @@
 """What there is to plan with: the servers, instances and switches that work just now."""
 
+from collections.abc import Iterable
+
 from ryu_apps.fabric.instances import Instances
 from ryu_apps.fabric.monitor import FabricMonitor
 from ryu_apps.model import paths
@@ -101,10 +103,10 @@ class Inventory:
             state, (state.instances - self.instances.running).difference(self.instances.held)
         )
 
-    def needed_switches(self, before: State, state: State) -> frozenset[int]:
-        """The racks of the new paths, and the edge switches in reach at which a chain changes."""
+    def needed_switches(self, before: State, state: State, names: Iterable[str]) -> frozenset[int]:
+        """The racks of these chains' new paths, and the edge switches in reach at which they change."""
         site, racks, ends = self.monitor.fabric.site, set[int](), set[str]()
-        for name in state.changed_since(before):
+        for name in names:
             old, new = before.services.get(name), state.services.get(name)
             new_paths = [path for path in new.active if path.id not in before.index.path_ids] if new else []
             racks.update(site.server[server].switch for path in new_paths for server in path.servers)

@@ -119,10 +119,9 @@ class Reconciler:
 
     def show_working_paths(self) -> None:
         """While a repair waits, make the figures that readers see those of the paths that work."""
-        state, equipment = self.state, self.inventory.equipment(self.state)
-        incumbent = tpool.execute(proposals.assess, state, equipment, self.inventory.instances.running)
-        if self.state is state:
-            self.deployment = Deployment(state, incumbent, equipment, provisional=True)
+        deployment = self._assessed(self.state)
+        if deployment.state is self.state:
+            self.deployment = deployment
             self.scheduler.notify()
 
     def _inputs(self, job: Job) -> PlanInputs:
@@ -160,18 +159,36 @@ class Reconciler:
         state = self.inventory.without_dead_ends(paths.within_budget(state) if change.new_budget else state)
         return Deployment(state, proposal.incumbent, proposal.equipment, proposal.provisional)
 
+    def _writable_part(self, after: Deployment, inputs: PlanInputs) -> Deployment:
+        """A repair leaves the chains that need a silent switch for later, so that they hold up no others."""
+        before, inventory = inputs.state, self.inventory
+        stuck = {
+            name: before.services[name]
+            for name in inputs.broken
+            if inventory.unwritable & inventory.needed_switches(before, after.state, [name])
+        }
+        state = after.state.updated(stuck)
+        return self._assessed(state) if stuck and state.changed_since(before) else after
+
+    def _assessed(self, state: State) -> Deployment:
+        equipment, running = self.inventory.equipment(state), self.inventory.instances.running
+        incumbent = tpool.execute(proposals.assess, state, equipment, running)
+        return Deployment(state, incumbent, equipment, provisional=True)
+
     def _before(self, inputs: PlanInputs, after: Deployment) -> Deployment:
         return replace(self.deployment or after, state=inputs.state)
 
     def _put_in_force(self, job: Job, proposal: Proposal, inputs: PlanInputs) -> Outcome | None:
-        """None if a repair has changed the plan meanwhile."""
+        """None if a repair has moved a chain meanwhile, or one of its instances has gone."""
         job.in_use = proposal.instances
         after = self._with_paths(proposal, inputs)
+        if job.is_repair and self.inventory.unwritable:
+            after = self._writable_part(after, inputs)
         is_news = after.state is not inputs.state
         if is_news and job.is_request and self.store.fault:
             self.store.wait()  # It raises, unless the store works again.
         self.scheduler.give_way()
-        if self.planned is not inputs.deployment or self.writer.state is not inputs.state:
+        if self.writer.state is not inputs.state or not job.in_use <= self.inventory.instances.running:
             return None
         if self.planned and not is_news and self.planned.has_same_problem(after):
             after = self.planned  # That plan may be proven optimal.
@@ -183,7 +200,7 @@ class Reconciler:
     def _write_and_store(self, job: Job, state: State, planned: Deployment | None) -> RuleUse:
         """Only a request is held to the rule limit, and waits for the store. What fails is undone."""
         before, earlier = self.writer.state, self.planned
-        job.switches = self.inventory.needed_switches(before, state)
+        job.switches = self.inventory.needed_switches(before, state, state.changed_since(before))
         if not self.inventory.unwritable.isdisjoint(job.switches):
             raise Lagging
         self.planned = planned
@@ -199,9 +216,10 @@ class Reconciler:
             if isinstance(error, ChangeFailed):
                 self.journal.note("failure", f"A change was rolled back: {error}")
             self.scheduler.give_way()
-            if not job.is_repair and self.state is not before:  # The repairs that have overtaken it stay.
-                before, earlier, self.room_freed = self.state, self.deployment, self.room_freed + 1
-            self.store.save(state=self.state)
+            if not job.is_repair:
+                self.store.save(state=self.state)
+                if self.state is not before:  # The repairs that have overtaken it stay.
+                    before, earlier, self.room_freed = self.state, self.deployment, self.room_freed + 1
             self.planned = earlier
             self.writer.write(before, None)
             self._commit(job.is_repair)

@@ -46,7 +46,7 @@ def use_site(site: Site, reconciler: Reconciler) -> None:
             raise
         moved = _moved(fabric.site, site, instances.launched)
         instances.forget(moved)
-        instances.adopt_leftovers(instances.beyond_site, site.hosts)
+        instances.adopt_leftovers(instances.beyond_site | moved, site.hosts)
         instances.end_quarantine()
         writer.unrecorded -= moved
         monitor.use(site)

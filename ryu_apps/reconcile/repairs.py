@@ -61,16 +61,16 @@ class Repairs:
 
     @property
     def is_due(self) -> bool:
-        state, deployment = self.writer.state, self.reconciler.deployment
+        state, planned = self.writer.state, self.reconciler.planned
         if not self._is_rerouted():
             return False
-        if self.fault or not (self._repaired and deployment) or self.inventory.unusable(state):
+        if self.fault or not (self._repaired and planned) or self.inventory.unusable(state):
             return True
-        is_hot = deployment.incumbent.max_utilization > proposals.load_target(state) + proposals.NOISE
-        may_gain = is_hot or deployment.provisional or bool(state.index.waiting)
-        return self.inventory.equipment(state) != self._repaired.equipment or (
-            may_gain and self.reconciler.room_freed != self._repaired.room_freed
-        )
+        is_hot = planned.incumbent.max_utilization > proposals.load_target(state) + proposals.NOISE
+        may_gain = is_hot or planned.provisional or bool(state.index.waiting)
+        # A request may take effect with the equipment that it was planned on, after the repair for the new.
+        is_current = self.inventory.equipment(state) == self._repaired.equipment == planned.equipment
+        return not is_current or (may_gain and self.reconciler.room_freed != self._repaired.room_freed)
 
     @property
     def is_steady(self) -> bool:

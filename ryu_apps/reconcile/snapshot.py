@@ -54,7 +54,8 @@ class Snapshot:
     rules_of: Callable[[Service], int]
 
     unverified: frozenset[int]
-    """The switches whose rules have yet to be confirmed. `FlowWriter` explains the next five fields."""
+    missed: frozenset[int]
+    """`Dataplane` explains these two fields, and `FlowWriter` the next five."""
     versions: tuple[Mapping[str, Service | None], ...]
     routed: Fabric | None
     avoided: frozenset[Instance]

@@ -8,6 +8,7 @@ from unittest import mock
 import eventlet
 import pytest
 from eventlet.event import Event
+from eventlet.patcher import original
 
 from ryu_apps.flows import edges
 from ryu_apps.model.site_file import parse_site
@@ -104,6 +105,45 @@ def test_chains_that_a_request_has_yet_to_move_are_repaired_before_it_ends(rig, 
     rig.settle()
     assert {vnf for s in rig.services.values() for vnf in s.active_vnfs} == {"firewall", "nat"}
     assert set(rig.reported.values()) == {"active"}
+
+
+def test_a_repair_that_is_undone_leaves_the_request_that_it_overtook_in_the_store(rig):
+    def records_at_the_reply():
+        rig.controller.submit(putting(udp("exempt", "", 1, 2) | {"vnfs": []}))
+        return rig.records
+
+    rig.store_stall = stall = Event()
+    rig.controller.store_again()
+    rig.settle()
+    request = eventlet.spawn(records_at_the_reply)
+    until(lambda: delivered(rig, 2) == 100, "the request's rules")
+    rig.settle()
+    rig.refusing.update(rig.site.servers_on)
+    rig.set_down(first_server(rig, "witness"), settle=False)
+    until(lambda: rig.controller.repairs.fault, "the repair to fail")
+    rig.store_stall = stall.send()
+    assert "chain/exempt" in request.wait()
+
+
+def test_an_idle_server_that_flaps_does_not_keep_a_request_from_its_end(rig):
+    spare = max(rig.site.server.keys() - {first_server(rig, "witness")})
+    planning, flapped = original("queue").Queue(), original("queue").Queue()
+
+    def slow_edit(state, site):
+        planning.put(None)
+        flapped.get(timeout=60)
+        return putting(udp("new", "firewall", 100, 2))(state, site)
+
+    request, reconciler, flaps = rig.begin(slow_edit), rig.controller.reconciler, 0
+    while until(lambda: request.dead or not planning.empty(), "a plan") or not request.dead:
+        planning.get()
+        flaps, before = flaps + 1, reconciler.planned
+        rig.set_down(spare, down=spare not in rig.network.down, settle=False)
+        until(lambda before=before: reconciler.planned is not before, "the repair")
+        flapped.put(None)
+    assert (list(request.wait().after.state.services), flaps) == (["witness", "new"], 1)
+    rig.settle()
+    assert spare not in {server.name for server in rig.deployment.problem.servers}
 
 
 def test_a_lost_server_is_repaired_while_a_reload_makes_its_rules(rig, monkeypatch):

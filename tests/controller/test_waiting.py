@@ -20,7 +20,7 @@ from ryu_apps.reconcile.snapshot import Phase
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotReady, Unknown
 from stringer_engine import Path, evaluate
 from tests.controller.model.network import datagram
-from tests.controller.model.rig import Rig, putting, site_document, until
+from tests.controller.model.rig import Rig, is_storing, putting, site_document, until, without_border
 from tests.controller.test_pipeline import udp
 from tests.controller.test_recovery import delivered, first_server
 
@@ -383,7 +383,7 @@ def test_a_failed_stop_is_tried_again_at_once_when_the_operator_acts(rig, monkey
 def test_a_store_that_hangs_holds_up_only_the_request_that_it_is_storing(rig):
     rig.store_stall = stall = Event()
     request = rig.begin(putting(udp("c", "ids", 100, 3)))
-    until(lambda: rig.controller.store_writer.busy, "the request to reach the store")
+    until(lambda: is_storing(rig.controller.store_writer), "the request to reach the store")
     rig.set_down(first_server(rig, "a"), settle=False)
     until(lambda: rig.reported["a"] == "active", "the repair")
     assert (delivered(rig, 1), request.dead) == (100, False)
@@ -417,6 +417,53 @@ def test_a_switch_that_takes_no_write_holds_up_only_the_changes_that_need_it():
     assert needs_it.wait().after
     assert [delivered(rig, port) for port in (1, 2, 3, 4)] == [100] * 4
     assert set(rig.reported.values()) == {"active"}
+
+
+def test_a_repair_that_needs_a_silent_switch_holds_up_no_other():
+    rig = Rig()
+    chains = {"s3-0-0": udp("a", "ids", 100, 1), "s0-0-0": udp("b", "ids", 100, 2)}
+    chains["s1-0-0"] = udp("c", "nat", 100, 3)
+    rig.put(*(chain | {"fixed_paths": [{"servers": [server]}]} for server, chain in chains.items()))
+    rig.put(*chains.values())
+    rig.stalled[rig.site.server["s3-0-0"].switch] = stall = Event()
+    rig.set_down("s0-0-0", settle=False)
+    until(lambda: rig.controller.dataplane.lagging, "the repair of b to meet the silent switch")
+    rig.set_down("s1-0-0", settle=False)
+    until(lambda: first_server(rig, "c") != "s1-0-0" and rig.reported["c"] == "active", "the repair of c")
+    assert (delivered(rig, 1), delivered(rig, 3), rig.reported["b"]) == (100, 100, "down")
+    rig.stalled.clear(), stall.send()
+    until(lambda: set(rig.reported.values()) == {"active"}, "the repair of b")
+    assert delivered(rig, 2) == 100
+
+
+def test_a_chain_is_not_active_while_a_silent_edge_switch_still_has_its_detour():
+    rig = Rig(**without_border("fat-tree", 4, ("tor0-0", "tor3-1")))
+    rig.put(udp("a", "ids", 100, 1))
+    rig.hang_driver(*rig.site.server)
+    rig.set_down(server := first_server(rig, "a"), link_only=True)
+    rig.stalled[rig.site.endpoint["inside"].switch] = stall = Event()
+    rig.set_down(server, down=False)
+    assert (delivered(rig, 1), rig.reported["a"]) == (0, "degraded")
+    rig.stalled.clear(), stall.send()
+    rig.wait(2)
+    assert (delivered(rig, 1), rig.reported["a"]) == (100, "active")
+
+
+def test_an_instance_whose_server_left_the_site_file_while_it_started_is_stopped_at_its_return(rig):
+    rig.hang_driver(*idle(rig))
+    request, servers = (
+        rig.begin(putting(udp("c", "nat", 100, 3))),
+        site_document(rig.network.cabling)["servers"],
+    )
+    rig.settle()
+    (started,) = starts(rig, -1)
+    rig.reload(servers=[server for server in servers if server["name"] != started.server])
+    rig.reload()
+    for server in list(rig.hung):
+        rig.free_driver(server)
+    assert request.wait().after
+    rig.wait(1)
+    assert running(rig) == rig.state.instances
 
 
 @pytest.mark.parametrize("cure", ["mended", "gone"])

@@ -57,6 +57,14 @@ def until(condition, what):
         eventlet.sleep(0.0003)
 
 
+def is_storing(store):
+    return store._began is not None
+
+
+def is_idle(writer):
+    return not (writer.dataplane.writes or writer._writing or writer._stale or writer._routes_are_due())
+
+
 class Clock:
     def __init__(self, rig):
         self.rig = rig
@@ -280,13 +288,13 @@ class Rig:
             if not controller.loops.started:
                 return True
             if self.store_stall and not controller.scheduler.repairs:
-                return controller.writer.is_idle
-            storing = store.busy or (store.stored is not store._wanted and not store.fault)
+                return is_idle(controller.writer)
+            storing = is_storing(store) or (store.stored is not store._wanted and not store.fault)
             is_planned = not controller.monitor.discovered or (
                 controller.reconciler.deployment and not controller.repairs.hides_damage
             )
             return (
-                not controller.scheduler.changes and controller.writer.is_idle and is_planned and not storing
+                not controller.scheduler.changes and is_idle(controller.writer) and is_planned and not storing
             )
 
         controller.scheduler.notify()
