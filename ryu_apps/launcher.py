@@ -43,12 +43,8 @@ def main(
         warnings.simplefilter("ignore")
         import eventlet
     eventlet.monkey_patch()
-    if check:
-        with printed_warnings():
-            _check()
-        return
-    if backup or restore:
-        _transfer(backup, restore, replace)
+    if check or backup or restore:
+        _act_on_files(backup, restore, replace)
         return
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     from ryu_apps.openflow import framework
@@ -56,29 +52,7 @@ def main(
     framework.run("ryu_apps.stringer")
 
 
-def _check() -> None:
-    from ryu_apps.listeners import tls_context
-    from ryu_apps.model.site_file import read_site, site_path
-    from ryu_apps.store.etcd import Etcd
-    from stringer_engine.reading import InputError
-
-    try:
-        if (path := site_path()) is None:
-            raise InputError.at("", "name a site file, as an argument or in STRINGER_CONFIG")
-        site = read_site(path)
-        tls_context(site.api.tls, path, "api.tls")
-        tls_context(site.openflow.tls, path, "openflow.tls")
-        if site.etcd:
-            Etcd(site.etcd, path).close()
-    except InputError as error:
-        click.echo(f"stringer: {error}", err=True)
-        sys.exit(2)
-    parts = {"endpoints": site.endpoints, "appliances": site.appliances}
-    others = "".join(f", {len(listed)} {name}" for name, listed in parts.items() if listed)
-    click.echo(f"{path} is valid: {len(site.servers)} servers, {len(site.vnfs)} VNF types{others}")
-
-
-def _transfer(backup: Path | None, restore: Path | None, replace: bool) -> None:
+def _act_on_files(backup: Path | None, restore: Path | None, replace: bool) -> None:
     from ryu_apps.cluster import transfer
     from ryu_apps.model.site_file import read_site, site_path
     from ryu_apps.runtime.errors import Refused
@@ -86,14 +60,34 @@ def _transfer(backup: Path | None, restore: Path | None, replace: bool) -> None:
 
     warnings.simplefilter("ignore", InputWarning)
     try:
-        site = read_site(path := site_path())
         if backup:
-            click.echo(transfer.back_up(site, path, backup))
+            click.echo(transfer.back_up(read_site(path := site_path()), path, backup))
         elif restore:
-            click.echo(transfer.restore(site, path, restore, replace))
+            click.echo(transfer.restore(read_site(path := site_path()), path, restore, replace))
+        else:
+            with printed_warnings():
+                click.echo(_check(site_path()))
     except (InputError, Refused) as error:
         click.echo(f"stringer: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _check(path: Path | None) -> str:
+    from ryu_apps.listeners import tls_context
+    from ryu_apps.model.site_file import read_site
+    from ryu_apps.store.etcd import Etcd
+    from stringer_engine.reading import InputError
+
+    if path is None:
+        raise InputError.at("", "name a site file, as an argument or in STRINGER_CONFIG")
+    site = read_site(path)
+    tls_context(site.api.tls, path, "api.tls")
+    tls_context(site.openflow.tls, path, "openflow.tls")
+    if site.etcd:
+        Etcd(site.etcd, path).close()
+    parts = {"endpoints": site.endpoints, "appliances": site.appliances}
+    others = "".join(f", {len(listed)} {name}" for name, listed in parts.items() if listed)
+    return f"{path} is valid: {len(site.servers)} servers, {len(site.vnfs)} VNF types{others}"
 
 
 if __name__ == "__main__":

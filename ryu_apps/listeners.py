@@ -123,9 +123,10 @@ class _SwitchConnection(_Connection):
     _received = 0
 
     def recv(self, size: int) -> bytes:
+        """It may give more than `size`. The framework takes that, and asks for each header and body apart."""
         with self.waiting() if self._received < OPENFLOW_HANDSHAKE_BYTES else contextlib.nullcontext():
             try:
-                data = self._socket.recv(size)
+                data = self._socket.recv(max(size, 4096))
             except ssl.SSLError as error:
                 # The framework would take any TLS error for a timeout, and read again.
                 raise ConnectionAbortedError from error

@@ -19,8 +19,8 @@ from ryu_apps import listeners, stock_apps
 from ryu_apps.api.access import Tokens, load_tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.cluster.member import Member
-from ryu_apps.cluster.node import Node, Peer
-from ryu_apps.cluster.standalone import Standalone
+from ryu_apps.cluster.node import Node, Standalone
+from ryu_apps.cluster.roster import Peer
 from ryu_apps.cluster.tokens import SharedTokens
 from ryu_apps.model.site_file import Site, read_site, site_path, state_directory
 from ryu_apps.openflow import framework

@@ -4,14 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 
 from eventlet import tpool
 
-from ryu_apps.api.schemas import (
-    ChainView,
-    Difference,
-    Figures,
-    PathView,
-    Placement,
-    RuleCount,
-)
+from ryu_apps.api.schemas import ChainView, Difference, Figures, PathView, Placement, RuleCount
 from ryu_apps.model.scope import FIELDS
 from ryu_apps.model.service import Instance, Service, ServicePath
 from ryu_apps.reconcile.demand import exceeds

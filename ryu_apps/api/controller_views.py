@@ -1,8 +1,8 @@
 """The controllers and their roles, as the API shows them."""
 
 from ryu_apps.api.schemas import Controllers, ControllerView, Readiness, Role
-from ryu_apps.cluster.node import Node, Peer, Roster
-from ryu_apps.cluster.roster import differences
+from ryu_apps.cluster.node import Node
+from ryu_apps.cluster.roster import Peer, Roster, differences
 from ryu_apps.reconcile.snapshot import Phase
 
 

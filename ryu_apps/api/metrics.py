@@ -13,7 +13,8 @@ from ryu_apps.api import fabric_views
 from ryu_apps.api.chain_views import chain_views, plan_of
 from ryu_apps.api.controller_views import controllers
 from ryu_apps.api.schemas import Role
-from ryu_apps.cluster.node import Node, Roster
+from ryu_apps.cluster.node import Node
+from ryu_apps.cluster.roster import Roster
 from ryu_apps.reconcile.health import ChainState
 from ryu_apps.reconcile.snapshot import Phase, Snapshot
 from ryu_apps.runtime.loops import paced

@@ -15,7 +15,7 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from ryu_apps.cluster.node import Peer
+from ryu_apps.cluster.roster import Peer
 from ryu_apps.cluster.tokens import SharedTokens
 from ryu_apps.store.etcd import Etcd, Operation, Pair
 from ryu_apps.store.etcd_store import CALL_SECONDS, GENERATION, HEAD

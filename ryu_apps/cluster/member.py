@@ -10,9 +10,9 @@ import eventlet
 from ryu_apps.cluster import roster
 from ryu_apps.cluster.election import Election
 from ryu_apps.cluster.mirror import UNREAD, Mirror
-from ryu_apps.cluster.node import Peer, Roster
 from ryu_apps.cluster.ownership import Ownership
 from ryu_apps.cluster.roles import SwitchRoles
+from ryu_apps.cluster.roster import Peer, Roster
 from ryu_apps.cluster.term import Term
 from ryu_apps.cluster.tokens import SharedTokens
 from ryu_apps.model.site_file import Site, read_site
@@ -43,7 +43,7 @@ OTHER_FABRIC = "its switches are not those of the fabric in etcd: give each fabr
 class Member:
     def __init__(self, site: Site, site_file: Path | None, etcd: Etcd, tokens: SharedTokens) -> None:
         assert site.etcd
-        self._site, self._site_file = site, site_file
+        self.site, self._site_file = site, site_file
         self._own = Peer.at(site)._replace(site=roster.digests(site))
         self.journal, self._roles = Journal(), SwitchRoles()
         self._election = Election(etcd, site.etcd.lease, tokens)
@@ -70,11 +70,8 @@ class Member:
         return self._term.controller if self._term and not self._term.ending else None
 
     @property
-    def site(self) -> Site:
-        return self._site
-
-    @property
     def obstacles(self) -> list[str]:
+        """Why no change can be made or stored here now."""
         try:
             obstacles = self.leading(to_write=False).snapshot().obstacles
         except NotReady as refusal:
@@ -82,6 +79,7 @@ class Member:
         return list(dict.fromkeys(filter(None, (self._outage, *obstacles))))
 
     def leading(self, to_write: bool) -> Controller:
+        """Raises NotReady unless it is sure of the lead, and with `to_write` of the store too."""
         term, controller = self._term, self.controller
         if not (term and controller and controller.loops.started):
             raise self._not_leader()
@@ -133,7 +131,7 @@ class Member:
                 self._use(controller.site)
             return
         site = read_site(self._site_file)
-        reloading.refuse_restart(self._site, site)
+        reloading.refuse_restart(self.site, site)
         self._use(site)
         self.journal.note("fabric", f"Reloaded the site file: {len(site.server)} servers")
         reloading.log_doubts(site)
@@ -142,6 +140,7 @@ class Member:
         self.loops.start()
 
     def hand_over(self) -> None:
+        """Give up the lead, because the process is about to end."""
         self._is_leaving = True
         if term := self._term:
             term.finish_request()
@@ -153,14 +152,14 @@ class Member:
         eventlet.sleep(LAST_REPLIES_SECONDS)
 
     def _use(self, site: Site) -> None:
-        self._site, self._own = site, self._own._replace(site=roster.digests(site))
+        self.site, self._own = site, self._own._replace(site=roster.digests(site))
 
     def _described(self) -> Peer:
         fault = self._mirror.fault or self._objection()
         return self._own._replace(switches=self._roles.answering, fault=fault)
 
     def _objection(self) -> str | None:
-        stored, site = self._mirror.stored, self._site
+        stored, site = self._mirror.stored, self.site
         known = stored.survey.labels.keys() | stored.addressing.switches.keys()
         named = site.servers_on.keys() | site.endpoints_on.keys()
         # A leader is exempt, since its copy does not follow the switches that a reload has replaced.
@@ -288,7 +287,7 @@ class Member:
         is_survey_fresh = (
             time.monotonic() - self._led_at < SURVEY_SECONDS and self._led_at > self._election.joined
         )
-        start = self._mirror.inherit(self._site)
+        start = self._mirror.inherit(self.site)
         if objection := self._objection():
             term.end(objection)
         if term.ending:
@@ -296,10 +295,10 @@ class Member:
         self._store.generation = term.generation
         if not self._mirror.stored.addressing.store_id:
             self._store.commit(new_identity())
-            start = self._mirror.inherit(self._site)
+            start = self._mirror.inherit(self.site)
         # Once it can no longer probe, the instances that it was starting would be reported as silent.
         takeover = Takeover(start, self.journal.until(lambda: term.ending), term.await_lead)
-        controller = Controller(self._site, self._site_file, self._store, Clock(), takeover)
+        controller = Controller(self.site, self._site_file, self._store, Clock(), takeover)
         term.take_over(controller, is_survey_fresh)
         if not term.ending:
             self.journal.note("role", f"{self._own.name} has taken the lead, as generation {term.generation}")
@@ -314,7 +313,7 @@ class Member:
     def _follow(self) -> None:
         if not self._term and not self._outage:
             with contextlib.suppress(EtcdError):  # The election's loop reports it.
-                self._mirror.follow(self._election.view.head, self._site)
+                self._mirror.follow(self._election.view.head, self.site)
 
     def _poll_roles(self) -> None:
         self._roles.poll()

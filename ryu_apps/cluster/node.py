@@ -1,72 +1,57 @@
 """This process, as the switches and the API meet it. It has a `Controller` while it leads."""
 
-import socket
-from collections.abc import Mapping
-from importlib.metadata import version
-from typing import NamedTuple, Protocol
-
+from ryu_apps.cluster.member import Member
+from ryu_apps.cluster.ownership import Ownership
+from ryu_apps.cluster.roster import Peer, Roster
 from ryu_apps.model.site_file import Site
 from ryu_apps.openflow.session import Session
 from ryu_apps.reconcile.controller import Controller
-from ryu_apps.runtime.journal import Journal
-from ryu_apps.runtime.loops import Loops
+from ryu_apps.runtime.errors import NotLeader
 
 
-class Peer(NamedTuple):
-    """What a controller tells the others about itself."""
+class Standalone:
+    """The only controller of a site without etcd. It has the methods of a `Member`, but no election."""
 
-    name: str
-    url: str
-    version: str
-    switches: int = 0
-    """It counts only those that answer this controller."""
-    site: Mapping[str, str] = {}
-    """Each part of the site file that all controllers should share has a digest here."""
-    fault: str | None = None
-    """If the controller cannot lead, this says why."""
-    ahead: int = 0
-    """If etcd has lost the last commit in this controller's copy of the state, this is its rank."""
-
-    @classmethod
-    def at(cls, site: Site) -> "Peer":
-        (address, port), machine = site.api.listen, socket.gethostname()
-        host = machine if address in ("0.0.0.0", "::") else f"[{address}]" if ":" in address else address
-        url = site.api.url or f"{'https' if site.api.tls else 'http'}://{host}:{port}"
-        return cls((site.etcd and site.etcd.name) or f"{machine}:{port}", url, version("stringer"))
-
-
-class Roster(NamedTuple):
-    own: Peer
-    others: list[Peer]
-    leader: Peer | None
-    generation: int
-    outage: str | None
-    """If etcd cannot be reached, this says why, and the other controllers are not known."""
-    faults: list[str]
-
-
-class Node(Protocol):
-    journal: Journal
-    loops: Loops
-    """These run whether or not it leads."""
+    def __init__(self, controller: Controller) -> None:
+        self.controller, self.journal, self.loops = controller, controller.journal, controller.loops
+        self._own = Peer.at(controller.site)
+        self._ownership = Ownership(self, lambda: controller.stored)
 
     @property
-    def controller(self) -> Controller | None: ...
-    @property
-    def site(self) -> Site: ...
+    def site(self) -> Site:
+        return self.controller.site
+
     @property
     def obstacles(self) -> list[str]:
-        """Why no change can be made or stored here now."""
+        objection = self._ownership.objection
+        return [objection] if objection else self.controller.snapshot().obstacles
 
     def leading(self, to_write: bool) -> Controller:
-        """Raises NotReady unless it is sure of the lead, and with `to_write` of the store too."""
+        if objection := self._ownership.objection:
+            raise NotLeader(objection)
+        return self.controller
 
-    def roster(self) -> Roster: ...
+    def roster(self) -> Roster:
+        own = self._own._replace(switches=len(self.controller.snapshot().rule_counts))
+        if objection := self._ownership.objection:
+            return Roster(own, [], None, 0, None, [objection])
+        return Roster(own, [], own, 0, None, self._ownership.faults)
+
     def connected(self, switch: Session) -> None:
-        """Waits while the switch belongs to another store. Raises SwitchError if it cannot be used."""
+        self._ownership.wait_until_ours(switch)
+        self.controller.connected(switch)
 
-    def disconnected(self, switch: Session) -> None: ...
-    def reload(self) -> None: ...
-    def start(self) -> None: ...
+    def disconnected(self, switch: Session) -> None:
+        self.controller.disconnected(switch)
+
+    def reload(self) -> None:
+        self.controller.reload()
+
+    def start(self) -> None:
+        self.controller.start()
+
     def hand_over(self) -> None:
-        """Give up the lead, because the process is about to end."""
+        """Nothing has to be done: the switches and VNFs carry on, and every acknowledged change is stored."""
+
+
+Node = Standalone | Member

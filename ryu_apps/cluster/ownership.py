@@ -9,15 +9,18 @@ owner is alive. Only a store that was just restored takes a switch over, and onl
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import eventlet
 
-from ryu_apps.cluster.node import Node
 from ryu_apps.flows.notes import owner_rule
 from ryu_apps.flows.rules import OWNER_MASK, RULE_COOKIE
 from ryu_apps.model.wiring import dpid_text
 from ryu_apps.openflow.session import Session
 from ryu_apps.store.records import Stored
+
+if TYPE_CHECKING:
+    from ryu_apps.cluster.node import Node
 
 RESTORE_SECONDS = 3600.0
 """For this long after a restore, the operator is taken to mean that the switches change hands."""
@@ -32,7 +35,7 @@ STANDING_BACK = (
 
 
 class Ownership:
-    def __init__(self, node: Node, stored: Callable[[], Stored]) -> None:
+    def __init__(self, node: "Node", stored: Callable[[], Stored]) -> None:
         self._node, self._stored = node, stored
         self._refused: dict[int, Session] = {}
         self._taken: dict[int, Session] = {}

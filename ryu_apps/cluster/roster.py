@@ -2,13 +2,48 @@
 
 import hashlib
 import json
+import socket
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from typing import NamedTuple
 
-from ryu_apps.cluster.node import Peer
 from ryu_apps.model.site_file import Site
 
 OWN_PARTS = {"api", "openflow", "state_directory", "etcd"}
+
+
+class Peer(NamedTuple):
+    """What a controller tells the others about itself."""
+
+    name: str
+    url: str
+    version: str
+    switches: int = 0
+    """It counts only those that answer this controller."""
+    site: Mapping[str, str] = {}
+    """Each part of the site file that all controllers should share has a digest here."""
+    fault: str | None = None
+    """If the controller cannot lead, this says why."""
+    ahead: int = 0
+    """If etcd has lost the last commit in this controller's copy of the state, this is its rank."""
+
+    @classmethod
+    def at(cls, site: Site) -> "Peer":
+        (address, port), machine = site.api.listen, socket.gethostname()
+        host = machine if address in ("0.0.0.0", "::") else f"[{address}]" if ":" in address else address
+        url = site.api.url or f"{'https' if site.api.tls else 'http'}://{host}:{port}"
+        return cls((site.etcd and site.etcd.name) or f"{machine}:{port}", url, version("stringer"))
+
+
+class Roster(NamedTuple):
+    own: Peer
+    others: list[Peer]
+    leader: Peer | None
+    generation: int
+    outage: str | None
+    """If etcd cannot be reached, this says why, and the other controllers are not known."""
+    faults: list[str]
 
 
 def digests(site: Site) -> dict[str, str]:

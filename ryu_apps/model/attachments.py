@@ -57,7 +57,7 @@ def _word(value: object) -> object:
     return as_text(value)
 
 
-def _listed(value: object) -> object:
+def as_list(value: object) -> object:
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
@@ -66,7 +66,7 @@ Mac = Annotated[int, BeforeValidator(_mac)]
 Title = Annotated[Name, BeforeValidator(as_text)]
 Label = Annotated[Title, AfterValidator(_label)]
 Word = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$"), BeforeValidator(_word)]
-Prefixes = Annotated[tuple[Prefix, ...], Field(max_length=1024), BeforeValidator(_listed)]
+Prefixes = Annotated[tuple[Prefix, ...], Field(max_length=1024), BeforeValidator(as_list)]
 
 
 class Attachment(StrictModel):

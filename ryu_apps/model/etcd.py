@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ryu_apps.model.attachments import Word
+from ryu_apps.model.attachments import Word, as_list
 from ryu_apps.model.notation import DURATION
 from stringer_engine.reading import WHOLE, StrictModel
 
@@ -38,11 +38,6 @@ def is_loopback(url: str) -> bool:
         return host == "localhost"
 
 
-def _as_list(value: object) -> object:
-    """etcdctl takes its endpoints with commas."""
-    return value.replace(",", " ").split() if isinstance(value, str) else value
-
-
 class EtcdTls(StrictModel):
     ca: Word | None = None
     certificate: Word | None = None
@@ -56,7 +51,7 @@ class EtcdTls(StrictModel):
 
 
 class EtcdSettings(StrictModel):
-    endpoints: Annotated[tuple[Word, ...], BeforeValidator(_as_list), Field(min_length=1, max_length=16)]
+    endpoints: Annotated[tuple[Word, ...], BeforeValidator(as_list), Field(min_length=1, max_length=16)]
     tls: EtcdTls | None = None
     user: Word | None = None
     password_file: Word | None = None

@@ -150,25 +150,12 @@ def take_over_listening(tls: bool) -> tuple[str, int]:
     return flags.ofp_listen_host, (flags.ofp_ssl_listen_port if tls else flags.ofp_tcp_listen_port) or 6653
 
 
-class _Greedy:
-    """A socket that gives more than it is asked for. The framework asks for each header and body apart."""
-
-    def __init__(self, connection: Any) -> None:
-        self._connection = connection
-
-    def recv(self, size: int) -> Any:
-        return self._connection.recv(max(size, 4096))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._connection, name)
-
-
 def serve_switch(connection: Any, peer: Any) -> None:
     """Returns when a switch's connection ends, and raises OSError if it was never a switch's.
 
     The framework's own function waits for ever for the handshake, and logs a traceback for any fault.
     """
-    hub, datapath = _module("lib.hub"), _controller.Datapath(_Greedy(connection), peer)
+    hub, datapath = _module("lib.hub"), _controller.Datapath(connection, peer)
     datapath.xid = _OWN_XIDS + _XID_COUNTER  # the others count on from where Stringer's end
     unfinished = (handler.HANDSHAKE_DISPATCHER, handler.CONFIG_DISPATCHER)
     fault = "it ended during the OpenFlow handshake"

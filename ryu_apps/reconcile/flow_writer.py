@@ -71,10 +71,6 @@ class FlowWriter:
         self._retry_at = 0.0
 
     @property
-    def is_idle(self) -> bool:
-        return not (self.dataplane.writes or self._writing or self._stale or self._routes_are_due())
-
-    @property
     def is_rerouting(self) -> bool:
         """For a moment after the fabric has changed, other work leaves the processor to the new routes."""
         is_outdated = self.network and self.network.fabric is not self.monitor.fabric

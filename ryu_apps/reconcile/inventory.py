@@ -1,6 +1,7 @@
 """What there is to plan with: the servers, instances and switches that work just now."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from ryu_apps.fabric.instances import Instances
 from ryu_apps.fabric.monitor import FabricMonitor
@@ -15,16 +16,14 @@ from ryu_apps.runtime.scheduler import Scheduler
 from stringer_engine import Problem, Switch
 
 
+@dataclass(eq=False)
 class Inventory:
-    def __init__(
-        self, monitor: FabricMonitor, instances: Instances, dataplane: Dataplane, scheduler: Scheduler
-    ) -> None:
-        self.monitor, self.instances, self.dataplane, self.scheduler = (
-            monitor,
-            instances,
-            dataplane,
-            scheduler,
-        )
+    monitor: FabricMonitor
+    instances: Instances
+    dataplane: Dataplane
+    scheduler: Scheduler
+
+    def __post_init__(self) -> None:
         nothing = Problem((Switch("root", 1),), (), (), ())
         self._available: tuple[object, Problem] = (None, nothing)
         self._equipment: tuple[object, Problem] = (None, nothing)

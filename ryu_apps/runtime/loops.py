@@ -32,10 +32,6 @@ class Loops:
         self._threads: dict[str, GreenThread] = {}
         self.started = False
 
-    @property
-    def running(self) -> list[str]:
-        return list(self._threads)
-
     def start(self) -> None:
         self.started = True
         for loop in list(self._loops.values()):

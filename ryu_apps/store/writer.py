@@ -36,10 +36,6 @@ class StoreWriter:
         """Being written, or written without an answer since the last write that succeeded."""
 
     @property
-    def busy(self) -> bool:
-        return self._began is not None
-
-    @property
     def silent(self) -> bool:
         return self._began is not None and time.monotonic() - self._began > SILENCE_SECONDS
 

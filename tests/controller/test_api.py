@@ -9,7 +9,7 @@ from prometheus_client.core import Metric
 from ryu_apps.api.access import Tokens
 from ryu_apps.api.app import create_app
 from ryu_apps.api.routes import ROUTES
-from ryu_apps.cluster.standalone import Standalone
+from ryu_apps.cluster.node import Standalone
 from tests.controller.model.rig import Rig
 from tests.controller.test_connections import Tcp
 from topologies.lab.held import request

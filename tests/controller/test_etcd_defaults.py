@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from ryu_apps.cluster.election import Election
-from ryu_apps.cluster.node import Peer
+from ryu_apps.cluster.roster import Peer
 from ryu_apps.cluster.tokens import SharedTokens, digest
 from ryu_apps.ctl.client import Failure
 from ryu_apps.store.etcd import EtcdError

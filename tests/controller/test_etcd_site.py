@@ -3,7 +3,7 @@
 import pytest
 
 from ryu_apps.cluster import roster
-from ryu_apps.cluster.node import Peer
+from ryu_apps.cluster.roster import Peer
 from ryu_apps.ctl.client import Failure
 from ryu_apps.ctl.leader import Controllers
 from ryu_apps.model.site_file import parse_site

@@ -451,10 +451,8 @@ def test_a_chain_is_not_active_while_a_silent_edge_switch_still_has_its_detour()
 
 def test_an_instance_whose_server_left_the_site_file_while_it_started_is_stopped_at_its_return(rig):
     rig.hang_driver(*idle(rig))
-    request, servers = (
-        rig.begin(putting(udp("c", "nat", 100, 3))),
-        site_document(rig.network.cabling)["servers"],
-    )
+    servers = site_document(rig.network.cabling)["servers"]
+    request = rig.begin(putting(udp("c", "nat", 100, 3)))
     rig.settle()
     (started,) = starts(rig, -1)
     rig.reload(servers=[server for server in servers if server["name"] != started.server])
@@ -486,10 +484,10 @@ def test_a_stopped_controller_answers_those_who_wait_and_does_nothing_until_it_i
     rig.hang_driver(*idle(rig))
     request = rig.begin(putting(udp("c", "nat", 100, 3)))
     rig.settle()
-    assert {"routes", "repair", "store"} <= set(controller.loops.running)
+    assert {"routes", "repair", "store"} <= set(controller.loops._threads)
     controller.stop()
     assert isinstance(request.wait(), NotReady)
-    assert (controller.loops.running, controller.snapshot().obstacles) == (
+    assert (list(controller.loops._threads), controller.snapshot().obstacles) == (
         [],
         ["the controller has been stopped"],
     )

@@ -1,21 +1,16 @@
 """Which of the engine's methods plans each kind of change, and when a plan is better."""
 
 from collections.abc import Callable
+from functools import partial
 
 from ryu_apps.model.policy import Policy
 from stringer_engine import Layout, Objective, Plan, Problem, replan, solve
 
 Planner = Callable[[Problem, Layout, Objective], Plan]
-
-
-def incremental(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-    """Change as little as possible, and make room for no chain at another's expense."""
-    return replan(problem, layout, objective)
-
-
-def preempting(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-    """If not every chain fits, evict those of the lowest priority."""
-    return replan(problem, layout, objective, preempt=True)
+incremental: Planner = replan
+"""It changes as little as possible, and makes room for no chain at another's expense."""
+preempting: Planner = partial(replan, preempt=True)
+"""If not every chain fits, it evicts those of the lowest priority."""
 
 
 def preempting_if_needed(problem: Problem, layout: Layout, objective: Objective) -> Plan:
