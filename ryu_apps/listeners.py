@@ -16,7 +16,7 @@ import eventlet.wsgi
 from eventlet.green import socket as green_socket
 from eventlet.semaphore import Semaphore
 
-from ryu_apps.model.site_file import ApiTls, OpenFlowTls, beside
+from ryu_apps.model.site_file import ApiTls, files_of
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import paced
 from stringer_engine.reading import InputError
@@ -66,16 +66,11 @@ def tls_context(tls: ApiTls | None, site_file: Path | None, field: str) -> ssl.S
     """A switch must also show a certificate, signed by the site's authority."""
     if tls is None:
         return None
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    for part, name in tls:
-        if not beside(site_file, name).is_file():
-            raise InputError.at(
-                f"{field}.{part}", f"there is no file {beside(site_file, name)}", str(site_file)
-            )
+    context, files = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), files_of(tls, site_file, field)
     try:
-        context.load_cert_chain(beside(site_file, tls.certificate), beside(site_file, tls.key), password="")
-        if isinstance(tls, OpenFlowTls):
-            context.load_verify_locations(beside(site_file, tls.ca))
+        context.load_cert_chain(files["certificate"], files["key"], password="")
+        if "ca" in files:
+            context.load_verify_locations(files["ca"])
             context.verify_mode = ssl.CERT_REQUIRED
     except OSError as error:
         raise InputError.at(field, f"needs readable, matching PEM files: {error}", str(site_file)) from error

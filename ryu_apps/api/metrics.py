@@ -1,13 +1,12 @@
 """Prometheus metrics, read from the controller at each scrape."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any, get_args
 
 from eventlet import tpool
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
 from ryu_apps.api import fabric_views
 from ryu_apps.api.chain_views import chain_views, plan_of
@@ -31,14 +30,6 @@ COUNTERS = {
 }
 
 
-@dataclass(frozen=True)
-class _Scrape(Collector):
-    families: list[Metric]
-
-    def collect(self) -> Iterable[Metric]:
-        return self.families
-
-
 def exposition(node: Node) -> bytes:
     """A standby observes nothing, so it has only the metrics of its role."""
     roster = node.roster()
@@ -49,7 +40,7 @@ def exposition(node: Node) -> bytes:
         )
         now = controller.snapshot()
         families += [family for part in (_core, _fabric, _chains, _planner) for family in part(now)]
-    return bytes(tpool.execute(generate_latest, _Scrape(families)))
+    return bytes(tpool.execute(generate_latest, SimpleNamespace(collect=lambda: families)))
 
 
 def _single(name: str, text: str, value: float | None) -> Metric:

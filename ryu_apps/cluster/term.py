@@ -15,9 +15,9 @@ from eventlet.semaphore import Semaphore
 
 from ryu_apps.cluster.election import Election
 from ryu_apps.cluster.roles import SwitchRole, SwitchRoles
-from ryu_apps.fabric.driver import DriverError
 from ryu_apps.openflow.session import Session, SwitchError
 from ryu_apps.reconcile.controller import Controller
+from ryu_apps.runtime.commands import CommandError
 from ryu_apps.runtime.errors import NotLeader
 from ryu_apps.runtime.journal import log
 
@@ -123,7 +123,7 @@ class Term:
     def await_lead(self) -> int:
         while not self.confirm(age=0):
             if self.ending:
-                raise DriverError("it was not run, since this controller no longer leads")
+                raise CommandError("it was not run, since this controller no longer leads")
         return self.generation
 
     def _claim(self, role: SwitchRole, controller: Controller) -> None:

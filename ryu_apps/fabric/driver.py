@@ -11,16 +11,12 @@ Action = Literal["start", "stop"]
 WARNING = "stringer-vnf: warning: "
 
 
-class DriverError(Exception):
-    """The command could not be run, failed, or took too long."""
-
-
 def run_driver(
     site: Site, action: Action, instance: Instance, address: int, generation: int = 0
 ) -> list[str]:
     """Returns the driver's warnings. No shell sees the command, so a name cannot become several words."""
     if site.driver is None:
-        raise DriverError("the site file has no driver")
+        raise CommandError("the site file has no driver")
     server = site.server[instance.server]
     values = {
         "generation": generation,  # A server's own variable of this name overrides it.
@@ -33,9 +29,6 @@ def run_driver(
         "buffer": server.buffer or site.buffer,
     }
     command = [word.format_map(values) for word in site.driver.command]
-    try:
-        with output_of(command, site.driver.timeout, "the driver") as output:
-            said = output_tail(output, 2000).splitlines()
-    except CommandError as error:
-        raise DriverError(str(error)) from error
+    with output_of(command, site.driver.timeout, "the driver") as output:
+        said = output_tail(output, 2000).splitlines()
     return [line.removeprefix(WARNING) for line in said if line.startswith(WARNING)][-3:]

@@ -10,9 +10,10 @@ from typing import NamedTuple, Protocol
 import eventlet
 from eventlet.semaphore import Semaphore
 
-from ryu_apps.fabric.driver import Action, DriverError
+from ryu_apps.fabric.driver import Action
 from ryu_apps.fabric.quarantine import Quarantine
 from ryu_apps.model.service import Instance
+from ryu_apps.runtime.commands import CommandError
 from ryu_apps.runtime.journal import Journal
 
 MISSED_PROBES = 6
@@ -61,7 +62,7 @@ class Servers(Protocol):
     """What `Instances` needs of the controller in order to start, stop and probe an instance."""
 
     def drive(self, action: Action, instance: Instance) -> None:
-        """Run the driver. Raises DriverError if that fails."""
+        """Run the driver. Raises CommandError if that fails."""
 
     def is_appliance(self, server: str) -> bool:
         """Whether it runs by itself, so that `drive` does nothing there."""
@@ -272,7 +273,7 @@ class Instances:
         self._due[instance] = self._clock() + self._overdue_after(instance.vnf)
         try:
             yield
-        except DriverError:
+        except CommandError:
             self._journal.counts["driver_failures"] += 1
             raise
         finally:
@@ -288,7 +289,7 @@ class Instances:
                     self._bring_up(instance)
                     self.quarantine.started(instance)
                     status = Status.UP
-            except DriverError as error:
+            except CommandError as error:
                 cause = f"{instance.vnf} did not start on {instance.server}: {error}"
                 self._failures[instance] = cause
                 self._journal.note("failure", cause)
@@ -306,7 +307,7 @@ class Instances:
             self._servers.drive("start", instance)
             self._forget_echo(instance)
             if not self._answers(instance, PROBES_AT_START):
-                raise DriverError(self._symptom(instance) or "it is silent: it returned no probe")
+                raise CommandError(self._symptom(instance) or "it is silent: it returned no probe")
             self._note_duration(instance, self._clock() - began)
 
     def _forget_echo(self, instance: Instance) -> None:
@@ -352,7 +353,7 @@ class Instances:
             try:
                 with self._timed(instance):
                     self._servers.drive("stop", instance)
-            except DriverError as error:
+            except CommandError as error:
                 self._next_stop[instance] = self._clock() + RETRY_SECONDS
                 self.quarantine.suspect(instance.server)
                 self._unstopped[instance] = f"{instance.vnf} did not stop on {instance.server}: {error}"

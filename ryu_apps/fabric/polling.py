@@ -50,6 +50,7 @@ class Poller:
         self.vnfs = VnfProber(instances, telemetry, addressing)
         self.endpoints = NeighbourProber(dataplane.switches, monitor.neighbours, telemetry)
         self._paths_due = 0.0
+        dataplane.on_tampering = self._report_changed
 
     def beat(self, switch: Session, number: int) -> None:
         """One round for a switch, of which there are two a second."""
@@ -65,9 +66,6 @@ class Poller:
             monitor.probe(switch, every_port)
         if switch.dpid in site.servers_on:
             self.check_instances(switch, routine=is_due(1, len(self._instances.running), VNFS_PROBED))
-        if switch.dpid in self._dataplane.restored:
-            self._dataplane.restored.remove(switch.dpid)
-            self._report_changed(switch.dpid)
         # Until the rules are right, the processor has more urgent work.
         is_unverified = site.endpoint and switch.dpid in self._dataplane.unverified
         if is_unverified or monitor.has_just_changed:
@@ -82,10 +80,7 @@ class Poller:
             self.audit(switch)
 
     def audit(self, switch: Session) -> None:
-        foreign, changed = self._dataplane.audit(switch)
-        self.report_foreign(switch.dpid, foreign)
-        if changed:
-            self._report_changed(switch.dpid)
+        self.report_foreign(switch.dpid, self._dataplane.audit(switch))
 
     def compare_entries(self) -> None:
         """Compare every switch's entries with its rules. `audit` only counts them, and misses an edit."""
@@ -96,8 +91,7 @@ class Poller:
                 for part in range(parts):
                     while self._monitor.has_just_changed:
                         eventlet.sleep(BEAT_SECONDS)
-                    if self._dataplane.compare(switch, part, parts):
-                        self._report_changed(switch.dpid)
+                    self._dataplane.compare(switch, part, parts)
                     eventlet.sleep(entries / parts / ENTRIES_COMPARED)
 
     def report_foreign(self, dpid: int, rules: list[str]) -> None:

@@ -25,7 +25,7 @@ class Fabric(Topology):
     def graph(self) -> dict[int, dict[int, int]]:
         """Like `cables`, for the links that work. If the fabric is split, only the piece with most hosts."""
         live = dict(self.cables)
-        for link in self.link_set - self.survey.live_links:
+        for link in self.links - self.survey.live_links:
             for switch, number in link:
                 live[switch] = {port: other for port, other in live[switch].items() if port != number}
         site, pieces = self.site, list[dict[int, dict[int, int]]]()

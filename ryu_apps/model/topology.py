@@ -35,14 +35,11 @@ class Topology:
         return find_layers(self.survey.links, self.racks, edges, self.site.gateway_switch)
 
     @cached_property
-    def links(self) -> list[Link]:
+    def links(self) -> frozenset[Link]:
         """The links that carry traffic when they work."""
         depth, miscabled = self.layering.depth, self.layering.miscabled
-        return [
-            (a, b)
-            for a, b in self.survey.links
-            if (a, b) not in miscabled and {a.switch, b.switch} <= depth.keys()
-        ]
+        usable = (link for link in self.survey.links if link not in miscabled)
+        return frozenset(link for link in usable if link[0].switch in depth and link[1].switch in depth)
 
     @cached_property
     def groups(self) -> dict[Group, Group | None]:
@@ -120,10 +117,6 @@ class Topology:
         for near, far in sorted(ends for link in self.links for ends in (link, link[::-1])):
             cables[near.switch][near.number] = far.switch
         return dict(cables)
-
-    @cached_property
-    def link_set(self) -> frozenset[Link]:
-        return frozenset(self.links)
 
     @cached_property
     def planned_servers(self) -> tuple[Server, ...]:

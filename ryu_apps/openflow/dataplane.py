@@ -79,8 +79,8 @@ class Dataplane:
         """Why each switch that has refused a write still lacks its rules."""
         self.lagging: set[int] = set()
         """They have yet to answer a call that nobody waits for any more."""
-        self.restored: set[int] = set()
-        """Switches in which a modified entry has been put right. Whoever reports that takes them out."""
+        self.on_tampering: Callable[[int], None] = lambda _: None
+        """It gets each switch whose entries someone else has changed."""
         self._desired: Mapping[int, Tables] = {}
         self._records: dict[int, Record] = {}
 
@@ -157,42 +157,41 @@ class Dataplane:
                 self._leave_behind(dpid, write)
             self._scheduler.notify()
 
-    def audit(self, switch: Session) -> tuple[list[str], bool]:
-        """Remove a switch's foreign rules. Returns them, and whether its own have been changed."""
+    def audit(self, switch: Session) -> list[str]:
+        """Count a switch's entries, in case some were added or deleted. Removes and returns foreign ones."""
         if not (record := self._records.get(switch.dpid)):
-            return [], False
+            return []
         calls, counts = record.calls, switch.count_rules()
         installed = record.installed
         meters = switch.meters() if installed and len(installed.meters) <= MOST_METERS_READ else None
         differs = installed and (
             counts.own != len(installed.cookies) or meters not in (None, installed.meters)
         )
-        if changed := bool(differs and self._is_at_rest(record, calls)):
+        if differs and self._is_at_rest(record, calls):
             self._doubt(record)
-        foreign = switch.remove_foreign_rules() if counts.foreign else []
-        return foreign, changed
+            self.on_tampering(switch.dpid)
+        return switch.remove_foreign_rules() if counts.foreign else []
 
-    def compare(self, switch: Session, part: int, parts: int) -> bool:
+    def compare(self, switch: Session, part: int, parts: int) -> None:
         """Compare one part of a switch's entries with their rules, and have those that differ written again.
 
-        The last bits of the cookie tell the `parts` apart, so their number is a power of two. Returns whether
-        an entry has a cookie that the controller did not write.
+        The last bits of the cookie tell the `parts` apart, so their number is a power of two.
         """
         record = self._records.get(switch.dpid)
         if not record or not (installed := record.installed) or switch.dpid in self.unverified:
-            return False
+            return
         calls, known = record.calls, set(installed.modified)
         rules = self._desired.get(switch.dpid, Tables()).rules
         found = switch.differences(rules, [RULE_COOKIE | part], OWNER_MASK | parts - 1)
         if not installed.cookies.issuperset(found) and self._is_at_rest(record, calls):
             self._doubt(record)
-            return True
+            self.on_tampering(switch.dpid)
+            return
         for cookie, content in found.items():
             if content and cookie not in known and content != record.spellings.get(cookie):
                 installed.modified[cookie] = content
                 self.behind.add(switch.dpid)
                 self._scheduler.notify()
-        return False
 
     def _add_backlog(self, write: Write, dpid: int, installed: Installed) -> None:
         """Make the write bring the switch all that it lacks, apart from what other writes are bringing."""
@@ -310,4 +309,4 @@ class Dataplane:
             log.warning("switch %s lists some entries otherwise than they were sent", dpid_text(switch.dpid))
         record.spellings.update(same)
         if len(same) < len(rules):
-            self.restored.add(switch.dpid)
+            self.on_tampering(switch.dpid)

@@ -80,7 +80,7 @@ class Takeover(NamedTuple):
     start: Start
     journal: Journal
     await_lead: Callable[[], int]
-    """Returns the generation as soon as it is sure of the lead. Raises DriverError once that is lost."""
+    """Returns the generation as soon as it is sure of the lead. Raises CommandError once that is lost."""
 
 
 class Controller:
@@ -127,10 +127,8 @@ class Controller:
         )
         self.repairs = Repairs(reconciler, writer, inventory, monitor, scheduler, clock)
         self.optimizer = Optimizer(reconciler, self.repairs)
-        follower, self._new_rates = (
-            LoadFollower(reconciler, self.telemetry.of_chain, journal, clock),
-            Signal(),
-        )
+        follower = LoadFollower(reconciler, self.telemetry.of_chain, journal, clock)
+        self._new_rates = Signal()
         self.loops = Loops(
             Loop("fabric", monitor.step),
             Loop("routes", self.writer.write_routes),
@@ -195,8 +193,6 @@ class Controller:
             missed=frozenset(self.dataplane.missed.intersection(monitor.fabric.graph)),
             versions=writer.versions(),
             routed=writer.routed,
-            avoided=writer.avoided,
-            given_up=writer.given_up,
             written_macs=writer.network.macs if writer.network else {},
             pins=self.pins.readings(),
             instances=instances.readings(),

@@ -54,10 +54,6 @@ class FlowWriter:
     """The last that was written. Until there is one, no chain is written either."""
     routed: Fabric | None = None
     """The last fabric whose routes every switch has confirmed."""
-    avoided: frozenset[Instance] = frozenset()
-    """The instances that some chain's rules may send no new connection to."""
-    given_up: frozenset[Instance] = frozenset()
-    """Those that no rule sends an old connection to either."""
 
     def __post_init__(self) -> None:
         self._detour = paths.Detour()
@@ -208,9 +204,6 @@ class FlowWriter:
             self._detour = paths.Detour(held, missing - held)
             changed = (held ^ old.held) | (self._detour.lost ^ old.lost)
             self._stale.update(dict.fromkeys(name for name, _ in paths.through(self.state, changed)))
-            self.avoided, self.given_up = self.avoided | missing, self.given_up & self._detour.lost
-        if not (self._stale or self._writing):
-            self.avoided, self.given_up = missing, self._detour.lost
 
     def _steered(self, name: str) -> Service | None:
         return self._detour.of(self.state.services.get(name))

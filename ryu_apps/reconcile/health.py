@@ -39,9 +39,9 @@ class Health:
             return Verdict("degraded", faults[instance])
         if not all(version and version.active for version in written):
             return Verdict("degraded", "its paths have yet to be written")
-        for path in service.paths if faults else ():
-            # Once an instance is given up its connections move. Until then they wait for it.
-            waited_for = [step for step in path.steps if step in faults and self._keeps_connections(step)]
+        # Connections wait for an instance for as long as the switches keep their path.
+        for path in (path for version in written if version and faults for path in version.paths):
+            waited_for = [step for step in path.steps if step in faults]
             if waited_for and path.phase != "closed" and self.now.pins.may_have_tcp(path, service):
                 return Verdict("degraded", f"older TCP connections may be stalled: {faults[waited_for[0]]}")
         for instance in sorted(service.active_instances):
@@ -87,16 +87,11 @@ class Health:
         racks = {site.server[instance.server].switch for instance in service.active_instances}
         return racks.union(site.switches_of(service.scope.endpoints if service.scope else ()))
 
-    def _keeps_connections(self, instance: Instance) -> bool:
-        return instance in self.now.instances.held or instance not in self.now.given_up
-
     def _fault(self, instance: Instance) -> str | None:
         server, vnf = instance
         if server not in self.now.fabric.reachable_servers:
             return f"{server} cannot be reached"
-        if instance not in self.now.instances.running:
-            return f"{vnf} on {server} does not forward"
-        return f"the rules have yet to take {vnf} on {server} back" if instance in self.now.avoided else None
+        return None if instance in self.now.instances.running else f"{vnf} on {server} does not forward"
 
     @cached_property
     def _of_all(self) -> Verdict | None:

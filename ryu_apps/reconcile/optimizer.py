@@ -25,10 +25,6 @@ START_UP_SECONDS = 20.0
 """What a worker may take beyond its time limit, on a busy machine."""
 
 
-class Outdated(Exception):
-    """The plan was for a problem that is no longer in force, or needs a server that is to be avoided."""
-
-
 class Optimizer:
     def __init__(self, reconciler: Reconciler, repairs: Repairs) -> None:
         self._reconciler, self._repairs = reconciler, repairs
@@ -63,7 +59,7 @@ class Optimizer:
 
         def adopt(current: Problem, _layout: Layout, _objective: Objective) -> Plan:
             if current != problem or not unchanged():
-                raise Outdated("the chains or the fabric have changed")
+                raise Abandoned
             return plan
 
         def edit(state: State, _site: Site) -> Change:
@@ -74,9 +70,10 @@ class Optimizer:
             plan = self._solve(start, unchanged)
             if is_worth_moving(plan, start.plan, policy, len(problem.servers)):
                 reconciler.submit(edit)
-        except (Abandoned, NotReady):
+        except NotReady:
             self._seen = self._tried = None
-        except Outdated:
+        except Abandoned:
+            # A plan that only needs a server which is being avoided is not sought again.
             if not unchanged() or not self._repairs.is_steady:
                 self._seen = self._tried = None
 

@@ -10,7 +10,7 @@ from ryu_apps.fabric.pins import PinReadings
 from ryu_apps.fabric.telemetry import Rates
 from ryu_apps.flows.addresses import Addressing
 from ryu_apps.model.fabric import Fabric
-from ryu_apps.model.service import Instance, Service
+from ryu_apps.model.service import Service
 from ryu_apps.model.state import State
 from ryu_apps.model.wiring import Port
 from ryu_apps.reconcile.planning.changes import Deployment
@@ -55,11 +55,9 @@ class Snapshot:
 
     unverified: frozenset[int]
     missed: frozenset[int]
-    """`Dataplane` explains these two fields, and `FlowWriter` the next five."""
+    """`Dataplane` explains these two fields, and `FlowWriter` the next three."""
     versions: tuple[Mapping[str, Service | None], ...]
     routed: Fabric | None
-    avoided: frozenset[Instance]
-    given_up: frozenset[Instance]
     written_macs: Mapping[str, int]
 
     pins: PinReadings

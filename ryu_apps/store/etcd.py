@@ -19,7 +19,7 @@ from etcd3gw.client import Etcd3Client
 from etcd3gw.exceptions import ConnectionFailedError, ConnectionTimeoutError, Etcd3Exception
 
 from ryu_apps.model.etcd import EtcdSettings
-from ryu_apps.model.site_file import beside
+from ryu_apps.model.site_file import beside, files_of
 from ryu_apps.runtime.http import never_connected
 from ryu_apps.runtime.journal import log
 from ryu_apps.store.store import StoreError
@@ -248,10 +248,7 @@ def _cause(error: Exception) -> tuple[str, bool]:
 
 def _tls_files(settings: EtcdSettings, site_file: Path | None) -> tuple[str | bool, tuple[str, str] | None]:
     """Without `ca`, the authorities are those that the machine trusts."""
-    files = {part: str(beside(site_file, name)) for part, name in settings.tls or () if name}
-    for part, name in files.items():
-        if not Path(name).is_file():
-            raise InputError.at(f"etcd.tls.{part}", f"there is no file {name}", str(site_file))
+    files = files_of(settings.tls, site_file, "etcd.tls") if settings.tls else {}
     identity = (files["certificate"], files["key"]) if "key" in files else None
     try:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

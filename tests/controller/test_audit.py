@@ -62,9 +62,9 @@ def test_an_entry_that_a_switch_spells_otherwise_is_rewritten_once_and_not_repor
 
     border.differences = respelled
     assert [writes_after_a_round(rig) for _ in range(3)] == [2, 0, 0]
-    assert not rig.controller.dataplane.restored
+    assert not rig.controller.snapshot().counts["rule_restorations"]
 
     modify(border, odd)
     assert [writes_after_a_round(rig) for _ in range(2)] == [2, 0]
     assert actions(border)[odd.cookie] == odd.actions
-    assert rig.controller.dataplane.restored == {border.dpid}
+    assert rig.controller.snapshot().counts["rule_restorations"] == 1

@@ -10,10 +10,11 @@ from functools import partial
 import pytest
 from eventlet.green import time as green_time
 
-from ryu_apps.fabric.driver import DriverError, run_driver
+from ryu_apps.fabric.driver import run_driver
 from ryu_apps.model.service import Instance
 from ryu_apps.model.site_file import parse_site
 from ryu_apps.reconcile.planning.worker import Abandoned, in_worker
+from ryu_apps.runtime.commands import CommandError
 from ryu_apps.runtime.errors import ChangeFailed
 from ryu_apps.runtime.journal import Journal
 from tests.controller.model.rig import site_document
@@ -45,13 +46,13 @@ def test_each_word_reaches_the_driver_as_one_plain_argument(tmp_path):
     ],
 )
 def test_a_driver_that_fails_says_why(command, timeout, cause):
-    with pytest.raises(DriverError, match=cause):
+    with pytest.raises(CommandError, match=cause):
         drive(command, timeout=timeout)
 
 
 def test_a_driver_runs_and_is_heard_with_no_disk_to_write_to(monkeypatch, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "gone"))
-    with pytest.raises(DriverError, match="status 3: no such image"):
+    with pytest.raises(CommandError, match="status 3: no such image"):
         drive(["sh", "-c", "echo no such image; exit 3"])
 
 
@@ -59,7 +60,7 @@ def test_a_drivers_time_limit_ignores_the_wall_clock(monkeypatch):
     monkeypatch.setattr(green_time, "time", partial(next, itertools.count(0, 600)))
     drive(["sleep", "0.1"])
     monkeypatch.setattr(green_time, "time", partial(next, itertools.count(0, -600)))
-    with pytest.raises(DriverError, match=r"more than 0\.1 s"):
+    with pytest.raises(CommandError, match=r"more than 0\.1 s"):
         drive(["sleep", "60"], timeout=0.1)
 
 

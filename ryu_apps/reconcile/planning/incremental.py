@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping
 
-from ryu_apps.model.service import DIRECT, Instance, Service
+from ryu_apps.model.service import DIRECT, Instance
 from ryu_apps.reconcile.planning import equipment as views
 from ryu_apps.reconcile.planning.changes import Change, PlanInputs, Proposal
 from stringer_engine import Chain, Incumbent, Path
 
 
-def differences(change: Change, inputs: PlanInputs) -> tuple[list[Service], list[str]]:
-    """The chains that are new or that the planner must see afresh, and the names of those that have gone."""
+def differences(change: Change, inputs: PlanInputs) -> tuple[list[str], list[str]]:
+    """The chains that are new or that the planner must see afresh, and those that have gone."""
     old, new = inputs.state.services, change.wanted.services
     names = change.wanted.changed_since(inputs.state)
     edited = [
-        new[n]
+        n
         for n in names
         if n in new and (n not in old or (new[n].chain, new[n].scope) != (old[n].chain, old[n].scope))
     ]
@@ -65,13 +65,13 @@ def _edits(change: Change, inputs: PlanInputs) -> tuple[tuple[Chain, ...], list[
     if not (change.local and inputs.deployment) or inputs.deployment.provisional:
         return None
     state, (edited, removed) = inputs.state, differences(change, inputs)
-    names = [service.request.name for service in edited]
     # A reservation changes the rates of switches, which the plan in force takes as given.
-    reserves = any(views.reserving(s, [*names, *removed], inputs.equipment) for s in (state, change.wanted))
-    if reserves or not state.index.waiting.isdisjoint(names):
+    reserves = any(views.reserving(s, [*edited, *removed], inputs.equipment) for s in (state, change.wanted))
+    if reserves or not state.index.waiting.isdisjoint(edited):
         return None
-    exempted = [service.request.name for service in edited if not service.is_planned]
-    return views.chains_of((s for s in edited if s.is_planned), inputs.equipment), [*removed, *exempted]
+    services = [change.wanted.services[name] for name in edited]
+    exempted = [service.request.name for service in services if not service.is_planned]
+    return views.chains_of((s for s in services if s.is_planned), inputs.equipment), [*removed, *exempted]
 
 
 def _proposal(

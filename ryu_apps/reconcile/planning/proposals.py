@@ -32,7 +32,8 @@ def propose(
         return replace(earlier, change=change)
     if proposal := incremental.amended(change, inputs) or _without_planning(change, inputs):
         return proposal
-    fixed = frozenset() if change.is_repair else inputs.broken - _edited(change, inputs)
+    edited, removed = incremental.differences(change, inputs)
+    fixed = frozenset() if change.is_repair else inputs.broken.difference(edited, removed)
 
     def planned(only_running: bool = False, closed: frozenset[str] = frozenset()) -> Proposal:
         quick = None if fixed else incremental.adjusted(change, inputs, only_running, closed)
@@ -99,24 +100,10 @@ def load_target(state: State) -> float:
     return state.policy.objective.target or Objective().target or 1.0
 
 
-def _edited(change: Change, inputs: PlanInputs) -> set[str]:
-    """The chains that have gone, or whose paths may no longer do."""
-    old, new = inputs.state.services, change.wanted.services
-    return {
-        name
-        for name in change.wanted.changed_since(inputs.state)
-        if name not in old
-        or name not in new
-        or new[name].declared is not old[name].declared
-        or new[name].has_unwanted_paths
-    }
-
-
 def _without_planning(change: Change, inputs: PlanInputs) -> Proposal | None:
     """A deletion needs no room, and may be what frees the room that a repair lacks."""
     wanted, (edited, removed) = change.wanted, incremental.differences(change, inputs)
-    is_deletion = not edited and _edited(change, inputs).issubset(removed)
-    if change.is_repair or not (change.local and is_deletion) or wanted.drained != inputs.state.drained:
+    if change.is_repair or edited or not change.local or wanted.drained != inputs.state.drained:
         return None
     incumbent = assess(wanted, inputs.equipment, inputs.running)
     provisional = bool(inputs.broken.difference(removed))

@@ -9,7 +9,6 @@ import eventlet
 from eventlet.event import Event
 
 from ryu_apps.fabric.census import Listing
-from ryu_apps.fabric.driver import DriverError
 from ryu_apps.flows.rules import CONTROLLER, FIRST_TABLE
 from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest
@@ -140,13 +139,13 @@ class Process(Controller):
         rig = self.rig
         rig.driven.append((action, instance))
         if (hang := rig.hung.get(instance.server)) and not hang.wait():
-            raise DriverError("the driver took more than 30 s")
+            raise CommandError("the driver took more than 30 s")
         if (
             self.dead
             or instance.server in rig.failing
             or (action == "start" and instance.vnf in rig.broken_vnfs)
         ):
-            raise DriverError("no such program")
+            raise CommandError("no such program")
         address = self.writer.book.addressing.of_instance(rig.site.server[instance.server].at, instance.vnf)
         running = rig.network.running[instance.server]
         running.pop(address, None)
