@@ -5,7 +5,6 @@ import resource
 import signal
 import sys
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -146,20 +145,18 @@ def _state_directory(site: Site, site_file: Path | None) -> Path:
 
 
 def _stop_at_signal(node: Node) -> None:
-    """A second signal does not wait for the handover."""
+    """One of several controllers first hands the lead over, unless a second signal comes."""
 
-    def hand_over() -> NoReturn:
+    def hand_over(member: Member) -> NoReturn:
         try:
-            node.hand_over()
+            member.hand_over()
         finally:
             os._exit(0)
 
-    def first(*_: object) -> None:
-        on_signal(lambda *_: os._exit(0))
-        eventlet.spawn_n(hand_over)
+    def stop(*_: object) -> None:
+        if not isinstance(node, Member) or node.is_leaving:
+            os._exit(0)
+        eventlet.spawn_n(hand_over, node)
 
-    def on_signal(handler: Callable[..., None]) -> None:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, handler)
-
-    on_signal(first if node.site.etcd else lambda *_: hand_over())
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, stop)

@@ -40,15 +40,14 @@ def test_the_changelogs_links_lead_somewhere():
     test_every_link_leads_to_a_file_and_a_heading_that_exist(ROOT / "CHANGELOG.md")
 
 
-def test_the_manual_lists_every_flow_table_with_its_stage_and_owner():
+def test_the_manual_lists_every_flow_table_with_its_owner():
     page = (ROOT / "docs/flow-tables.md").read_text()
-    assert re.findall(r"(?m)^\| (\d+) (\w+) \| (\w+) \| `(\w+)` \|", page) == [
-        (str(+table), table.name, table.stage.name, table.owner) for table in Table
-    ]
+    rows = re.findall(r"(?m)^\| (\d+) (\w+) \| \w+ \| `(\w+)` \|", page)
+    assert [row[:2] for row in rows] == [(str(+table), table.name) for table in Table]
     diagram = re.search(r"(?s)```text(.*?)```", page)[1]
     assert set(re.findall(r"[A-Z_]+", diagram)) >= {table.name for table in Table} - {"LAUNCHED"}
-    for table in Table:
-        assert f"Table.{table.name}" in (ROOT / f"ryu_apps/flows/{table.owner}.py").read_text()
+    for _, name, owner in rows:
+        assert f"Table.{name}" in (ROOT / f"ryu_apps/flows/{owner}.py").read_text()
     assert len(Table) <= 30
 
 

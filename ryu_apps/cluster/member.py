@@ -53,7 +53,7 @@ class Member:
         self._ownership = Ownership(self, lambda: self._mirror.stored)
         self._term: Term | None = None
         self._candidacy = self._last_generation = 0
-        self._is_leaving, self._term_changed = False, Signal()
+        self.is_leaving, self._term_changed = False, Signal()
         self._led_at = self._stand_at = self._best_placed_at = self._same_fabric_at = -math.inf
         self._has_other_fabric = False
         self._reported: set[str] = set()
@@ -97,7 +97,7 @@ class Member:
                 raise NotLeader(f"no change can be stored, since {error}") from None
         elif not term.confirm() and not term.ending:
             raise NotLeader("neither etcd nor most switches confirm that this controller still leads")
-        if term.ending or self._is_leaving:
+        if term.ending or self.is_leaving:
             raise self._not_leader()
         return controller
 
@@ -141,7 +141,7 @@ class Member:
 
     def hand_over(self) -> None:
         """Give up the lead, because the process is about to end."""
-        self._is_leaving = True
+        self.is_leaving = True
         if term := self._term:
             term.finish_request()
             term.end("it is being stopped")
@@ -169,7 +169,7 @@ class Member:
 
     def _not_leader(self) -> NotLeader:
         view, fault = self._election.view, self._described().fault
-        if self._is_leaving:
+        if self.is_leaving:
             return NotLeader("this controller is being stopped")
         if self._term and not self._term.ending:
             return NotLeader("this controller is taking over")
@@ -207,9 +207,9 @@ class Member:
             self._detect_other_fabric(time.monotonic())
             if election.view.leader:
                 self._led_at = time.monotonic()
-            if not self._term and not self._is_leaving:
+            if not self._term and not self.is_leaving:
                 self._stand_for_election(time.monotonic())
-            elif self._term and not self._term.ending and not self._is_leaving:
+            elif self._term and not self._term.ending and not self.is_leaving:
                 self._keep_or_end(self._term, time.monotonic())
         except EtcdError as error:
             self._outage = str(error)

@@ -50,8 +50,5 @@ class Standalone:
     def start(self) -> None:
         self.controller.start()
 
-    def hand_over(self) -> None:
-        """Nothing has to be done: the switches and VNFs carry on, and every acknowledged change is stored."""
-
 
 Node = Standalone | Member

@@ -13,7 +13,7 @@ from ryu_apps.store.backup import read_backup, write_backup
 from ryu_apps.store.etcd import Etcd
 from ryu_apps.store.etcd_store import CALL_SECONDS, GENERATION, EtcdStore
 from ryu_apps.store.records import chains_in
-from ryu_apps.store.store import STATE_FILE, SqliteStore, Store, StoreError
+from ryu_apps.store.store import STATE_FILE, SqliteStore, StoreError
 
 
 def back_up(site: Site, site_file: Path | None, file: Path) -> str:
@@ -47,7 +47,7 @@ def restore(site: Site, site_file: Path | None, file: Path, replace: bool) -> st
 
 
 @contextlib.contextmanager
-def _in_etcd(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]]:
+def _in_etcd(site: Site, site_file: Path | None) -> Iterator[tuple[EtcdStore, str]]:
     """A restore takes a new generation, as a leader does, to shut out any controller that is cut off."""
     assert site.etcd
     with contextlib.closing(Etcd(site.etcd, site_file)) as etcd:
@@ -63,7 +63,7 @@ def _in_etcd(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]]:
 
 
 @contextlib.contextmanager
-def _in_sqlite(site: Site, site_file: Path | None) -> Iterator[tuple[Store, str]]:
+def _in_sqlite(site: Site, site_file: Path | None) -> Iterator[tuple[SqliteStore, str]]:
     directory = state_directory(site, site_file)
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)

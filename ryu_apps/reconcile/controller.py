@@ -49,8 +49,7 @@ from ryu_apps.runtime.loops import Loop, Loops, Signal, paced
 from ryu_apps.runtime.scheduler import Scheduler
 from ryu_apps.store import records
 from ryu_apps.store.records import Stored
-from ryu_apps.store.store import Store
-from ryu_apps.store.writer import StoreWriter
+from ryu_apps.store.writer import Store, StoreWriter
 from stringer_engine import Plan
 
 SEARCH_PAUSE, RETIRED_AT_ONCE = 0.03, 500

@@ -42,8 +42,6 @@ class Job:
     """The state and the equipment with which there was no further option."""
     unusable: frozenset[Instance] = frozenset()
     """The damage that its options were planned for."""
-    yields: bool = False
-    """It needs room that other jobs count on."""
     in_use: frozenset[Instance] = frozenset()
     switches: frozenset[int] = frozenset()
     """The instances and the switches that it needs in order to take effect."""
@@ -143,14 +141,15 @@ class Launcher:
                 job.alternatives, job.dead_end = job.alternatives + 1, None
                 self._start(job, other.starts)
 
-    def wait_for_others(self, job: Job) -> None:
+    def wait_for_others(self) -> None:
+        """Until the room that other jobs count on has changed."""
+
         def others() -> list[frozenset[Instance]]:
             self.inventory.require_fabric()
             return [other.claims for other in self.jobs if other.is_repair or other.options]
 
-        if job.yields and (now := others()):
+        if now := others():
             self.scheduler.wait_until(lambda: others() != now)
-        job.yields = False
 
     def stop_unused(self, state: State, has_rivals: bool) -> None:
         """Stop the instances that neither this state nor a change under way needs, and tell the store."""

@@ -83,7 +83,7 @@ class Reconciler:
                         self.launcher.start(job, proposal)
                     elif proposal and (outcome := self._put_in_force(job, proposal, inputs)):
                         return outcome
-                self._wait(job)
+                self._wait(job) if proposal else self.launcher.wait_for_others()
         raise NotReady("the fabric keeps changing: try again when it is steady")
 
     def preview(self, edit: Edit) -> Outcome:
@@ -136,12 +136,11 @@ class Reconciler:
         except WouldEvict:
             if job.is_repair or not any(other.is_repair for other in self.launcher.jobs):
                 raise
-        job.options, job.yields = [], True  # It gives up its claims, so no two jobs wait for each other.
+        job.options = []  # It gives up its claims, so no two jobs wait for each other.
         return None
 
     def _wait(self, job: Job) -> None:
-        """For whatever kept the job from going on: other jobs, its instances, or a switch."""
-        self.launcher.wait_for_others(job)
+        """For whatever kept the job from going on: its instances, or a switch."""
         while self.launcher.wait_for_instances(job):
             with self.scheduler.turn(job.is_repair):
                 self.launcher.add_alternative(job, self._inputs(job))

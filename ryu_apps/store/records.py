@@ -105,7 +105,7 @@ def _chains(stored: Mapping[str, str], site: Site, earlier: Recalled | None) -> 
 
 
 def changes(old: Stored, new: Stored) -> dict[str, str | None]:
-    """The records that differ, as `Store.commit` takes them."""
+    """The records that differ, as a store's `commit` takes them."""
     was, state = old.state, new.state
     records: dict[str, str | None] = {
         CHAIN + name: json.dumps(_record(state.services[name])) if name in state.services else None

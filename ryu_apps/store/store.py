@@ -1,10 +1,9 @@
-"""What the controller asks of a store, and the store in an SQLite file."""
+"""The store in an SQLite file. `EtcdStore` has the same methods."""
 
 import fcntl
 import sqlite3
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Protocol
 
 from eventlet import tpool
 
@@ -23,23 +22,9 @@ class Uncertain(StoreError):
     """A write got no answer. It may take effect, until a later one has succeeded."""
 
 
-class Store(Protocol):
-    @property
-    def check_seconds(self) -> float:
-        """How often the clock's reading is written, if nothing else is."""
-
-    def load(self) -> dict[str, str]:
-        """Every record, in the order in which the keys were first written."""
-
-    def commit(self, changes: Mapping[str, str | None]) -> None:
-        """Write all of the changes durably, or none. None deletes a record."""
-
-    def replace(self, records: Mapping[str, str]) -> None:
-        """Make these the only records, in one step."""
-
-
 class SqliteStore:
-    check_seconds = 5.0  # only a write shows whether the disk works
+    check_seconds = 5.0
+    """How often the clock's reading is written if nothing else is. Only a write shows that the disk works."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -65,13 +50,14 @@ class SqliteStore:
             raise StoreError(f"cannot open {path}: {error}") from error
 
     def load(self) -> dict[str, str]:
+        """Every record, in the order in which the keys were first written."""
         try:
             return records_in(self._database)
         except sqlite3.Error as error:
             raise StoreError(f"cannot read {self._path}: {error}") from error
 
     def commit(self, changes: Mapping[str, str | None]) -> None:
-        """In a thread, since a slow disk would otherwise stop the whole process."""
+        """Write all of the changes or none, in a thread since the disk may be slow. None deletes a record."""
         tpool.execute(self._commit, changes)
 
     def replace(self, records: Mapping[str, str]) -> None:

@@ -17,9 +17,11 @@ from ryu_apps.runtime.journal import Journal
 from ryu_apps.runtime.loops import Signal
 from ryu_apps.runtime.scheduler import Scheduler
 from ryu_apps.store import records
+from ryu_apps.store.etcd_store import EtcdStore
 from ryu_apps.store.records import Stored
-from ryu_apps.store.store import Store, StoreError, Uncertain
+from ryu_apps.store.store import SqliteStore, StoreError, Uncertain
 
+Store = SqliteStore | EtcdStore
 RETRY_SECONDS, SILENCE_SECONDS = 1.0, 10.0
 
 
