@@ -6,8 +6,8 @@ import eventlet
 
 from ryu_apps.model.wiring import Port, dpid_text
 from ryu_apps.openflow import decoding, framework
-from ryu_apps.openflow.framework import App, events, handler, ofproto, on, on_receipt
-from ryu_apps.openflow.session import SILENCE_LIMIT, Session, SwitchError, SwitchRefused, is_alive
+from ryu_apps.openflow.framework import App, events, handler, ofproto, on_receipt
+from ryu_apps.openflow.session import SILENCE_LIMIT, Session, SwitchError, is_alive
 from ryu_apps.runtime.journal import log
 from ryu_apps.startup import start_or_exit
 
@@ -21,6 +21,7 @@ REPLIES = [
     events.EventOFPPortStatsReply,
     events.EventOFPRoleReply,
 ]
+STATES = [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER]
 ANSWER_SECONDS = 1.0
 """A switch that has restarted waits this long for its old connection to be found dead."""
 RECONNECT_SECONDS = 10.0
@@ -48,7 +49,7 @@ class Stringer(App):  # type: ignore[misc]
         super().start()
         return self.threads[0]  # the manager runs for as long as this does
 
-    @on(events.EventOFPStateChange, [handler.MAIN_DISPATCHER, handler.DEAD_DISPATCHER])
+    @handler.set_ev_cls(events.EventOFPStateChange, STATES)  # type: ignore[untyped-decorator]
     def _state_changed(self, event: Any) -> None:
         datapath = event.datapath
         if event.state == handler.MAIN_DISPATCHER:
@@ -88,8 +89,7 @@ class Stringer(App):  # type: ignore[misc]
             if session.alive:
                 self._node.connected(session)
         except SwitchError as error:
-            report = self._node.journal.note_once if isinstance(error, SwitchRefused) else log.warning
-            report(str(error))
+            self._node.journal.note_once(str(error))
             self._drop(session)
 
     def _settle_duplicate(self, first: Session, second: Session) -> None:

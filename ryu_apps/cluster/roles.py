@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import eventlet
 
-from ryu_apps.openflow.session import Session, SwitchError, SwitchRefused
+from ryu_apps.openflow.session import Session, SwitchError
 from ryu_apps.runtime.loops import paced
 
 POLL_SECONDS, POLLS_PER_SECOND = 0.5, 100
@@ -71,9 +71,7 @@ class SwitchRoles:
         if generation > time.time() * 1000 + FARTHEST_AHEAD:
             role.switch.hang_up()
             advice = "restart Open vSwitch there, or make the bridge anew"
-            raise SwitchRefused(
-                role.switch.dpid, f"is refused for its generation id {generation:#x}: {advice}"
-            )
+            raise SwitchError(role.switch.dpid, f"is refused for its generation id {generation:#x}: {advice}")
         role.generation, role.as_of = generation, asked
         self.highest_generation = max(self.highest_generation, generation)
 

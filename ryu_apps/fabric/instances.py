@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Container, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
@@ -86,6 +86,7 @@ class Instances:
         self.beyond_site: frozenset[Instance] = frozenset()
         """Instances that an earlier controller may have left running, but that the site file lacks."""
         self._statuses: dict[Instance, Status] = {}
+        self._ever_on: dict[str, set[Instance]] = defaultdict(set)
         self._views: dict[tuple[Status, ...], frozenset[Instance]] = {}
         self._held: dict[Instance, float] = {}
         self._failures: dict[Instance, str] = {}
@@ -140,8 +141,8 @@ class Instances:
             troubles | self.quarantine.about_servers(),
         )
 
-    def on(self, servers: Container[str]) -> list[Instance]:
-        return [instance for instance in self._statuses if instance.server in servers]
+    def on(self, servers: Iterable[str]) -> list[Instance]:
+        return [i for server in servers for i in self._ever_on.get(server, ()) if i in self._statuses]
 
     def status(self, instance: Instance) -> Status | None:
         return self._statuses.get(instance)
@@ -258,6 +259,7 @@ class Instances:
         self._statuses.pop(instance, None)
         if status:
             self._statuses[instance] = status
+            self._ever_on[instance.server].add(instance)
         if status in (None, Status.RETIRED):
             self._forget_echo(instance)
         if status is Status.ABSENT:

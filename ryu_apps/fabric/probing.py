@@ -83,7 +83,7 @@ class VnfProber:
         instances, site = self._instances, fabric.site
         due = [
             instance
-            for instance in instances.on(set(site.servers_on.get(rack.dpid, ())))
+            for instance in instances.on(site.servers_on.get(rack.dpid, ()))
             if (status := instances.status(instance)) in (Status.ASSUMED, Status.ABSENT)
             or (status is Status.UP and ((routine and is_conclusive) or instance in instances.unanswered))
         ]

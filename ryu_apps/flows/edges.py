@@ -70,7 +70,7 @@ def endpoint_rules(
     yield from acquaintance_rules(endpoint.switch, endpoint, mac, addressing)
     if mac and is_holder and not endpoint.prefixes:
         yield from product(site.endpoints_on, neighbours.gateway_rules(endpoint, mac, addressing))
-    if mac and is_holder and endpoint.has_ipv6 and (address := link_local(mac)) not in site.owners.of:
+    if mac and is_holder and 6 in endpoint.versions and (address := link_local(mac)) not in site.owners.of:
         source, destination = directory.exact_rules(endpoint, address, addressing)
         yield from product(site.endpoints_on, (*source, *destination))
         yield from product(site.servers_on.keys() - site.endpoints_on.keys(), destination)

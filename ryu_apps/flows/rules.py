@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -38,13 +37,15 @@ Match = dict[Field | str, int | tuple[int, int]]
 """Each field's value, or its value and mask. A name stands for a whole field of OpenFlow."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Rule:
     """Its cookie is a digest of its content, so a switch's cookies say exactly what it holds.
 
     The cookie also spells out `order`, which a restarted controller needs in order to remove a rule that it
     no longer knows, and `subject`: the path that a COUNT rule counts, the VNF whose packets a STEP rule
     takes back, or the port of a LAUNCHED rule.
+
+    Switches share rules, so none may be changed. The class is not frozen only because that is slow to make.
     """
 
     order: Order
@@ -60,23 +61,14 @@ class Rule:
     cookie: int = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "match", _by_whole_fields(self.match))
-        content: tuple[Any, ...] = (
-            +self.table,
-            self.priority,
-            self.match,
-            self.actions,
-            self.goto and +self.goto,
-            self.meter,
-        )
+        self.match = match = _by_whole_fields(self.match)
+        content = +self.table, self.priority, match, self.actions, self.goto and +self.goto, self.meter
         digest = int.from_bytes(hashlib.blake2b(repr(content).encode(), digest_size=6).digest(), "big") >> 4
-        object.__setattr__(
-            self, "cookie", RULE_COOKIE | self.order << 60 | self.subject << SUBJECT_SHIFT | digest
-        )
+        self.cookie = RULE_COOKIE | self.order << 60 | self.subject << SUBJECT_SHIFT | digest
 
 
-def _by_whole_fields(match: Match) -> Mapping[str, int | tuple[int, int]]:
-    whole: dict[str, Any] = {}
+def _by_whole_fields(match: Match) -> Match:
+    whole: dict[Field | str, Any] = {}
     for key, wanted in match.items():
         if isinstance(key, str):
             whole[key] = wanted

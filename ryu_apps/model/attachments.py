@@ -110,10 +110,6 @@ class SiteEndpoint(Gateway):
         return bool(self.networks) and all(network.num_addresses == 1 for network in self.networks)
 
     @property
-    def has_ipv6(self) -> bool:
-        return 6 in self.versions
-
-    @property
     def versions(self) -> set[int]:
         """The IP versions in which it has prefixes."""
         return {network.version for network in self.networks}

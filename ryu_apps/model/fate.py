@@ -67,7 +67,7 @@ def owner_of(address: Address, site: Site, macs: Mapping[str, int]) -> str | Non
     network = ipaddress.ip_network(address)
     if address.is_link_local and network not in site.owners.of:
         for name, mac in macs.items():
-            if link_local(mac) == network and name in site.endpoint and site.endpoint[name].has_ipv6:
+            if link_local(mac) == network and name in site.endpoint and 6 in site.endpoint[name].versions:
                 return name
     return site.owners.holder(network)
 

@@ -7,11 +7,10 @@ import os
 import socket
 import sys
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import Any
 
 from ryu_apps.model.notation import LOOPBACK
 
-Handler = TypeVar("Handler")
 HANDSHAKE_SECONDS = 8
 _OWN_XIDS, _XID_COUNTER = 0x53 << 24, (1 << 24) - 1
 
@@ -57,12 +56,6 @@ def _action_bytes(action: Any, name: str) -> bytes:
 
 # ofctl_rest shows an action that it has no words for by its `data`, which the parsed ones lack.
 parser.NXAction.__getattr__ = _action_bytes
-
-
-def on(event: Any, states: Any = handler.MAIN_DISPATCHER) -> Callable[[Handler], Handler]:
-    """Declare a method of the application as the handler of an event."""
-    decorator: Callable[[Handler], Handler] = handler.set_ev_cls(event, states)
-    return decorator
 
 
 def on_receipt(events: Any, call: Callable[[Any], None]) -> None:

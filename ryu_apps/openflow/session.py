@@ -44,10 +44,6 @@ class SwitchError(ChangeFailed):
         super().__init__(f"switch {dpid_text(dpid)} {what}")
 
 
-class SwitchRefused(SwitchError):
-    """The switch cannot be used until the operator acts, so this is worth an event."""
-
-
 class RuleCounts(NamedTuple):
     own: int
     foreign: int
@@ -183,11 +179,11 @@ class Session:
 
     def count_rules(self) -> RuleCounts:
         owners = (RULE_COOKIE, LEARNED_COOKIE, *FOREIGN_COOKIES)
-        totals = self._totals(*(self._total(cookie=owner, mask=OWNER_MASK) for owner in owners))
+        totals = self._ask(*(self._total(cookie=owner, mask=OWNER_MASK) for owner in owners))
         own, as_if_learned, *foreign = (total.flow_count for total in totals)
         if as_if_learned:
             # Learned rules come and go between the two counts, so this only prompts a search.
-            as_if_learned -= self._totals(self._total(cookie=LEARNED_COOKIE, mask=LEARNED_MASK))[0].flow_count
+            as_if_learned -= self._ask(self._total(cookie=LEARNED_COOKIE, mask=LEARNED_MASK))[0].flow_count
         return RuleCounts(own, sum(foreign) + max(as_if_learned, 0))
 
     def meters(self) -> dict[int, Meter]:
@@ -197,7 +193,7 @@ class Session:
     def count_forwarded(self, port: int, vnf: int) -> int:
         """Packets that the instance with this VNF number has returned on this port."""
         subject = {"cookie": vnf << SUBJECT_SHIFT, "mask": 0xFFFF << SUBJECT_SHIFT}
-        return int(self._totals(self._total(Table.STEP, in_port=port, **subject))[0].packet_count)
+        return int(self._ask(self._total(Table.STEP, in_port=port, **subject))[0].packet_count)
 
     def port_counters(self) -> Mapping[int, tuple[Volume, Volume]]:
         """What each port has received and sent."""
@@ -324,11 +320,7 @@ class Session:
             parser.OFPFlowStatsRequest(self.datapath, table_id=table, cookie=cookie, cookie_mask=mask)
             for table, cookie in itertools.product(tables, cookies)
         ]
-        return self._call(requests, answers=len(requests))
-
-    def _totals(self, *requests: Any) -> list[Any]:
-        """A switch answers in order."""
-        return self._call(requests, answers=len(requests))
+        return self._ask(*requests)
 
     def _total(self, table: int = ofproto.OFPTT_ALL, cookie: int = 0, mask: int = 0, **match: int) -> Any:
         return parser.OFPAggregateStatsRequest(
@@ -342,8 +334,9 @@ class Session:
             parser.OFPMatch(**match),
         )
 
-    def _ask(self, request: Any) -> list[Any]:
-        return self._call([request])
+    def _ask(self, *requests: Any) -> list[Any]:
+        """A switch answers in order."""
+        return self._call(requests, answers=len(requests))
 
     def _confirm(self, writes: Iterable[Any]) -> None:
         """A few at a time, so that another caller's messages never queue behind many."""

@@ -189,7 +189,7 @@ class Controller:
             rule_counts=self.dataplane.rule_counts(),
             rules_of=partial(book.count, police=state.policy.police),
             unverified=frozenset(self.dataplane.unverified),
-            missed=frozenset(self.dataplane.missed.intersection(monitor.fabric.graph)),
+            missed=frozenset(self.dataplane.missed),
             versions=writer.versions(),
             routed=writer.routed,
             written_macs=writer.network.macs if writer.network else {},

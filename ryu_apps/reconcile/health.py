@@ -82,10 +82,11 @@ class Health:
         return next((fault_of(min(names)) for names in ends if all(map(fault_of, names))), None)
 
     def _switches_of(self, service: Service) -> set[int]:
-        """Those that hold rules of its own."""
+        """Those in reach that hold rules of its own."""
         site = self.now.fabric.site
         racks = {site.server[instance.server].switch for instance in service.active_instances}
-        return racks.union(site.switches_of(service.scope.endpoints if service.scope else ()))
+        edges = site.switches_of(service.scope.endpoints if service.scope else ())
+        return self.now.fabric.graph.keys() & racks.union(edges)
 
     def _fault(self, instance: Instance) -> str | None:
         server, vnf = instance

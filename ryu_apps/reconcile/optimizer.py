@@ -20,7 +20,7 @@ from ryu_apps.reconcile.repairs import Repairs
 from ryu_apps.runtime.errors import NotReady
 from stringer_engine import Layout, Objective, Plan, Problem, frontier, solve
 
-QUIET_SECONDS = 1.0
+QUIET_SECONDS = 2.0
 START_UP_SECONDS = 20.0
 """What a worker may take beyond its time limit, on a busy machine."""
 

@@ -8,6 +8,7 @@ import ctypes
 import gc
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 
 GROWTH, MOST_GROWTH = 1.1, 1.5
 STEPS_TO_FILL = 6
@@ -28,37 +29,35 @@ def tune_memory() -> None:
         mallopt(M_TRIM_THRESHOLD, 16 << 20)
 
 
+@dataclass
 class Collector:
-    def __init__(
-        self,
-        workload: Callable[[], int],
-        is_starting: Callable[[], bool],
-        is_quiet: Callable[[], bool],
-        is_urgent: Callable[[], bool],
-    ) -> None:
-        self._is_starting, self._starting = is_starting, STEPS_TO_START
-        self._workload, self._is_quiet, self._is_urgent = workload, is_quiet, is_urgent
-        self._record, self._filling, self._blocks = -1, 0, 0
+    workload: Callable[[], int]
+    is_starting: Callable[[], bool]
+    is_quiet: Callable[[], bool]
+    is_urgent: Callable[[], bool]
+
+    def __post_init__(self) -> None:
+        self._starting, self._record, self._filling, self._blocks = STEPS_TO_START, -1, 0, 0
 
     def sweep_young(self) -> None:
         """Python counts only net growth, so readings that replace old ones would pile up for a long sweep."""
-        self._starting = self._starting - 1 if self._starting and self._is_starting() else 0
+        self._starting = self._starting - 1 if self._starting and self.is_starting() else 0
         if self._starting:
             # Nearly all that is made now stays. This makes it old without looking at it.
             gc.freeze()
             gc.unfreeze()
-        elif not self._is_urgent():
+        elif not self.is_urgent():
             gc.collect(1)
 
     def sweep_all(self) -> None:
         """Collect fully once memory has grown without more work: by a tenth if quiet, else by half."""
-        if self._is_urgent():
+        if self.is_urgent():
             return
-        blocks, workload = sys.getallocatedblocks(), self._workload()
+        blocks, workload = sys.getallocatedblocks(), self.workload()
         if workload > self._record * GROWTH:
             self._record, self._filling = workload, STEPS_TO_FILL
         if self._filling:
             self._blocks, self._filling = blocks, self._filling - 1
-        elif blocks > self._blocks * (GROWTH if self._is_quiet() else MOST_GROWTH):
+        elif blocks > self._blocks * (GROWTH if self.is_quiet() else MOST_GROWTH):
             gc.collect()
             self._blocks = sys.getallocatedblocks()

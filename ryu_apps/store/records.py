@@ -4,7 +4,7 @@ import ipaddress
 import json
 import secrets
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -122,8 +122,8 @@ def changes(old: Stored, new: Stored) -> dict[str, str | None]:
         records["addressing"] = json.dumps(
             {"switches": list(numbers.switches.items()), "vnfs": numbers.vnfs, "zones": numbers.zones}
         )
-    if new.survey is not old.survey:
-        survey = new.survey
+    survey, known = new.survey, old.survey
+    if (survey.labels, survey.links, survey.live_links) != (known.labels, known.links, known.live_links):
         live = [link for link in survey.links if link in survey.live_links]
         records["survey"] = json.dumps(
             {"labels": list(survey.labels.items()), "links": survey.links, "live_links": live}
@@ -143,7 +143,7 @@ def _record(service: Service) -> dict[str, Any]:
         "number": service.number,
         "entries": service.scope and list(map(_entry_record, service.scope.entries)),
         "heights": service.heights,
-        "paths": [asdict(path) for path in service.paths],
+        "paths": list(map(vars, service.paths)),
         "waiting": service.waiting,
         "demand": service.demand,
         "full": service.full,
