@@ -3,6 +3,7 @@
 import random
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from standins.network import StandinNetwork
@@ -26,6 +27,7 @@ class ServerLoss(NamedTuple):
 
     all_active: float
     replaced: float
+    rewritten: float
     chains: int
 
 
@@ -54,23 +56,27 @@ def lose_server(net: StandinNetwork, hang: bool) -> ServerLoss:
     if hang:
         net.servers.hang_next_start()
 
-    recovered = cut = net.switches.cut_server(server)
-    for name in chains:
-        # A chain that is well when first asked was so earlier too, and the asking is not to be timed.
-        if name == chains[0] or not _is_clear_of(net.get(f"chains/{name}"), server):
-            recovered = wait_until_clear(net, name, server)
-    net.wait_for(
-        lambda: bool(net.servers.running() - running), f"a replacement for {server}", REPAIR_PATIENCE
-    )
-    replaced = time.monotonic()
+    def replacement() -> float:
+        net.wait_for(lambda: net.servers.running() - running, f"a replacement for {server}", REPAIR_PATIENCE)
+        return time.monotonic()
+
+    with ThreadPoolExecutor(1) as pool:
+        recovered = cut = net.switches.cut_server(server)
+        replacing = pool.submit(replacement)
+        for name in chains:
+            # A chain that is well when first asked was so earlier too, and the asking is not to be timed.
+            if name == chains[0] or not _is_clear_of(net.get(f"chains/{name}"), server):
+                recovered = wait_until_clear(net, name, server)
+    replaced = replacing.result()
     until_quiet(net, replaced)
+    rewritten = net.switches.writes().last_addition
     if hang and not net.servers.has_hung():
         raise LabError("the driver never hung")
     if ailing := [chain["name"] for chain in net.get("chains") if not _is_clear_of(chain, server)]:
         raise LabError(f"{len(ailing)} chains, such as {ailing[0]}, have not got over the loss of {server}")
 
     net.servers.mend()
-    return ServerLoss(recovered - cut, replaced - cut, len(chains))
+    return ServerLoss(recovered - cut, replaced - cut, rewritten - cut, len(chains))
 
 
 def _reroute(net: StandinNetwork, change: str, changed: float, targets: tuple[str, str]) -> Reroute:

@@ -67,7 +67,9 @@ def measure(count: int, seed: int) -> list[dict[str, str]]:
 def _losses_during(net: StandinNetwork, call: Callable[[], object]) -> dict[str, str]:
     """Cut the witness's server off again and again, at ever longer gaps, until the call returns."""
     until_at_rest(net)
+    net.switches.set_traffic(False)
     net.wait_for(lambda: not any(c["draining"] for c in net.get("chains")), "old paths to close", PATIENCE)
+    net.switches.set_traffic(True)
     began, times = time.monotonic(), list[float]()
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(call)

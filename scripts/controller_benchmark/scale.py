@@ -91,7 +91,15 @@ def _one_at_a_time(net: StandinNetwork, chains: list[Chain]) -> Iterator[Figure]
         time.sleep(GAP_SECONDS)
         return _timed(net, method, route, body)
 
-    yield _spread(ONE_MORE, [paced("POST", "/v1/chains", chain) for chain in chains])
+    times, with_start = [], []
+    for chain in chains:
+        running = net.servers.running()
+        times.append(paced("POST", "/v1/chains", chain))
+        if net.servers.running() - running:
+            with_start.append(times[-1])
+    yield _spread(ONE_MORE, times)
+    longest = f"{_milliseconds(max(with_start))} (of {len(with_start)})" if with_start else "none did"
+    yield Figure("The longest of those that started an instance", longest, "300 ms")
     yield _spread(f"Deleting one: {SPREAD}", [paced("DELETE", f"/v1/chains/{c['name']}") for c in chains])
 
 
@@ -128,8 +136,8 @@ def _lost_links(net: StandinNetwork, chance: random.Random) -> Iterator[Figure]:
 def _lost_servers(net: StandinNetwork) -> Iterator[Figure]:
     for what, hang in (("Lost server", False), ("With the driver hung on the first replacement", True)):
         loss = failures.lose_server(net, hang)
-        text = f"{loss.all_active:.2f} / {loss.replaced:.2f} s ({loss.chains} chains)"
-        yield Figure(f"{what}: to all chains active / a new instance started", text)
+        text = f"{loss.all_active:.2f} / {loss.replaced:.2f} / {loss.rewritten:.2f} s ({loss.chains} chains)"
+        yield Figure(f"{what}: to all chains active / a new instance started / the last rule added", text)
 
 
 def _new_policy(net: StandinNetwork) -> Figure:
