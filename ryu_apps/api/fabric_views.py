@@ -168,7 +168,7 @@ def _server_nodes(now: Snapshot, sizes: Mapping[int | str, float]) -> Iterator[N
         work = sum(weight / rate for i, weight in weights.items() if (rate := site.rate_of(*i)))
         capacity = sum(weights.values()) / work if work else None
         vnfs = sorted(instance.vnf for instance in load)
-        rates = [now.rates.out_of(port, sizes.get(server.name)) for port in site.ports_of(server.name)]
+        rates = [now.rates.of_port(port, sizes.get(server.name)) for port in site.ports_of(server.name)]
         measured = None if None in rates else sum(filter(None, rates))
         yield _loaded(
             planned, measured, capacity, name=server.name, kind="server", node=server.name, vnfs=vnfs

@@ -140,14 +140,11 @@ class Rates:
 
     def into_switch(self, switch: int, packet_size: float | None = None) -> float | None:
         numbers = self.polls[switch][-1].volumes if switch in self.polls else ()
-        rates = (self._of_port(Port(switch, number), RECEIVED, packet_size) for number in numbers)
+        rates = (self.of_port(Port(switch, number), packet_size, RECEIVED) for number in numbers)
         known = [rate for rate in rates if rate is not None]
         return sum(known) if known else None
 
-    def out_of(self, port: Port, packet_size: float | None = None) -> float | None:
-        return self._of_port(port, SENT, packet_size)
-
-    def _of_port(self, port: Port, way: int, packet_size: float | None) -> float | None:
+    def of_port(self, port: Port, packet_size: float | None = None, way: int = SENT) -> float | None:
         """Small packets hide among large ones in one counter, unless their mean size is known."""
         polls = [poll for poll in self.polls.get(port.switch, ()) if port.number in poll.volumes]
         samples = [Totals(poll.time) for poll in polls[:1]]

@@ -18,7 +18,7 @@ from ryu_apps.reconcile.planning import planners
 from ryu_apps.reconcile.planning.changes import Change, Edit
 from ryu_apps.runtime.errors import Conflict, NotFound
 from ryu_apps.runtime.journal import listed
-from stringer_engine import Layout, Objective, Plan, Problem
+from stringer_engine import Layout, Objective, Plan, Problem, solve
 from stringer_engine.reading import Fault, InputError, unknown
 
 MOST_FAULTS = 10
@@ -106,7 +106,7 @@ def amend_policy(amendment: Policy, menu: Sequence[tuple[Problem, Plan]] = ()) -
         chosen = [
             plan for source, plan in menu if plan.servers_used == objective.max_servers and source == problem
         ]
-        return chosen[0] if chosen else planners.from_scratch(problem, layout, objective)
+        return chosen[0] if chosen else solve(problem, objective, method="heuristic", current=layout)
 
     def edit(state: State, _site: Site) -> Change:
         old, policy = state.policy, state.policy.amended(amendment)

@@ -18,7 +18,7 @@ from topologies.lab.held import request
 FIRST_PORT, LOAD = 10_000, 200
 """The load is that of so many chains at the usual rates, which leaves half of the 16 servers spare."""
 GAP_SECONDS = 1.5
-SITE = {"pins": {"idle_timeout": 2}}
+SITE = {"pins": {"idle_timeout": 2, "tcp_idle_timeout": 2}}
 """The simulated switches cannot list their connections, so only silence frees a retired path's id."""
 WITNESS = request("witness", "queue", 10, "udp", 9)
 """No other chain has its VNF, so each of its repairs must wait for an instance to start or return."""

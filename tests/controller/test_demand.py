@@ -62,7 +62,7 @@ def test_a_rate_leaves_out_probes_and_survives_a_counter_reset():
     def poll():
         telemetry.probes_sent[1][7] += 2
         telemetry.poll_ports(switch, largest_packet=1500)
-        return telemetry.readings().out_of(Port(1, 7))
+        return telemetry.readings().of_port(Port(1, 7))
 
     assert poll() is None
     for _ in range(20):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ryu_apps.model.policy import Policy
-from stringer_engine import Layout, Objective, Plan, Problem, replan, solve
+from stringer_engine import Layout, Objective, Plan, Problem, replan
 
 Planner = Callable[[Problem, Layout, Objective], Plan]
 incremental: Planner = replan
@@ -23,11 +23,6 @@ def preempting_for_displaced(problem: Problem, layout: Layout, objective: Object
     return (
         plan if layout.paths.keys().isdisjoint(plan.rejected) else _reranked(plan, problem, layout, objective)
     )
-
-
-def from_scratch(problem: Problem, layout: Layout, objective: Objective) -> Plan:
-    """Plan afresh for a new objective, which may call for fewer or more instances than are running."""
-    return solve(problem, objective, method="heuristic", current=layout)
 
 
 def _reranked(plan: Plan, problem: Problem, layout: Layout, objective: Objective) -> Plan:
