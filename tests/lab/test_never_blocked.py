@@ -61,8 +61,9 @@ def test_neither_a_hung_driver_nor_a_full_disk_stops_failover(new_lab):
     lab.wait_until_whole()
 
     lab.call("POST", "/v1/chains", request("c", "firewall", 300, "udp", 5000))
-    slow = request("slow", "nat", 100, "udp", 5001, fixed_paths=[{"servers": ["s3-0"]}])
-    (marks / "s3-0").touch()
+    spare = min({"s3-0", "s3-1"} - {server_of(lab, "c")})
+    slow = request("slow", "nat", 100, "udp", 5001, fixed_paths=[{"servers": [spare]}])
+    (marks / spare).touch()
     with ThreadPoolExecutor() as pool:
         hanging = pool.submit(lab.call, "POST", "/v1/chains", slow)
         wait_for(lambda: any(s["starting_vnfs"] for s in lab.get("topology")["servers"]), "the start")
@@ -70,7 +71,7 @@ def test_neither_a_hung_driver_nor_a_full_disk_stops_failover(new_lab):
             wait_until_flowing(lab, 5000)
             assert lab.call("POST", "/v1/chains", request("d", "ids", 100, "udp", 5002))["state"] == "active"
         assert not hanging.done()
-        (marks / "s3-0").unlink()
+        (marks / spare).unlink()
         assert hanging.result()["state"] == "active"
 
     lab.controller("kill")
