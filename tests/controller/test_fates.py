@@ -38,7 +38,7 @@ def test_many_packets_meet_their_fate(shape, first_seed, packets):
             faults.an_unmatched_answer_goes_to_the_wrong_gateway,
             "wrong receivers.*receiver='inside', chain=None",
         ),
-        (faults.a_flow_that_matched_in_reverse_ignores_a_new_chain, "is_changed=True"),
+        (faults.a_flow_that_matched_in_reverse_ignores_a_new_chain, "direction=1.*is_edited=True"),
     ],
 )
 def test_an_old_fault_is_found(monkeypatch, plant, complaint):
