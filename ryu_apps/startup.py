@@ -156,6 +156,7 @@ def _stop_at_signal(node: Node) -> None:
     def stop(*_: object) -> None:
         if not isinstance(node, Member) or node.is_leaving:
             os._exit(0)
+        node.is_leaving = True
         eventlet.spawn_n(hand_over, node)
 
     for number in (signal.SIGINT, signal.SIGTERM):

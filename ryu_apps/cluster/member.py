@@ -140,8 +140,7 @@ class Member:
         self.loops.start()
 
     def hand_over(self) -> None:
-        """Give up the lead, because the process is about to end."""
-        self.is_leaving = True
+        """Give up the lead, once `is_leaving` has been set because the process is about to end."""
         if term := self._term:
             term.finish_request()
             term.end("it is being stopped")

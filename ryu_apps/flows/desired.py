@@ -30,9 +30,11 @@ from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.paths import Detour
 from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.site_file import Site
-from ryu_apps.model.state import State
-from ryu_apps.runtime.loops import paced
+from ryu_apps.model.state import State, with_changes
+from ryu_apps.runtime.loops import in_parts, paced
 
+CHAINS_AT_ONCE = 50
+"""They take about 50 ms to write, which is the longest that a repair waits for one of them."""
 Item = Rule | Meter
 Changes = dict[int, dict[int, Item | None]]
 """By switch, and then by cookie or meter id. None is a removal. No cookie is as small as a meter's id."""
@@ -106,6 +108,7 @@ class RuleBook:
         self.site, self.addressing = site, addressing
         self.desired: dict[int, Tables] = defaultdict(Tables)
         self.chains: dict[str, Service] = {}
+        """Snapshots share it, so each change makes a new one."""
         self._parts: Parts = {}
         self._held: dict[str, ChainRules] = {}
         """The parts that each of those chains has in the book."""
@@ -196,10 +199,12 @@ class RuleBook:
         """Bring a book that is not in use up to date, without holding up other green threads."""
         self.set_network(network, self.network_parts(network))
         detour = Detour(lost=frozenset(i for i in state.instances if not self.site.hosts(*i)))
-        for name in paced({**self.chains, **state.services}):
-            if not self.has(name, service := detour.of(state.services.get(name)), state.policy.police):
-                self.prepare(service, state.policy.police)
-                self.set_chains({name: service}, state.policy.police)
+        police, names = state.policy.police, paced({**self.chains, **state.services})
+        chains = ((name, detour.of(state.services.get(name))) for name in names)
+        for some in in_parts((pair for pair in chains if not self.has(*pair, police)), CHAINS_AT_ONCE):
+            for _, service in paced(some):
+                self.prepare(service, police)
+            self.set_chains(dict(some), police)
 
     def count(self, service: Service, police: bool) -> int:
         is_hosted = all(self.site.hosts(*instance) for instance in service.instances)
@@ -218,8 +223,8 @@ class RuleBook:
             parts |= own.parts
             self._acquaintances.update(own.claim.acquaintances)
             pairs += own.claim.acquaintances
-        changed = [*(self.chains.pop(name, None) for name in chains), *chains.values()]
-        self.chains.update((name, service) for name, service in chains.items() if service)
+        changed = [*map(self.chains.get, chains), *chains.values()]
+        self.chains = with_changes(self.chains, chains)
         if any(service and not service.request.vnfs for service in changed):
             exempt = [service for service in self.chains.values() if not service.request.vnfs]
             parts["multicast"] = Part(

@@ -300,9 +300,9 @@ def beside(site_file: Path | None, name: str) -> Path:
     return (site_file.parent if site_file else Path()) / Path(name).expanduser()
 
 
-def files_of(tls: StrictModel, site_file: Path | None, field: str) -> dict[str, str]:
+def files_of(tls: Iterable[tuple[str, str]], site_file: Path | None, field: str) -> dict[str, str]:
     """The files that a `tls` key names, by their part. Raises InputError if one is missing."""
-    files = {part: str(beside(site_file, name)) for part, name in tls if name is not None}
+    files = {part: str(beside(site_file, name)) for part, name in tls}
     for part, name in files.items():
         if not Path(name).is_file():
             raise InputError.at(f"{field}.{part}", f"there is no file {name}", str(site_file))

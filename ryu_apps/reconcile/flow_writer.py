@@ -6,14 +6,14 @@ A change writes its own chains, with `write`. Two loops do the rest, and need no
 
 import contextlib
 import itertools
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ryu_apps.fabric.instances import Instances
 from ryu_apps.fabric.monitor import FabricMonitor
-from ryu_apps.flows.desired import Changes, Network, RuleBook
+from ryu_apps.flows.desired import CHAINS_AT_ONCE, Changes, Network, RuleBook
 from ryu_apps.model import paths
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.service import Instance, Service
@@ -24,8 +24,6 @@ from ryu_apps.runtime.errors import Conflict, NotReady
 from ryu_apps.runtime.loops import in_parts, paced
 from ryu_apps.runtime.scheduler import Scheduler
 
-CHAINS_AT_ONCE = 50
-"""They take about 50 ms to write, which is the longest that a repair waits for one of them."""
 RECOVERY_SECONDS = 130.0
 """A little more than the longest that TCP waits before it sends a segment again."""
 RETRY_SECONDS = 1.0
@@ -74,7 +72,11 @@ class FlowWriter:
 
     def versions(self) -> tuple[Mapping[str, Service | None], ...]:
         """The chains as they are to be, and as the switches may hold them meanwhile."""
-        return self.state.services, self.book.chains.copy(), self.book.chains | self._writing
+        return (
+            self.state.services,
+            self.book.chains,
+            ChainMap[str, Any](self._writing.copy(), self.book.chains),
+        )
 
     def note_lost_pins(self, switch: int) -> None:
         self._recovering[switch] = self.clock() + RECOVERY_SECONDS

@@ -83,7 +83,10 @@ class Reconciler:
                         self.launcher.start(job, proposal)
                     elif proposal and (outcome := self._put_in_force(job, proposal, inputs)):
                         return outcome
-                self._wait(job) if proposal else self.launcher.wait_for_others()
+                if proposal:
+                    self._wait(job)
+                else:
+                    self.launcher.wait_for_others()
         raise NotReady("the fabric keeps changing: try again when it is steady")
 
     def preview(self, edit: Edit) -> Outcome:

@@ -248,7 +248,7 @@ def _cause(error: Exception) -> tuple[str, bool]:
 
 def _tls_files(settings: EtcdSettings, site_file: Path | None) -> tuple[str | bool, tuple[str, str] | None]:
     """Without `ca`, the authorities are those that the machine trusts."""
-    files = files_of(settings.tls, site_file, "etcd.tls") if settings.tls else {}
+    files = files_of(((part, name) for part, name in settings.tls or () if name), site_file, "etcd.tls")
     identity = (files["certificate"], files["key"]) if "key" in files else None
     try:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

@@ -1,13 +1,18 @@
 """A site file that names etcd, and controllers with no switch that move their state there and back."""
 
+import subprocess
+import sys
+
 import pytest
 
 from ryu_apps.cluster import roster
 from ryu_apps.cluster.roster import Peer
 from ryu_apps.ctl.client import Failure
 from ryu_apps.ctl.leader import Controllers
+from ryu_apps.listeners import tls_context
 from ryu_apps.model.site_file import parse_site
 from ryu_apps.store.backup import read_backup
+from ryu_apps.store.etcd import Etcd
 from ryu_apps.store.records import chains_in
 from stringer_engine.reading import InputError, InputWarning
 from tests.certificates import make_certificates
@@ -75,6 +80,38 @@ def test_a_fault_in_the_settings_is_named_and_no_password_is(settings, message):
     with pytest.raises(InputError, match=message) as error:
         parse_site({"etcd": settings})
     assert "secret" not in str(error.value)
+
+
+def test_an_empty_name_among_etcds_tls_files_counts_as_left_out():
+    def etcd(**tls):
+        return Etcd(parse_site({"etcd": {"endpoints": "localhost", "tls": tls}}).etcd, None)
+
+    etcd(ca="", certificate="", key="")
+    with pytest.raises(InputError, match=r"etcd\.tls\.ca: there is no file"):
+        etcd(ca="missing.pem", certificate="", key="")
+
+
+def test_an_empty_name_for_the_switches_authority_is_refused(tmp_path):
+    files = {part: str(path) for part, path in make_certificates(tmp_path / "tls").items()}
+    site = parse_site({"openflow": {"tls": files | {"ca": ""}}})
+    with pytest.raises(InputError, match=r"openflow\.tls\.ca: there is no file"):
+        tls_context(site.openflow.tls, None, "openflow.tls")
+
+
+STUCK = """
+import signal
+from ryu_apps import startup
+member = object.__new__(startup.Member)
+member.is_leaving = False
+startup._stop_at_signal(member)
+for word in ("first", "second"):
+    signal.raise_signal(signal.SIGTERM)
+    print("outlived the", word, flush=True)
+"""
+
+
+def test_a_second_signal_ends_a_controller_whose_handover_cannot_begin():
+    assert subprocess.check_output([sys.executable, "-c", STUCK], text=True) == "outlived the first\n"
 
 
 def test_a_driver_without_the_generation_and_a_password_in_clear_get_warnings():
