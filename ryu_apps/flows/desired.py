@@ -233,15 +233,16 @@ class RuleBook:
         return self._replace(parts | self._acquaintance_parts(pairs))
 
     def _route_parts(self, fabric: Fabric) -> Parts:
-        targets = sorted({port.switch for port in self.site.edge_ports})
-        addresses, bits = tuple(map(self.addressing.of_switch, targets)), way_bits(fabric)
-        nearer, border = routes.towards(fabric, targets), fabric.layering.border
-        first = 1 << targets.index(border) if border in targets else 0
+        numbers, border = self.addressing.switches, fabric.layering.border
+        targets = {switch: numbers[switch] for switch in (*self.site.servers_on, *self.site.endpoints_on)}
+        width, bits = max(targets.values(), default=0) + 1, way_bits(fabric)
+        nearer = routes.towards(fabric, targets, width)
+        first = 1 << targets[border] if border in targets else 0
         reach = max(chain.from_iterable(nearer.values()), default=0).bit_length()
-        to_border = sum(first << offset for offset in range(0, reach, len(targets) or 1))
+        to_border = sum(first << offset for offset in range(0, reach, width))
 
         def make(switch: int) -> Iterable[Placed]:
-            rules = routes.switch_rules(fabric, switch, nearer[switch], to_border, addresses, bits)
+            rules = routes.switch_rules(fabric, switch, nearer[switch], to_border, width, bits)
             return zip(repeat(switch), rules)
 
         parts: Parts = {("routes", s): EMPTY for s in (self._network.fabric.graph if self._network else ())}
@@ -289,10 +290,13 @@ class RuleBook:
 
 
 def by_key(items: Iterable[Item | Block]) -> dict[int, Item]:
-    singles: Iterable[Item] = chain.from_iterable(
-        item.rules if isinstance(item, Block) else [item] for item in items
-    )
-    return {item.id if isinstance(item, Meter) else item.cookie: item for item in singles}
+    keyed: dict[int, Item] = {}
+    for item in items:
+        if isinstance(item, Block):
+            keyed.update(item.rules)
+        else:
+            keyed[item.id if isinstance(item, Meter) else item.cookie] = item
+    return keyed
 
 
 def _apply(tables: Tables, gone: Mapping[int, Item], come: Mapping[int, Item]) -> dict[int, Item | None]:
@@ -301,7 +305,7 @@ def _apply(tables: Tables, gone: Mapping[int, Item], come: Mapping[int, Item]) -
     for key in changes:
         tables.rules.pop(key, None)
         tables.meters.pop(key, None)
-    for key, item in come.items():
+    for key, item in come.items() - gone.items():
         if isinstance(item, Meter):
             changes[key] = tables.meters[key] = item
         elif key in gone:

@@ -1,17 +1,17 @@
 """Every shortest way to each switch with a server or an endpoint, over the links that work.
 
-A set of destinations is an integer: the bit `hops * len(targets) + n` stands for the nth target, that many
+A set of destinations is an integer: the bit `hops * width + n` stands for the switch numbered n, that many
 hops away. One operation on such integers treats all destinations at once.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from functools import lru_cache, reduce
 from operator import or_
 from typing import NamedTuple
 
 from ryu_apps.flows.actions import Output, OutputByTag, Set
-from ryu_apps.flows.addresses import SWITCH_MASK
+from ryu_apps.flows.addresses import FABRIC_PREFIX, SWITCH_MASK, TO_SWITCH
 from ryu_apps.flows.rules import Block, Match, Order, Rule
 from ryu_apps.flows.spreading import choice_name, spread_rules
 from ryu_apps.flows.tables import Table
@@ -34,10 +34,10 @@ class NextHops(NamedTuple):
     """A way round a failure to some racks. One failed link asks it of many switches, so it must be cheap."""
 
 
-def towards(fabric: Fabric, targets: Sequence[int]) -> dict[int, Towards]:
-    """A breadth-first search from all targets at once."""
-    graph, width = fabric.graph, len(targets)
-    seen = dict.fromkeys(graph, 0) | {target: 1 << n for n, target in enumerate(targets) if target in graph}
+def towards(fabric: Fabric, targets: Mapping[int, int], width: int) -> dict[int, Towards]:
+    """A breadth-first search from all targets at once. Each has its number, which is below `width`."""
+    graph = fabric.graph
+    seen = {switch: 1 << targets[switch] if switch in targets else 0 for switch in graph}
     placed, everything, hops = dict(seen), reduce(or_, seen.values(), 0), 0
     while searching := [switch for switch, found in seen.items() if found != everything]:
         hops += 1
@@ -90,9 +90,9 @@ def _next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> 
 
 
 def switch_rules(
-    fabric: Fabric, switch: int, nearer: Towards, to_border: int, addresses: tuple[int, ...], way_bits: int
+    fabric: Fabric, switch: int, nearer: Towards, to_border: int, width: int, way_bits: int
 ) -> Iterator[Block]:
-    """A switch's routes, and the rules of SPREAD that they lead to. `addresses` are those of the targets."""
+    """A switch's routes, and the rules of SPREAD that they lead to."""
     depth = fabric.layering.depth.get(switch, 0)
     for hops, destinations in _next_hops(fabric, switch, nearer, to_border).items():
         action: Output | OutputByTag | Set = Output(hops.ports[0])
@@ -103,27 +103,26 @@ def switch_rules(
             yield spread_rules(action, hops.ports, depth, way_bits)
         # A failure changes few destinations, so the blocks of the others are found in the cache.
         while destinations:
-            distance, last = divmod(destinations.bit_length() - 1, len(addresses))
+            distance, last = divmod(destinations.bit_length() - 1, width)
             first = last - last % BLOCK
-            first_bit = distance * len(addresses) + first
-            yield _block(action, distance, addresses[first : last + 1], destinations >> first_bit)
+            first_bit = distance * width + first
+            yield _block(action, distance, first, destinations >> first_bit)
             destinations &= (1 << first_bit) - 1
 
 
 @lru_cache(maxsize=8192)
-def _block(
-    action: Output | OutputByTag | Set, distance: int, addresses: tuple[int, ...], chosen: int
-) -> Block:
-    return Block(tuple(_route(action, to, distance) for n, to in enumerate(addresses) if chosen >> n & 1))
+def _block(action: Output | OutputByTag | Set, distance: int, first: int, chosen: int) -> Block:
+    numbers = (first + n for n in range(chosen.bit_length()) if chosen >> n & 1)
+    return Block(_route(action, number, distance) for number in numbers)
 
 
-@lru_cache(maxsize=16384)
-def _route(action: Output | OutputByTag | Set, address: int, distance: int) -> Rule:
+@lru_cache(maxsize=65536)
+def _route(action: Output | OutputByTag | Set, number: int, distance: int) -> Rule:
     """The switches of one group have the same routes, and share the objects.
 
     Routes change nearest the destination first. A packet that meets a new route then meets only new ones,
     so no mix of old and new can loop.
     """
     goto = Table.SPREAD if isinstance(action, Set) else None
-    match: Match = {"eth_dst": (address, SWITCH_MASK)}
+    match: Match = {"eth_dst": (FABRIC_PREFIX | number << TO_SWITCH.offset, SWITCH_MASK)}
     return Rule(Order.ROUTE, Table.ROUTE, 100, match, (action,), goto, wave=distance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -123,11 +124,11 @@ class Meter:
     kilobits: bool = False
 
 
-@dataclass(frozen=True, slots=True, eq=False)
 class Block:
     """Rules that come and go together. A block that stays in place is passed over without a look at them."""
 
-    rules: tuple[Rule, ...]
+    def __init__(self, rules: Iterable[Rule]) -> None:
+        self.rules = {rule.cookie: rule for rule in rules}
 
 
 Placed = tuple[int, Rule | Meter | Block]

@@ -23,6 +23,7 @@ def way_bits(fabric: Fabric) -> int:
     return min((widest - 1).bit_length() + SPARE_BITS, WAY.bits)
 
 
+@lru_cache(maxsize=1024)
 def choice_name(neighbours: tuple[int, ...], depth: int, way_bits: int) -> Set:
     """The action by which a route names a choice among the links to these switches."""
     return Set(SELECTOR, zlib.crc32(repr((neighbours, depth, way_bits)).encode()))
