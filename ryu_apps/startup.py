@@ -8,7 +8,6 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
 
 import eventlet
 from eventlet import tpool
@@ -74,7 +73,7 @@ def _start() -> Node:
     collector = Collector(
         workload=lambda: sum(node.controller.dataplane.rule_counts().values()) if node.controller else 0,
         is_starting=lambda: not (node.controller and node.controller.reconciler.deployment),
-        is_quiet=lambda: not (node.controller and node.controller.launcher.jobs),
+        is_quiet=lambda: not (node.controller and node.controller.provisioner.jobs),
         is_urgent=lambda: bool(node.controller and node.controller.monitor.has_just_changed),
     )
     node.loops.add(Loop("young garbage", collector.sweep_young, 0.2))
@@ -147,17 +146,11 @@ def _state_directory(site: Site, site_file: Path | None) -> Path:
 def _stop_at_signal(node: Node) -> None:
     """One of several controllers first hands the lead over, unless a second signal comes."""
 
-    def hand_over(member: Member) -> NoReturn:
-        try:
-            member.hand_over()
-        finally:
-            os._exit(0)
-
     def stop(*_: object) -> None:
         if not isinstance(node, Member) or node.is_leaving:
             os._exit(0)
         node.is_leaving = True
-        eventlet.spawn_n(hand_over, node)
+        eventlet.spawn(node.hand_over).link(lambda _: os._exit(0))
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)

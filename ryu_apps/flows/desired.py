@@ -30,7 +30,7 @@ from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.paths import Detour
 from ryu_apps.model.service import Instance, Service
 from ryu_apps.model.site_file import Site
-from ryu_apps.model.state import State, with_changes
+from ryu_apps.model.state import State
 from ryu_apps.runtime.loops import in_parts, paced
 
 CHAINS_AT_ONCE = 50
@@ -108,7 +108,6 @@ class RuleBook:
         self.site, self.addressing = site, addressing
         self.desired: dict[int, Tables] = defaultdict(Tables)
         self.chains: dict[str, Service] = {}
-        """Snapshots share it, so each change makes a new one."""
         self._parts: Parts = {}
         self._held: dict[str, ChainRules] = {}
         """The parts that each of those chains has in the book."""
@@ -223,8 +222,9 @@ class RuleBook:
             parts |= own.parts
             self._acquaintances.update(own.claim.acquaintances)
             pairs += own.claim.acquaintances
-        changed = [*map(self.chains.get, chains), *chains.values()]
-        self.chains = with_changes(self.chains, chains)
+        self.chains = self.chains.copy()  # Snapshots still have the old one.
+        changed = [*(self.chains.pop(name, None) for name in chains), *chains.values()]
+        self.chains.update((name, service) for name, service in chains.items() if service)
         if any(service and not service.request.vnfs for service in changed):
             exempt = [service for service in self.chains.values() if not service.request.vnfs]
             parts["multicast"] = Part(

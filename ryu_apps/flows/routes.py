@@ -5,10 +5,9 @@ hops away. One operation on such integers treats all destinations at once.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache, reduce
 from operator import or_
-from typing import NamedTuple
 
 from ryu_apps.flows.actions import Output, OutputByTag, Set
 from ryu_apps.flows.addresses import FABRIC_PREFIX, SWITCH_MASK, TO_SWITCH
@@ -23,15 +22,6 @@ BLOCK = 64
 """The routes to this many targets are made and cached together."""
 Towards = list[int]
 """For each port of a switch, the destinations that are nearer beyond it."""
-
-
-class NextHops(NamedTuple):
-    """Equally good ports of one switch."""
-
-    ports: tuple[int, ...]
-    neighbours: tuple[int, ...]
-    detour: bool
-    """A way round a failure to some racks. One failed link asks it of many switches, so it must be cheap."""
 
 
 def towards(fabric: Fabric, targets: Mapping[int, int], width: int) -> dict[int, Towards]:
@@ -50,57 +40,56 @@ def towards(fabric: Fabric, targets: Mapping[int, int], width: int) -> dict[int,
     return {s: list(map(placed[s].__and__, map(beyond, ports.values()))) for s, ports in graph.items()}
 
 
-def _next_hops(fabric: Fabric, switch: int, nearer: Towards, to_border: int) -> dict[NextHops, int]:
-    """The destinations that share each set of ports. `to_border` has the border at every distance."""
-    cables, alike = fabric.graph[switch], defaultdict(list)
-    for port, destinations in zip(cables, nearer, strict=True):
+def _next_hops(ports: Iterable[int], nearer: Towards) -> dict[int, list[int]]:
+    """The destinations in classes, each with the ports that are equally good for all of it."""
+    alike = defaultdict(list)
+    for port, destinations in zip(ports, nearer, strict=True):
         alike[destinations].append(port)
     classes: dict[int, list[int]] = {}
     covered = 0
-    for destinations, ports in alike.items():
+    for destinations, more in alike.items():
         for members in (
             [members for members in classes if members & destinations] if covered & destinations else ()
         ):
             others = classes.pop(members)
-            classes[members & destinations] = others + ports
+            classes[members & destinations] = others + more
             if members & ~destinations:
                 classes[members & ~destinations] = others
         if destinations & ~covered:
-            classes[destinations & ~covered] = ports
+            classes[destinations & ~covered] = more
         covered |= destinations
-    is_leaf = switch in fabric.access_switches and switch != fabric.layering.border
+    return classes
 
-    def is_detour(ports: list[int]) -> bool:
-        if is_leaf:
-            return len(ports) < len(cables)
-        if len(ports) <= MANY_PORTS:
-            return False
-        # A border that only feeds the cores is in no group.
-        group = fabric.group_of.get(cables[ports[0]], frozenset())
-        return set(ports) != {port for port, other in cables.items() if other in group}
 
-    return {
-        NextHops(
-            tuple(sorted(ports)),
-            tuple(sorted(map(cables.__getitem__, ports))),
-            detour=not members & to_border and is_detour(ports),
-        ): members
-        for members, ports in classes.items()
-    }
+def _is_detour(fabric: Fabric, switch: int, ports: tuple[int, ...]) -> bool:
+    """Whether they lead round a failure. One failed link asks that of many switches, so it must be cheap."""
+    cables = fabric.graph[switch]
+    if switch in fabric.access_switches and switch != fabric.layering.border:
+        return len(ports) < len(cables)
+    if len(ports) <= MANY_PORTS:
+        return False
+    # A border that only feeds the cores is in no group.
+    group = fabric.group_of.get(cables[ports[0]], frozenset())
+    return set(ports) != {port for port, other in cables.items() if other in group}
 
 
 def switch_rules(
     fabric: Fabric, switch: int, nearer: Towards, to_border: int, width: int, way_bits: int
 ) -> Iterator[Block]:
-    """A switch's routes, and the rules of SPREAD that they lead to."""
-    depth = fabric.layering.depth.get(switch, 0)
-    for hops, destinations in _next_hops(fabric, switch, nearer, to_border).items():
-        action: Output | OutputByTag | Set = Output(hops.ports[0])
-        if len(hops.ports) > 1 and hops.detour:
-            action = OutputByTag(hops.ports)
-        elif len(hops.ports) > 1:
-            action = choice_name(hops.neighbours, depth, way_bits)
-            yield spread_rules(action, hops.ports, depth, way_bits)
+    """A switch's routes, and the rules of SPREAD that they lead to.
+
+    `to_border` has the border at every distance. All traffic may go there, so it is always spread evenly.
+    """
+    cables, depth = fabric.graph[switch], fabric.layering.depth.get(switch, 0)
+    action: Output | OutputByTag | Set
+    for destinations, hops in _next_hops(cables, nearer).items():
+        if len(ports := tuple(sorted(hops))) == 1:
+            action = Output(ports[0])
+        elif not destinations & to_border and _is_detour(fabric, switch, ports):
+            action = OutputByTag(ports)
+        else:
+            action = choice_name(tuple(sorted(map(cables.__getitem__, ports))), depth, way_bits)
+            yield spread_rules(action, ports, depth, way_bits)
         # A failure changes few destinations, so the blocks of the others are found in the cache.
         while destinations:
             distance, last = divmod(destinations.bit_length() - 1, width)

@@ -70,17 +70,6 @@ def _counted(
     return patched
 
 
-def with_changes(services: dict[str, Service], changes: Mapping[str, Service | None]) -> dict[str, Service]:
-    """A copy with these chains added or replaced. None removes one."""
-    services = services.copy()
-    for name, service in changes.items():
-        if service:
-            services[name] = service
-        else:
-            services.pop(name, None)
-    return services
-
-
 @dataclass(frozen=True, eq=False)
 class State:
     """Its chains come and go only through `updated`."""
@@ -105,12 +94,19 @@ class State:
         return frozenset(self.index.active_uses)
 
     def updated(self, changes: Mapping[str, Service | None]) -> State:
+        """With these chains added or replaced. None removes one."""
         if not changes:
             return self
-        old = [self.services[name] for name in changes if name in self.services]
+        services = self.services.copy()
+        old = [services[name] for name in changes if name in services]
+        for name, service in changes.items():
+            if service:
+                services[name] = service
+            else:
+                services.pop(name, None)
         return replace(
             self,
-            services=with_changes(self.services, changes),
+            services=services,
             index=self.index.patched(old, list(filter(None, changes.values()))),
             revision=object(),
             edits=((self.revision, tuple(changes)), *self.edits)[:REMEMBERED_EDITS],

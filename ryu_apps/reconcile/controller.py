@@ -36,7 +36,7 @@ from ryu_apps.reconcile import operations, reloading
 from ryu_apps.reconcile.demand import LoadFollower
 from ryu_apps.reconcile.flow_writer import FlowWriter
 from ryu_apps.reconcile.inventory import Inventory
-from ryu_apps.reconcile.jobs import Launcher
+from ryu_apps.reconcile.jobs import Provisioner
 from ryu_apps.reconcile.optimizer import Optimizer
 from ryu_apps.reconcile.planning.changes import Edit
 from ryu_apps.reconcile.reconciler import Outcome, Reconciler
@@ -120,9 +120,9 @@ class Controller:
         # These change it.
         self.inventory = inventory = Inventory(monitor, instances, dataplane, scheduler)
         self.writer = writer = FlowWriter(book, state, monitor, dataplane, instances, scheduler, clock)
-        self.launcher = Launcher(instances, inventory, writer, store_writer, scheduler)
+        self.provisioner = Provisioner(instances, inventory, writer, store_writer, scheduler)
         self.reconciler = reconciler = Reconciler(
-            writer, inventory, self.launcher, store_writer, scheduler, journal, clock, state
+            writer, inventory, self.provisioner, store_writer, scheduler, journal, clock, state
         )
         self.repairs = Repairs(reconciler, writer, inventory, monitor, scheduler, clock)
         self.optimizer = Optimizer(reconciler, self.repairs)
@@ -327,7 +327,7 @@ class Controller:
         seen = self.scheduler.notifications
         self.instances.expire()
         if self._has_begun():
-            self.launcher.stop_unused(self.reconciler.state, has_rivals=bool(self._takeover))
+            self.provisioner.stop_unused(self.reconciler.state, has_rivals=bool(self._takeover))
             if self.writer.network:  # Storing the links sooner would hold up a reroute.
                 self.store_writer.save(survey=self.writer.network.fabric.survey)
             self.store_writer.save(bindings=self.monitor.neighbours.bindings)

@@ -72,11 +72,8 @@ class FlowWriter:
 
     def versions(self) -> tuple[Mapping[str, Service | None], ...]:
         """The chains as they are to be, and as the switches may hold them meanwhile."""
-        return (
-            self.state.services,
-            self.book.chains,
-            ChainMap[str, Any](self._writing.copy(), self.book.chains),
-        )
+        chains = self.book.chains
+        return self.state.services, chains, ChainMap[str, Any](self._writing.copy(), chains)
 
     def note_lost_pins(self, switch: int) -> None:
         self._recovering[switch] = self.clock() + RECOVERY_SECONDS

@@ -69,7 +69,7 @@ class Job:
 
 
 @dataclass(eq=False)
-class Launcher:
+class Provisioner:
     instances: Instances
     inventory: Inventory
     writer: FlowWriter

@@ -72,7 +72,7 @@ def put_chains(
 
 
 def _refuse_too_many_rules(requests: Sequence[ChainRequest], state: State, site: Site) -> None:
-    """The exact count comes after planning. This one spares making millions of rules only to count them."""
+    """The exact count comes after planning. This one spares a plan and its instances for a gross excess."""
     rules = sum(
         fewest_rules(_classifiers(request))
         for request in requests

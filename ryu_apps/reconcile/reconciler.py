@@ -18,7 +18,7 @@ from ryu_apps.model.state import State
 from ryu_apps.openflow.dataplane import Lagging
 from ryu_apps.reconcile.flow_writer import FlowWriter, RuleUse
 from ryu_apps.reconcile.inventory import Inventory
-from ryu_apps.reconcile.jobs import Job, Launcher
+from ryu_apps.reconcile.jobs import Job, Provisioner
 from ryu_apps.reconcile.planning import proposals
 from ryu_apps.reconcile.planning.changes import Deployment, Edit, PlanInputs, Proposal, WouldEvict
 from ryu_apps.runtime.errors import ChangeFailed, NotReady, Refused, Unknown
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 class Reconciler:
     writer: FlowWriter
     inventory: Inventory
-    launcher: Launcher
+    provisioner: Provisioner
     store: StoreWriter
     scheduler: Scheduler
     journal: Journal
@@ -75,18 +75,18 @@ class Reconciler:
 
     def carry_out(self, job: Job) -> Outcome:
         """A job has the turn only while it works. After each wait it is planned again, so none overbooks."""
-        with self.launcher.running(job):
+        with self.provisioner.running(job):
             for _ in range(MOST_ROUNDS):
                 with contextlib.suppress(Lagging), self.scheduler.turn(job.is_repair):
                     proposal = self._plan(job, inputs := self._inputs(job))
                     if proposal and not proposal.instances <= self.inventory.instances.running:
-                        self.launcher.start(job, proposal)
+                        self.provisioner.start(job, proposal)
                     elif proposal and (outcome := self._put_in_force(job, proposal, inputs)):
                         return outcome
                 if proposal:
                     self._wait(job)
                 else:
-                    self.launcher.wait_for_others()
+                    self.provisioner.wait_for_others()
         raise NotReady("the fabric keeps changing: try again when it is steady")
 
     def preview(self, edit: Edit) -> Outcome:
@@ -128,7 +128,7 @@ class Reconciler:
             self.scheduler.notify()
 
     def _inputs(self, job: Job) -> PlanInputs:
-        return self.launcher.with_claims(job, self.inventory.inputs(self.writer.state, self.planned))
+        return self.provisioner.with_claims(job, self.inventory.inputs(self.writer.state, self.planned))
 
     def _plan(self, job: Job, inputs: PlanInputs) -> Proposal | None:
         """None if a request needs room that another job counts on, or that a repair may yet make."""
@@ -137,16 +137,16 @@ class Reconciler:
             if job.is_repair or not proposal.contested:
                 return proposal
         except WouldEvict:
-            if job.is_repair or not any(other.is_repair for other in self.launcher.jobs):
+            if job.is_repair or not any(other.is_repair for other in self.provisioner.jobs):
                 raise
         job.options = []  # It gives up its claims, so no two jobs wait for each other.
         return None
 
     def _wait(self, job: Job) -> None:
         """For whatever kept the job from going on: its instances, or a switch."""
-        while self.launcher.wait_for_instances(job):
+        while self.provisioner.wait_for_instances(job):
             with self.scheduler.turn(job.is_repair):
-                self.launcher.add_alternative(job, self._inputs(job))
+                self.provisioner.add_alternative(job, self._inputs(job))
         inventory, equipment = self.inventory, self.inventory.available()
         self.scheduler.wait_until(
             lambda: inventory.unwritable.isdisjoint(job.switches) or inventory.available() is not equipment
@@ -230,7 +230,7 @@ class Reconciler:
         return rules
 
     def _commit(self, is_repair: bool) -> None:
-        """Show readers what has been written. `Launcher.stop_unused` then stops what it no longer uses."""
+        """Show readers what has been written. `Provisioner.stop_unused` then stops what it no longer uses."""
         self.scheduler.wait_until(lambda: is_repair or not self.scheduler.repairs)
         written = self.writer.state
         if is_repair and self.unconfirmed is not None:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import eventlet
-from eventlet.event import Event
 from eventlet.greenthread import GreenThread
+from eventlet.semaphore import Semaphore
 
 from ryu_apps.runtime.errors import NotReady, Refused
 from ryu_apps.runtime.journal import log
@@ -75,17 +75,14 @@ class Signal:
     """Tells one waiter that there is news. Any number of calls before it looks count as one."""
 
     def __init__(self) -> None:
-        self._event = Event()
+        self._news = Semaphore(0)
 
     def set(self) -> None:
-        if not self._event.ready():
-            self._event.send()
+        if self._news.locked():
+            self._news.release()
 
     def wait(self, seconds: float) -> bool:
-        self._event.wait(seconds)
-        if news := bool(self._event.ready()):
-            self._event = Event()
-        return news
+        return bool(self._news.acquire(timeout=seconds))
 
 
 def paced(items: Iterable[Item], pause: Callable[[], object] = eventlet.sleep) -> Iterator[Item]:
