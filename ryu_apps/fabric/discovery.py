@@ -22,6 +22,7 @@ class Discovery:
         self._labels = dict(remembered.labels)
         self._ports: dict[int, set[Port]] = {}
         self._heard_at: dict[Port, Port] = {}  # By sending port, where its probes arrive.
+        self._linked: Container[Port] | None = None  # A copy of its keys, which snapshots share.
         self._senders: dict[int, set[Port]] = defaultdict(set)  # By switch, the ports that it hears.
         self._alive: set[Link] = set()
         self._misplaced: set[Link] = set()
@@ -75,7 +76,8 @@ class Discovery:
         return self._heard_at[port].switch if port in self._heard_at else None
 
     def linked_ports(self) -> Container[Port]:
-        return self._heard_at.copy()
+        self._linked = self._linked or frozenset(self._heard_at)
+        return self._linked
 
     def ports_towards(self, switch: int) -> list[Port]:
         return list(self._senders[switch])
@@ -179,6 +181,7 @@ class Discovery:
         self._usable = frozenset(self._in_order)
 
     def _hear(self, sender: Port, receiver: Port) -> None:
+        self._linked = None
         self._heard_at[sender] = receiver
         self._senders[receiver.switch].add(sender)
         if receiver in self._edge_ports:
@@ -189,6 +192,7 @@ class Discovery:
 
     def _unhear(self, sender: Port) -> None:
         if receiver := self._heard_at.pop(sender, None):
+            self._linked = None
             self._senders[receiver.switch].discard(sender)
             self._alive.discard(link_between(sender, receiver))
             if receiver in self._edge_ports or sender not in self._edge_ports:

@@ -74,10 +74,11 @@ def _by_whole_fields(match: Match) -> Match:
         if isinstance(key, str):
             whole[key] = wanted
             continue
-        value, mask = wanted if isinstance(wanted, tuple) else (wanted, (1 << key.bits) - 1)
+        name, offset, bits = key
+        value, mask = wanted if isinstance(wanted, tuple) else (wanted, (1 << bits) - 1)
         if mask:
-            old_value, old_mask = whole.get(key.name, (0, 0))
-            whole[key.name] = old_value | value << key.offset, old_mask | mask << key.offset
+            old_value, old_mask = whole.get(name, (0, 0))
+            whole[name] = old_value | value << offset, old_mask | mask << offset
     return whole
 
 

@@ -8,6 +8,7 @@ import itertools
 import re
 import struct
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -41,22 +42,25 @@ NICIRA_NAMES: dict[str, str] = {
 }
 """Open vSwitch names a field in one of its own actions by the Nicira header, if the field has one."""
 
-_FLOW_MOD = struct.Struct(ofproto.OFP_FLOW_MOD_PACK_STR0)
+_HEADER, _FLOW_MOD = struct.Struct(ofproto.OFP_HEADER_PACK_STR), struct.Struct(ofproto.OFP_FLOW_MOD_PACK_STR0)
 _OUTPUT_LENGTH = re.compile(rb"(\0\0\0\x10(?!\xff\xff\xff\xfd).{4})\xff\xff(?=\0{6})", re.DOTALL)
 """The `max_len` of an output to any port but the controller's. It has no effect, and is restored as 0."""
 
 
-class _FlowMod(parser.MsgBase):  # type: ignore[misc]
+@dataclass(slots=True)
+class _FlowMod:
     """A flow-mod made of cached encodings. That takes a tenth of the time that the framework's own does."""
 
-    cls_msg_type = ofproto.OFPT_FLOW_MOD
+    body: bytes
+    xid: int = 0
+    buf: bytes = b""
 
-    def __init__(self, datapath: Any, body: bytes) -> None:
-        super().__init__(datapath)
-        self._body = body
+    def set_xid(self, xid: int) -> None:
+        self.xid = xid
 
-    def _serialize_body(self) -> None:
-        self.buf += self._body
+    def serialize(self) -> None:
+        length = _HEADER.size + len(self.body)
+        self.buf = _HEADER.pack(ofproto.OFP_VERSION, ofproto.OFPT_FLOW_MOD, length, self.xid) + self.body
 
 
 def batch_messages(datapath: Any, batch: Batch) -> Iterator[Any]:
@@ -64,8 +68,8 @@ def batch_messages(datapath: Any, batch: Batch) -> Iterator[Any]:
         yield _meter(datapath, ofproto.OFPMC_ADD, meter)
     for meter in batch.changed_meters:
         yield _meter(datapath, ofproto.OFPMC_MODIFY, meter)
-    additions = (_flow(datapath, rule) for rule in batch.add)
-    deletions = (deletion(datapath, cookie, WHOLE_COOKIE) for cookie in batch.delete)
+    additions = (_FlowMod(_addition(rule)) for rule in batch.add)
+    deletions = (deletion(cookie, WHOLE_COOKIE) for cookie in batch.delete)
     for writes in (
         (deletions, additions) if batch.atomic and not batch.replaces_all else (additions, deletions)
     ):
@@ -82,8 +86,8 @@ def in_bundle(datapath: Any, bundle: int, message: Any) -> Any:
     return parser.ONFBundleAddMsg(datapath, bundle, BUNDLE_FLAGS, message, [])
 
 
-def deletion(datapath: Any, cookie: int, mask: int) -> Any:
-    return _flow_mod(datapath, ofproto.OFPFC_DELETE, cookie, mask, ofproto.OFPTT_ALL)
+def deletion(cookie: int, mask: int) -> Any:
+    return _FlowMod(_body(ofproto.OFPFC_DELETE, cookie, mask, ofproto.OFPTT_ALL))
 
 
 def packet_out(datapath: Any, port: int, frame: bytes) -> Any:
@@ -126,29 +130,19 @@ def _instructions(rule: Rule) -> bytes:
     return instructions
 
 
-def _flow(datapath: Any, rule: Rule) -> Any:
-    # A field must follow those that it depends on.
+@lru_cache(maxsize=8192)
+def _addition(rule: Rule) -> bytes:
+    """Many switches have the same routes. A field must follow those that it depends on."""
     ordered = sorted(rule.match.items(), key=lambda field: (field[0] != "eth_type", field[0] != "ip_proto"))
     match = b"".join(itertools.starmap(_field, ordered))
-    return _flow_mod(
-        datapath, ofproto.OFPFC_ADD, rule.cookie, 0, rule.table, rule.priority, match, _instructions(rule)
-    )
+    return _body(ofproto.OFPFC_ADD, rule.cookie, 0, rule.table, rule.priority, match) + _instructions(rule)
 
 
-def _flow_mod(
-    datapath: Any,
-    command: int,
-    cookie: int,
-    mask: int,
-    table: int,
-    priority: int = 0,
-    fields: bytes = b"",
-    instructions: bytes = b"",
-) -> Any:
+def _body(command: int, cookie: int, mask: int, table: int, priority: int = 0, fields: bytes = b"") -> bytes:
     anywhere = ofproto.OFP_NO_BUFFER, ofproto.OFPP_ANY, ofproto.OFPG_ANY
     head = _FLOW_MOD.pack(cookie, mask, table, command, 0, 0, priority, *anywhere, 0)
     match = struct.pack("!HH", ofproto.OFPMT_OXM, 4 + len(fields)) + fields
-    return _FlowMod(datapath, head + match + bytes(-len(match) % 8) + instructions)
+    return head + match + bytes(-len(match) % 8)
 
 
 def _encoded(part: Any) -> bytes:

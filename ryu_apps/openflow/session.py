@@ -122,7 +122,7 @@ class Session:
         found = list(map(Flow._make, self._flows(*FOREIGN_COOKIES)))
         if found:
             self._require_lead()
-            self._confirm(messages.deletion(self.datapath, owner, OWNER_MASK) for owner in FOREIGN_COOKIES)
+            self._confirm(messages.deletion(owner, OWNER_MASK) for owner in FOREIGN_COOKIES)
         if self.count_rules().foreign:
             found += self._remove_false_learned()
         for knock in [flow for flow in found if flow.table == Table.LAUNCHED and flow.cookie]:
@@ -306,7 +306,7 @@ class Session:
         flows = map(Flow._make, self._flows(LEARNED_COOKIE, tables=tables))
         found = [flow for flow in flows if flow.cookie & LEARNED_MASK != LEARNED_COOKIE]
         self._require_lead()
-        self._confirm(messages.deletion(self.datapath, flow.cookie, WHOLE_COOKIE) for flow in found)
+        self._confirm(messages.deletion(flow.cookie, WHOLE_COOKIE) for flow in found)
         return found
 
     def _flows(self, *owners: int, tables: Iterable[int] = (ofproto.OFPTT_ALL,)) -> Iterator[tuple[int, ...]]:
