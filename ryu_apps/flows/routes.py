@@ -11,7 +11,7 @@ from operator import or_
 
 from ryu_apps.flows.actions import Output, OutputByTag, Set
 from ryu_apps.flows.addresses import FABRIC_PREFIX, SWITCH_MASK, TO_SWITCH
-from ryu_apps.flows.rules import Block, Match, Order, Rule
+from ryu_apps.flows.rules import Block, Match, Order, Rule, shared
 from ryu_apps.flows.spreading import choice_name, spread_rules
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
@@ -99,7 +99,7 @@ def switch_rules(
             destinations &= (1 << first_bit) - 1
 
 
-@lru_cache(maxsize=8192)
+@shared
 def _block(action: Output | OutputByTag | Set, distance: int, first: int, chosen: int) -> Block:
     numbers = (first + n for n in range(chosen.bit_length()) if chosen >> n & 1)
     return Block(_route(action, number, distance) for number in numbers)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
+from weakref import WeakValueDictionary
 
 from ryu_apps.flows.actions import Action
 from ryu_apps.flows.fields import Field
@@ -134,6 +135,16 @@ class Block:
 
 Placed = tuple[int, Rule | Meter | Block]
 """A rule or meter, with the switch that holds it."""
+
+
+def shared(make: Callable[..., Block]) -> Callable[..., Block]:
+    """A cache that keeps only the blocks in use. Each failure needs others, and they must not pile up."""
+    made: WeakValueDictionary[object, Block] = WeakValueDictionary()
+
+    def find(*key: object) -> Block:
+        return made.get(key) or made.setdefault(key, make(*key))
+
+    return find
 
 
 def prefix_match(field: Field, network: Network) -> Match:

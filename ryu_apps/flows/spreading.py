@@ -7,7 +7,7 @@ from functools import lru_cache
 from ryu_apps.flows.actions import OutputFirstLive, Set
 from ryu_apps.flows.addresses import PASSED, PASSED_WAY, TAG_PATH, TAG_WAY
 from ryu_apps.flows.fields import SELECTOR, WAY, Field
-from ryu_apps.flows.rules import Block, Match, Rule, fixed, masked_blocks
+from ryu_apps.flows.rules import Block, Match, Rule, fixed, masked_blocks, shared
 from ryu_apps.flows.tables import Table
 from ryu_apps.model.fabric import Fabric
 
@@ -29,9 +29,9 @@ def choice_name(neighbours: tuple[int, ...], depth: int, way_bits: int) -> Set:
     return Set(SELECTOR, zlib.crc32(repr((neighbours, depth, way_bits)).encode()))
 
 
-@lru_cache(maxsize=1024)
+@shared
 def spread_rules(name: Set, ports: tuple[int, ...], depth: int, way_bits: int) -> Block:
-    """The rules of SPREAD that make that choice. A reroute of a large fabric finds most in the cache."""
+    """The rules of SPREAD that make that choice."""
     # With the same bits first, each layer would repeat the choice of the one below.
     places = [WAY.bits - 1 - bit for bit in range(way_bits)]
     if depth:

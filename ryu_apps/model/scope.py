@@ -3,10 +3,9 @@
 docs/packets.md states the rules.
 """
 
-import dataclasses
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 from ryu_apps.model.attachments import GATEWAYS, INSIDE, OUTSIDE, SiteEndpoint
@@ -162,36 +161,26 @@ class _Asked(NamedTuple):
         return network_of(self.prefix, self.version)
 
 
-@dataclass(frozen=True)
-class _InSite:
-    """A site as the key of a cache. Thousands of chains may have the same side of a thousand endpoints."""
-
-    identity: int
-    site: Site = dataclasses.field(compare=False)
-
-
 def _sides(asked: list[_Asked], where: str, site: Site) -> list[tuple[Side, Range]]:
-    key = _InSite(id(site), site)
     found = []
     for side in asked:
-        if not (covered := _side(side, None, key)):
+        if not (covered := site.cached(_side, side, None)):
             raise _refusal(side, where, site)
         found.append(covered)
     # No endpoint sends to itself, so one that is alone on a side is no part of the other.
     for end in (INGRESS, EGRESS):
         (sole, *others), far = found[end][0].names, 1 - end
         if not others and sole in found[far][0].names:
-            if not (covered := _side(asked[far], sole, key)):
+            if not (covered := site.cached(_side, asked[far], sole)):
                 cause = f"{_subject(where)} would begin and end at {sole}; it needs two endpoints"
                 raise InputError.at("egress", cause)
             found[far] = covered
     return found
 
 
-@lru_cache(maxsize=4096)
-def _side(asked: _Asked, without: str | None, key: _InSite) -> tuple[Side, Range] | None:
+def _side(site: Site, asked: _Asked, without: str | None) -> tuple[Side, Range] | None:
     """The side, and the smallest prefix that holds its addresses. None if it covers no endpoint."""
-    site, network = key.site, asked.network
+    network = asked.network
     owned, gateways = site.owners.within(network), set(site.default_owners) - {without}
     candidates = (asked.names or site.endpoint.keys()) - {without}
 

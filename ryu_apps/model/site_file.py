@@ -5,11 +5,12 @@ from __future__ import annotations
 import ipaddress
 import os
 import string
+import weakref
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -249,6 +250,12 @@ class Site(StrictModel):
     def doubts(self) -> list[Fault]:
         """What is valid, but probably a slip."""
         return summary(_doubts(self))
+
+    @cached_property
+    def cached(self) -> Callable[..., Any]:
+        """It calls a function with this site and further arguments. The results are freed with the site."""
+        site = weakref.proxy(self)
+        return lru_cache(maxsize=4096)(lambda function, *arguments: function(site, *arguments))
 
     def switches_of(self, endpoints: Iterable[str]) -> list[int]:
         return sorted({self.endpoint[name].switch for name in endpoints if name in self.endpoint})

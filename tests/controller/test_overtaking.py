@@ -11,6 +11,7 @@ from eventlet.event import Event
 from eventlet.patcher import original
 
 from ryu_apps.flows import edges
+from ryu_apps.flows.rules import Block
 from ryu_apps.model.site_file import parse_site
 from ryu_apps.reconcile.planning import proposals
 from ryu_apps.runtime.errors import ChangeFailed
@@ -198,6 +199,30 @@ def test_deleted_chains_do_not_stay_in_memory(rig, restarted):
     rig.wait(1)
     gc.collect()
     assert not any(chain() for chain in chains)
+
+
+def test_a_site_file_that_was_replaced_does_not_stay_in_memory(rig):
+    sites = []
+    for rule_limit in range(100_000, 100_005):
+        sites.append(weakref.ref(rig.controller.site))
+        rig.reload(rule_limit=rule_limit)
+    rig.wait(1)
+    gc.collect()
+    assert not any(site() for site in sites)
+
+
+def test_the_routes_round_a_failure_do_not_stay_in_memory():
+    rig = Rig("fat-tree", k=4)
+
+    def blocks():
+        gc.collect()
+        return {item for item in gc.get_objects() if isinstance(item, Block)}
+
+    before = blocks()
+    rig.set_down(link := rig.network.cabling.blueprint.links[-1])
+    assert blocks() - before
+    rig.set_down(link, down=False)
+    assert not blocks() - before
 
 
 def test_a_snapshot_stays_as_it_was(rig):
