@@ -47,6 +47,7 @@ def start_or_exit() -> Node:
 def _start() -> Node:
     hangups: list[None] = []
     signal.signal(signal.SIGHUP, lambda *_: hangups.append(None))
+    _stop_at_signal(None)
     stock_apps.refuse_clashes()
     framework.speak_only_own_version()
     tune_memory()
@@ -143,7 +144,7 @@ def _state_directory(site: Site, site_file: Path | None) -> Path:
     return directory
 
 
-def _stop_at_signal(node: Node) -> None:
+def _stop_at_signal(node: Node | None) -> None:
     """One of several controllers first hands the lead over, unless a second signal comes."""
 
     def stop(*_: object) -> None:

@@ -1,4 +1,7 @@
-"""The controller as a Ryu application: `ryu-manager ryu_apps.stringer`. It only turns events into calls."""
+"""The controller as a Ryu application: `ryu-manager ryu_apps.stringer`. It only turns events into calls.
+
+`startup.py` makes the rest, with the REST API. `reconcile/reconciler.py` tells how a change is made.
+"""
 
 from typing import Any
 

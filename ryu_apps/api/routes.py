@@ -202,5 +202,5 @@ def list_controllers(call: Call) -> tuple[int, Any]:
 
 def _deployment(call: Call) -> Deployment:
     if not (deployment := call.now.deployment):
-        raise NotReady("the fabric has not been discovered yet")
+        raise NotReady(call.now.obstacles[0])
     return deployment

@@ -12,7 +12,7 @@ from ryu_apps.fabric.probing import LinkProber
 from ryu_apps.model.fabric import Fabric
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.wiring import Port, Survey
-from ryu_apps.openflow.session import Session
+from ryu_apps.openflow.session import SILENCE_LIMIT, Session
 from ryu_apps.runtime.journal import Journal, listed
 from ryu_apps.runtime.loops import Signal
 
@@ -115,9 +115,13 @@ class FabricMonitor:
         """Probe a switch's links, or only those in doubt.
 
         The next probe follows only once the switch has confirmed sending this one, so a stalled switch or
-        controller is not taken for dead links.
+        controller is not taken for dead links. A switch that does not report the probes that reach it is
+        routed round, unless it has all the endpoints: that one is waited for.
         """
         discovery = self.discovery
+        for neighbour in filter(None, map(discovery.neighbour, discovery.ports_in_doubt(switch.dpid))):
+            if neighbour in self._switches and neighbour == self.fabric.site.sole_edge:
+                self._switches[neighbour].challenge(SILENCE_LIMIT)
         if ports := (discovery.ports_to_probe if every_port else discovery.ports_in_doubt)(switch.dpid):
             if discovery.probed(ports):
                 self._news.set()

@@ -116,7 +116,7 @@ class Claim:
         """The switches that must tell a far endpoint from the others of its rack, each with that endpoint."""
         site, found = self.site, set[tuple[int, str]]()
         for near, far in {entry.sides[::order] for entry in self.scope.entries for order in (1, -1)}:
-            if len(far.names) == 1 or not (far.foreign or _has_all_owners(far, near, site)):
+            if len(far.names) == 1 or not (far.foreign or site.cached(_has_all_owners, far, near)):
                 found.update(itertools.product(site.switches_of(near.names), far.names))
         return tuple(pair for pair in found if site.endpoint[pair[1]].switch != pair[0])
 
@@ -217,7 +217,7 @@ def _receivers(
         # A chain that names a group has its packets alone, so a copy that meets this rule leads nowhere.
         yield {}, (*towards, Set(f.PLACE, 0))
         return
-    if _has_all_owners(far, near, site):
+    if len(far.names) > 1 and site.cached(_has_all_owners, far, near):
         yield {f.LISTED: 1}, ()
     else:
         for name in sorted(far.names.difference(site.default_owners, [sender])):
@@ -229,7 +229,7 @@ def _receivers(
             yield {f.LISTED: 0, f.OPENED_BY: (TOWARDS[name], TOWARDS[name])}, (Set(f.GATEWAY, TOWARDS[name]),)
 
 
-def _has_all_owners(far: Side, near: Side, site: Site) -> bool:
+def _has_all_owners(site: Site, far: Side, near: Side) -> bool:
     """Whether it has several listed endpoints, and no other receiver owns part of its prefix."""
     if len(far.names.difference(site.default_owners)) < 2:
         return False

@@ -20,8 +20,6 @@ MULTICAST: dict[int, Network] = {4: ipaddress.ip_network("224.0.0.0/4"), 6: ipad
 EVERYWHERE: dict[int, Network] = {4: ipaddress.ip_network("0.0.0.0/0"), 6: ipaddress.ip_network("::/0")}
 VNFS, GROUPS = "the VNFs", "a multicast group"
 """Owners that are no endpoint. No endpoint's name has a space."""
-FEW_OWNERS = 8
-"""`within` caches a prefix with more owners. There are few such prefixes, and many chains may have one."""
 
 
 def _prefix(value: object) -> str:
@@ -72,7 +70,6 @@ class Owners:
 
     def __init__(self, claims: Iterable[tuple[Network, str]]) -> None:
         self.of = dict(claims) | dict.fromkeys(MULTICAST.values(), GROUPS)
-        self._found: dict[Network, Mapping[str | None, Range]] = {}
         self._lengths = sorted({network.prefixlen for network in self.of}, reverse=True)
 
     def holder(self, network: Network) -> str | None:
@@ -82,15 +79,11 @@ class Owners:
 
     def within(self, network: Network) -> Mapping[str | None, Range]:
         """Each owner of part of this prefix, with its first and last address there. None is for no owner."""
-        if network in self._found:
-            return self._found[network]
         (low, high), (starts, owners) = span(network), self._ranges[network.version]
         found: dict[str | None, Range] = {}
         for index in range(bisect.bisect_right(starts, low) - 1, bisect.bisect_right(starts, high)):
             first, last = max(starts[index], low), min(starts[index + 1] - 1, high)
             found[owners[index]] = found.get(owners[index], (first, last))[0], last
-        if len(found) > FEW_OWNERS:
-            self._found[network] = found
         return found
 
     @cached_property

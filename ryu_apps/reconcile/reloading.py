@@ -47,6 +47,8 @@ def use_site(site: Site, reconciler: Reconciler) -> None:
         moved = _moved(fabric.site, site, instances.launched)
         instances.forget(moved)
         instances.adopt_leftovers(instances.beyond_site | moved, site.hosts)
+        for server, vnf in sorted(moved & instances.beyond_site):
+            reconciler.journal.note("failure", f"{vnf} on {server} has left the site file, and may still run")
         instances.end_quarantine()
         writer.unrecorded -= moved
         monitor.use(site)

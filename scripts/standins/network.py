@@ -50,6 +50,7 @@ class StandinNetwork:
         for server in site["servers"]:
             del server["variables"]
         site["driver"] = {"command": self.servers.driver_command}
+        site["pins"] = {"command": ["true"]}  # The default would ask this machine's own Open vSwitch.
         site["openflow"] = {"listen": f"127.0.0.1:{openflow_port}"}
         for key, value in overrides.items():
             site[key] = {**site.get(key, {}), **value} if isinstance(value, Mapping) else value

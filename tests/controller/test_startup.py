@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
 import sysconfig
@@ -124,6 +125,14 @@ def test_a_busy_port_gets_one_line(host, part):
         assert host.launch(CONTROLLER).wait() == 2
     assert host.log.splitlines()[-1].startswith(f"stringer: {part}.listen: cannot listen on 127.0.0.1")
     assert "Traceback" not in host.log
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_while_the_planner_loads_ends_it_cleanly(host, number):
+    with host.launch(CONTROLLER) as process:
+        wait_for(lambda: "Loading the planner" in host.log or process.poll() is not None, "the controller")
+        process.send_signal(number)
+    assert (process.returncode, "Traceback" in host.log) == (0, False)
 
 
 def test_check_validates_the_site_file_and_starts_nothing(host):

@@ -456,6 +456,8 @@ def test_an_instance_whose_server_left_the_site_file_while_it_started_is_stopped
     rig.settle()
     (started,) = starts(rig, -1)
     rig.reload(servers=[server for server in servers if server["name"] != started.server])
+    events = [event.message for event in rig.controller.journal.events]
+    assert f"nat on {started.server} has left the site file, and may still run" in events
     rig.reload()
     for server in list(rig.hung):
         rig.free_driver(server)
