@@ -69,7 +69,7 @@ _FEW = 4
 class ClassifierIndex:
     """Every chain's classifiers, each in a column."""
 
-    names: Mapping[int, str] = field(default_factory=dict)
+    names: dict[int, str] = field(default_factory=dict)
     """By the chain's number."""
     ranges: NDArray[np.float64] = field(default_factory=lambda: np.empty((2, len(Classifier._fields), 0)))
     """By end, field and column."""
@@ -79,7 +79,7 @@ class ClassifierIndex:
     def patched(
         self, gone: Collection[int], new: Mapping[int, tuple[str, Sequence[Classifier]]]
     ) -> ClassifierIndex:
-        names = {**self.names, **{number: name for number, (name, _) in new.items()}}
+        names = self.names | {number: name for number, (name, _) in new.items()}
         for number in set(gone) - new.keys():
             del names[number]
         kept = ~np.isin(self.owners[0], list(gone))

@@ -79,9 +79,8 @@ def _edited(
 ) -> State:
     changes: dict[str, Service | None] = dict.fromkeys(remove)
     stranded = {state.services[name].number for name in state.index.stranded}
-    numbers = itertools.filterfalse(
-        stranded.union(state.index.classifiers.names).__contains__, itertools.count(1)
-    )
+    unclassified = itertools.filterfalse(state.index.classifiers.names.__contains__, itertools.count(1))
+    numbers = (number for number in unclassified if number not in stranded)
     reclassified = list(remove)
     for request in put:
         old, declared = state.services.get(request.name), request.to_chain(site.packet_size)

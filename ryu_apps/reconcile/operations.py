@@ -1,10 +1,12 @@
 """What an operator can ask for. Each is an edit of the state, which the reconciler plans and carries out."""
 
 import math
+from collections import ChainMap
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 from ryu_apps.flows.classifiers import fewest_rules
 from ryu_apps.model.classifier import Classifier
@@ -46,7 +48,7 @@ def put_chains(
                 changed.append(request)
             elif request.description != services[request.name].request.description:
                 described[request.name] = request.description
-        known = position if prune else {**services, **position}
+        known = position if prune else ChainMap[str, Any](position, services)
         # The endpoints take longest to check, so they wait until all the rest is in order.
         for check in (partial(faults_of, chains=known), scope_faults):
             found = (Fault(located(r, f.field), f.message) for r in changed for f in check(r, site))
