@@ -24,7 +24,7 @@ MAX_BYTES = 8 * 2**20
 TOO_LARGE = f"the body is over the limit of {MAX_BYTES >> 20} MiB"
 MAX_VALUES = 1_000_000
 MAX_CLASSIFIERS_AND_PATHS = 20_000
-"""An IP prefix counts as half of one more, as it does in time. This many are checked in under 2 s."""
+"""An IP prefix counts as half of one more, as it does in time. This many are checked in about 2 s."""
 SMALL_BYTES = 16 * 2**10
 """A larger body waits for its turn in a temporary file, and is checked in a thread."""
 _large_bodies = Semaphore(2)
