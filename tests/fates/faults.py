@@ -29,9 +29,9 @@ def _narrow_sides(monkeypatch, narrow):
     """Only where the request names no endpoint."""
     real = scope._side
 
-    def side(asked, *rest):
-        if asked.names or not (found := real(asked, *rest)):
-            return real(asked, *rest)
+    def side(site, asked, *rest):
+        if asked.names or not (found := real(site, asked, *rest)):
+            return real(site, asked, *rest)
         covered, extent = found
         return covered._replace(names=covered.names & narrow(asked, covered.names) or covered.names), extent
 
