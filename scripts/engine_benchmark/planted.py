@@ -13,7 +13,7 @@ from engine_benchmark.measuring import Settings, heading, lowest_peak, row, targ
 from stringer_engine import Plan, Problem, evaluate
 from stringer_engine.generator import PLANTED_KINDS, plant
 from stringer_engine.planning.evaluation import broken_rules
-from stringer_engine.task import DEFAULT_TIME_LIMIT
+from stringer_engine.search.task import DEFAULT_TIME_LIMIT
 
 _ALLOWED = {"auto": 0.02, "heuristic": 0.10}
 """How far above the known peak each method may be."""

@@ -10,43 +10,37 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from stringer_engine.model.flows import rate_of, side_by_side, to_paths
-from stringer_engine.model.plan import TOLERANCE, Routing
+from stringer_engine.model.plan import TOLERANCE
 from stringer_engine.model.problem import Chain, Path
-from stringer_engine.model.rules import broken_constraint, can_follow, partners, regions_used
+from stringer_engine.model.rules import may_take, partners, regions_used
 from stringer_engine.model.tree import Flags, Floats
-from stringer_engine.task import Task
+from stringer_engine.search.task import Candidate, MethodError, Task
 
 Proposals = Callable[["_Deployment", Chain], Iterator[tuple[Path, ...]]]
 """Paths for a chain that fit on the servers, to be tried in turn."""
 
 _FIRST_LIMITS = (1.1, 1.0, 1.25, 0.8, 1.5)
 _RISE = 1.02
-LEAST_SECONDS = 0.25
+_LEAST_SECONDS = 0.25
 _TRIES = 8
 """Racks or draws tried for a chain before it is given up."""
 
 
-def round_robin(task: Task, budget: int, limit: float | None = None) -> Routing:
+def round_robin(task: Task, _found: Candidate) -> Candidate:
     """Each chain starts in the next rack. The limit on a server's utilization rises when all are full.
 
-    The paper gives no first limit, so without one this takes the best of several around the bound.
+    The paper gives no first limit, so without a target this takes the best of several around the bound.
     """
-
-    def merit(routing: Routing) -> tuple[int, float]:
-        return len(routing), -task.figures(routing).peak
-
-    return max(round_robin_passes(task, budget, limit), key=merit)
-
-
-def round_robin_passes(task: Task, budget: int, limit: float | None) -> list[Routing]:
-    routings: list[Routing] = []
-    for first in [limit] if limit else [task.bound.of_servers(budget) * factor for factor in _FIRST_LIMITS]:
-        if not routings or task.seconds_left > 0:
-            routings.append(_in_turn(task, budget, _RoundRobin(task, first).proposals))
-    return routings
+    target, found = task.objective.target, task.nothing()
+    limits = [target] if target else [task.bound.of_servers(task.budget) * factor for factor in _FIRST_LIMITS]
+    for limit in limits:
+        found = task.on(task.budget).best(_in_turn(task, _RoundRobin(task, limit).proposals), found)
+        if task.seconds_left <= 0:
+            break
+    return found
 
 
-def at_random(task: Task, budget: int, limit: float | None = None) -> Routing:
+def at_random(task: Task, _found: Candidate) -> Candidate:
     """Each step goes to a server drawn from those that can take all of it. There is no limit but capacity."""
     draw = np.random.default_rng(task.seed)
 
@@ -60,19 +54,23 @@ def at_random(task: Task, budget: int, limit: float | None = None) -> Routing:
             else:
                 yield (Path(tuple(names), 1.0),)
 
-    return _in_turn(task, budget, proposals)
+    return _in_turn(task, proposals)
 
 
-def _in_turn(task: Task, budget: int, proposals: Proposals) -> Routing:
-    deployment, blocked, tree = _Deployment(task, budget), -math.inf, task.tree
-    deadline = task.at_least(LEAST_SECONDS).deadline
+def _in_turn(task: Task, proposals: Proposals) -> Candidate:
+    if chain := next((chain for chain in task.chains if chain.ingress or chain.egress), None):
+        raise MethodError(f"the paper's methods know no endpoints, and the chain {chain.name} has one")
+    deployment, blocked, tree = _Deployment(task, task.budget), -math.inf, task.tree
+    deadline = max(task.deadline, time.monotonic() + _LEAST_SECONDS)
     for chain in sorted(task.chains, key=lambda chain: (-chain.priority, not chain.fixed_paths)):
         if chain.priority < blocked or not tree.server_count or time.monotonic() > deadline:
             break
         offers = [chain.fixed_paths] if chain.fixed_paths else proposals(deployment, chain)
-        if not any(deployment.add(chain, paths) for paths in offers) and task.strict_priority:
+        if not any(deployment.add(chain, paths) for paths in offers) and task.problem.strict_priority:
             blocked = chain.priority
-    return deployment.routing
+    found = task.candidate(deployment.routing) or task.nothing()
+    found.proofs.is_full = time.monotonic() <= deadline
+    return found
 
 
 class _Deployment:
@@ -105,7 +103,7 @@ class _Deployment:
     def add(self, chain: Chain, paths: tuple[Path, ...]) -> bool:
         """Deploys the chain on these paths, unless that breaks a rule."""
         tree, entries, work, running = self.tree, self.entries.copy(), self.work.copy(), self.running.copy()
-        if not all(can_follow(tree, chain, path) for path in paths) or broken_constraint(tree, chain, paths):
+        if not may_take(tree, chain, paths):
             return False
         steps, barred = list(tree.steps(chain.vnfs)), self.barred(chain)
         for path in paths:

@@ -11,42 +11,40 @@ import numpy as np
 from stringer_engine.mip.algebra import Model, Terms, Variable, decompose, scaled
 from stringer_engine.mip.runs import most_chains, run_model
 from stringer_engine.model.flows import to_paths
-from stringer_engine.model.plan import Objective, Routing
+from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain
-from stringer_engine.model.rules import broken_constraint, can_follow
+from stringer_engine.model.rules import may_take
 from stringer_engine.model.tree import ROOT
-from stringer_engine.task import Candidate, Outcome, Task, best
+from stringer_engine.search.budgets import pursue
+from stringer_engine.search.task import Candidate, Task
 
 _MOST_VARIABLES = 1_000_000
 _SOLVER_TOLERANCE = 1e-6
 
 
-def lowest_peak(task: Task, budget: int, start: Candidate | None, ceiling: float) -> Outcome:
-    """The experiment of the paper's table: the lowest peak on at most `budget` servers."""
-    found, bound = _solve(task, budget, start, 0.0)
+def paper_chains(task: Task, found: Candidate) -> Candidate | None:
+    if _is_too_big(task):
+        return None
+    return most_chains(task, found, lambda: PaperModel(task, task.budget, 0.0, optional=True))
+
+
+def paper_peak(task: Task, found: Candidate) -> Candidate | None:
+    """The paper's own objective takes one solve, and so does the experiment of its table."""
+    if not found.routing or _is_too_big(task):
+        return None
+    if task.objective.beta is not None:
+        return _solve(task.improving(found), found, task.objective.beta)
+    return pursue(task, found, lambda one, start, _ceiling: _solve(one, start, 0.0))
+
+
+def _solve(task: Task, start: Candidate, beta: float) -> Candidate:
+    label = f"the paper's MIP on {task.budget} servers"
+    run = run_model(task, lambda: PaperModel(task, task.budget, beta), start.routing or None, label)
+    found = task.best(start, *run.candidates(task))
     # With a plan in hand, "no solution" can only be the solver's rounding.
-    return Outcome(found, 0.0 if found and bound == np.inf else min(bound, 1 + 1e-6))
-
-
-def weighted(task: Task, beta: float, start: Candidate | None) -> Candidate | None:
-    """The paper's own objective, in one solve."""
-    return _solve(task, task.tree.server_count, start, beta)[0]
-
-
-def choose_chains(task: Task, budget: int, start: Routing) -> tuple[Routing, bool]:
-    if _is_too_big(task):
-        return start, False
-    return most_chains(task, lambda: PaperModel(task, budget, 0.0, optional=True), start, budget)
-
-
-def _solve(task: Task, budget: int, start: Candidate | None, beta: float) -> tuple[Candidate | None, float]:
-    if _is_too_big(task):
-        return start, 0.0
-    label = f"the paper's MIP on {budget} servers"
-    run = run_model(task, lambda: PaperModel(task, budget, beta), start.routing if start else None, label)
-    return best([start, *run.candidates(task, budget)], Objective(beta=beta)), max(
-        run.bound - _SOLVER_TOLERANCE, 0.0
-    )
+    if not beta and not (found.routing and run.bound == np.inf):
+        task.proofs.raise_floor(task.budget, min(run.bound - _SOLVER_TOLERANCE, 1 + 1e-6))
+    return found
 
 
 def _is_too_big(task: Task) -> bool:
@@ -129,7 +127,7 @@ class PaperModel(Model):
 
     def _fix(self, chain: Chain) -> None:
         tree, paths, scale = self.tree, chain.fixed_paths, self._scale(chain)
-        if not all(can_follow(tree, chain, path) for path in paths) or broken_constraint(tree, chain, paths):
+        if not may_take(tree, chain, paths):
             self.at_most([(scale, 1)])
             return
         shares: dict[Variable, float] = defaultdict(float)

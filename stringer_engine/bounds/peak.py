@@ -11,7 +11,7 @@ from stringer_engine.bounds.allocation import Allocation, Allocator
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import TOLERANCE
 from stringer_engine.model.problem import Chain, Path
-from stringer_engine.model.rules import broken_constraint, can_follow
+from stringer_engine.model.rules import may_take
 from stringer_engine.model.tree import Floats, Ints, Tree
 
 _LINK_ROUNDS = 12
@@ -114,7 +114,7 @@ def _forced_peaks(tree: Tree, chains: Sequence[Chain]) -> tuple[float, float]:
     fixed = [chain for chain in chains if chain.fixed_paths]
     for chain in fixed:
         paths = chain.fixed_paths
-        if not all(can_follow(tree, chain, path) for path in paths) or broken_constraint(tree, chain, paths):
+        if not may_take(tree, chain, paths):
             return np.inf, 0.0
     between: dict[tuple[str | None, str | None], float] = defaultdict(float)
     for chain in chains:

@@ -24,19 +24,28 @@ class Program:
     the same input always gives the same result.
     """
 
-    def __init__(self, limits: Floats, *, interior: bool = False, seconds: float = np.inf) -> None:
+    def __init__(self, limits: Floats, *, interior: bool = False) -> None:
         """The `interior` point method is faster for the first solve of a large program."""
-        self.rows, self.pivots = len(limits), 0
+        self.rows, self.pivots = 0, 0
         self.values: Floats = np.zeros(0)
-        self.prices: Floats = np.zeros(self.rows)
+        self.prices: Floats = np.zeros(0)
         """What one more unit of each limit would gain."""
         self._highs = highspy.Highs()
-        choices = {"solver": "ipm" if interior else "simplex", "time_limit": max(seconds, 1e-3)}
-        for option, value in (_OPTIONS | choices).items():
+        for option, value in (_OPTIONS | {"solver": "ipm" if interior else "simplex"}).items():
             self._highs.setOptionValue(option, value)
         self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-        self._limits = limits.copy()
-        self._highs.addRows(self.rows, np.full(self.rows, -np.inf), limits, 0, np.zeros(self.rows), [], [])
+        self._limits: Floats = np.zeros(0)
+        self.add_rows(limits)
+
+    @property
+    def value(self) -> float:
+        return float(self.prices @ self._limits)
+
+    def add_rows(self, limits: Floats) -> None:
+        count = len(limits)
+        self._highs.addRows(count, np.full(count, -np.inf), limits, 0, np.zeros(count), [], [])
+        self._limits, self.rows = np.append(self._limits, limits), self.rows + count
+        self.prices = np.zeros(self.rows)
 
     def set_limits(self, limits: Floats) -> None:
         for row in np.flatnonzero(limits != self._limits).tolist():

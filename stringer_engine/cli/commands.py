@@ -20,11 +20,11 @@ from stringer_engine.inputs import limits
 from stringer_engine.inputs.errors import Fault, InputError, unknown
 from stringer_engine.inputs.plans import read_layout
 from stringer_engine.inputs.text import FilePath
+from stringer_engine.model.rules import layout_faults
 from stringer_engine.model.tree import Tree
 from stringer_engine.outputs.documents import problem_to_text
-from stringer_engine.planning.evaluation import broken_rules, layout_faults
 from stringer_engine.planning.sweeps import SWEEPS
-from stringer_engine.task import MethodError, SolverError
+from stringer_engine.search.task import MethodError, SolverError
 
 BAD_INPUT = 2
 INCOMPLETE = 3
@@ -129,13 +129,10 @@ def evaluate(problem: Problem, plan_file: FilePath, output: Output) -> None:
 
     The exit status is also 3 if the plan overloads a node or breaks a constraint.
     """
-    layout = _layout_for(problem, plan_file)
-    result = engine.evaluate(problem, layout)
+    result = engine.evaluate(problem, _layout_for(problem, plan_file))
     output.plan(problem, result)
-    broken = broken_rules(problem, layout)
-    if broken:
-        click.echo(InputError([Fault("", rule) for rule in broken], str(plan_file)), err=True)
-        sys.exit(INCOMPLETE)
+    for violation in result.violations:
+        click.echo(f"{plan_file}: {violation}", err=True)
     _exit_for(result)
 
 
@@ -237,7 +234,7 @@ def _layout_for(problem: Problem, path: FilePath) -> Layout:
     layout, names = read_layout(path), dict.fromkeys(chain.name for chain in problem.chains)
     strangers = [name for name in layout.paths if name not in names]
     faults = [Fault(f"chains.{name}", unknown("chain", name, names)) for name in strangers[:20]]
-    faults += [Fault(*fault) for fault in layout_faults(Tree(problem), problem, layout)]
+    faults += [Fault(*fault) for fault in layout_faults(Tree(problem), problem.chains, layout)]
     if faults:
         raise InputError(faults, str(path))
     return layout
@@ -254,5 +251,5 @@ def _with_paths_fixed(problem: Problem, path: FilePath) -> Problem:
 
 
 def _exit_for(result: Plan) -> None:
-    if result.rejected:
+    if result.rejected or result.violations:
         sys.exit(INCOMPLETE)

@@ -18,7 +18,7 @@ from stringer_engine.inputs.problems import read_problem
 from stringer_engine.inputs.text import FilePath
 from stringer_engine.model.plan import DEFAULT_TARGET, Objective
 from stringer_engine.planning.methods import METHODS
-from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT
+from stringer_engine.search.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

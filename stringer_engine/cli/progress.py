@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import click
 
-from stringer_engine.task import Progress
+from stringer_engine.search.task import Progress
 
 _TICK_SECONDS = 1.0
 _TICKS_BETWEEN_REPEATS = 5

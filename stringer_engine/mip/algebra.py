@@ -12,7 +12,7 @@ import pulp
 
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.rules import partners, regions_used
-from stringer_engine.task import Task
+from stringer_engine.search.task import Task
 
 Variable = Any
 Terms = list[tuple[Variable, float]]

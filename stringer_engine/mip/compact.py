@@ -13,8 +13,8 @@ from stringer_engine.mip.traffic import Traffic
 from stringer_engine.model.flows import Flow, Group, group_chains, rate_of, share_out, to_routing
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain, Path
-from stringer_engine.model.rules import broken_constraint, can_follow, partners
-from stringer_engine.task import Task
+from stringer_engine.model.rules import may_take, partners
+from stringer_engine.search.task import Task
 
 _FEW_COUNTS = 50
 _WIDEST_RANGE = 1000
@@ -114,7 +114,7 @@ class CompactModel(Model):
 
     def _carry_fixed(self, chain: Chain) -> None:
         tree, scale, paths = self.tree, self._scale(chain), chain.fixed_paths
-        if not all(can_follow(tree, chain, path) for path in paths) or broken_constraint(tree, chain, paths):
+        if not may_take(tree, chain, paths):
             self.at_most([(scale, 1)])
             return
         for path in paths:

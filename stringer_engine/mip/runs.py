@@ -6,14 +6,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from stringer_engine.heuristic.mending import repaired
 from stringer_engine.mip.algebra import Model
-from stringer_engine.mip.process import stream
 from stringer_engine.mip.solvers import minimise
 from stringer_engine.model.memory import VARIABLE
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain
-from stringer_engine.task import Candidate, Task
+from stringer_engine.search.child import stream
+from stringer_engine.search.mending import repaired
+from stringer_engine.search.parameters import Share
+from stringer_engine.search.task import Candidate, Task
 
 _LEAST_SECONDS = 0.03
 _SOLUTIONS_CHECKED = 3
@@ -28,9 +29,9 @@ class Run:
     bound: float
     """On the model's objective; infinite if the model has no solution."""
 
-    def candidates(self, task: Task, budget: int) -> list[Candidate | None]:
+    def candidates(self, task: Task) -> list[Candidate | None]:
         """The last solutions, after the repairs that latency limits call for."""
-        return [repaired(task, routing, budget) for routing in self.routings[-_SOLUTIONS_CHECKED:]]
+        return [repaired(task, routing) for routing in self.routings[-_SOLUTIONS_CHECKED:]]
 
 
 def run_model(task: Task, build: Callable[[], Model], start: Routing | None, label: str) -> Run:
@@ -45,15 +46,18 @@ def run_model(task: Task, build: Callable[[], Model], start: Routing | None, lab
     return _collect(task, job, label)
 
 
-def most_chains(task: Task, build: Callable[[], Model], start: Routing, budget: int) -> tuple[Routing, bool]:
-    """As many chains of the highest priority as fit, then of the next; and whether that is proven."""
+def most_chains(task: Task, start: Candidate, build: Callable[[], Model]) -> Candidate:
+    """As many chains of the highest priority as fit, then of the next."""
+    if len(start.routing) == len(task.chains) or start.proofs.is_largest:
+        return start
     priorities = sorted({chain.priority for chain in task.chains}, reverse=True)
     levels = [[chain for chain in task.chains if chain.priority == priority] for priority in priorities]
 
-    counts = task.counts
+    def counts(routing: Routing) -> list[int]:
+        return [sum(chain.name in routing for chain in level) for level in levels]
 
     def job(send: Send) -> None:
-        model, held, proven = build(), [start], True
+        model, held, proven = build(), [start.routing], True
 
         def found() -> None:
             if counts(routing := model.routing()) > counts(held[-1]):
@@ -65,26 +69,29 @@ def most_chains(task: Task, build: Callable[[], Model], start: Routing, budget: 
             if counts(held[-1])[number] < len(level):
                 model.aim_at(deployed)
                 model.start_from(held[-1])
-                last = number == len(levels) - 1 or task.strict_priority
-                bound = minimise(model.lp, task.solver, task.share(1 if last else 0.5).deadline, found)
+                last = number == len(levels) - 1 or task.problem.strict_priority
+                bound = minimise(
+                    model.lp, task.solver, task.share(1 if last else Share.ONE_PRIORITY).deadline, found
+                )
                 proven &= -0.9 < bound + counts(held[-1])[number] < 0.1
             model.at_most(deployed, -counts(held[-1])[number])
-            if task.strict_priority and counts(held[-1])[number] < len(level):
+            if task.problem.strict_priority and counts(held[-1])[number] < len(level):
                 break
         send(float(proven))
 
     run = _collect(task, job, "choosing chains")
     for routing in reversed(run.routings):
         routing = {chain.name: routing[chain.name] for chain in _unblocked(task, task.of(routing).chains)}
-        if counts(routing) > counts(start) and (found := repaired(task.of(routing), routing, budget)):
-            start = found.routing
-    most = _unblocked(task, task.of(run.routings[-1] if run.routings else start).chains)
-    return start, run.bound == 1 and counts(start) == counts({chain.name: () for chain in most})
+        if task.counts(routing) > start.counts:
+            start = task.best(start, repaired(task.of(routing), routing))
+    most = _unblocked(task, task.of(run.routings[-1] if run.routings else start.routing).chains)
+    start.proofs.is_largest = run.bound == 1 and start.counts == task.counts({chain.name for chain in most})
+    return start
 
 
 def _unblocked(task: Task, chosen: Sequence[Chain]) -> Sequence[Chain]:
     names = {chain.name for chain in chosen}
-    blocked = [c.priority for c in task.chains if task.strict_priority and c.name not in names]
+    blocked = [c.priority for c in task.chains if task.problem.strict_priority and c.name not in names]
     return [chain for chain in chosen if chain.priority >= max(blocked, default=-math.inf)]
 
 

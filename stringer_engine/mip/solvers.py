@@ -13,7 +13,7 @@ import numpy as np
 import pulp
 
 from stringer_engine.model.plan import OPTIMALITY_GAP
-from stringer_engine.task import SolverError
+from stringer_engine.search.task import SolverError
 
 Found = Callable[[], None]
 """Called whenever the variables hold a better solution."""

@@ -62,12 +62,13 @@ def _argument_faults(function: Callable[..., Any], args: Any, kwargs: Any) -> It
         return
     for name, value in given.items():
         if name in _hints(function):
-            yield from _faults(name, value, _hints(function)[name])
+            yield from wrong_parts(name, value, _hints(function)[name])
         elif is_dataclass(value):
             yield from _field_faults("", value)
 
 
-def _faults(where: str, value: Any, annotation: Any) -> Iterator[str]:
+def wrong_parts(where: str, value: Any, annotation: Any) -> Iterator[str]:
+    """Each part of a value that is not what its annotation says, in words."""
     choices = get_args(annotation) if get_origin(annotation) in (UnionType, typing.Union) else (annotation,)
     choice = next((choice for choice in choices if _is_a(value, choice)), None)
     if choice is None:
@@ -80,16 +81,18 @@ def _faults(where: str, value: Any, annotation: Any) -> Iterator[str]:
         yield from _field_faults(f"{where}.", value)
     elif get_origin(choice) is Mapping:
         for key, item in value.items():
-            yield from _faults(f"each key of {where}", key, get_args(choice)[0])
-            yield from _faults(f"{where}[{key!r}]", item, get_args(choice)[1])
+            yield from wrong_parts(f"each key of {where}", key, get_args(choice)[0])
+            yield from wrong_parts(f"{where}[{key!r}]", item, get_args(choice)[1])
     elif _is_collection(choice):
         for position, item in enumerate(value):
-            yield from _faults(f"{where}[{position}]", item, get_args(choice)[0])
+            yield from wrong_parts(f"{where}[{position}]", item, get_args(choice)[0])
 
 
 def _field_faults(prefix: str, value: Any) -> Iterator[str]:
     for field in fields(value):
-        yield from _faults(prefix + field.name, getattr(value, field.name), _hints(type(value))[field.name])
+        yield from wrong_parts(
+            prefix + field.name, getattr(value, field.name), _hints(type(value))[field.name]
+        )
 
 
 def _is_collection(annotation: Any) -> bool:
@@ -112,5 +115,7 @@ def _described(annotation: Any) -> str:
         return " or ".join(map(repr, get_args(annotation)))
     if _is_collection(annotation):
         return f"a tuple of {getattr(get_args(annotation)[0], '__name__', 'values')}"
-    name = (get_origin(annotation) or annotation).__name__
+    name = (
+        "function" if get_origin(annotation) is Callable else (get_origin(annotation) or annotation).__name__
+    )
     return _WORDS.get(annotation) or f"{'an' if name[0] in 'AEIOU' else 'a'} {name}"

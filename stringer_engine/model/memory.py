@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from stringer_engine.inputs.errors import InputError
 from stringer_engine.model.problem import Problem
@@ -15,6 +17,18 @@ Needs = Mapping[str, float]
 
 _PROGRAM = 0.6e9
 """The address space of Python, the libraries and the compiled kernel."""
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A large plan is a million small objects, none in a cycle. Scanning them takes a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def limit() -> float:

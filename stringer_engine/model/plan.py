@@ -16,7 +16,7 @@ OPTIMALITY_GAP = 1e-4
 TOLERANCE = 1e-7
 """Rounding noise that a comparison of utilizations forgives."""
 
-Status = Literal["optimal", "feasible"]
+Status = Literal["optimal", "feasible", "infeasible"]
 Routing = Mapping[str, tuple[Path, ...]]
 """The paths of each deployed chain."""
 
@@ -112,3 +112,8 @@ class Plan:
     seconds: float = 0.0
     rejections_proven: bool = True
     """No plan deploys more chains of some priority, except by deploying fewer of a higher one."""
+    violations: tuple[str, ...] = ()
+    """Each capacity and constraint that it breaks, in words. Only a layout of the user's can have any."""
+    servers_lower_bound: int | None = None
+    """Under a target: no plan for the same chains keeps to it on fewer servers. Where no number of
+    servers is enough, this plan's own peak stands in for the target."""

@@ -48,22 +48,48 @@ def follows(chain: Chain, paths: Sequence[Path], instances: set[Instance]) -> bo
     return abs(total - 1) <= 1e-6
 
 
+def layout_faults(tree: Tree, chains: Sequence[Chain], layout: Layout) -> Iterator[tuple[str, str]]:
+    """The field and the cause of everything that keeps a layout from having figures at all."""
+    for server, vnfs in layout.placement.items():
+        host = tree.host(server)
+        if host < 0:
+            yield f"placement.{server}", "there is no such server"
+        elif len(vnfs) > tree.slots[host]:
+            yield f"placement.{server}", f"has {len(vnfs)} VNFs, but slots for {tree.slots[host]}"
+        elif unfit := [vnf for vnf in vnfs if not can_run(tree, server, vnf)]:
+            yield f"placement.{server}", f"this server cannot run {unfit[0]!r}"
+    instances = instances_of(layout)
+    for chain in chains:
+        if chain.name in layout.paths and not follows(chain, layout.paths[chain.name], instances):
+            order = " > ".join(chain.vnfs)
+            yield (
+                f"chains.{chain.name}.paths",
+                f"must visit instances of {order}, with shares that add up to 1",
+            )
+
+
 def is_constrained(chain: Chain) -> bool:
     """Whether the chain's own fields restrict its paths."""
     return chain.max_hops is not None or not chain.splittable or bool(chain.fixed_paths)
 
 
-def broken_constraint(tree: Tree, chain: Chain, paths: Sequence[Path]) -> str | None:
-    """Which of the chain's own restrictions the paths break, if any."""
+def broken_constraints(tree: Tree, chain: Chain, paths: Sequence[Path]) -> Iterator[str]:
+    """Those of the chain's own restrictions that the paths break."""
     if chain.fixed_paths and tuple(paths) != chain.fixed_paths:
-        return "is not on its fixed paths"
+        yield "is not on its fixed paths"
     if not chain.splittable and len(paths) > 1:
-        return "is split, but is not splittable"
+        yield "is split, but is not splittable"
     if chain.max_hops is not None:
         longest = max(tree.hops(chain, [tree.host(server) for server in path.servers]) for path in paths)
         if longest > chain.max_hops:
-            return f"has a path of {longest} hops, above its max_hops of {chain.max_hops}"
-    return None
+            yield f"has a path of {longest} hops, above its max_hops of {chain.max_hops}"
+
+
+def may_take(tree: Tree, chain: Chain, paths: Sequence[Path]) -> bool:
+    """Whether the paths exist and keep the chain's own restrictions."""
+    return all(can_follow(tree, chain, path) for path in paths) and not any(
+        broken_constraints(tree, chain, paths)
+    )
 
 
 def partners(chains: Sequence[Chain]) -> Partners:
@@ -103,13 +129,14 @@ def violations(figures: Figures, routing: Routing) -> Iterator[str]:
     for host in np.flatnonzero(figures.instances > tree.slots):
         yield f"{tree.servers[host].name} runs more VNFs than its {tree.slots[host]} slots"
     for chain in figures.chains:
-        if is_constrained(chain) and (broken := broken_constraint(tree, chain, routing[chain.name])):
+        for broken in broken_constraints(tree, chain, routing[chain.name]) if is_constrained(chain) else ():
             yield f"{chain.name} {broken}"
     for name, other, kind in clashes(tree, partners(figures.chains), routing):
         yield f"{name} and {other} share a {kind}"
     for position in figures.late():
-        name, latency = figures.chains[position].name, figures.latency[position]
-        yield f"{name} takes {latency * 1e3:.3g} ms, above its max_latency"
+        chain, latency = figures.chains[position], figures.latency[position] * 1e3
+        limit = (chain.max_latency or 0) * 1e3
+        yield f"{chain.name} takes a predicted {latency:.4g} ms, above its max_latency of {limit:.4g} ms"
 
 
 def is_valid(figures: Figures, routing: Routing) -> bool:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 
-from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.farthest import Farthest
 from stringer_engine.model.figures import Figures
-from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Plan, Rejection, Routing
+from stringer_engine.model.memory import collector_paused
+from stringer_engine.model.plan import OPTIMALITY_GAP, ChainPlan, Layout, Objective, Plan, Rejection, Routing
 from stringer_engine.model.problem import Problem
-from stringer_engine.model.rules import can_run, follows, instances_of, is_valid, violations
+from stringer_engine.model.rules import layout_faults, violations
 from stringer_engine.model.tree import Tree
-from stringer_engine.task import collector_paused
+from stringer_engine.search.task import Proofs
 
 _NOISE = 2e-6
 """Shares may fall short of 1 by a millionth, and a solver's proof is good to about as much."""
@@ -32,45 +31,22 @@ class FalseBoundWarning(RuntimeWarning):
 
 @names_wrong_arguments
 def evaluate(problem: Problem, layout: Layout) -> Plan:
-    """The figures of a layout as it is, overloaded or not. A chain without paths counts as rejected.
+    """The figures of a layout as it is. A chain without paths counts as rejected.
 
+    If it breaks a capacity or a constraint, its status is `infeasible`, and `violations` names each.
     Raises ValueError if an instance cannot exist or a path does not visit its chain's VNFs.
     """
     tree = Tree(problem)
-    for field, fault in layout_faults(tree, problem, layout):
+    for field, fault in layout_faults(tree, problem.chains, layout):
         raise ValueError(f"{field}: {fault}")
     figures = Figures(tree, problem.chains, layout.paths)
     placement = {server: vnfs for server, vnfs in layout.placement.items() if vnfs}
-    bound = PeakBound(tree, figures.chains).at(len(placement))
     absent = Rejection("the layout has no paths for it", "name")
     rejected = {chain.name: absent for chain in problem.chains if chain.name not in layout.paths}
-    plan = make_plan(figures, layout.paths, (rejected, not rejected), bound, "evaluate", placement)
-    return plan if is_valid(figures, layout.paths) else replace(plan, status="feasible")
-
-
-def broken_rules(problem: Problem, layout: Layout) -> list[str]:
-    """Each capacity and constraint that a layout breaks, in words."""
-    return list(violations(Figures(Tree(problem), problem.chains, layout.paths), layout.paths))
-
-
-def layout_faults(tree: Tree, problem: Problem, layout: Layout) -> Iterator[tuple[str, str]]:
-    """The field and the cause of everything that keeps a layout from having figures at all."""
-    for server, vnfs in layout.placement.items():
-        host = tree.host(server)
-        if host < 0:
-            yield f"placement.{server}", "there is no such server"
-        elif len(vnfs) > tree.slots[host]:
-            yield f"placement.{server}", f"has {len(vnfs)} VNFs, but slots for {tree.slots[host]}"
-        elif unfit := [vnf for vnf in vnfs if not can_run(tree, server, vnf)]:
-            yield f"placement.{server}", f"this server cannot run {unfit[0]!r}"
-    instances = instances_of(layout)
-    for chain in problem.chains:
-        if chain.name in layout.paths and not follows(chain, layout.paths[chain.name], instances):
-            order = " > ".join(chain.vnfs)
-            yield (
-                f"chains.{chain.name}.paths",
-                f"must visit instances of {order}, with shares that add up to 1",
-            )
+    proofs, objective = Proofs(tree, figures.chains), Objective(max_servers=len(placement))
+    return make_plan(
+        figures, layout.paths, (rejected, not rejected), proofs, objective, "evaluate", placement
+    )
 
 
 @collector_paused()
@@ -78,15 +54,20 @@ def make_plan(
     figures: Figures,
     routing: Routing,
     rejections: Rejections,
-    bound: float,
+    proofs: Proofs,
+    objective: Objective,
     method: str,
     placement: Mapping[str, tuple[str, ...]] | None = None,
 ) -> Plan:
     """The plan for a routing. Unless `placement` says otherwise, only the instances in use run."""
-    tree, names = figures.tree, figures.tree.names
-    bound, (rejected, proven) = _checked(bound, figures, routing), rejections
-    if placement is None:
-        placement = placement_of(figures)
+    tree, names, (rejected, proven) = figures.tree, figures.tree.names, rejections
+    placement = placement_of(figures) if placement is None else placement
+    broken, servers, target = tuple(violations(figures, routing)), len(placement), objective.target
+    budget = max(servers, 0 if objective.max_servers is None else objective.budget(tree.server_count))
+    bound = _checked(proofs.floor(budget), figures.peak, is_valid=not broken)
+    fewest = proofs.fewest_servers(target) if target else None
+    if fewest and fewest > tree.server_count:
+        fewest = min(proofs.fewest_servers(figures.peak), servers)
     utilization = tree.reserved.added_to(figures.utilization)
     link_utilization = tree.link_reserved.added_to(figures.link_utilization)
     peak = tree.peak_with_reserved(figures.utilization, figures.link_utilization)
@@ -110,6 +91,7 @@ def make_plan(
             mean_latency = float(
                 np.average([chain.latency for chain in chains.values()], weights=figures.rate)
             )
+    is_optimal = proven and peak <= bound * (1 + OPTIMALITY_GAP)
     return Plan(
         layout=Layout(placement, paths),
         chains=chains,
@@ -121,17 +103,18 @@ def make_plan(
         servers_used=len(placement),
         latency=mean_latency,
         method=method,
-        status="optimal" if proven and peak <= bound * (1 + OPTIMALITY_GAP) else "feasible",
+        status="infeasible" if broken else "optimal" if is_optimal else "feasible",
         rejections_proven=proven,
+        violations=broken,
+        servers_lower_bound=fewest,
     )
 
 
-def _checked(bound: float, figures: Figures, routing: Routing) -> float:
+def _checked(bound: float, peak: float, *, is_valid: bool) -> float:
     """The bound; or 0 if the routing is below it, as only one that breaks a rule may be."""
-    peak = figures.peak
     if bound <= peak * (1 + _NOISE):
         return peak if bound > peak else bound
-    if is_valid(figures, routing):
+    if is_valid:
         message = (
             f"the lower bound of {bound:.7g} is above this plan's peak of {peak:.7g}, which is a bug in "
             "Stringer; the plan is valid, but may not be the best"

@@ -9,13 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from stringer_engine.heuristic.amendment import Amendment
-from stringer_engine.heuristic.draft import load_kernel
 from stringer_engine.model.arguments import ArgumentError, names_wrong_arguments
 from stringer_engine.model.farthest import Farthest
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.latency_limits import LatencyLimits
 from stringer_engine.model.loads import Loads
+from stringer_engine.model.memory import collector_paused
 from stringer_engine.model.plan import (
     DEFAULT_OBJECTIVE,
     DEFAULT_TARGET,
@@ -27,13 +26,13 @@ from stringer_engine.model.plan import (
 from stringer_engine.model.problem import Chain, Path, Problem
 from stringer_engine.model.tree import Flags, Tree
 from stringer_engine.planning.evaluation import make_plan
-from stringer_engine.planning.replanning import live_bound
-from stringer_engine.task import collector_paused
+from stringer_engine.search import parameters
+from stringer_engine.search.draft import load_kernel
+from stringer_engine.search.live.amendment import Amendment
+from stringer_engine.search.task import Proofs
 
 _MOST_PUT = 64
 _NOISE = 1e-6
-_SPARE_TIME = (0.9, 0.3)
-"""Of the time that other chains have to spare, how much each further attempt lets one server take."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +117,8 @@ class Incumbent:
         figures = Figures(self._deployed.loads.tree, list(self._chains.values()), routing)
         # Whatever proved a rejection necessary did so for other chains than these.
         rejections = self._rejected, not self._rejected
-        plan = make_plan(figures, routing, rejections, live_bound(figures, self._objective), "replan")
+        proofs = Proofs(figures.tree, figures.chains)
+        plan = make_plan(figures, routing, rejections, proofs, self._objective, "replan")
         return replace(plan, seconds=self._seconds)
 
     def paths(self, name: str) -> tuple[Path, ...] | None:
@@ -292,7 +292,7 @@ def _troubled_servers(old: Loads, new: Loads, ceiling: float) -> list[str]:
 def _admitted(amendment: Amendment, others: _Deployment, most: float) -> _Deployment | None:
     """With the amendment's chains on servers that stay under `most`, and with no chain late."""
     ceiling = np.full(others.loads.tree.server_count, most)
-    for part in (None, *_SPARE_TIME):
+    for part in (None, *parameters.SPARE_TIME):
         if part is not None:
             ceiling = np.minimum(others.limits.bearable_work(others.loads, part), most)
         if (routing := amendment.route(ceiling)) is None:

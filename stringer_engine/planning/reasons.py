@@ -12,11 +12,11 @@ from itertools import compress
 import numpy as np
 
 from stringer_engine.bounds.chains import proven_rejections
-from stringer_engine.heuristic.draft import Draft
-from stringer_engine.kernel.state import NONE
 from stringer_engine.model.plan import Rejection, Routing
-from stringer_engine.model.rules import broken_constraint, can_follow, partners
-from stringer_engine.task import Task
+from stringer_engine.model.rules import broken_constraints, can_follow, partners
+from stringer_engine.search.draft import Draft
+from stringer_engine.search.kernel.state import NONE
+from stringer_engine.search.task import Task
 
 _SECONDS = 0.15
 """For the proofs, and again for the trials. The chains that are left then get only quick tests."""
@@ -33,7 +33,7 @@ def explain(
     draft.aim(1.0, 1.0)
     draft.terms["strict"], draft.whole_tree_up_to = False, task.tree.server_count
     blocker = task.chains[max(missing, key=draft.priority.__getitem__)]
-    blocked = (draft.priority < blocker.priority) & task.strict_priority
+    blocked = (draft.priority < blocker.priority) & task.problem.strict_priority
     possible = list(compress(task.chains, draft.possible))
     names = proven_rejections(task.tree, possible, routing, budget, time.monotonic() + _SECONDS)
     proven = np.array([chain.name in names for chain in task.chains]) | ~draft.possible | blocked
@@ -64,7 +64,7 @@ def _plain_cause(draft: Draft, position: int, room_for: Callable[[int, float], f
         return Rejection(
             "it has a fixed path through a server that is missing or cannot run its VNF", "fixed_paths"
         )
-    if paths and (fault := broken_constraint(tree, chain, paths)):
+    if paths and (fault := next(broken_constraints(tree, chain, paths), None)):
         return Rejection(f"it {fault}", "fixed_paths")
     if chain.max_hops is not None and (hops := tree.fewest_hops(chain)) > chain.max_hops:
         return Rejection(

@@ -6,16 +6,14 @@ import math
 import time
 from dataclasses import replace
 
-from stringer_engine.bounds.peak import PeakBound
-from stringer_engine.heuristic.draft import load_kernel
-from stringer_engine.heuristic.incremental import adjust
 from stringer_engine.model.arguments import names_wrong_arguments
-from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import DEFAULT_OBJECTIVE, Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
 from stringer_engine.planning.evaluation import make_plan
 from stringer_engine.planning.reasons import explain
-from stringer_engine.task import Task
+from stringer_engine.search.draft import load_kernel
+from stringer_engine.search.live.incremental import adjust
+from stringer_engine.search.task import Task
 
 
 @names_wrong_arguments
@@ -29,19 +27,9 @@ def replan(
     to one of a higher priority only with `preempt`.
     """
     load_kernel()
-    start, task = time.perf_counter(), Task.start(problem, current, math.inf)
-    routing = adjust(task, current.paths, objective, preempt=preempt)
+    start, task = time.perf_counter(), Task.start(problem, objective, current, math.inf)
+    routing = adjust(task, current.paths, preempt=preempt)
     figures = task.figures(routing)
-    rejections = explain(task, routing, _budget(figures, objective))
-    plan = make_plan(figures, routing, rejections, live_bound(figures, objective), "replan")
+    rejections = explain(task, routing, max(task.budget, figures.servers_used))
+    plan = make_plan(figures, routing, rejections, task.of(routing).proofs, objective, "replan")
     return replace(plan, seconds=time.perf_counter() - start)
-
-
-def live_bound(figures: Figures, objective: Objective) -> float:
-    """The lower bound for the deployed chains, on the servers that they use or that `max_servers` allows."""
-    servers = figures.servers_used if objective.max_servers is None else _budget(figures, objective)
-    return PeakBound(figures.tree, figures.chains).at(servers)
-
-
-def _budget(figures: Figures, objective: Objective) -> int:
-    return max(objective.budget(figures.tree.server_count), figures.servers_used)

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
-from stringer_engine.heuristic.draft import load_kernel
+import numpy as np
+
 from stringer_engine.model.arguments import names_wrong_arguments
-from stringer_engine.model.plan import DEFAULT_OBJECTIVE, Layout, Objective, Plan
+from stringer_engine.model.plan import DEFAULT_OBJECTIVE, Layout, Objective, Plan, Rejection
 from stringer_engine.model.problem import Problem
+from stringer_engine.planning import methods
 from stringer_engine.planning.current import warn_of_strangers
-from stringer_engine.planning.evaluation import make_plan
-from stringer_engine.planning.methods import method_named
+from stringer_engine.planning.evaluation import Rejections, make_plan
+from stringer_engine.planning.own_methods import Place
+from stringer_engine.planning.reasons import explain
 from stringer_engine.planning.sizing import within_memory
-from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, Progress, Task
+from stringer_engine.search.draft import load_kernel
+from stringer_engine.search.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, Candidate, Progress, Task
 
 
 @names_wrong_arguments
@@ -21,7 +27,7 @@ def solve(
     problem: Problem,
     objective: Objective = DEFAULT_OBJECTIVE,
     *,
-    method: str = "auto",
+    method: str | Place = "auto",
     time_limit: float = DEFAULT_TIME_LIMIT,
     seed: int = 0,
     current: Layout | None = None,
@@ -30,18 +36,50 @@ def solve(
 ) -> Plan:
     """The best plan that the method finds in the time. Chains that do not fit are rejected, by priority.
 
-    Among equally good plans it takes the one that changes the fewest instances of `current`.
+    Among equally good plans it takes the one that changes the fewest instances of `current`. The method is
+    a name, or a function `place(problem, objective, current, time_limit)` that returns a `Layout`.
     """
-    way = method_named(method)
+    name, steps = methods.steps_of(method)
+    if name in methods.METHODS:
+        load_kernel(progress)
+    began = time.perf_counter()
+    task = start(problem, objective, current, time_limit, seed, solver, progress)
+    found = methods.run(steps, task, task.nothing())
+    rejections = rejections_of(task, found, name, steps)
+    plan = make_plan(found.figures, found.routing, rejections, found.proofs, objective, name)
+    return replace(plan, seconds=time.perf_counter() - began)
+
+
+def start(
+    problem: Problem,
+    objective: Objective,
+    current: Layout | None,
+    time_limit: float,
+    seed: int,
+    solver: str,
+    progress: Progress | None,
+) -> Task:
+    """Checks the terms of a search, and starts its clock."""
+    if math.isnan(time_limit):
+        raise ValueError("time_limit must be a number of seconds, not nan")
+    if isinstance(seed, int | np.integer) and seed < 0:
+        raise ValueError(f"seed must not be negative, and is {seed}")
+    if solver != DEFAULT_SOLVER:
+        from stringer_engine.mip.solvers import find_solver
+
+        solver = find_solver(solver)
     if current:
         warn_of_strangers(problem, current)
-    load_kernel(progress)
-    began = time.perf_counter()
-    task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)
-    task = within_memory(problem, task)
-    ledger = way.finish(task, way.open_ledger(task, objective, current.paths if current else {}), objective)
-    found, budget = ledger.best(objective), objective.budget(task.tree.server_count)
-    assert found is not None
-    bound = ledger.floor(found.servers if objective.max_servers is None else budget)
-    plan = make_plan(found.figures, found.routing, way.explain(task, found.routing, budget), bound, method)
-    return replace(plan, seconds=time.perf_counter() - began)
+    task = Task.start(problem, objective, current, time_limit)
+    return within_memory(replace(task, seed=seed, solver=solver, progress=progress))
+
+
+def rejections_of(task: Task, found: Candidate, method: str, steps: Sequence[methods.Step]) -> Rejections:
+    """Why each chain is left out. A user's method does not say, and nothing is guessed."""
+    if steps is not methods.METHODS.get(method):
+        why = Rejection(f"the method {method} left it out")
+        rejected = {chain.name: why for chain in task.chains if chain.name not in found.routing}
+        return rejected, not rejected
+    timed_out = not (found.proofs.is_full or found.proofs.is_largest)
+    reasons, proven = explain(task, found.routing, task.budget, timed_out=timed_out)
+    return reasons, proven or found.proofs.is_largest

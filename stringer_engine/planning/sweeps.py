@@ -3,35 +3,40 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from stringer_engine.heuristic.draft import load_kernel
 from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.plan import Layout, Objective, Plan
 from stringer_engine.model.problem import Problem
-from stringer_engine.model.tree import Tree
-from stringer_engine.planning.current import warn_of_strangers
+from stringer_engine.planning import methods
 from stringer_engine.planning.evaluation import make_plan
-from stringer_engine.planning.ledger import Ledger
-from stringer_engine.planning.methods import Method, method_named
-from stringer_engine.planning.sizing import within_memory
-from stringer_engine.task import DEFAULT_SOLVER, DEFAULT_TIME_LIMIT, SAME_PEAK, Candidate, Progress, Task
+from stringer_engine.planning.methods import Step
+from stringer_engine.planning.own_methods import Place
+from stringer_engine.planning.solving import rejections_of, start
+from stringer_engine.search import parameters
+from stringer_engine.search.draft import load_kernel
+from stringer_engine.search.parameters import Share
+from stringer_engine.search.task import (
+    DEFAULT_SOLVER,
+    DEFAULT_TIME_LIMIT,
+    SAME_PEAK,
+    Candidate,
+    Progress,
+    Task,
+)
 
 SWEEPS = ("budget", "weight", "subnetwork")
 _WEIGHTS = 21
-_FEWEST_POINTS = 24
-_SEARCH_EFFORT = 4.0
-"""Of the heuristic's, to be shared among all the budgets."""
 
 
 @names_wrong_arguments
 def frontier(
     problem: Problem,
     *,
-    method: str = "auto",
+    method: str | Place = "auto",
     time_limit: float = DEFAULT_TIME_LIMIT,
     by: str = "budget",
     seed: int = 0,
@@ -47,96 +52,109 @@ def frontier(
     """
     if by not in SWEEPS:
         raise ValueError(f"by: unknown sweep {by!r}; the choices are {', '.join(SWEEPS)}")
-    way = method_named(method)
-    if current:
-        warn_of_strangers(problem, current)
+    name, steps = methods.steps_of(method)
     load_kernel(progress)
     began = time.perf_counter()
-    task = Task.start(problem, current, time_limit, seed=seed, solver=solver, progress=progress)
-    task = within_memory(problem, task)
-    servers = task.tree.server_count
-    searching = task.share(0.88)  # Making plans of many large candidates takes time too.
-    ledger = way.open_ledger(
-        task.share(0.5), Objective(max_servers=servers), current.paths if current else {}
+    whole = start(
+        problem, Objective(max_servers=len(problem.servers)), current, time_limit, seed, solver, progress
     )
-    ledger.task, ledger.objective = replace(searching, chains=ledger.task.chains), None
-    points: Iterable[Candidate | None]
-    if by == "budget":
-        points = _by_budget(ledger, way)
-    else:
-        points = _by_weight(ledger, way) if by == "weight" else _by_subnetwork(problem, ledger, method)
-    menu = list(_undominated(points))
-    # What ran out shows best on the most servers.
-    rejections = way.explain(task, menu[-1].routing, servers)
+    choosing = [step for step in steps if step.is_essential or step.admits]
+    first = methods.run(choosing, whole.share(Share.FRONTIER_CHAINS), whole.nothing())
+    task, menu = (
+        replace(whole.improving(first).share(Share.FRONTIER), current=None),
+        _Menu(first, whole.memory),
+    )
+    sweep = {"budget": _by_budget, "weight": _by_weight, "subnetwork": _by_subnetwork}[by]
+    points = list(_undominated(sweep(task, [step for step in steps if not step.breaks_ties], menu)))
+    rejections = rejections_of(whole, first, name, steps)
     plans = [
-        make_plan(each.figures, each.routing, rejections, ledger.floor(each.servers), method) for each in menu
+        make_plan(
+            each.figures, each.routing, rejections, first.proofs, Objective(max_servers=each.servers), name
+        )
+        for each in points
     ]
     return [replace(plan, seconds=time.perf_counter() - began) for plan in plans]
 
 
-def _by_budget(ledger: Ledger, way: Method) -> Iterable[Candidate]:
-    low, high = ledger.fewest_servers(1.0), ledger.task.tree.server_count
+class _Menu:
+    """For each number of servers, the plan with the lowest peak that deploys the chains of the first."""
+
+    def __init__(self, first: Candidate, memory: float) -> None:
+        self.first, self._memory = first, memory
+        self.plans = {first.servers: first}
+
+    @property
+    def has_room(self) -> bool:
+        """Each point is also held as a plan, as a document and as its text."""
+        return 3 * sum(found.figures.weight for found in self.plans.values()) < self._memory
+
+    def add(self, task: Task, found: Candidate | None) -> bool:
+        if not found or found.counts != self.first.counts:
+            return False
+        self.plans[found.servers] = task.on(found.servers).best(self.plans.get(found.servers, found), found)
+        return True
+
+    def best_for(self, task: Task) -> Candidate:
+        return task.best(
+            task.nothing(), *(each for each in self.plans.values() if each.servers <= task.budget)
+        )
+
+    def search(self, task: Task, steps: Sequence[Step]) -> bool:
+        """Runs the stages from the best plan so far. Whether they end with all the chains."""
+        return self.add(task, methods.run(steps, task, self.best_for(task)))
+
+
+def _by_budget(task: Task, steps: Sequence[Step], menu: _Menu) -> Iterable[Candidate]:
+    """The heuristic's stages for every budget, and then all stages for those that are still open."""
+    low, high = task.proofs.fewest_servers(1.0), task.budget
     # Coarse to fine, so that the menu spans the whole range whenever time runs out.
     budgets = sorted(range(low, high + 1), key=lambda n: (low < n < high, -((n - low) & (low - n))))
-    ledger.task = ledger.task.with_effort(min(_SEARCH_EFFORT / max(len(budgets), 1), 1))
-    while budgets and _may_go_on(ledger):
+    task = replace(task, effort=min(parameters.FRONTIER_EFFORT / max(len(budgets), 1), 1))
+    quick = [step for step in steps if step.is_essential or step in methods.HEURISTIC]
+    while budgets and task.seconds_left > 0 and menu.has_room:
         budget, *budgets = budgets
-        ledger.attempt(way.quick, budget, share_of_time=1 / min(len(budgets) + 1, _FEWEST_POINTS))
-        if not ledger.within(budget):
+        if not menu.search(task.on(budget).share(max(1 / (len(budgets) + 1), Share.FRONTIER_POINT)), quick):
             # Fewer servers are harder still, so they wait until the others are done.
             budgets.sort(key=budget.__gt__)
-    if _may_go_on(ledger):
-        unsolved = [budget for budget in range(low, high + 1) if not ledger.is_solved(budget)]
-        for number, budget in enumerate(unsolved):
-            if _has_room(ledger.task, ledger.weight):
-                ledger.attempt(way.exact, budget, share_of_time=min(2 / (len(unsolved) - number), 1))
-    return ledger.found.values()
+    further = [step for step in steps if step not in quick]
+    budgets = list(range(low, high + 1)) if further else []
+    while budgets and task.seconds_left > 0 and menu.has_room:
+        one = task.on(budgets.pop(0))
+        if not (
+            (known := menu.best_for(one)).counts == menu.first.counts and known.is_optimal_on(one.budget)
+        ):
+            menu.search(one.share(max(2 / (len(budgets) + 1), Share.FRONTIER_POINT)), further)
+    return menu.plans.values()
 
 
-def _by_weight(ledger: Ledger, way: Method) -> Iterator[Candidate | None]:
+def _by_weight(task: Task, steps: Sequence[Step], menu: _Menu) -> Iterable[Candidate]:
     """Each solve starts from the plans of those before it."""
-    objectives = [Objective(beta=beta) for beta in np.linspace(0, 1, _WEIGHTS).tolist()]
-    ledger.task = ledger.task.with_effort(_SEARCH_EFFORT / _WEIGHTS)
-    for number, objective in enumerate(objectives):
-        if _may_go_on(ledger):
-            with ledger.part_of_time(min(2 / (_WEIGHTS - number), 1)):
-                way.improve(ledger, objective)
-    return map(ledger.best, objectives)
+    task = replace(task, effort=parameters.FRONTIER_EFFORT / _WEIGHTS)
+    tasks = [replace(task, objective=Objective(beta=beta)) for beta in np.linspace(0, 1, _WEIGHTS).tolist()]
+    for number, one in enumerate(tasks):
+        if task.seconds_left > 0 and menu.has_room:
+            menu.search(one.share(2 / (_WEIGHTS - number)), steps)
+    return map(menu.best_for, tasks)
 
 
-def _by_subnetwork(problem: Problem, ledger: Ledger, method: str) -> Iterator[Candidate | None]:
-    task, tree = ledger.task, ledger.task.tree
-    yield ledger.within(tree.server_count)
+def _by_subnetwork(task: Task, steps: Sequence[Step], menu: _Menu) -> Iterable[Candidate]:
+    tree = task.tree
     region = tree.pod if len(np.unique(tree.pod)) > 1 else tree.rack
     parts = np.unique(region).tolist()
-    weight = ledger.weight
-    while parts and task.seconds_left > 0 and _has_room(task, weight):
-        hosts = np.flatnonzero(np.isin(region, parts))
-        smaller = replace(problem, servers=tuple(tree.servers[host] for host in hosts))
-        part = task.share(1 / len(parts))
-        inner = Ledger(replace(part, tree=Tree(smaller), running=task.running[:, hosts]))
-        way = method_named(method)
-        for step in (way.quick, way.exact):
-            inner.attempt(step, len(hosts))
-        if not (found := inner.within(len(hosts))):
-            return
-        weight += found.figures.weight + 100 * tree.size
-        yield task.candidate(found.routing)
+    while parts and task.seconds_left > 0 and menu.has_room:
+        servers = tuple(tree.servers[host] for host in np.flatnonzero(np.isin(region, parts)))
+        smaller = replace(task.problem, servers=servers, chains=tuple(task.chains))
+        part = Task.start(smaller, Objective(max_servers=len(servers)), None, task.seconds_left / len(parts))
+        part = replace(part, seed=task.seed, solver=task.solver, progress=task.progress, memory=task.memory)
+        if not menu.add(task, task.candidate(methods.run(steps, part, part.nothing()).routing)):
+            break
         parts.pop()
+    return menu.plans.values()
 
 
-def _may_go_on(ledger: Ledger) -> bool:
-    return ledger.task.seconds_left > 0 and _has_room(ledger.task, ledger.weight)
-
-
-def _has_room(task: Task, weight: int) -> bool:
-    """Each point is also held as a plan, as a document and as its text."""
-    return 3 * weight < task.memory
-
-
-def _undominated(points: Iterable[Candidate | None]) -> Iterator[Candidate]:
+def _undominated(points: Iterable[Candidate]) -> Iterator[Candidate]:
     lowest = np.inf
-    for found in sorted(filter(None, points), key=lambda found: (found.servers, found.peak)):
+    for found in sorted(points, key=lambda found: (found.servers, found.peak)):
         if found.peak < lowest * (1 - SAME_PEAK):
             lowest = found.peak
             yield found

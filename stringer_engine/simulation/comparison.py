@@ -14,8 +14,8 @@ from stringer_engine.model.plan import Layout
 from stringer_engine.model.problem import Problem
 from stringer_engine.model.tree import Floats, Ints, Tree
 from stringer_engine.planning.evaluation import evaluate
+from stringer_engine.search.task import Progress
 from stringer_engine.simulation.network import Network, Node, Packets, Streams, Visits
-from stringer_engine.task import Progress
 
 _KEPT_VISITS = 4_000_000
 _BATCHES = 20

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import pytest
 from pytest import approx
+from stringer_engine.mip.hierarchical import pod_by_pod
 
 from stringer_engine import Endpoint, InputError, Layout, Path, evaluate, problem_to_json, replan, solve
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.problems import parse_problem
 from stringer_engine.inputs.specs import ChainSpec
-from stringer_engine.mip.hierarchical import pod_by_pod
 from stringer_engine.model.tree import Tree
 from stringer_engine.planning.evaluation import broken_rules
+from stringer_engine.search.task import Task
 from stringer_engine.simulation.comparison import simulate
-from stringer_engine.task import Task
 from tests.engine import brute_force, oracle
 from tests.engine.problems import EXTENSIONS, chain, irregular, regular, some_extensions, with_endpoints
 from tests.engine.test_methods import solved_without_a_start

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from stringer_engine.heuristic.construction import construct
-from stringer_engine.task import Task
+from stringer_engine.search.construction import construct
+from stringer_engine.search.task import Task
 from tests.engine.random_cases import draw_case
 
 

@@ -27,9 +27,9 @@ from stringer_engine import (
     solve,
 )
 from stringer_engine.generator import generate
-from stringer_engine.mip.process import stream
 from stringer_engine.model import figures, memory
 from stringer_engine.planning import sizing
+from stringer_engine.search.child import stream
 from stringer_engine.simulation.comparison import simulate
 
 SMALL = Problem(

@@ -8,14 +8,14 @@ from dataclasses import replace
 import highspy
 import pytest
 from pytest import approx
+from stringer_engine.mip.hierarchical import pod_by_pod
 
 from stringer_engine import Objective, solve
 from stringer_engine.generator import KINDS, generate
 from stringer_engine.mip.compact import CompactModel
-from stringer_engine.mip.hierarchical import pod_by_pod
-from stringer_engine.mip.process import stream
 from stringer_engine.mip.runs import run_model
-from stringer_engine.task import Task
+from stringer_engine.search.child import stream
+from stringer_engine.search.task import Task
 from tests.engine import brute_force, oracle
 from tests.engine.problems import chain, irregular, regular
 

@@ -1,1 +1,0 @@
-"""The fast method: one construction that heeds every rule, then improvers that can only improve it."""

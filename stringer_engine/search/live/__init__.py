@@ -1,0 +1,1 @@
+"""Changes to a plan in force, in which every path that moves has a cost."""
