@@ -33,7 +33,7 @@ from ryu_apps.store.etcd import Etcd
 from ryu_apps.store.records import IDENTITY, new_identity
 from ryu_apps.store.store import STATE_FILE, SqliteStore
 from stringer_engine import Layout, Problem, Switch, replan
-from stringer_engine.reading import InputError, InputWarning
+from stringer_engine.inputs.errors import InputError, InputWarning
 
 
 def start_or_exit() -> Node:

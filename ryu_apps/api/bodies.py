@@ -18,7 +18,10 @@ from ryu_apps.api.schemas import ChainList
 from ryu_apps.model.edits import MAX_CHAINS
 from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest
-from stringer_engine.reading import InputError, as_request, parse_request, validate, validate_each
+from stringer_engine.inputs.documents import parse_request
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.replies import as_request
+from stringer_engine.inputs.schema import validate, validate_each
 
 MAX_BYTES = 8 * 2**20
 TOO_LARGE = f"the body is over the limit of {MAX_BYTES >> 20} MiB"

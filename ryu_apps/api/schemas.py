@@ -15,7 +15,7 @@ from ryu_apps.model.topology import Layer
 from ryu_apps.reconcile import snapshot
 from ryu_apps.reconcile.health import ChainState
 from ryu_apps.runtime.journal import Kind
-from stringer_engine.reading import Name, StrictModel
+from stringer_engine.inputs.schema import Name, StrictModel
 
 ServerState = Literal["up", "down", "failed", "draining", "drained"]
 Role = Literal["leader", "standby"]

@@ -206,7 +206,8 @@ def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: A
     A side with neither endpoints nor a prefix covers every other endpoint. If both sides are left out, the
     chain runs from inside to outside.
     """
-    from stringer_engine.reading import chain_doubts, warn  # It loads slowly.
+    from stringer_engine.inputs.doubts import chain_doubts
+    from stringer_engine.inputs.errors import warn  # It loads slowly.
 
     fields["vnfs"] = ",".join(fields["vnfs"])
     if _means_no_vnfs(client, fields["vnfs"]):
@@ -316,7 +317,7 @@ def forget_failed(client: Client) -> Any:
 
 def _endpoints(side: str, given: tuple[str, ...]) -> object:
     """An empty option is refused: left out, the side would cover every endpoint."""
-    from stringer_engine.reading import read_endpoints
+    from stringer_engine.inputs.specs import read_endpoints
 
     names: list[object] = []
     for text in given:
@@ -331,7 +332,8 @@ def _endpoints(side: str, given: tuple[str, ...]) -> object:
 
 
 def _match(options: dict[str, tuple[str, ...]]) -> object:
-    from stringer_engine.reading import InputError, classifiers
+    from stringer_engine.inputs.classifiers import classifiers
+    from stringer_engine.inputs.errors import InputError
 
     try:
         listed = classifiers({key: ",".join(values) for key, values in options.items() if values})

@@ -11,7 +11,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ryu_apps.model.prefixes import Network, Prefix
 from ryu_apps.model.wiring import Port
-from stringer_engine.reading import WHOLE, Buffer, Name, Rate, StrictModel, as_text, lower_case
+from stringer_engine.inputs.documents import as_text
+from stringer_engine.inputs.schema import WHOLE, Name, Rate, StrictModel
+from stringer_engine.inputs.specs import Buffer, lower_case
 
 INSIDE, OUTSIDE = GATEWAYS = ("inside", "outside")
 

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ryu_apps.model.attachments import Word, as_list
 from ryu_apps.model.notation import DURATION
-from stringer_engine.reading import WHOLE, StrictModel
+from stringer_engine.inputs.schema import WHOLE, StrictModel
 
 CLIENT_PORT = 2379
 

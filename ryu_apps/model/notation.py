@@ -12,7 +12,7 @@ from typing import Any
 
 from pydantic import BeforeValidator, GetCoreSchemaHandler, GetJsonSchemaHandler
 
-from stringer_engine.reading import split_quantity
+from stringer_engine.inputs.quantities import split_quantity
 
 ALL_ADDRESSES, LOOPBACK = "0.0.0.0", "127.0.0.1"
 

@@ -8,7 +8,7 @@ from pydantic import Field, StrictBool, model_validator
 
 from ryu_apps.model.notation import DURATION, FRACTION
 from stringer_engine import Objective
-from stringer_engine.reading import WHOLE, StrictModel
+from stringer_engine.inputs.schema import WHOLE, StrictModel
 
 OBJECTIVES = ("max_servers", "beta", "target_utilization")
 Method = Literal["auto", "heuristic", "mip", "hierarchical", "round-robin", "random", "paper-mip"]

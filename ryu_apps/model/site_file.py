@@ -32,25 +32,12 @@ from ryu_apps.model.policy import Policy
 from ryu_apps.model.prefixes import MULTICAST, VNFS, Owners, holds
 from ryu_apps.model.wiring import Port, dpid_text
 from stringer_engine import Vnf
-from stringer_engine.reading import (
-    WHOLE,
-    Buffer,
-    Fault,
-    InputError,
-    PacketSize,
-    Rate,
-    StrictModel,
-    VnfSpec,
-    packets_per_second,
-    rate_doubts,
-    read_document,
-    summary,
-    type_doubts,
-    unknown,
-    validate,
-    vnf_rate_doubts,
-    warn,
-)
+from stringer_engine.inputs.documents import read_document
+from stringer_engine.inputs.doubts import rate_doubts, summary, type_doubts, vnf_rate_doubts
+from stringer_engine.inputs.errors import Fault, InputError, unknown, warn
+from stringer_engine.inputs.quantities import packets_per_second
+from stringer_engine.inputs.schema import WHOLE, Rate, StrictModel, validate
+from stringer_engine.inputs.specs import Buffer, PacketSize, VnfSpec
 
 DEFAULT_FILE = Path("/etc/stringer/site.yaml")
 PLACEHOLDERS = ("action", "server", "vnf", "address", "rate", "buffer", "generation")

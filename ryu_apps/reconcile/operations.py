@@ -21,7 +21,7 @@ from ryu_apps.reconcile.planning.changes import Change, Edit
 from ryu_apps.runtime.errors import Conflict, NotFound
 from ryu_apps.runtime.journal import listed
 from stringer_engine import Layout, Objective, Plan, Problem, solve
-from stringer_engine.reading import Fault, InputError, unknown
+from stringer_engine.inputs.errors import Fault, InputError, unknown
 
 MOST_FAULTS = 10
 """A refusal lists at most this many, since each may search thousands of names for the nearest."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Collection
 from pathlib import PurePath
@@ -9,23 +10,24 @@ from typing import Any, TypeVar
 
 from stringer_engine.inputs.documents import parse_document
 from stringer_engine.inputs.doubts import chain_doubts, warn_of
-from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
+from stringer_engine.inputs.errors import MOST_FAULTS, Fault, InputError, in_file, quoted, unknown
 from stringer_engine.inputs.limits import MAX_CHAINS
 from stringer_engine.inputs.replies import as_request, is_reply
 from stringer_engine.inputs.schema import validate
 from stringer_engine.inputs.sheets.delimited import parse_delimited
-from stringer_engine.inputs.sheets.grid import Sheet
-from stringer_engine.inputs.sheets.headings import score
-from stringer_engine.inputs.sheets.keyed import as_sheet, is_listing
+from stringer_engine.inputs.sheets.grid import Book, Row, Sheet
 from stringer_engine.inputs.sheets.notices import Notices
-from stringer_engine.inputs.sheets.records import TableOptions, TableReader
+from stringer_engine.inputs.sheets.records import TableReader
+from stringer_engine.inputs.sheets.steps import Vnfs
 from stringer_engine.inputs.sheets.workbooks import is_workbook, parse_workbook
-from stringer_engine.inputs.specs import ChainSpec
+from stringer_engine.inputs.specs import RequestSpec
 from stringer_engine.inputs.text import FilePath, decode, read_bytes
 
-Spec = TypeVar("Spec", bound=ChainSpec)
+Spec = TypeVar("Spec", bound=RequestSpec)
 
-_MOST_FAULTS = 100
+_DOCUMENT = re.compile(
+    r"\A\s*[\[{]|^(- ['\"{\w]+ ?:|- \{|---\s*$|['\"]?(chains|name|placement)['\"]?:)", re.M
+)
 
 
 def read_located_chains(
@@ -43,19 +45,18 @@ def read_located_chains(
     """
     data, source, notices = read_bytes(path), str(path), Notices()
     steers = "match" in model.model_fields and model.model_fields["match"].is_required()
-    reader = TableReader(TableOptions(vnfs, sheets, skip_columns, steers), notices)
-    try:
-        content = parse_table(data, source) if is_table(data, source) else _chains_in(data, source, notices)
-        records = content if isinstance(content, dict) else reader.records(content)
-    except InputError as error:
-        raise InputError(error.faults, source) from None
+    reader = TableReader(Vnfs(vnfs), steers, notices)
+    with in_file(source):
+        table = parse_table(data, source)
+        content = _chains_in(parse_document(data, source), notices) if table is None else table
+        records = content if isinstance(content, dict) else reader.records(content, sheets, skip_columns)
     if len(records) > MAX_CHAINS:
         raise InputError.at("", f"has more than the limit of {MAX_CHAINS:,} chains", source)
     if isinstance(content, dict) and (sheets or skip_columns):
         notices.about_file("is no table, so it has no sheets to choose and no columns to skip")
     chains, faults = _validated(records, model, is_table=not isinstance(content, dict))
-    if faults := _in_order(reader.faults + faults):
-        raise InputError(faults, source)
+    if reader.faults or faults:
+        raise InputError(reader.faults + faults, source)
     if not chains:
         notices.about_file("holds no chains")
     notices.give(source)
@@ -64,24 +65,18 @@ def read_located_chains(
     return chains
 
 
-def is_table(data: bytes, source: str) -> bool:
+def parse_table(data: bytes, source: str) -> list[Sheet] | None:
+    """None for YAML and JSON. Standard input has no suffix, so there the text must tell."""
     suffix = PurePath(source).suffix.lower()
-    if is_workbook(data) or suffix in (".csv", ".tsv"):
-        return True
+    if is_workbook(data):
+        return parse_workbook(data)
     if suffix in (".yaml", ".yml", ".json"):
-        return False
-    looks_like_document = re.compile(
-        r"\A\s*[\[{]|^(- ['\"{\w]+ ?:|- \{|---\s*$|(chains|name|placement):)", re.M
-    )
-    return not looks_like_document.search(decode(data, source))
+        return None
+    text = decode(data)
+    return [parse_delimited(text)] if suffix in (".csv", ".tsv") or not _DOCUMENT.search(text) else None
 
 
-def parse_table(data: bytes, source: str) -> list[Sheet]:
-    return parse_workbook(data, source) if is_workbook(data) else [parse_delimited(data, source, score)]
-
-
-def _chains_in(data: bytes, source: str, notices: Notices) -> dict[str, object] | list[Sheet]:
-    document = parse_document(data, source)
+def _chains_in(document: object, notices: Notices) -> dict[str, object] | list[Sheet]:
     if isinstance(document, dict) and {"placement", "chains"} <= document.keys():
         raise InputError.at("", "is a plan, which has no VNFs or rates in JSON; print it with --csv instead")
     if isinstance(document, dict) and {"switches", "servers", "vnfs"} <= document.keys():
@@ -98,9 +93,27 @@ def _chains_in(data: bytes, source: str, notices: Notices) -> dict[str, object] 
         return {"": _as_request(document, notices)}
     if not isinstance(document, list):
         raise InputError.at("", "must hold one chain, a list of chains, or such a list under 'chains'")
-    if is_listing(document):
-        return [as_sheet(document, source)]
+    if document and all(map(_is_openstacks, document)):
+        return [_as_sheet(document)]
     return {f"chains[{position}].": _as_request(record, notices) for position, record in enumerate(document)}
+
+
+def _is_openstacks(record: object) -> bool:
+    return (
+        isinstance(record, dict)
+        and "match" not in record
+        and bool({"Name", "logical_source_port"} & record.keys())
+    )
+
+
+def _as_sheet(records: list[dict[str, object]]) -> Sheet:
+    """OpenStack's JSON and YAML are its table in another form."""
+    book, keys = Book(Sheet(noun="item")), list({key: None for record in records for key in record})
+    book.add(Row(0, keys))
+    for number, record in enumerate(records, 1):
+        cells = ("" if record.get(key) is None else record[key] for key in keys)
+        book.add(Row(number, [cell if isinstance(cell, str) else json.dumps(cell) for cell in cells]))
+    return book.sheets[0]
 
 
 def _as_request(record: Any, notices: Notices) -> object:
@@ -126,14 +139,6 @@ def _validated(
                 # One cell goes into many classifiers, which a table does not number.
                 field = re.sub(r"^match\[\d+\]", "match", fault.field) if is_table else fault.field
                 faults[Fault((where + field).rstrip("., "), fault.message)] = None
-        if len(faults) >= _MOST_FAULTS:
+        if len(faults) >= MOST_FAULTS:
             break
     return chains, list(faults)
-
-
-def _in_order(faults: list[Fault]) -> list[Fault]:
-    def line(fault: Fault) -> int:
-        found = re.search(r"(?:line|row|item) (\d+)", fault.field)
-        return int(found[1]) if found else 0
-
-    return sorted(faults, key=line)

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 from stringer_engine.inputs.errors import InputError, quoted
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.services import (
-    ANY_ADDRESS,
     WILDCARDS,
     WITH_PORTS,
     Ports,
@@ -24,7 +23,7 @@ Parsed = TypeVar("Parsed")
 Classifier = dict[str, Any]
 
 _VERSIONS = {
-    **dict.fromkeys(("ipv4", "ip", "v4", "4", "0x0800", "0x800"), "IPv4"),
+    **dict.fromkeys(("ipv4", "v4", "4", "0x0800", "0x800"), "IPv4"),
     **dict.fromkeys(("ipv6", "v6", "6", "0x86dd"), "IPv6"),
 }
 _NUMBERS_WITH_PORTS = {str(number): name for name, number in WITH_PORTS.items()}
@@ -65,7 +64,7 @@ def classifiers(fields: Mapping[str, str | Ports | None]) -> list[Classifier]:
 
 def is_address(text: str) -> bool:
     """Whether this begins as an IP or MAC address does, rightly written or not."""
-    beginning = r"(host )?(\d{1,3}\.\d{1,3}\.[\dx*]|[\da-f]{0,4}:[\da-f]{0,4}:)|any6$"
+    beginning = r"\[?(\d{1,3}\.\d{1,3}\.(\d{1,3}\.|[x*])|[\da-f]{0,4}:[\da-f]{0,4}:(?!\d\d$))"
     return re.match(beginning, text.lower()) is not None
 
 
@@ -130,7 +129,7 @@ def _narrows(ports: Ports) -> bool:
 
 def _versions(text: str) -> list[str]:
     """None for a wildcard, since a classifier without a version matches both."""
-    if text.lower() in (*WILDCARDS, "any", "all", "*", "both", "dual", "dual stack"):
+    if text.lower() in (*WILDCARDS, "both"):
         return []
     words = re.findall(r"[^\s,;/+&]+", text.lower())
     if not words or any(word not in _VERSIONS for word in words):
@@ -140,32 +139,33 @@ def _versions(text: str) -> list[str]:
 
 def _prefixes(text: str) -> list[str]:
     """Whether each is a valid prefix is left to the controller's own check."""
-    if text.lower() in ANY_ADDRESS:
+    if text.lower() in WILDCARDS:
         return []
     if len(text) > 64 * MAX_CLASSIFIERS:
         raise ValueError(f"has more than the limit of {MAX_CLASSIFIERS} prefixes")
-    plain = re.sub(r"\bhost\b|^\[|\]$", "", re.sub(r"[^\S\n]+", " ", text.lower()))
-    plain = re.sub(r" ?/ ?(?=\d{1,3}(?![\d.:])|255\.)", "/", re.sub(r" ?[-\N{EN DASH}] ?", "-", plain))
-    plain = re.sub(r"\b0\.0\.0\.0 255\.255\.255\.255", "0.0.0.0/0", plain)  # an access list's `any`
-    plain = re.sub(r"\bany6\b", "::/0", plain)
-    plain = re.sub(r"\b((?:\d+\.){3})(\d+)-(\d+)(?![\d.])", r"\1\2-\1\3", plain)  # 10.0.0.8-15
-    plain = re.sub(r"(?<=\d) (?=(?:255|0)\.\d+\.\d+\.\d+(?![\d/]))", "/", plain)
+    plain = re.sub(r" ?([-/]) ?", r"\1", re.sub(r"[^\S\n]+", " ", text.lower().replace("\N{EN DASH}", "-")))
     prefixes: list[str] = []
-    for word in re.findall(r"[^\s,;|]+", plain):
-        if word.endswith("/0.0.0.0") and not word.startswith("0.0.0.0") and "/0.0.0.0" not in text:
-            word = word.removesuffix("/0.0.0.0")  # an access list's wildcard mask for one host
-        if parts := re.fullmatch(r"((?:\d+\.){1,3})[*x](?:\.[*x])*", word):  # 10.1.*.*
-            fixed = parts[1].count(".")
-            word = f"{parts[1]}{'.'.join('0' * (4 - fixed))}/{8 * fixed}"
-        prefixes += _range_as_prefixes(word) if "-" in word and is_address(word) else [word]
+    for word, mask in re.findall(r"([^\s,;|]+)(?: ((?:255|0)\.\d+\.\d+\.\d+)(?![\d/]))?", plain):
+        if mask:
+            prefixes.append(_masked(word, mask))
+        else:
+            prefixes += _range_as_prefixes(word) if "-" in word and is_address(word) else [word]
     if not prefixes:
         raise ValueError(f"{quoted(text)} names no address; write any for a wildcard")
     return list(dict.fromkeys(prefixes))
 
 
+def _masked(address: str, mask: str) -> str:
+    """A mask of all zeros or all ones is a netmask or a wildcard mask, whichever fits the address."""
+    if mask in ("0.0.0.0", "255.255.255.255") and re.fullmatch(r"[\d.]+", address):
+        return "0.0.0.0/0" if address == "0.0.0.0" else address
+    return f"{address}/{mask}"
+
+
 def _range_as_prefixes(word: str) -> list[str]:
+    whole = re.sub(r"^((?:\d+\.){3})(\d+)-(\d+)$", r"\1\2-\1\3", word)  # 10.0.0.8-15
     try:
-        first, last = map(ipaddress.ip_address, word.split("-"))
+        first, last = map(ipaddress.ip_address, whole.split("-"))
         return list(map(str, ipaddress.summarize_address_range(first, last)))
     except (ValueError, TypeError):
         raise ValueError(f"{quoted(word)} is not a range of addresses, such as 10.0.0.8-10.0.0.15") from None

@@ -10,9 +10,9 @@ from typing import Any
 
 import yaml
 
-from stringer_engine.inputs.errors import Fault, InputError, quoted
+from stringer_engine.inputs.errors import Fault, InputError, in_file, quoted
 from stringer_engine.inputs.limits import MAX_ALIAS_VALUES, MAX_NESTING
-from stringer_engine.inputs.text import FilePath, check_size, decode, read_bytes
+from stringer_engine.inputs.text import FilePath, decode, read_bytes
 
 _TOO_DEEP = f"is nested more than {MAX_NESTING} levels deep"
 _STRETCH_BYTES, _STRETCH_KEYS = 2**18, 2000
@@ -51,27 +51,15 @@ def parse_document(data: bytes, source: str, verbatim: Collection[str] = ()) -> 
     >>> parse_document(b"{name: no, dpid: 0010, rate: 2.5}", "example")
     {'name': 'no', 'dpid': '0010', 'rate': 2.5}
     """
-    check_size(data, source)
-    text = decode(data, source)
-    if not text.strip():
-        raise InputError.at("", "is empty", source)
-    if text.lstrip()[0] in "{[" or source.lower().endswith(".json"):
-        try:
-            return _parse_json(text, source)
-        except json.JSONDecodeError as error:
-            if source.lower().endswith(".json"):
-                where = f"line {error.lineno}, column {error.colno}"
-                message = f"not valid JSON: {error.msg}{_json_hint(text, error.pos)}"
-                raise InputError.at(where, message, source) from None
-    try:
-        # Text pasted from a web page has no-break spaces, which YAML does not take for spaces.
-        return _YamlBuilder(text.replace("\N{NO-BREAK SPACE}", " "), source, verbatim).document()
-    except yaml.MarkedYAMLError as error:
-        where = f"line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
-        raise InputError.at(where, f"not valid YAML or JSON: {error.problem}{hint}", source) from None
-    except (yaml.YAMLError, UnicodeError) as error:
-        raise InputError.at("", f"not valid YAML or JSON: {str(error).splitlines()[0]}", source) from None
+    with in_file(source):
+        document = _parse(decode(data), source.lower().endswith(".json"), verbatim)
+    level = [document]
+    for _ in range(MAX_NESTING + 1):
+        containers = [value for value in level if type(value) in (dict, list)]
+        if not containers:
+            return document
+        level = [value for c in containers for value in (c.values() if isinstance(c, dict) else c)]
+    raise InputError.at("", _TOO_DEEP, source)
 
 
 def parse_request(data: bytes, max_values: int) -> Any:
@@ -100,110 +88,115 @@ def _json_hint(text: str, position: int) -> str:
     return ""
 
 
-def _parse_json(text: str, source: str) -> Any:
-    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        result = dict(pairs)
-        if len(result) < len(pairs):
-            ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
-            raise InputError.at("", f"the key {quoted(key)} appears twice in one object", source)
-        return result
-
-    def integer(digits: str) -> float:
-        return int(digits) if len(digits) < 30 else _decimal(digits)
-
+def _parse(text: str, is_json: bool, verbatim: Collection[str]) -> Any:
+    # YAML would read most JSON too, but much more slowly.
+    if text.strip() and (is_json or text.lstrip()[0] in "{["):
+        try:
+            return json.loads(text, object_pairs_hook=_object, parse_int=_integer, parse_float=_decimal)
+        except RecursionError:
+            raise InputError.at("", _TOO_DEEP) from None
+        except json.JSONDecodeError as error:
+            if is_json:
+                message = f"not valid JSON: {error.msg}{_json_hint(text, error.pos)}"
+                raise InputError.at(f"line {error.lineno}, column {error.colno}", message) from None
     try:
-        document = json.loads(text, object_pairs_hook=mapping, parse_int=integer, parse_float=_decimal)
-    except RecursionError:
-        raise InputError.at("", _TOO_DEEP, source) from None
-    level = [document]
-    for _ in range(MAX_NESTING + 1):
-        containers = [value for value in level if type(value) in (dict, list)]
-        if not containers:
-            return document
-        level = [value for c in containers for value in (c.values() if isinstance(c, dict) else c)]
-    raise InputError.at("", _TOO_DEEP, source)
+        # Text pasted from a web page has no-break spaces, which YAML does not take for spaces.
+        return _YamlBuilder(text.replace("\N{NO-BREAK SPACE}", " "), verbatim).document()
+    except yaml.MarkedYAMLError as error:
+        where = f"line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = "; indent with spaces, not tabs" if re.search(r"^ *\t", text, re.MULTILINE) else ""
+        raise InputError.at(where, f"not valid YAML or JSON: {error.problem}{hint}") from None
+    except yaml.YAMLError as error:
+        raise InputError.at("", f"not valid YAML or JSON: {str(error).splitlines()[0]}") from None
 
 
 class _YamlBuilder:
-    """Builds values from the parser's events, so that each limit is applied before the work is done."""
+    """Builds values from the library's events. `yaml.load` would take several times the time and memory."""
 
-    def __init__(self, text: str, source: str, verbatim: Collection[str]) -> None:
+    def __init__(self, text: str, verbatim: Collection[str]) -> None:
         self.events: Iterator[Any] = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        self.source, self.verbatim = source, verbatim
-        self.anchors: dict[str, tuple[Any, int, int]] = {}
-        self.values = self.aliased = self.deepest = 0
+        self.verbatim = verbatim
+        self.anchors: dict[str, tuple[Any, int]] = {}
+        """Each anchor's value, and how many values that holds."""
+        self.values = self.aliased = 0
 
     def document(self) -> Any:
-        documents = []
+        document = None
         for event in self.events:
             if isinstance(event, yaml.DocumentStartEvent):
-                documents.append(self._value(next(self.events), 1))
-                if sum(document is not None for document in documents) > 1:
-                    raise self._error(event, "a second document starts here; a file holds one")
-                documents = [document for document in documents if document is not None]
-        if not documents:
-            raise InputError.at("", "is empty", self.source)
-        return documents[0]
+                value = self._value(next(self.events), 1)
+                if document is not None and value is not None:
+                    raise _error_at(event, "a second document starts here; a file holds one")
+                document = value if document is None else document
+        if document is None:
+            raise InputError.at("", "is empty")
+        return document
 
     def _value(self, event: Any, depth: int, key: str = "", *, is_text: bool = False) -> Any:
         if isinstance(event, yaml.AliasEvent):
-            return self._alias(event, depth)
+            return self._alias(event)
         if event.tag not in (None, "!", "tag:yaml.org,2002:str"):
-            raise self._error(event, f"the tag {quoted(event.tag)} is not supported")
-        before, deepest_outside = self.values, self.deepest
-        self.values, self.deepest = before + 1, depth - 1
+            raise _error_at(event, f"the tag {quoted(event.tag)} is not supported")
+        before = self.values
+        self.values += 1
         value: Any
         if isinstance(event, yaml.ScalarEvent):
-            value = _scalar(event.value) if not event.style and event.tag is None else event.value
+            value = event.value if event.style or event.tag else _scalar(event.value)
             value = event.value if is_text and value is not None else value
         elif depth > MAX_NESTING:
-            raise self._error(event, _TOO_DEEP)
+            raise _error_at(event, _TOO_DEEP)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = [self._value(item, depth + 1, is_text=key in self.verbatim) for item in self._children()]
         else:
-            self.deepest = depth
-            if isinstance(event, yaml.SequenceStartEvent):
-                value = [self._value(e, depth + 1, is_text=key in self.verbatim) for e in self._children()]
-            else:
-                value = self._mapping(depth, of_text=key in self.verbatim)
+            value = self._mapping(event, depth, of_text=key in self.verbatim)
         if event.anchor:
-            self.anchors[event.anchor] = (value, self.values - before, self.deepest - depth + 1)
-        self.deepest = max(self.deepest, deepest_outside)
+            self.anchors[event.anchor] = (value, self.values - before)
         return value
 
-    def _alias(self, event: Any, depth: int) -> Any:
+    def _alias(self, event: Any) -> Any:
         if event.anchor not in self.anchors:
-            raise self._error(event, f"the alias {quoted(event.anchor)} has no finished anchor before it")
-        value, size, height = self.anchors[event.anchor]
+            raise _error_at(event, f"the alias {quoted(event.anchor)} has no finished anchor before it")
+        value, size = self.anchors[event.anchor]
         self.values += size
         self.aliased += size
-        self.deepest = max(self.deepest, depth - 1 + height)
         if self.aliased > MAX_ALIAS_VALUES:
-            raise self._error(event, f"aliases expand to more than {MAX_ALIAS_VALUES:,} values")
-        if self.deepest > MAX_NESTING:
-            raise self._error(event, _TOO_DEEP)
+            raise _error_at(event, f"aliases expand to more than {MAX_ALIAS_VALUES:,} values")
         return value
 
-    def _mapping(self, depth: int, *, of_text: bool) -> dict[str, Any]:
-        result: dict[str, Any] = {}
+    def _mapping(self, start: Any, depth: int, *, of_text: bool) -> dict[str, Any]:
+        own: dict[str, Any] = {}
         for event in self._children():
             if not isinstance(event, yaml.ScalarEvent):
-                raise self._error(event, "a key must be plain text")
-            if event.value in result:
-                raise self._error(event, f"the key {quoted(event.value)} appears twice")
-            result[event.value] = self._value(next(self.events), depth + 1, event.value, is_text=of_text)
-            if event.value == "<<":
-                merged = result["<<"] if isinstance(result["<<"], list) else [result["<<"]]
-                if not all(isinstance(part, dict) for part in merged):
-                    raise self._error(event, "only mappings can be merged with <<")
-                result["<<"] = {key: value for part in reversed(merged) for key, value in part.items()}
-        inherited = result.pop("<<", {})
-        return {**inherited, **result}
+                raise _error_at(event, "a key must be plain text")
+            if event.value in own:
+                raise _error_at(event, f"the key {quoted(event.value)} appears twice")
+            own[event.value] = self._value(next(self.events), depth + 1, event.value, is_text=of_text)
+        merged = own.pop("<<", [])
+        for part in merged if isinstance(merged, list) else [merged]:
+            if not isinstance(part, dict):
+                raise _error_at(start, "only mappings can be merged with <<")
+            own.update({key: value for key, value in part.items() if key not in own})
+        return own
 
     def _children(self) -> Iterator[Any]:
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             yield event
 
-    def _error(self, event: Any, message: str) -> InputError:
-        return InputError.at(f"line {event.start_mark.line + 1}", message, self.source)
+
+def _error_at(event: Any, message: str) -> InputError:
+    return InputError.at(f"line {event.start_mark.line + 1}", message)
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    result = dict(pairs)
+    if len(result) < len(pairs):
+        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+        raise InputError.at("", f"the key {quoted(key)} appears twice in one object")
+    return result
+
+
+def _integer(digits: str) -> float:
+    return int(digits) if len(digits) < 30 else _decimal(digits)
 
 
 def _scalar(text: str) -> Any:

@@ -72,9 +72,7 @@ def vnf_rate_doubts(rates: Mapping[str, Any]) -> Iterator[Fault]:
             yield from rate_doubts(f"vnfs.{name}.rate" + f".{kind}" * bool(kind), each, "traffic")
 
 
-def type_doubts(
-    vnfs: Mapping[str, VnfSpec], types: Iterable[str | None], *, only_misspelt: bool = False
-) -> Iterator[Fault]:
+def type_doubts(vnfs: Mapping[str, VnfSpec], types: Iterable[str | None]) -> Iterator[Fault]:
     """A rate for a type that no server has, where some type that they do have gets none."""
     present = dict.fromkeys(types)
     for name, vnf in vnfs.items():
@@ -84,7 +82,7 @@ def type_doubts(
             field, absent = f"vnfs.{name}.rate.{kind}", f"no server has the type {quoted(kind)}"
             if meant := misspelling_of(kind, filter(None, lacking)):
                 yield Fault(field, f"{absent}; did you mean {meant!r}? Those servers cannot host this VNF")
-            elif not only_misspelt:
+            else:
                 others = ", ".join(repr(k) if k else "no type" for k in lacking[:4])
                 more = " or others" * (len(lacking) > 4)
                 yield Fault(field, f"{absent}, and those with {others}{more} cannot host this VNF")

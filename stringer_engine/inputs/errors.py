@@ -5,11 +5,14 @@ from __future__ import annotations
 import bisect
 import difflib
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
 SHOWN_FAULTS = 10
+MOST_FAULTS = 100
+"""Checking stops once it has found this many."""
 _FEW_CHOICES, _NEIGHBOURS = 200, 4
 
 
@@ -40,6 +43,15 @@ class InputError(ValueError):
         if len(self.faults) > SHOWN_FAULTS:
             lines.append(f"and {len(self.faults) - SHOWN_FAULTS} more")
         return "\n".join(lines)
+
+
+@contextmanager
+def in_file(source: str) -> Iterator[None]:
+    """Names the file in any InputError that does not name one."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.faults, error.source or source) from None
 
 
 class InputWarning(UserWarning):

@@ -7,8 +7,11 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from stringer_engine.inputs import limits
+from stringer_engine.inputs.chains import parse_table
 from stringer_engine.inputs.documents import parse_document
+from stringer_engine.inputs.errors import in_file
 from stringer_engine.inputs.schema import Name, StrictModel, validate
+from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.plans import plan_in_table
 from stringer_engine.inputs.specs import PathSpec
 from stringer_engine.inputs.text import FilePath, read_bytes
@@ -42,7 +45,12 @@ class _PlanSpec(StrictModel):
 
 def read_layout(path: FilePath) -> Layout:
     """The placement and the paths of a plan in YAML or JSON, or in the table that `--csv` prints."""
-    data, source = read_bytes(path), str(path)
-    spec = validate(_PlanSpec, plan_in_table(data, source) or parse_document(data, source), source)
+    data, source, notices = read_bytes(path), str(path), Notices()
+    with in_file(source):
+        sheets = parse_table(data, source)
+        spec = validate(
+            _PlanSpec, parse_document(data, source) if sheets is None else plan_in_table(sheets, notices)
+        )
+    notices.give(source)
     paths = {name: tuple(path.to_path() for path in chain.paths) for name, chain in spec.chains.items()}
     return Layout(spec.placement, paths)

@@ -9,16 +9,22 @@ from itertools import chain as concatenate
 from itertools import islice
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter
+from pydantic import BeforeValidator, Field
 
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.chains import read_located_chains
 from stringer_engine.inputs.documents import parse_document
-from stringer_engine.inputs.doubts import warn_of
+from stringer_engine.inputs.doubts import (
+    chain_doubts,
+    misspelling_of,
+    rate_doubts,
+    type_doubts,
+    vnf_rate_doubts,
+    warn_of,
+)
 from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
-from stringer_engine.inputs.mistaken_files import mistake_in
-from stringer_engine.inputs.problem_doubts import problem_doubts
 from stringer_engine.inputs.schema import Name, StrictModel, validate
+from stringer_engine.inputs.sheets.workbooks import is_workbook
 from stringer_engine.inputs.specs import (
     Buffer,
     PacketSize,
@@ -34,36 +40,16 @@ from stringer_engine.model.problem import Chain, Endpoint, Problem
 from stringer_engine.model.reservations import GATEWAYS, with_many_endpoints
 
 _MOST_FAULTS = 20
-
-
-class _Classifier(StrictModel):
-    ethertype: Any = None
-    protocol: Any = None
-    source_ip_prefix: Any = None
-    destination_ip_prefix: Any = None
-    source_port_range_min: Any = None
-    source_port_range_max: Any = None
-    destination_port_range_min: Any = None
-    destination_port_range_max: Any = None
-
-
-_CLASSIFIERS = TypeAdapter(
-    Annotated[list[_Classifier], Field(min_length=1, max_length=limits.MAX_CLASSIFIERS)]
+_NO_PROBLEM = (
+    "is not a problem, which is a tree of vnfs, switches and servers in YAML or JSON; "
+    "`stringer generate --servers 4` prints one, and --chains takes a file of chains"
 )
-
-
-def _one_or_several(match: object) -> None:
-    """Only the keys are checked, and nothing is kept."""
-    if isinstance(match, list):
-        _CLASSIFIERS.validate_python(match)
-    elif match is not None:
-        _Classifier.model_validate(match)
 
 
 class _OfflineChain(RequestSpec):
     """Takes and ignores the controller's fields, so that one list of chains serves both."""
 
-    match: Annotated[_Classifier | None, PlainValidator(_one_or_several)] = None
+    match: Any = None
     symmetric: bool = True
     affinity: Annotated[Literal["connection", "client"], BeforeValidator(lower_case)] = "connection"
     fail_open: bool = False
@@ -120,14 +106,14 @@ def read_problem(
     skipped or in doubt is named in an InputWarning.
     """
     data, source = read_bytes(path), str(path)
-    try:
-        return parse_problem(
-            parse_document(data, source), source, chains_path, sheets=sheets, skip_columns=skip_columns
+    document = None if is_workbook(data) else parse_document(data, source)
+    if not isinstance(document, dict) or document.keys().isdisjoint(("switches", "servers")):
+        raise InputError.at("", _NO_PROBLEM, source)
+    if "switch_rates" in document:
+        raise InputError.at(
+            "", "is a controller's site file; `stringerctl problem` prints its problem", source
         )
-    except InputError as error:
-        if error.source == source and (mistake := mistake_in(data, source)):
-            raise InputError.at("", mistake, source) from None
-        raise
+    return parse_problem(document, source, chains_path, sheets=sheets, skip_columns=skip_columns)
 
 
 def parse_problem(
@@ -136,8 +122,7 @@ def parse_problem(
     """The problem that a parsed document describes."""
     spec = validate(_ProblemSpec, document, source)
     _refuse(concatenate(_tree_faults(spec), _server_faults(spec)), source)
-    own_chains = spec.chains if chains_path is None else ()
-    warn_of(problem_doubts(document, spec.vnfs, spec.switches, spec.servers, own_chains), source)
+    warn_of(_doubts(document, spec, has_own_chains=chains_path is None), source)
     chains = {f"chains[{position}].": chain for position, chain in enumerate(spec.chains)}
     _refuse((Fault(f"{where}vnfs", "must not be empty") for where, c in chains.items() if not c.vnfs), source)
     if chains_path is not None:
@@ -174,6 +159,31 @@ def _with_lists(problem: Problem, chains: Mapping[str, _OfflineChain], source: s
 def _refuse(faults: Iterator[Fault], source: str) -> None:
     if found := list(islice(faults, _MOST_FAULTS)):
         raise InputError(found, source)
+
+
+def _doubts(document: Any, spec: _ProblemSpec, has_own_chains: bool) -> Iterator[Fault]:
+    """`document` is the file as it was parsed, which still shows how each number was written."""
+    for position, switch in enumerate(document["switches"]):
+        yield from rate_doubts(f"switches[{position}].rate", switch["rate"], "switch")
+    for kind in ("switches", "servers"):
+        for position, node in enumerate(document[kind]):
+            yield from rate_doubts(f"{kind}[{position}].link_rate", node.get("link_rate"), "link")
+    for position, chain in enumerate(document.get("chains", ()) if has_own_chains else ()):
+        yield from chain_doubts(chain, f"chains[{position}].")
+    yield from vnf_rate_doubts({name: vnf.rate for name, vnf in spec.vnfs.items()})
+    types = dict.fromkeys(server.type for server in spec.servers)
+    yield from type_doubts(spec.vnfs, types)
+    by_type = {name: vnf.rate for name, vnf in spec.vnfs.items() if isinstance(vnf.rate, dict)}
+    # A rated type that no server has is warned of where its rate is.
+    rated = [kind for kind in types if kind and any(kind in rates for rates in by_type.values())]
+    meant = {kind: misspelling_of(kind, rated) for kind in types if kind and kind not in rated}
+    for position, server in enumerate(spec.servers):
+        if server.type and (other := meant.get(server.type)):
+            message = f"no VNF has a rate for {quoted(server.type)}; did you mean {other!r}?"
+            yield Fault(f"servers[{position}].type", message)
+        for vnf in server.running:
+            if vnf in by_type and server.type not in by_type[vnf]:
+                yield Fault(f"servers[{position}].running", f"its type cannot host {quoted(vnf)}")
 
 
 def _tree_faults(spec: _ProblemSpec) -> Iterator[Fault]:

@@ -18,13 +18,12 @@ from pydantic import (
     model_validator,
 )
 
-from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
+from stringer_engine.inputs.errors import MOST_FAULTS, Fault, InputError, quoted, unknown
 from stringer_engine.inputs.limits import MAX_LATENCY, MAX_NAME_LENGTH, MAX_RATE, MIN_RATE
 from stringer_engine.inputs.quantities import parse_rate, parse_seconds, split_quantity
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_REPORTED_FAULTS = 100
 _MOST_KEYS = 64
 """No model has as many fields."""
 _PLAIN_WORDS = {
@@ -133,7 +132,7 @@ def validate(model: type[Model], data: object, source: str = "") -> Model:
         details = [
             d for d in details if d["type"] != "too_short" or not d["input"] or len(details) == 1
         ] or details
-        raise InputError([_fault(model, detail) for detail in details[:_REPORTED_FAULTS]], source) from None
+        raise InputError([_fault(model, detail) for detail in details[:MOST_FAULTS]], source) from None
 
 
 def validate_each(model: type[Model], items: Iterable[object]) -> Iterator[Model]:
@@ -144,10 +143,10 @@ def validate_each(model: type[Model], items: Iterable[object]) -> Iterator[Model
             yield validate(model, item)
         except InputError as error:
             faults += (Fault(f"[{position}].{f.field}".removesuffix("."), f.message) for f in error.faults)
-        if len(faults) >= _REPORTED_FAULTS:
+        if len(faults) >= MOST_FAULTS:
             break
     if faults:
-        raise InputError(faults[:_REPORTED_FAULTS])
+        raise InputError(faults[:MOST_FAULTS])
 
 
 def models_in(annotation: Any) -> Iterator[type[BaseModel]]:

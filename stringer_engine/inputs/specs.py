@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from typing import Annotated, Any, Literal
 
@@ -18,9 +19,11 @@ from pydantic import (
 )
 
 from stringer_engine.inputs import limits
+from stringer_engine.inputs.errors import quoted
 from stringer_engine.inputs.quantities import packets_per_second
 from stringer_engine.inputs.schema import WHOLE, Name, Rate, Seconds, StrictModel
 from stringer_engine.model.problem import Chain, Path, Server, Switch, Vnf
+from stringer_engine.model.reservations import GATEWAYS
 
 _ONE_RATE: TypeAdapter[float | str] = TypeAdapter(Rate)
 _RATE_BY_TYPE: TypeAdapter[dict[str, float | str]] = TypeAdapter(
@@ -32,6 +35,26 @@ def split_names(text: str) -> list[str]:
     """Text such as `nat -> firewall` as a list."""
     parts = re.split(r"[-=\N{EN DASH}]{0,2}>|[,;|\n\N{RIGHTWARDS ARROW}]", text.strip())
     return [word for part in parts for word in part.split() or [""]] if text.strip() else []
+
+
+def json_list(text: str) -> list[object] | None:
+    """Text that holds a list as JSON, which is how names that have separators in them are written."""
+    try:
+        listed = json.loads(text) if text.startswith("[") and text.count("[") <= 8192 else None
+    except (ValueError, RecursionError):
+        return None
+    return listed if isinstance(listed, list) else None
+
+
+def read_endpoints(text: str) -> object:
+    """One name, or a list. A name may hold spaces, so only commas, semicolons and lines separate them."""
+    if (listed := json_list(text.strip())) is not None:
+        return listed
+    parts = filter(None, map(str.strip, re.split(r"[,;\n]", text)))
+    names = [name.lower() if name.lower() in GATEWAYS else name for name in parts]
+    if not names:
+        raise ValueError(f"{quoted(text)} names no endpoint")
+    return names if len(names) > 1 else names[0]
 
 
 def _short_list(text: str) -> str:
@@ -80,11 +103,6 @@ def _optional_rate(rate: float | str | None, packet_size: int) -> float | None:
 Buffer = Annotated[int, Field(ge=1, le=limits.MAX_BUFFER), WHOLE]
 PacketSize = Annotated[int, Field(ge=1, le=limits.MAX_PACKET_SIZE), WHOLE]
 Description = Annotated[str, Field(max_length=limits.MAX_DESCRIPTION_LENGTH), BeforeValidator(_free_text)]
-Steps = Annotated[
-    tuple[Name, ...],
-    Field(min_length=1, max_length=limits.MAX_CHAIN_LENGTH, fail_fast=True),
-    BeforeValidator(_split_names),
-]
 
 
 class VnfSpec(StrictModel):
@@ -116,53 +134,6 @@ class PathSpec(StrictModel):
         return Path(self.servers, self.share)
 
 
-class ChainSpec(StrictModel):
-    """A request for a service function chain."""
-
-    name: Name
-    vnfs: Steps = Field(description="The VNF types that its traffic visits, in order.")
-    rate: Rate
-    priority: Annotated[int, Field(ge=0, le=limits.MAX_PRIORITY), WHOLE] = Field(
-        default=0, description="The higher priority is deployed first."
-    )
-    max_latency: Seconds | None = Field(default=None, description="The most predicted mean latency.")
-    max_hops: Annotated[int, Field(ge=2, le=10_000), WHOLE] | None = Field(
-        default=None, description="The most links that a path may cross, from its first switch to its last."
-    )
-    splittable: bool = Field(default=True, description="Whether it may be spread over several paths.")
-    apart_from: Annotated[
-        tuple[Name, ...], Field(max_length=256, fail_fast=True), BeforeValidator(_split_chain_names)
-    ] = Field(default=(), description="Chains with which it may share no rack, or no pod.")
-    apart_by: Annotated[Literal["rack", "pod"], BeforeValidator(lower_case)] = "rack"
-    fixed_paths: Annotated[tuple[PathSpec, ...], Field(max_length=4096, fail_fast=True)] = Field(
-        default=(), description="Deploy it on exactly these paths, or not at all."
-    )
-
-    @model_validator(mode="after")
-    def _consistent(self) -> ChainSpec:
-        if self.name in self.apart_from:
-            raise ValueError("apart_from must not name the chain itself")
-        if any(len(path.servers) != len(self.vnfs) for path in self.fixed_paths):
-            raise ValueError("each of fixed_paths must name one server for each VNF")
-        if self.fixed_paths and abs(sum(path.share for path in self.fixed_paths) - 1) > 1e-6:
-            raise ValueError("the shares of fixed_paths must add up to 1")
-        return self
-
-    def to_chain(self, packet_size: int) -> Chain:
-        return Chain(
-            name=self.name,
-            vnfs=self.vnfs,
-            rate=packets_per_second(self.rate, packet_size),
-            priority=self.priority,
-            max_latency=self.max_latency,
-            max_hops=self.max_hops,
-            splittable=self.splittable,
-            apart_from=self.apart_from,
-            apart_by=self.apart_by,
-            fixed_paths=tuple(path.to_path() for path in self.fixed_paths),
-        )
-
-
 _NAME: TypeAdapter[str] = TypeAdapter(Name)
 _Names = Annotated[tuple[Name, ...], Field(min_length=1, max_length=4096, fail_fast=True)]
 _NAMES: TypeAdapter[tuple[str, ...]] = TypeAdapter(_Names)
@@ -178,9 +149,10 @@ def _one_or_several_names(value: object, _union: object) -> str | tuple[str, ...
 Ends = Annotated[Name | _Names, WrapValidator(_one_or_several_names)]
 
 
-class RequestSpec(ChainSpec):
-    """A chain as a controller takes it: between endpoints, and perhaps through no VNF."""
+class RequestSpec(StrictModel):
+    """A request for a service function chain: between endpoints, and perhaps through no VNF."""
 
+    name: Name
     vnfs: Annotated[
         tuple[Name, ...],
         Field(max_length=limits.MAX_CHAIN_LENGTH, fail_fast=True),
@@ -188,7 +160,22 @@ class RequestSpec(ChainSpec):
     ] = Field(description="The VNF types that its traffic visits, in order. [] exempts it.")
     rate: Rate | None = Field(
         default_factory=lambda: ..., validate_default=True, description="Optional if vnfs is []."
-    )  # type: ignore[assignment]
+    )
+    priority: Annotated[int, Field(ge=0, le=limits.MAX_PRIORITY), WHOLE] = Field(
+        default=0, description="The higher priority is deployed first."
+    )
+    max_latency: Seconds | None = Field(default=None, description="The most predicted mean latency.")
+    max_hops: Annotated[int, Field(ge=2, le=10_000), WHOLE] | None = Field(
+        default=None, description="The most links that a path may cross, from its first switch to its last."
+    )
+    splittable: bool = Field(default=True, description="Whether it may be spread over several paths.")
+    apart_from: Annotated[
+        tuple[Name, ...], Field(max_length=256, fail_fast=True), BeforeValidator(_split_chain_names)
+    ] = Field(default=(), description="Chains with which it may share no rack, or no pod.")
+    apart_by: Annotated[Literal["rack", "pod"], BeforeValidator(lower_case)] = "rack"
+    fixed_paths: Annotated[tuple[PathSpec, ...], Field(max_length=4096, fail_fast=True)] = Field(
+        default=(), description="Deploy it on exactly these paths, or not at all."
+    )
     ingress: Ends | None = Field(
         default=None, description="One endpoint or a list. By default, all that own part of the source."
     )
@@ -207,9 +194,32 @@ class RequestSpec(ChainSpec):
             raise ValueError("is required" if rate else "must be a number, not empty")
         return rate
 
+    @model_validator(mode="after")
+    def _consistent(self) -> RequestSpec:
+        if self.name in self.apart_from:
+            raise ValueError("apart_from must not name the chain itself")
+        if any(len(path.servers) != len(self.vnfs) for path in self.fixed_paths):
+            raise ValueError("each of fixed_paths must name one server for each VNF")
+        if self.fixed_paths and abs(sum(path.share for path in self.fixed_paths) - 1) > 1e-6:
+            raise ValueError("the shares of fixed_paths must add up to 1")
+        return self
+
     def to_chain(self, packet_size: int) -> Chain:
         """Without its ends, since it takes the network to tell which of them are the outside."""
-        return Chain(self.name, (), 0.0) if self.rate is None else super().to_chain(packet_size)
+        if self.rate is None:
+            return Chain(self.name, (), 0.0)
+        return Chain(
+            name=self.name,
+            vnfs=self.vnfs,
+            rate=packets_per_second(self.rate, packet_size),
+            priority=self.priority,
+            max_latency=self.max_latency,
+            max_hops=self.max_hops,
+            splittable=self.splittable,
+            apart_from=self.apart_from,
+            apart_by=self.apart_by,
+            fixed_paths=tuple(path.to_path() for path in self.fixed_paths),
+        )
 
 
 class SwitchSpec(StrictModel):

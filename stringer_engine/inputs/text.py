@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-import codecs
+import math
 import os
 import re
 import sys
 from contextlib import nullcontext
-from itertools import islice
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.limits import MAX_FILE_BYTES
 
 FilePath = str | os.PathLike[str]
-_WORDS_TRIED = 100_000
 
-# The UTF-32 marks begin with the UTF-16 ones, so they come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_NOT_WESTERN = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80|\xef\xbb\xbf|[\xc0-\xff]{4}")
+"""Almost any bytes decode as Windows-1252. These are pieces of UTF-8, or a word in another alphabet."""
 
 
 class StandardInput(os.PathLike[str]):
@@ -44,47 +39,24 @@ def read_bytes(path: FilePath) -> bytes:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError.at("", f"cannot be read: {error.strerror}", str(path)) from None
-    check_size(data, str(path))
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError.at("", f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB", str(path))
     return data
 
 
-def check_size(data: bytes, source: str) -> None:
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError.at("", f"is larger than the limit of {MAX_FILE_BYTES // 2**20} MiB", source)
-
-
-def decode(data: bytes, source: str) -> str:
+def decode(data: bytes) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252 as text with Unix line ends."""
-    for encoding in _likely_encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            if encoding == "cp1252":
-                _check_western(data, source)
-            # DOS tools end a file with Ctrl-Z.
-            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError.at("", "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8", source)
-
-
-def _check_western(data: bytes, source: str) -> None:
-    """Almost any bytes decode as Windows-1252, so look for signs that they are something else."""
-    if re.search(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]", data):
-        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
-        raise InputError.at(f"line {line}", "is not UTF-8, although other parts of the file are", source)
-    for word in islice(re.finditer(rb"[\x80-\xff]{4,}", data), _WORDS_TRIED):
-        if len(set(word[0])) > 2:
-            line = data.count(b"\n", 0, word.start()) + 1
-            message = "seems to be in a code page other than Windows-1252; save the file as UTF-8"
-            raise InputError.at(f"line {line}", message, source)
-
-
-def _likely_encodings(data: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return [encoding]
-    head = data[:400]
-    if head.count(0) * 4 > len(head):
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252"]
+    # The library judges by how much the text is like prose. It would refuse a table that is mostly signs,
+    # and take `€5` in UTF-8 for Windows-1252, so there is no threshold and UTF-8 goes first.
+    found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    best = min(found, key=lambda each: each.encoding != "utf_8" or b"\0" in data, default=None)
+    if best is None or "\0" in str(best):
+        raise InputError.at("", "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+    if best.encoding == "cp1252" and (foreign := _NOT_WESTERN.search(data)):
+        line = data.count(b"\n", 0, foreign.start()) + 1
+        raise InputError.at(
+            f"line {line}",
+            "has a mix of encodings, or another code page than Windows-1252; save the file as UTF-8",
+        )
+    # DOS tools end a file with Ctrl-Z.
+    return str(best).lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

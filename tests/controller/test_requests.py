@@ -5,7 +5,8 @@ import socket
 import pytest
 
 from ryu_apps.model.request import ChainRequest
-from stringer_engine.reading import InputError, validate
+from stringer_engine.inputs.errors import InputError
+from stringer_engine.inputs.schema import validate
 
 
 def request(match):

@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from stringer_engine import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
 from stringer_engine.inputs.chains import read_located_chains
-from stringer_engine.inputs.specs import ChainSpec
+from stringer_engine.inputs.specs import RequestSpec
 
 EXAMPLES = files("stringer_engine") / "examples"
 EXTENSIONS = ("links", "links_in_peak", "max_hops", "slots", "unsplittable", "apart", "fixed")
@@ -115,5 +115,5 @@ def some_extensions(seed, *more):
     return tuple(draw.sample([*EXTENSIONS, *more], draw.randint(2, 4)))
 
 
-def read_chains(path, model=ChainSpec):
+def read_chains(path, model=RequestSpec):
     return list(read_located_chains(path, model).values())

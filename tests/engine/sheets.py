@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ryu_apps.model.request import ChainRequest
 from stringer_engine import InputWarning, read_problem
-from stringer_engine.reading import read_located_chains
+from stringer_engine.inputs.chains import read_located_chains
 from tests.engine.problems import EXAMPLES
 
 VNFS = ("balancer", "nat", "firewall", "ids")

@@ -61,6 +61,8 @@ FORMS = {
     "a title": "Chains for Q3, by name\n\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n,,,\n\n"),
     "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "a line break in a cell": CLEAN.replace("nat > firewall", '"nat\nfirewall"').replace("\n", "\r\n"),
+    "spaces after quotes": CLEAN.replace("café", '"café"  '),
     "arrows": CLEAN.replace(" > ", "->"),
     "spaces": CLEAN.replace(" > ", " "),
     "commas": CLEAN.replace("nat > firewall", '"nat, firewall"'),
@@ -98,6 +100,12 @@ def test_every_format_gives_the_same_chains(read, name, content):
     assert read(content, name) == CHAINS
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("name", ["€5", "µs", "+é @x"])
+def test_a_name_that_is_unlike_prose_is_decoded_as_it_was_saved(read, name, encoding):
+    assert read(f"name,vnfs,rate\n{name},nat,1\n".encode(encoding))[0].name == name
+
+
 def test_a_table_carries_the_optional_fields(read):
     table = (
         "name,vnfs,rate,Max latency (ms),max-hops,Splittable,Apart from,Apart by\nx,nat,1,20,8,No,y; z,Pod\n"
@@ -118,16 +126,22 @@ def test_planning_ignores_the_controllers_columns(tmp_path):
     [
         (CLEAN.replace("200000", '"1,200"'), "line 3, rate: '1,200' is ambiguous"),
         (CLEAN.replace(",", ";").replace("1500.5", "1.200"), "line 2, rate: '1.200' is ambiguous"),
-        (CLEAN.replace("1500.5", "1500,5"), "line 2: '2' is in a column with no header"),
-        (CLEAN.replace("priority", "priorty"), "line 1: unknown column 'priorty'; did you mean 'priority'"),
+        (
+            CLEAN.replace("1500.5", "1500,5"),
+            "line 1: the column E has no title of its own, but '2' in line 2",
+        ),
+        (
+            CLEAN.replace("priority", "priorty"),
+            "line 1: the column 'priorty' is not known; did you mean 'priority'",
+        ),
         (CLEAN.replace("priority", "rate"), "line 1: the column 'rate' appears twice"),
         ("name,vnfs\nx,nat\n", "line 1: the column 'rate' is missing"),
         (CLEAN.replace("200000", ""), "line 3, rate: is required"),
         (CLEAN.replace("no,", "café,"), "line 3, name: 'café' is already used by line 2"),
         (CLEAN.replace("café", '"café'), "line 2: not valid CSV"),
         (CLEAN.replace(" > ", " > > "), "line 2, vnfs: 'nat > > firewall' has an empty step"),
-        (CLEAN.replace("café", "почта").encode("cp1251"), "line 2: seems to be in a code page other than"),
-        (CLEAN.encode() + "thé,ids,1".encode("cp1252"), "line 4: is not UTF-8, although other parts"),
+        (CLEAN.replace("café", "почта").encode("cp1251"), "line 2: has a mix of encodings, or another code"),
+        (CLEAN.encode() + "thé,ids,1".encode("cp1252"), "line 2: has a mix of encodings"),
         ("", "has no header row"),
         (bytes(range(256)), "is not text"),
         (b"PK\x03\x04 cut short", "is not a readable xlsx, xls or ods workbook"),

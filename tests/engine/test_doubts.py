@@ -2,13 +2,12 @@
 
 import json
 import warnings
-from dataclasses import replace
 from pathlib import Path as FilePath
 
 import pytest
 
 import stringer_engine
-from stringer_engine import InputError, InputWarning, Layout, Path, Vnf, frontier, read_problem, replan, solve
+from stringer_engine import InputError, InputWarning, Layout, Path, frontier, read_problem, replan, solve
 from stringer_engine.generator import KINDS, PLANTED_KINDS, generate, plant
 from stringer_engine.outputs.documents import problem_to_text
 from stringer_engine.planning.methods import METHODS
@@ -95,11 +94,10 @@ def test_the_example_and_generated_problems_get_no_warning():
         assert parse(problem_to_text(problem), "problem.json") == problem
 
 
-def test_an_exported_problem_gets_no_warning_for_servers_that_are_down_or_for_its_units():
-    slips = TEXT.replace("9000", "9000, link_rate: 10 Gpps").replace("300", "300, max_latency: 2 s")
-    problem = parse(slips)
-    problem = replace(problem, vnfs=(*problem.vnfs, Vnf("dpi", {"appliance 1": 5.0})))
-    assert parse(problem_to_text(problem), "problem.json") == problem
+def test_a_slip_gets_its_warning_however_the_other_numbers_are_written():
+    text = TEXT.replace("40000", "40000.0").replace("9000", "9000.0").replace("300", "300, max_latency: 20.0")
+    (message,) = warned(parse, text)[1]
+    assert "max_latency: 20 is in seconds" in message
 
 
 @pytest.mark.parametrize(
@@ -150,17 +148,12 @@ def test_the_order_of_keys_decides_nothing(method):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("net.graphml", '<?xml version="1.0"?>\n<graphml xmlns="x:y"><graph/></graphml>', "in GraphML"),
-        ("net.xml", "<graphml>\n<graph/></graphml>", "in GraphML, and Stringer plans trees"),
-        ("net.txt", 'Creator "x"\ngraph\n[\n  node [\n id 0\n label "a: b"\n ]\n]', "in GML"),
-        ("net", "// wiring\nstrict digraph net {\n a -> b;\n}", "in DOT"),
-        ("net.json", '{"graph": {}, "nodes": [{"id": 0}], "links": []}', "in node-link form"),
+        ("net.graphml", '<?xml version="1.0"?>\n<graphml xmlns="x:y"><graph/></graphml>', "is not a problem"),
         ("net.json", '{"nodes": [{"id": 0}], "edges": []}', "`stringer generate --servers 4`"),
-        ("chains.csv", "name,vnfs,rate\nweb,nat,1\n", "is a table, not a problem; give it with --chains"),
-        ("chains.txt", "Name;VNFs;Rate\nweb;nat;1\n", "--chains"),
+        ("chains.csv", "name,vnfs,rate\nweb,nat,1\n", "--chains takes a file of chains"),
         ("chains.xlsx", "PK\3\4\0\0", "--chains"),
-        ("chains.yaml", "- {name: web, vnfs: [nat], rate: 1}", "is a list of chains"),
-        ("plan.yaml", "placement: {}\nchains: {}", "is a plan"),
+        ("chains.yaml", "- {name: web, vnfs: [nat], rate: 1}", "--chains"),
+        ("plan.yaml", "placement: {}\nchains: {}", "is not a problem"),
         ("site.yaml", "servers: []\nswitch_rates: {rack: 5}", "is a controller's site file"),
         ("problem.gml", TEXT.replace("rate: 300", "rate: -1"), "chains[0].rate: must be above 0"),
     ],

@@ -10,7 +10,6 @@ from stringer_engine import Endpoint, InputError, Layout, Path, evaluate, proble
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.problems import parse_problem
-from stringer_engine.inputs.specs import ChainSpec
 from stringer_engine.mip.hierarchical import pod_by_pod
 from stringer_engine.model.tree import Tree
 from stringer_engine.planning.evaluation import broken_rules
@@ -145,7 +144,6 @@ def test_a_problem_file_keeps_its_endpoints():
     assert (problem.chains[0].ingress, problem.chains[0].egress) == ("h1", None)
     assert problem_to_json(problem) == {"buffer": 100, "packet_size": 1000, **DOCUMENT}
     assert "endpoints" not in problem_to_json(regular())
-    assert "ingress" not in ChainSpec.model_fields
 
 
 def test_a_controllers_list_may_name_its_gateways_and_exempt_traffic(tmp_path):

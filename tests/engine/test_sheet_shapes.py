@@ -23,13 +23,8 @@ def with_column(title, first, second=""):
         "Name,Service chain,Bandwidth\nweb,nat > firewall,8 Mbps\nmail,ids,2M",
         "Chain,Functions,Throughput (Mbit/s)\nweb,nat > firewall,8\nmail,ids,2",
         "Service,Chain,Rate Mbps\nweb,nat > firewall,8\nmail,ids,2",
-        "Chain,Service,Packets/s\nweb,nat > firewall,1000\nmail,ids,250",
         "chain_name,vnf_list,rate_mbps\nweb,nat > firewall,8\nmail,ids,2",
         "SFC name,VNF(s),Peak bandwidth in kbit/s\nweb,nat > firewall,8000\nmail,ids,2000",
-        "Request ID,VNFs,Peak Mbps\nweb,nat > firewall,~8\nmail,ids,2",
-        "name,vnfs,Est. bandwidth (Mbit/s)\nweb,nat > firewall,8\nmail,ids,2",
-        "name,vnfs,Bandwidth (Mbit/s) peak\nweb,nat > firewall,8\nmail,ids,2",
-        "name,vnfs,rate\nweb,\"['nat', 'firewall']\",1000\nmail,['ids'],250",
         "name,vnfs,Rate (bit/s)\nweb,nat > firewall,8000k\nmail,ids,2M",
         "name,vnfs,Rate [MB/s]\nweb,nat > firewall,1\nmail,ids,250 pps",
         "name,vnfs,rate,unit\nweb,nat > firewall,8,Mbit/s\nmail,ids,250,pps",
@@ -39,19 +34,11 @@ def with_column(title, first, second=""):
         "name,vnfs,Rate\n-,-,Mbit/s\nweb,nat > firewall,8\nmail,ids,2",
         "name,vnfs,rate\nweb,NAT > Firewall,1000\nmail,IDS,250",
         "name,vnfs,rate\nweb,NAT + firewall,1000\nmail,ids,250",
-        "name,vnfs,rate\nweb,nat-firewall,1000\nmail,ids,250",
-        'name,vnfs,rate\nweb,"1. nat\n2. firewall",1000\nmail,1. ids,250',
         "name,VNF 1,VNF 2,VNF 3,rate\nweb,nat,firewall,-,1000\nmail,ids,,,250",
-        "name,Second step,First step,rate\nweb,firewall,nat,1000\nmail,none,ids,250",
         "name,step10,step9,rate\nweb,firewall,nat,1000\nmail,,ids,250",
         "name,vnfs,Rate (pps)\nweb,nat > firewall,1000\n\nRate (Mbit/s),Name,VNFs\n2,mail,ids",
         "| name | vnfs | rate |\n|---|:---|--:|\n| web | nat > firewall | 1000 |\n| mail | ids | 250 |",
         with_column("max_latency", "-", "n/a"),
-        with_column("max_latency", "NA"),
-        with_column("Max E2E delay (ms)", "best effort"),
-        with_column("End-to-end delay (ms)", "Best effort"),
-        "Service,Chained VNFs,pps\nweb,nat <-> firewall,1000\nmail,ids,250",
-        "name,vnfs,,,rate\nweb,nat,firewall,,1000\nmail,ids,,,250",
         with_column("VLAN", ""),
     ],
 )
@@ -70,9 +57,11 @@ def test_an_ordinary_sheet_gives_the_clean_ones_chains_without_a_word(tmp_path, 
             (with_column(title, cell), [f"line 1: skipped the column {title!r}"])
             for title, cell in [
                 ("Traffic type", "bulk"),
-                ("Min latency (ms)", "2"),
                 ("Latency (measured ms)", "2"),
-                ("SLA", "99.9%"),
+                ("Support team", "Network"),
+                ("Project", "dns-migration"),
+                ("Version", "2"),
+                ("Sort", "2"),
             ]
         ),
         (
@@ -92,32 +81,30 @@ def test_an_ordinary_sheet_gives_the_clean_ones_chains_without_a_word(tmp_path, 
             ["line 4: skipped as a total: 'Total, 1250, 2'"],
         ),
         (
-            CLEAN + "Total,,1250\nHeadroom,,250\nFW,Firewall",
+            CLEAN + "Total,,1250\nHeadroom,,250",
             [
                 "line 4: skipped as a total: 'Total, 1250'",
                 "line 5: skipped as a footer: 'Headroom, 250'",
-                "line 6: skipped as a footer: 'FW, Firewall'",
             ],
         ),
         (
             CLEAN + "\nVNF,Capacity (Mbps)\nnat,900",
             [
-                "line 5: skipped as another table: 'VNF, Capacity (Mbps)'",
-                "line 6: skipped as another table: 'nat, 900'",
+                "line 5: skipped as a footer: 'VNF, Capacity (Mbps)'",
+                "line 6: skipped as a footer: 'nat, 900'",
             ],
         ),
         (
             CLEAN + "\nVersion,Date,Author\n2,May,ops",
             [
-                "line 5: skipped as another table: 'Version, Date, Author'",
-                "line 6: skipped as another table: '2, May, ops'",
+                "line 5: skipped as a footer: 'Version, Date, Author'",
+                "line 6: skipped as a footer: '2, May, ops'",
             ],
         ),
         (
             "name,vnfs,Rate (Mbps)\nweb,nat > firewall,8\nBackbone (Gbps)\nmail,ids,2",
             [
                 "line 3: skipped as a note: 'Backbone (Gbps)'",
-                "line 3: the rates below it are still read in Mbps",
             ],
         ),
         (CLEAN + ",,1250", ["line 4: skipped as a total: '1250'"]),
@@ -186,19 +173,9 @@ def test_a_second_block_has_its_own_columns(tmp_path):
         ),
         ("Rates in Mbit/s\nname,vnfs,rate\nx,nat,5", Chain("x", ("nat",), 5), "line 3: the rate has no unit"),
         (
-            "name,vnfs,Rate (Mbps)\nx,nat,800k",
-            Chain("x", ("nat",), 100),
-            "line 2: a rate in k under 'Rate (Mbps)' is read as kbps",
-        ),
-        (
             "name,vnfs,rate,max_latency\nx,nat,5,20",
             Chain("x", ("nat",), 5, 0, 20),
             "line 2: max_latency has no unit, so it is in seconds",
-        ),
-        (
-            "name,vnfs,rate,Priority (1 = highest)\nx,nat,5,1",
-            Chain("x", ("nat",), 5, 1),
-            "line 1: the higher priority is deployed first",
         ),
         ("name,vnfs,rate,protocol\nx,nat,5,/", Chain("x", ("nat",), 5), "line 2: planning ignores the match"),
     ],
@@ -252,15 +229,6 @@ def test_a_table_with_no_chains_says_so(tmp_path):
     assert planned(tmp_path, "name,vnfs,rate\n") == ([], ["holds no chains"])
 
 
-def test_a_latency_beside_a_bottleneck_is_a_prediction_and_no_limit(tmp_path):
-    table = "Chain,VNFs,Packets/s,Paths,Latency ms,Loss,Bottleneck\nmail,ids,250,1,1.2,0.00%,s1"
-    assert planned(tmp_path, table) == (
-        [MAIL],
-        ["line 1: skipped the columns 'Paths', 'Latency ms', 'Loss', 'Bottleneck'"],
-    )
-    assert planned(tmp_path, "Chain,VNFs,pps,Latency ms\nmail,ids,250,1.5").chains[0].max_latency == 0.0015
-
-
 @pytest.mark.parametrize(
     ("table", "message"),
     [
@@ -270,42 +238,27 @@ def test_a_latency_beside_a_bottleneck_is_a_prediction_and_no_limit(tmp_path):
         (CLEAN + "Total,,1250\nvoice,natt,100", "line 5, vnfs: unknown VNF 'natt'"),
         (CLEAN + "voice,nat || ids,100", "line 4, vnfs: 'nat || ids' has an empty step"),
         (CLEAN + "voice,Load Balancer > NAT,100", "line 4, vnfs: unknown VNF 'Load Balancer'"),
-        (
-            "name,vnfs,Rate 2027 (Mbps)\nx,nat,3",
-            "line 1: the column 'rate' is missing; if 'Rate 2027 (Mbps)' is each chain's whole rate",
-        ),
         (CLEAN + ",nat,100", "line 4, name: is required"),
         (CLEAN + "\nPhase,two,later\nvoice,natt,100", "line 6, vnfs: unknown VNF 'natt'"),
-        (CLEAN + "Name,Rate\nnat,1800", "line 4: looks like a header, but lacks"),
-        (CLEAN + "\nRate,Name,Kette\n100,voice,nat", "line 5: looks like a header, but lacks"),
-        (
-            "name,vnfs,Up (Mbps),Down (Mbps)\nx,nat,3,2",
-            "line 1: the column 'rate' is missing; in place of 'Up",
-        ),
+        (CLEAN + "\nRate,Name,Kette\n100,voice,nat", "line 6: looks like a chain, but has no header"),
         ("voice,nat,100\n" + CLEAN, "line 1: looks like a chain, but has no header above it"),
         ("Rate,Flow,Serviec chain\n100,voice,nat\n" + CLEAN, "line 2: looks like a chain, but has no header"),
-        ("name,vnfs,rat\nvoice,nat,100\n" + CLEAN, "line 1: unknown column 'rat'; did you mean 'rate'?"),
         ("name,vnfs,Bandwidth\nx,nat,300", "line 2, rate: has no unit"),
-        (
-            "name,vnfs,Rate (x1000)\nx,nat,300",
-            "line 2, rate: the header 'Rate (x1000)' has no unit that is known",
-        ),
-        ("name,vnfs,Rate (100 Mbit/s)\nx,nat,3", "line 2, rate: the header 'Rate (100 Mbit/s)' has no unit"),
-        *(
-            (f"name,vnfs,Rate ({unit})\nx,nat,3", f"line 2, rate: the header 'Rate ({unit})' has no unit")
-            for unit in ("MiB/s", "Mega bits/s", "M-bit/s", "Mio. pps", "Mbps/Gbps")
-        ),
-        (with_column("Latency (milli-seconds)", "0.5"), "line 2, max_latency: the header"),
         (
             with_column("Source,Port,Destination", "any,80,any"),
             "line 1: the column 'Port' may be the source's",
         ),
         ("name,vnfs,Rate (ms)\nx,nat,3", "line 2, rate: 'ms' is not a unit for rate"),
-        (
-            "name,vnfs,Peak rate,Mean rate\nx,nat,3,2",
-            "line 1: the columns 'Peak rate' and 'Mean rate' are for the same field",
-        ),
         (with_column("Bandwidth", "8M"), "line 1: the columns 'rate' and 'Bandwidth' are for the same field"),
+        ("name,vnfs,Peak rate,Traffic\nx,nat,3,2", "line 1: the columns 'Peak rate' and 'Traffic' are for"),
+        ("name,vnfs,Peak rate,Mean rate\nx,nat,3,2", "line 1: the column 'Mean rate' might be about rate"),
+        ("name,vnfs,,,rate\nweb,nat,firewall,,1000", "line 1: the column C has no title of its own"),
+        (
+            with_column("Source,Port,Destination,Port", "any,1,any,2"),
+            "line 1: the column 'Port' appears twice",
+        ),
+        (CLEAN + "voice,nat-ids,100", "line 4, vnfs: unknown VNF 'nat-ids'"),
+        (with_column("max_latency", "best effort"), "line 2, max_latency: 'best effort' is not a finite"),
         (with_column("Latency", "20"), "line 2, max_latency: has no unit"),
         (with_column("Priority", "P1"), "line 2, priority: must be a number, not 'P1'; the higher number"),
         (with_column("Remarks", "500,"), "line 2: has more cells than the header"),
@@ -314,7 +267,6 @@ def test_a_latency_beside_a_bottleneck_is_a_prediction_and_no_limit(tmp_path):
             "Chain   VNFs   Packets/s\n" + "\N{BOX DRAWINGS LIGHT HORIZONTAL}" * 24,
             "is a summary, which leaves fields out",
         ),
-        ("<html><table></table></html>", "is HTML or XML"),
     ],
 )
 def test_what_is_in_doubt_is_refused_with_its_line(tmp_path, table, message):
@@ -334,9 +286,16 @@ def test_what_is_in_doubt_is_refused_with_its_line(tmp_path, table, message):
         ("Clients", "10.1.0.0/16", "might narrow the match"),
         ("Application", "https", "might narrow the match"),
         ("L7 Parameters", "url=/a", "might narrow the match"),
-        ("From port", "80", "is not clear; for a range write Port min and Port max"),
-        ("Latncy", "5 ms", "might be max_latency"),
-        ("p99 latency", "5 ms", "might be max_latency"),
+        ("From port", "80", "might narrow the match, but is not Source, Destination, Protocol"),
+        ("Latncy", "5 ms", "did you mean 'Latency'?"),
+        ("Porr", "443", "did you mean 'Port'?"),
+        ("tp_dst", "443", "might narrow the match"),
+        ("portmin", "443", "might narrow the match"),
+        ("Address family", "IPv6", "might narrow the match"),
+        ("Hop limit", "8", "might be about max_hops"),
+        ("Priority (1 = highest)", "1", "might be about priority"),
+        ("Stpe 2", "ids", "might be a step"),
+        ("p99 latency", "5 ms", "might be about max_latency"),
         ("Measure", "Mbit/s", "holds units"),
         ("Action", "deny", "says 'deny' in line 2, yet every row is deployed"),
         ("Permit/Deny", "DROP", "says 'DROP' in line 2, yet every row is deployed"),
@@ -347,8 +306,8 @@ def test_what_is_in_doubt_is_refused_with_its_line(tmp_path, table, message):
         ("App", "junos-https", "might narrow the match"),
         ("Last VNF", "ids", "might be a step"),
         ("IDS", "x", "might be a step"),
-        ("One-way", "yes", "might be the opposite of symmetric"),
-        ("", "17", "is in a column with no header"),
+        ("One-way", "yes", "might be about symmetric"),
+        ("", "17", "has no title of its own, but '17' in line 2"),
     ],
 )
 def test_a_column_that_may_be_more_than_notes_is_refused_until_the_user_skips_it(
@@ -369,8 +328,6 @@ def test_a_known_column_can_be_skipped_and_an_absent_one_is_noticed(tmp_path):
 @pytest.mark.parametrize(
     ("header", "row"),
     [
-        ("name,vnfs,Rtae Mbps,protocol,port", "x,nat,8,tcp,443"),
-        ("name,vnfs,Bandwith (Mbit/s),protocol,port", "x,nat,8,tcp,443"),
         ("name,vnfs,rate,protocol,Destinaton port", "x,nat,1000,tcp,443"),
         ("name,vnfs,rate,protcol,port", "x,nat,1000,tcp,443"),
     ],
@@ -378,7 +335,9 @@ def test_a_known_column_can_be_skipped_and_an_absent_one_is_noticed(tmp_path):
 def test_following_a_hint_gives_what_was_meant(tmp_path, header, row):
     with pytest.raises(InputError) as refusal:
         requested(tmp_path, f"{header}\n{row}")
-    wrong, right = re.search("unknown column '(.*?)'; did you mean '(.*?)'", str(refusal.value)).groups()
+    wrong, right = re.search(
+        "the column '(.*?)' is not known; did you mean '(.*?)'", str(refusal.value)
+    ).groups()
     (chain,) = requested(tmp_path, f"{header.replace(wrong, right)}\n{row}").chains
     assert (chain.to_chain(1000).rate, traffic(chain)) == (1000, ["tcp *>*:443"])
 
@@ -388,11 +347,19 @@ def test_each_quantity_may_have_a_column_of_units(tmp_path):
     assert planned(tmp_path, table) == ([Chain("x", ("nat",), 1000, 0, 0.02)], [])
 
 
-@pytest.mark.parametrize("title", ["Rate Megabit", "Rate M-bit/s", "Rate MiB/s", "K rate"])
-def test_a_hint_never_drops_a_unit_that_it_does_not_know(tmp_path, title):
-    with pytest.raises(InputError) as refusal:
+@pytest.mark.parametrize(
+    "title", ["Rtae Mbps", "Rate Megabit", "Rate (MiB/s)", "Rate (x1000)", "Rate (100 Mbit/s)", "K rate"]
+)
+def test_a_title_or_a_unit_that_is_not_known_is_named_beside_the_valid_form(tmp_path, title):
+    message = (
+        f"line 1: the column 'rate' is missing, and {title!r} is not known; write a title such as 'Rate ("
+    )
+    with pytest.raises(InputError, match=re.escape(message)):
         planned(tmp_path, f"name,vnfs,{title}\nx,nat,8")
-    assert "did you mean" not in str(refusal.value)
+
+
+def test_a_service_outranks_a_rules_number_as_the_name(tmp_path):
+    assert planned(tmp_path, "Rule ID,Service,VNFs,pps\n7,mail,ids,250").chains == [MAIL]
 
 
 def test_a_whole_problem_serves_as_a_file_of_chains(tmp_path):

@@ -12,6 +12,8 @@ from openpyxl.cell.text import InlineFont
 from openpyxl.styles import Font
 
 from stringer_engine import Chain, InputError
+from stringer_engine.inputs.sheets.grid import Unreadable
+from stringer_engine.inputs.sheets.workbooks import parse_workbook
 from tests.engine import books
 from tests.engine.books import Page, Shown
 from tests.engine.sheets import planned, requested, traffic
@@ -117,7 +119,7 @@ def test_a_workbook_that_libreoffice_saved_is_read_as_it_shows(tmp_path, suffix)
         "sheet 'Chains', row 1: skipped as a title: 'Edge chains'",
         "sheet 'Chains', row 2: skipped the column 'Checked'",
         "sheet 'Chains', row 4: hidden, but read all the same; delete what is to be left out",
-        "sheet 'Chains', row 5: skipped as a total: 'Total, 12400000'",
+        "sheet 'Chains', row 5: skipped as a total: 'Total, 12.4 Mbit/s'",
     ]
 
 
@@ -210,11 +212,54 @@ def test_a_number_that_is_stored_as_text_keeps_the_unit_that_it_shows(tmp_path, 
 
 
 @every_format
-def test_a_number_may_be_a_name_and_its_format_is_noticed(tmp_path, write):
-    rows = [HEADER, [1.1, "nat", 3], [Shown(2, '"SFC"0', "SFC2"), "nat", 3]]
-    chains, notices = planned(tmp_path, write(Page(rows)))
-    assert [chain.name for chain in chains] == ["1.1", "2"]
-    assert notices == ["row 3: name is read without the 'SFC' of its number format"]
+@pytest.mark.parametrize(
+    "name",
+    [
+        Shown(7, "000", "007"),
+        Shown(1.1, "0.00", "1.10"),
+        Shown(2, '"SFC"0', "SFC2"),
+        Shown(1.1, "General", "1.1"),
+    ],
+    ids=lambda shown: shown.text,
+)
+def test_a_name_that_is_stored_as_a_number_is_read_as_it_is_shown(tmp_path, write, name):
+    chains, notices = planned(tmp_path, write(Page([HEADER, [name, "nat", 3], ["0012", "nat", 3]])))
+    assert ([chain.name for chain in chains], notices) == ([name.text, "0012"], [])
+
+
+@every_format
+def test_a_rate_keeps_the_digits_that_its_format_rounds_away(tmp_path, write):
+    rows = [HEADER, ["web", "nat", Shown(1234.567, "#,##0", "1,235")]]
+    assert planned(tmp_path, write(Page(rows))).chains == [Chain("web", ("nat",), 1234.567)]
+
+
+@pytest.mark.parametrize("write", [books.xlsx, books.xls])
+@pytest.mark.parametrize("code", ["00-00", "0,"])
+def test_a_format_that_shows_another_value_is_refused(tmp_path, write, code):
+    with pytest.raises(InputError, match="row 2, name: has a number format that hides its value"):
+        planned(tmp_path, write(Page([HEADER, [Shown(1234, code, ""), "nat", 3]])))
+
+
+@pytest.mark.parametrize(
+    ("write", "line_break"),
+    [(books.xlsx, "_x000D_\n"), (books.xlsx, "\n"), (books.xls, "\r\n"), (books.ods, "\n")],
+)
+def test_a_cell_may_hold_line_breaks(tmp_path, write, line_break):
+    rows = [
+        ["name", "Service\nchain", "Rate\n(pps)", "protocol", "port", "description"],
+        ["web\n", "nat\nids", 3, "tcp", "22\n443", "one\ntwo"],
+    ]
+    saved = [[c.replace("\n", line_break) if isinstance(c, str) else c for c in row] for row in rows]
+    (chain,), notices = requested(tmp_path, write(Page(saved)))
+    assert (chain.name, chain.vnfs, chain.description, notices) == ("web", ("nat", "ids"), "one\ntwo", [])
+    assert traffic(chain) == ["tcp *>*:22", "tcp *>*:443"]
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "xls", "ods"])
+def test_an_error_that_libreoffice_saved_is_known_for_one(suffix):
+    sheets = parse_workbook((Path(__file__).parent / "workbooks" / f"libreoffice.{suffix}").read_bytes())
+    cell = sheets[1].rows[3][8]
+    assert (type(cell), cell) == (Unreadable, "holds the error #DIV/0!")
 
 
 def test_a_formula_that_xlwt_wrote_is_never_read_as_a_wildcard(tmp_path):

@@ -1,116 +1,112 @@
-"""A row's classifiers, and the endpoints that it names in their place."""
+"""A row's classifiers, from the cells of its match."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
-from stringer_engine.inputs.classifiers import Classifier, classifiers, is_address
+from stringer_engine.inputs.classifiers import Classifier, classifiers
 from stringer_engine.inputs.errors import InputError, quoted
-from stringer_engine.inputs.services import ANY_ADDRESS, BLANKS, Ports
-from stringer_engine.inputs.sheets.ports import Doubt, as_list, read_ports
-from stringer_engine.inputs.sheets.steps import json_list
-from stringer_engine.inputs.sheets.vocabulary import BY_PROTOCOL, ENDS
-from stringer_engine.model.reservations import GATEWAYS
+from stringer_engine.inputs.services import BLANKS, WELL_KNOWN, WILDCARDS, Ports
+from stringer_engine.inputs.sheets.grid import Number, exact
+from stringer_engine.inputs.sheets.titles import SIDES
 
-_ENDPOINT_OF = dict(zip(ENDS, ("ingress", "egress"), strict=True))
+Doubt = Callable[[str], None]
+
 _BARE_NETWORK = re.compile(r"(?:^|[,;\n] ?)(?:(?:\d+\.){3}0|[\da-fA-F:]*::)(?=[,;\n]|$)")
 _SUMMARY = re.compile(
     r"protocol: (?P<protocol>\S+),\s*"
     + r",\s*".join(
         rf"{side}\[port\]: (?P<{side}_ip_prefix>\S+)"
         rf"\[(?P<{side}_port_range_min>\w+):(?P<{side}_port_range_max>\w+)\]"
-        for side in ENDS
+        for side in SIDES
     )
     + r"(?:,\s*neutron_\w+: \S+?)*(?:,\s*l7_parameters: \{\})?"
 )
 
 
-def take_endpoints(cells: dict[str, object]) -> dict[str, object]:
-    """Under `Source` or `From` there may be prefixes, or the names of endpoints, which this takes out."""
-    endpoints: dict[str, object] = {}
-    for side, field in _ENDPOINT_OF.items():
-        text = str(cells.get(side, ""))
-        if text and not (is_address(text.lstrip("[")) or text.lower() in ANY_ADDRESS or "/" in text):
-            del cells[side]
-            try:
-                endpoints[field] = read_endpoints(text)
-            except ValueError as error:
-                raise InputError.at(side, str(error)) from None
-    return endpoints
-
-
-def read_endpoints(text: str) -> object:
-    """One name, or a list. A name may hold spaces, so only commas, semicolons and lines separate them."""
-    if (listed := json_list(text)) is not None:
-        return listed
-    parts = filter(None, map(str.strip, re.split(r"[,;\n]", text)))
-    names = [name.lower() if name.lower() in GATEWAYS else name for name in parts]
-    if not names:
-        raise ValueError(f"{quoted(text)} names no endpoint")
-    return names if len(names) > 1 else names[0]
-
-
-def read_match(cells: Mapping[str, object], doubt: Doubt) -> list[Classifier]:
+def read_match(cells: Mapping[str, str], doubt: Doubt) -> list[Classifier]:
     """From the filled cells, by field. An InputError names the field."""
     if "summary" in cells:
-        if len(cells) > 1 or not (parts := _SUMMARY.fullmatch(str(cells["summary"]))):
+        if len(cells) > 1 or not (parts := _SUMMARY.fullmatch(cells["summary"])):
             raise InputError.at(
                 "summary", "is not just an OpenStack classifier's addresses, protocol and ports"
             )
         cells = parts.groupdict()
-    fields: dict[str, str | Ports | None] = {
-        field: str(cells[field]) for field in ("ethertype", "protocol") if field in cells
-    }
-    for side in ENDS:
-        addresses = [str(cells[field]) for field in (side, f"{side}_ip_prefix") if field in cells]
-        if len(addresses) > 1:
-            raise InputError.at(side, "has addresses in two columns")
-        fields[side] = _masked(addresses[0] if addresses else None, cells.get(f"{side}_mask"), side)
-        try:
-            fields[f"{side}_port"] = read_ports(cells, side, doubt)
-        except ValueError as error:
-            raise InputError.at(f"{side}_port", str(error)) from None
-    _doubt_slips(fields, doubt)
-    if cells.keys().isdisjoint(BY_PROTOCOL):
+    fields: dict[str, str | Ports | None] = {field: cells.get(field) for field in ("ethertype", "protocol")}
+    for side in SIDES:
+        fields[side] = _addresses(cells, side, doubt)
+        fields[f"{side}_port"] = _port_list(cells, f"{side}_port", doubt) or _port_range(cells, side, doubt)
+    if cells.get("protocol") == "0":
+        doubt("protocol 0 is matched as it stands; write any for a wildcard")
+    if "\n" in cells.get("protocol", "") and "\n" in cells.get("destination_port", ""):
+        doubt("each protocol gets every port, not only that on its line; for pairs write tcp/443, udp/53")
+    if cells.keys().isdisjoint(("tcp", "udp")):
         return classifiers(fields)
-    return _by_protocol(fields, cells, doubt)
+    # Under `TCP ports` and `UDP ports`, a dash means none.
+    protocols = [name for name in ("tcp", "udp") if cells.get(name, "none").lower() not in (*BLANKS, "none")]
+    if not protocols:
+        raise InputError.at("", "has neither a TCP port nor a UDP port")
+    each = ({"protocol": name, "destination_port": _port_list(cells, name, doubt)} for name in protocols)
+    return [classifier for own in each for classifier in classifiers(fields | own)]
 
 
-def _masked(address: str | None, cell: object, side: str) -> str | None:
+def _addresses(cells: Mapping[str, str], side: str, doubt: Doubt) -> str:
     """With the length or the mask that has a column of its own."""
-    mask = str(cell).lstrip("/ ")
-    if cell is None or mask.lower() in ANY_ADDRESS:
+    if side in cells and f"{side}_ip_prefix" in cells:
+        raise InputError.at(side, "has addresses in two columns")
+    address = cells.get(side) or cells.get(f"{side}_ip_prefix", "any")
+    mask = cells.get(f"{side}_mask", "any").lstrip("/ ")
+    if mask.lower() in WILDCARDS or (address.lower() in WILDCARDS and mask in ("0", "0.0.0.0")):
+        if _BARE_NETWORK.search(address):
+            doubt("an address with no length is that one address; for a network add its length, or write any")
         return address
-    if (address or "any").lower() in ANY_ADDRESS and mask in ("0", "0.0.0.0"):
-        return address
-    if not address or not re.fullmatch(r"[\da-fA-F]*[.:][\da-fA-F.:]+", address):
+    if not re.fullmatch(r"[\da-fA-F]*[.:][\da-fA-F.:]+", address):
         raise InputError.at(side, "has a mask in another column, so it must be one address")
     return f"{address} {mask}" if mask.startswith(("0.", "255.")) else f"{address}/{mask}"
 
 
-def _doubt_slips(fields: Mapping[str, str | Ports | None], doubt: Doubt) -> None:
-    protocols, ports = (str(fields.get(field)) for field in ("protocol", "destination_port"))
-    if protocols == "0":
-        doubt("protocol 0 is matched as it stands; write any for a wildcard")
-    if protocols.count("\n") == ports.count("\n") > 0:
-        doubt("each protocol gets every port, not only that on its line; for pairs write tcp/443, udp/53")
-    if any(_BARE_NETWORK.search(str(fields[side])) for side in ENDS):
-        doubt("an address with no length is that one address; for a network add its length, or write any")
+def _port_list(cells: Mapping[str, str], field: str, doubt: Doubt) -> str:
+    """With any doubt settled over whether `22,443` is two ports or one."""
+    text = cell = cells.get(field, "")
+    if isinstance(cell, Number):  # Typing 80,443 into a spreadsheet makes one number of it.
+        text = f"{cell.amount:,f}" if re.search(r"\d\D\d{3}$", cell) else exact(cell)
+    if text == "0":
+        doubt("port 0 is matched as it stands; write any for a wildcard")
+    parts = re.fullmatch(r"([1-9][0-9]?)[^\w\n;/|:.-]([0-9]{3})", text)
+    if not parts or int(one := parts[1] + parts[2]) > 65535:
+        if re.search(r"(?<![-\d])[1-9][, ]\d{3}(?!\d)", text):
+            raise InputError.at(
+                field, f"{quoted(text)} may have separators between thousands; write digits alone"
+            )
+        return text
+    if len(parts[1]) == 1 or parts[2].startswith("0"):
+        if not isinstance(cell, Number):
+            doubt("a port with a separator between thousands is read as one number, and not as two ports")
+        return one
+    if int(parts[1]) not in WELL_KNOWN or isinstance(cell, Number):
+        two = f"{parts[1]}, {parts[2]}"
+        raise InputError.at(field, f"{quoted(text)} may be one port or two; write {one}, or as text {two!r}")
+    doubt("two numbers that could be the digits of one port are read as two ports")
+    return text
 
 
-def _by_protocol(
-    fields: dict[str, str | Ports | None], cells: Mapping[str, object], doubt: Doubt
-) -> list[Classifier]:
-    """Under `TCP ports` and `UDP ports`, where a dash means none."""
-    found = []
-    for column, protocol in BY_PROTOCOL.items():
-        if str(cells.get(column, "none")).lower() not in (*BLANKS, "none"):
-            try:
-                ports = as_list(cells[column], doubt)
-            except ValueError as error:
-                raise InputError.at(column, str(error)) from None
-            found += classifiers(fields | {"protocol": protocol, "destination_port": ports})
-    if not found:
-        raise InputError.at("", "has neither a TCP port nor a UDP port")
-    return found
+def _port_range(cells: Mapping[str, str], side: str, doubt: Doubt) -> Ports | None:
+    fields = [f"{side}_port_range_{end}" for end in ("min", "max")]
+    low, high = (_range_end(field, exact(cells.get(field, "any"))) for field in fields)
+    if low is not None and high is not None and low > high:
+        raise InputError.at(f"{side}_port", f"the range from {low} to {high} runs backwards")
+    for field, meaning in zip(fields, ("and all below", "and all above"), strict=True):
+        if field not in cells and (low or high not in (None, 65535)):
+            doubt(f"with no {field}, the match is that port {meaning}; one port takes both ends")
+    return None if low is None and high is None else (low, high)
+
+
+def _range_end(field: str, cell: str) -> int | None:
+    if cell.lower() in WILDCARDS:
+        return None
+    if not (digits := re.fullmatch(r"([0-9]{1,9})(\.0)?", cell)):
+        raise InputError.at(
+            field, f"{quoted(cell)} is not one port in digits; a column called Port takes a list"
+        )
+    return int(digits[1])

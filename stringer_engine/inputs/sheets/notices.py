@@ -24,7 +24,7 @@ class Notices:
 
     def skipped(self, sheet: Sheet, row: Row, kind: str) -> None:
         self._quoted += 1
-        text = ", ".join(map(str, row.own().values()))
+        text = ", ".join(row.own().values())
         self.about(sheet, row, f"skipped as {kind}" + f": {quoted(text)}" * (self._quoted <= _MOST_QUOTED))
 
     def give(self, source: str) -> None:

@@ -1,94 +1,79 @@
-"""What a number shows under one of Excel's format codes."""
+"""What a cell shows under one of Excel's format codes."""
 
 from __future__ import annotations
 
-import operator
 import re
+from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
-from stringer_engine.inputs.sheets.grid import DATE, Formatted
+from stringer_engine.inputs.sheets.grid import DATE, Number, Unreadable
 
-_TOKEN = re.compile(r'"[^"]*"|\[[^\]]*\]|[\\_*].|General|[eE][-+]|.', re.IGNORECASE | re.DOTALL)
-_CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=) *(-?[0-9]+\.?[0-9]*(?:[eE][-+]?[0-9]+)?)\]")
-_COMPARE = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "=": operator.eq,
-    "<>": operator.ne,
-}
+UNCLEAR = Unreadable("has a number format that hides its value; format the cell as General or as text")
+
+_TOKEN = re.compile(
+    r"(General|@|\.?[0#?](?:[0#?,.]|\\? (?=[0#?]))*(?:E[-+]0+)?)"  # the digits
+    r"|\[([<=>]+) *(-?\d+\.?\d*(?:E\+?\d+)?)\]"  # a condition
+    r'|"([^"]*)"|\\(.)|\[\$([^]-]*)[^]]*\]'  # text, or a currency
+    r"|\[[^]]*\]|[_*].|(.)",  # a colour, padding, or any other character
+    re.IGNORECASE,
+)
+_SECTION = re.compile(r'(?:"[^"]*"|\\.|[^;])+')
 
 
 class _Section(NamedTuple):
-    condition: tuple[str, float] | None
-    unit: str
-    thousands: int
-    grouped: bool
-    is_date: bool
+    """A part of a format code, such as `[>=1000]0.0," kbit/s"`."""
+
+    comparison: str
+    bound: float
+    before: str
+    digits: list[str]
+    """The patterns such as `0.0,`. A date has none, and a fraction has several."""
+    after: str
 
 
-def shown(number: float, code: str) -> object:
-    """The number, with whatever its format adds to its meaning.
+def shown(value: float | str, code: str) -> str:
+    """The value with the zeros, the scale and the words that its format gives it, but never rounded.
 
-    >>> shown(8_000_000, '0.0,, "Mbit/s"')
-    Formatted(value=8000000, unit='Mbit/s', thousands=2, grouped=False)
+    >>> shown(7, "000"), shown(8_250_000, '0.0,, "Mbit/s"')
+    ('007', '8.25 Mbit/s')
     """
-    value = whole_if_possible(number)
-    sections = _sections(code)
-    fitting = (s for s in sections if not s.condition or _COMPARE[s.condition[0]](value, s.condition[1]))
-    section = next(fitting, None)
-    if section and section.is_date:
-        return DATE
-    if section and (section.unit or section.thousands or section.grouped):
-        return Formatted(value, section.unit, section.thousands, section.grouped)
-    return value
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, str):
+        texts = (part.before + value + part.after for part in _sections(code) if part.digits == ["@"])
+        return next(texts, value)
+    for part in _sections(code):
+        relation = "<" if value < part.bound else ">" if value > part.bound else "="
+        if part.comparison and relation not in part.comparison:
+            continue
+        if len(part.digits) == 1 and ":" not in part.before:
+            return _number(Decimal(repr(value)), part.before, part.digits[0], part.after)
+        return DATE if re.search("[dmyhs]", re.sub('"[^"]*"', "", code.lower())) else UNCLEAR
+    return shown(value, "General")
 
 
-def shown_text(text: str, code: str) -> str:
-    """A number that is stored as text, with the unit of a format such as `@ "Mbit/s"`."""
-    unit = _sections(code)[-1].unit if "@" in code.rpartition(";")[2] else ""
-    return f"{text} {unit}" if unit and is_digits(text) else text
-
-
-def is_digits(text: str) -> bool:
-    return re.fullmatch(r"[0-9][0-9.,]*", text) is not None
-
-
-def whole_if_possible(number: float) -> float:
-    return int(number) if isinstance(number, float) and number.is_integer() and abs(number) < 1e18 else number
+def _number(value: Decimal, before: str, digits: str, after: str) -> str:
+    unit = (before + after).strip()
+    thousands = sum(map(len, re.findall(r",+(?=\.|$)", digits)))
+    if thousands and not unit:
+        return UNCLEAR
+    amount = value.scaleb(2 * ("%" in unit) - 3 * thousands).normalize()
+    whole, _, fraction = digits.upper().partition("E")[0].partition(".")
+    text, _, decimals = format(amount, ",f" if re.search(",[0#?]", whole) else "f").partition(".")
+    decimals = decimals.ljust(fraction.count("0"), "0")
+    padded = text.zfill(whole.count("0")) + (f".{decimals}" if decimals else "")
+    return Number(before + padded + after, amount, unit)
 
 
 @lru_cache(maxsize=1024)
 def _sections(code: str) -> list[_Section]:
-    parts: list[list[str]] = [[]]
-    for token in _TOKEN.findall(code[:255]):
-        if token == ";":
-            parts.append([])
-        else:
-            parts[-1].append(token)
-    return [_section(tokens) for tokens in parts]
-
-
-def _section(tokens: list[str]) -> _Section:
-    condition, digits, text, bare_letters = None, "", "", ""
-    for token in tokens:
-        if found := _CONDITION.fullmatch(token):
-            condition = found[1], float(found[2])
-        elif token.startswith("[$"):  # a currency, then its locale
-            text += token[2:-1].partition("-")[0]
-        elif token[0] == "[":
-            bare_letters += token[1:-1] if re.fullmatch(r"\[(h+|m+|s+)\]", token, re.IGNORECASE) else ""
-        elif token[0] in '"\\':
-            text += token[1:].removesuffix('"')
-        elif token in "0#?.,@" or token.lower() in ("general", "e+", "e-"):
-            digits += token
-        elif token[0] not in "_*":
-            text += token
-            bare_letters += token
-    # Programs write `0 Mbps` without the quotes that Excel would add, and that is no date.
-    is_time = re.search("[dmyhs]", bare_letters, re.IGNORECASE) is not None
-    is_date = is_time and (not digits.strip(".,@") or ":" in bare_letters)
-    thousands = sum(len(commas) for commas in re.findall(r"(?<=[0#?]),+(?=\.|$)", digits))
-    return _Section(condition, text.strip(), thousands, bool(re.search("[0#?],[0#?]", digits)), is_date)
+    sections = []
+    for section in _SECTION.findall(code[:255]):
+        condition, patterns, texts = ("", 0.0), [], ["", ""]
+        for digits, comparison, bound, *literals in _TOKEN.findall(section):
+            condition = (comparison, float(bound)) if comparison else condition
+            patterns += [digits] if digits else []
+            texts[bool(patterns)] += "".join(literals)
+        sections.append(_Section(*condition, texts[0], patterns, texts[1]))
+    return sections

@@ -1,150 +1,116 @@
-"""The sheets of an OpenDocument spreadsheet."""
+"""The sheets of an OpenDocument spreadsheet. The file has the text that each cell shows."""
 
 from __future__ import annotations
 
+import math
 import re
 import zipfile
-from collections.abc import Iterator
+from decimal import Decimal
 from xml.etree.ElementTree import Element, iterparse
 
 from stringer_engine.inputs.limits import MAX_COLUMNS
 from stringer_engine.inputs.sheets.grid import (
     DATE,
+    INVISIBLE,
     NO_RESULT,
     Book,
-    Formatted,
+    Number,
     Row,
     Sheet,
     Unreadable,
-    error_cell,
-    trimmed,
 )
-from stringer_engine.inputs.sheets.number_formats import is_digits, whole_if_possible
+from stringer_engine.inputs.sheets.number_formats import UNCLEAR
 
 _OFFICE, _STYLE, _TABLE, _TEXT = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{part}:1.0}}" for part in ("office", "style", "table", "text")
 )
 _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
 _SPACING = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n"}
-_DIGITS = re.compile(r"[0-9](?:[0-9.,'\s]*[0-9])?(?:[eE][-+]?[0-9]+)?")
 
 
-def read_ods(archive: zipfile.ZipFile, book: Book) -> None:
+def read(archive: zipfile.ZipFile, book: Book) -> None:
     parts = {"content.xml", "styles.xml"}.intersection(archive.namelist())
-    reader = _Reader(book, any(b"display-factor" in archive.read(part) for part in parts))
-    with archive.open("content.xml") as file:
-        for event, element in iterparse(file, ("start", "end")):
-            if event == "end":
-                reader.take(element)
-            elif element.tag == f"{_TABLE}table":
-                reader.start(element)
-
-
-class _Reader:
-    def __init__(self, book: Book, may_scale: bool) -> None:
-        self.book, self.may_scale = book, may_scale
-        self.hiding: set[str | None] = set()
-        self.striking: set[str | None] = set()
-        self.sheet = Sheet()
-        self.merged: list[tuple[range, range]] = []
-        self.rows = self.columns = 0
-
-    def start(self, table: Element) -> None:
-        hidden = table.get(f"{_TABLE}style-name") in self.hiding
-        self.sheet = self.book.start(Sheet(table.get(f"{_TABLE}name", ""), hidden=hidden))
-        self.merged, self.rows, self.columns = [], 0, 0
-
-    def take(self, element: Element) -> None:
-        if element.tag == f"{_STYLE}style":
+    may_scale = any(b"display-factor" in archive.read(part) for part in parts)
+    hiding, striking = set(), set()
+    for event, element in iterparse(archive.open("content.xml"), ("start", "end")):
+        if event == "start" and element.tag == f"{_TABLE}table":
+            is_hidden = element.get(f"{_TABLE}style-name") in hiding
+            book.sheets.append(sheet := Sheet(element.get(f"{_TABLE}name", ""), hidden=is_hidden))
+            merged: list[tuple[range, range]] = []
+            rows, columns = range(1), range(0)
+        elif event == "start":
+            continue
+        elif element.tag == f"{_STYLE}style":
             if any(part.get(f"{_TABLE}display") == "false" for part in element):
-                self.hiding.add(element.get(f"{_STYLE}name"))
-            lines = (
-                part.get(f"{_STYLE}text-line-through-{how}") for part in element for how in ("style", "type")
-            )
-            if set(lines) - {None, "none"}:
-                self.striking.add(element.get(f"{_STYLE}name"))
+                hiding.add(element.get(f"{_STYLE}name"))
+            if any(part.get(f"{_STYLE}text-line-through-style", "none") != "none" for part in element):
+                striking.add(element.get(f"{_STYLE}name"))
         elif element.tag == f"{_TABLE}table-column":
-            first, self.columns = self.columns, self.columns + _count(element, "columns-repeated")
-            if _is_hidden(element):
-                self.sheet.hidden_columns.update(range(first, min(self.columns, MAX_COLUMNS)))
+            columns = range(
+                columns.stop, min(columns.stop + _count(element, "columns-repeated"), MAX_COLUMNS)
+            )
+            sheet.hidden_columns.update(columns if _is_hidden(element) else ())
         elif element.tag == f"{_TABLE}table-row":
-            self._take_row(element)
+            rows = range(rows.stop, rows.stop + _count(element, "rows-repeated"))
+            cells = _cells(element, rows.start, merged, may_scale)
+            filled = (part for cell in element if len(cell) for part in cell.iter())
+            struck = any(
+                p.get(f"{_TABLE}style-name", p.get(f"{_TEXT}style-name")) in striking for p in filled
+            )
+            for number in rows if any(cells) else ():
+                book.add(Row(number, cells, _is_hidden(element), struck))
             element.clear()
         elif element.tag == f"{_TABLE}table":
-            self.book.merge(self.merged)
-            element.clear()
-
-    def _take_row(self, element: Element) -> None:
-        first = self.rows + 1
-        self.rows += _count(element, "rows-repeated")
-        cells: list[object] = []
-        struck = False
-        for cell in element:
-            column = len(cells)
-            value = self._value(cell) if cell.tag == f"{_TABLE}table-cell" else None
-            repeats = _count(cell, "columns-repeated")
-            room = max(MAX_COLUMNS - column, 0) + (value is not None)
-            cells += [value] * min(repeats, room)
-            down, across = _count(cell, "rows-spanned"), _count(cell, "columns-spanned")
-            if value is not None and down * across > 1:
-                self.merged.append((range(first, first + down), range(column, column + across)))
-            spans = (span.get(f"{_TEXT}style-name") for span in cell.iter(f"{_TEXT}span"))
-            struck |= value is not None and not self.striking.isdisjoint(
-                [cell.get(f"{_TABLE}style-name"), *spans]
-            )
-        if cells := trimmed(cells):
-            for number in range(first, self.rows + 1):
-                if self.sheet.excess or not self.book.add(Row(number, cells, _is_hidden(element), struck)):
-                    break
-
-    def _value(self, cell: Element) -> object:
-        text = "\n".join("".join(_text(paragraph)) for paragraph in cell.iterfind(f"{_TEXT}p"))
-        kind = cell.get(f"{_OFFICE}value-type")
-        if cell.get(f"{_CALC}value-type") == "error":
-            return error_cell(text)
-        if kind in ("date", "time"):
-            return DATE
-        if kind == "boolean":
-            return cell.get(f"{_OFFICE}boolean-value") == "true"
-        if kind in ("float", "percentage", "currency") and (number := cell.get(f"{_OFFICE}value")):
-            return self._number(whole_if_possible(float(number)), text)
-        if cell.get(f"{_TABLE}formula") and kind != "string" and cell.find(f"{_TEXT}p") is None:
-            return NO_RESULT
-        stored = cell.get(f"{_OFFICE}string-value") or text
-        return (text if is_digits(stored) and text.startswith(stored) else stored).strip() or None
-
-    def _number(self, value: float, text: str) -> object:
-        """The file has the text that the cell shows, so its format need not be applied."""
-        if not (digits := _DIGITS.search(text)):
-            return value
-        unit = (text[: digits.start()].strip("-") + text[digits.end() :]).strip()
-        scales = _scales(value, digits[0]) if self.may_scale else {0}
-        if len(scales) > 1:
-            return Unreadable(f"shows {text!r} for {value}, which may be scaled; type it with its unit")
-        thousands = min(scales, default=0)
-        grouped = isinstance(value, int) and value >= 1000 and not digits[0].startswith(str(value))
-        return Formatted(value, unit, thousands, grouped) if unit or thousands or grouped else value
+            book.merge(merged)
 
 
-def _scales(value: float, digits: str) -> set[int]:
-    """The powers of 1,000 by which `value` could have been divided to show as `digits`, in any locale."""
-    scales = set()
-    for mark in ".,":
-        whole, _, fraction = (re.sub(r"\D", "", part) for part in digits.partition(mark))
-        if digits.count(mark) <= 1 and re.fullmatch(r"[^.,]*|.*[.,]\d{3}", digits.partition(mark)[0]):
-            seen, step = float(f"{whole}.{fraction}0"), 10.0 ** -len(fraction)
-            scales |= {k for k in range(5) if abs(abs(value) / 1000**k - seen) <= step * 0.501}
-    return {min(scales)} if scales and not float(re.sub(r"\D", "", digits)) else scales
+def _cells(row: Element, number: int, merged: list[tuple[range, range]], may_scale: bool) -> list[str]:
+    """Adds the ranges that begin in this row to `merged`."""
+    cells: list[str] = []
+    for cell in row:
+        column, text = len(cells), _text(cell, may_scale) if cell.tag == f"{_TABLE}table-cell" else ""
+        cells += [text] * min(_count(cell, "columns-repeated"), max(MAX_COLUMNS - column, 0) + bool(text))
+        down, across = _count(cell, "rows-spanned"), _count(cell, "columns-spanned")
+        if down * across > 1:
+            merged.append((range(number, number + down), range(column, column + across)))
+    return cells
 
 
-def _text(element: Element) -> Iterator[str]:
-    yield element.text or ""
-    for child in element:
-        if child.tag in _SPACING:
-            yield _SPACING[child.tag] * min(int(child.get(f"{_TEXT}c", 1)), 80)
-        else:
-            yield from _text(child)
-        yield child.tail or ""
+def _text(cell: Element, may_scale: bool) -> str:
+    paragraphs, kind = cell.findall(f"{_TEXT}p"), cell.get(f"{_OFFICE}value-type")
+    text = "\n".join(map(_words, paragraphs)) or cell.get(f"{_OFFICE}string-value", "")
+    if cell.get(f"{_CALC}value-type") == "error":
+        return Unreadable(f"holds the error {text}")
+    if kind in ("date", "time"):
+        return DATE
+    if kind == "boolean":
+        return cell.get(f"{_OFFICE}boolean-value", "").upper()
+    if value := cell.get(f"{_OFFICE}value"):
+        amount = Decimal(repr(float(value))).normalize()
+        return _number(text or value, amount * 100 if kind == "percentage" else amount, may_scale)
+    is_uncalculated = cell.get(f"{_TABLE}formula") and kind != "string" and not paragraphs
+    return NO_RESULT if is_uncalculated else text.strip(INVISIBLE)
+
+
+def _number(text: str, amount: Decimal, may_scale: bool) -> str:
+    """A format may show 12000000 as `12.0 Mbit/s`, and only those digits tell by how much it divides."""
+    if not (digits := re.search(r"\d(?:[\d.,'\s]*\d)?(?:E[-+]?\d+)?", text)):
+        return UNCLEAR
+    unit = (text[: digits.start()].strip("-") + text[digits.end() :]).strip()
+    if not may_scale or amount < 1000 or "E" in digits[0]:
+        return Number(text, amount, unit)
+    whole = re.sub(r"\D", "", re.sub(r"[.,](\d\d?|\d{4,})$", "", digits[0]))
+    thousands = round(math.log(float(amount) / int(whole), 1000)) if int(whole) else None
+    # In `1.200 kbit/s`, the point may mark thousands or decimals.
+    if thousands is None or (re.search(r"[.,]\d{3}$", digits[0]) if unit else thousands):
+        return UNCLEAR
+    return Number(text, amount.scaleb(-3 * thousands), unit)
+
+
+def _words(element: Element) -> str:
+    if element.tag in _SPACING:
+        return _SPACING[element.tag] * min(int(element.get(f"{_TEXT}c", 1)), 80)
+    return (element.text or "") + "".join(_words(child) + (child.tail or "") for child in element)
 
 
 def _count(element: Element, what: str) -> int:

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections import defaultdict
 from collections.abc import Collection
 
 from stringer_engine.inputs.errors import quoted
 from stringer_engine.inputs.services import BLANKS
-from stringer_engine.inputs.specs import split_names
+from stringer_engine.inputs.specs import json_list, split_names
 
-_ARROWS = "\N{RIGHTWARDS DOUBLE ARROW}\N{LONG RIGHTWARDS ARROW}\N{RIGHT-POINTING DOUBLE ANGLE QUOTATION MARK}"
-_ARROWS += "\N{HEAVY WIDE-HEADED RIGHTWARDS ARROW}\N{BLACK RIGHTWARDS ARROW}\N{EN DASH}\N{EM DASH}"
-_OTHER_SEPARATORS = re.compile(
-    rf"[+/&{_ARROWS}]|>>|<[-=]*>|,? (?:-|then|and) |,\s*\n|(?:^|(?<=\s))\d+[.)] ", re.I
-)
+_ARROWS = "\N{RIGHTWARDS DOUBLE ARROW}\N{LONG RIGHTWARDS ARROW}\N{HEAVY WIDE-HEADED RIGHTWARDS ARROW}"
+_SEPARATOR = re.compile(rf"[,>]\s*\n|[-=]{{0,2}}>>?|[,;|\n+/\N{{RIGHTWARDS ARROW}}{_ARROWS}]")
 
 
 class Vnfs:
@@ -27,64 +23,41 @@ class Vnfs:
         for name in self.names:
             self._folded[_folded(name)].append(name)
 
-    def read(self, cells: list[object]) -> list[object] | None:
+    def read(self, cells: list[str]) -> list[object] | None:
         """None if the cells are empty, and an empty list if they say `none`."""
-        texts = [str(cell) for cell in cells if cell is not None]
-        steps = [text for text in texts if text.lower() not in BLANKS]
-        if len(cells) > 1 and not all(self._is_none(text) for text in steps):
-            steps = [text for text in steps if not self._is_none(text)]
-        if texts and not steps:
-            raise ValueError(f"{quoted(texts[0])} names no VNF; write none to let the traffic pass")
-        if all(map(self._is_none, steps)):
-            return [] if steps else None
-        if "" in (names := [step for text in steps for step in self._split(text)]):
-            raise ValueError(f"{quoted(' '.join(steps))} has an empty step")
-        return names
+        texts = [cell for cell in cells if cell and cell.lower() not in BLANKS]
+        if any(cells) and not texts:
+            raise ValueError(f"{quoted(max(cells))} names no VNF; write none to let the traffic pass")
+        names = [step for text in texts for step in self._split(text)]
+        if "" in names:
+            raise ValueError(f"{quoted(' '.join(texts))} has an empty step")
+        return names if texts else None
 
-    def are_in(self, cell: object) -> bool:
-        """Whether a cell begins a list of VNFs. If they are not known, any word may."""
-        if not isinstance(cell, str) or len(cell) > 4096:
-            return False
-        return (
-            not self.names
-            or self._is_none(cell)
-            or any(step in self.names for step in map(str, self._split(cell)))
-        )
+    def is_one(self, cell: str) -> bool:
+        return _folded(cell) in self._folded
 
-    def _is_none(self, text: str) -> bool:
-        return text.lower() in ("none", "[]") and self._spelt(text) not in self.names
+    def are_in(self, cell: str) -> bool:
+        """Whether a cell names a VNF, or says `none`. If the types are not known, any word may."""
+        if not cell or not self.names:
+            return cell[:1].isalpha()
+        steps = self._split(cell[:4096])
+        return not steps or not self.names.isdisjoint(map(str, steps))
 
     def _spelt(self, name: str) -> str:
         alike = self._folded.get(_folded(name), ())
         return alike[0] if name not in self.names and len(alike) == 1 else name
 
     def _split(self, text: str) -> list[object]:
-        for quoting in (text, text.replace("'", '"')) if text.startswith("[") else ():  # JSON's, Python's
-            if (listed := json_list(quoting)) is not None:
-                return listed
-        other = re.sub(r"[,;\s]+>", ">", _OTHER_SEPARATORS.sub(">", text)).lstrip(">[").rstrip("]")
-        readings = (
-            split_names(text),
-            [part.strip() for part in re.split(r"[-=]?>|[,;|\n\N{RIGHTWARDS ARROW}]", text)],
-            split_names(other),
-            split_names(other.replace("-", ">")),
-        )
-        spelt = [[self._spelt(step) for step in reading] for reading in readings]
-        fitting = (steps for steps in spelt if steps and self.names.issuperset(steps))
-        # Failing those, a message should name `Load balancer`, and not `Load`.
-        is_worded = len(spelt[1]) > 1 and not self.names.isdisjoint(spelt[1])
-        return list(next(fitting, spelt[is_worded]))
+        if self.is_one(text):
+            return [self._spelt(text)]
+        if (listed := [] if text.lower() == "none" else json_list(text)) is not None:
+            return listed
+        # A name such as `Load balancer` has a space in it, and a message should show all of it.
+        parts = [self._spelt(part.strip()) for part in _SEPARATOR.split(text)]
+        words = [self._spelt(word) for part in parts for word in split_names(part) or [""]]
+        return list(words if self.names.issuperset(words) or not self.names or len(parts) == 1 else parts)
 
 
 def _folded(name: str) -> str:
     """`Load Balancer` is `load-balancer`."""
-    return re.sub("[-_ ]", "-", name.casefold())
-
-
-def json_list(text: str) -> list[object] | None:
-    """A cell that holds a list as JSON, which is how names that have separators in them are written."""
-    try:
-        listed = json.loads(text) if text.count("[") <= 8192 else None
-    except (ValueError, RecursionError):
-        return None
-    return listed if isinstance(listed, list) else None
+    return re.sub("[_ ]", "-", name.casefold())

@@ -1,7 +1,7 @@
 """From a workbook's bytes to its sheets.
 
-python-calamine reads all three formats, but gives no number formats, hidden rows or error cells, and no
-merged cells in an ods file. Each of those changes what a sheet means.
+python-calamine reads all three formats, but gives no number formats and no hidden rows, and each of those
+changes what a sheet means.
 """
 
 from __future__ import annotations
@@ -20,38 +20,29 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _COMPOUND_FILE))
 
 
-def parse_workbook(data: bytes, source: str) -> list[Sheet]:
+def parse_workbook(data: bytes) -> list[Sheet]:
     """The sheets that are not empty."""
-    book = Book(source)
+    book = Book()
     try:
         _read(data, book)
     except (InputError, MemoryError):
         raise
     except Exception:  # The libraries pass on whatever their zip, XML and record readers raise.
-        is_encrypted = "EncryptedPackage".encode("utf-16-le") in data
-        cause = (
-            "is protected by a password" if is_encrypted else "is not a readable xlsx, xls or ods workbook"
-        )
-        raise InputError.at("", f"{cause}; save it as plain xlsx or CSV", source) from None
-    sheets = [sheet for sheet in book.sheets if sheet.rows or sheet.excess]
-    for sheet in sheets:
-        sheet.is_named = len(sheets) > 1
+        message = "is not a readable xlsx, xls or ods workbook; save it as xlsx or CSV, with no password"
+        raise InputError.at("", message) from None
+    sheets = [sheet for sheet in book.sheets if sheet.rows]
+    for sheet in sheets if len(sheets) > 1 else ():
+        sheet.noun = f"sheet {sheet.title!r}, row"
     return sheets
 
 
 def _read(data: bytes, book: Book) -> None:
-    """Each reader is imported when it is needed, since they load slowly."""
-    if data.startswith(_COMPOUND_FILE):
-        from stringer_engine.inputs.sheets.xls import read_xls
+    # The libraries load slowly, and most files are no workbooks.
+    from stringer_engine.inputs.sheets import ods, xls, xlsx
 
-        return read_xls(data, book)
+    if data.startswith(_COMPOUND_FILE):
+        return xls.read(data, book)
     archive = zipfile.ZipFile(io.BytesIO(data))
     if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-        raise InputError.at("", f"unpacks to more than {MAX_UNPACKED_BYTES // 2**20} MiB", book.source)
-    if "content.xml" in archive.namelist():
-        from stringer_engine.inputs.sheets.ods import read_ods
-
-        return read_ods(archive, book)
-    from stringer_engine.inputs.sheets.xlsx import read_xlsx
-
-    return read_xlsx(archive, data, book)
+        raise InputError.at("", f"unpacks to more than {MAX_UNPACKED_BYTES // 2**20} MiB")
+    return ods.read(archive, book) if "content.xml" in archive.namelist() else xlsx.read(archive, book)

@@ -6,21 +6,20 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from functools import cache
 from typing import Any
-from xml.etree.ElementTree import iterparse
 
 import openpyxl
 from openpyxl.cell.read_only import ReadOnlyCell
-from openpyxl.worksheet._reader import FORMULA_TAG, VALUE_TAG, WorkSheetParser
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 
 from stringer_engine.inputs.limits import MAX_COLUMNS
-from stringer_engine.inputs.sheets.grid import DATE, NO_RESULT, Book, Row, Sheet, error_cell
-from stringer_engine.inputs.sheets.number_formats import shown, shown_text
+from stringer_engine.inputs.sheets.grid import DATE, NO_RESULT, Book, Row, Sheet, Unreadable
+from stringer_engine.inputs.sheets.number_formats import shown
 
-_STRICT = b"http://purl.oclc.org/ooxml/"
-_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_CONTROL_CHARACTER = re.compile("_x(00[01][0-9A-Fa-f])_")
+"""Excel saves the carriage return of a line break as `_x000D_`."""
 
 
 class _Parser(WorkSheetParser):
@@ -29,91 +28,60 @@ class _Parser(WorkSheetParser):
     The parser beneath them both tells all, in one pass over the cells that exist.
     """
 
-    never_calculated = False
-    """XlsxWriter stores 0 for each formula, and asks for the workbook to be calculated when it is opened."""
-
-    struck_strings: frozenset[str] = frozenset()
-    """The numbers of the shared strings in which some words are struck through."""
-
     def parse_cell(self, element: Any) -> Any:
-        is_shared = element.get("t") == "s"
-        struck = element.findtext(VALUE_TAG) in self.struck_strings if is_shared else _is_struck(element)
-        cell: Any = super().parse_cell(element) | {"struck": struck}
-        if element.find(FORMULA_TAG) is not None and element.get("t", "n") == "n":
-            if cell["value"] is None or (self.never_calculated and cell["value"] == 0):
-                cell["value"] = NO_RESULT
-        elif cell["data_type"] == "e":
-            cell["value"] = error_cell(cell["value"])
-        elif cell["data_type"] == "d":
-            cell["value"] = DATE
-        return cell
+        is_formula = element.find(FORMULA_TAG) is not None and element.get("t", "n") == "n"
+        return super().parse_cell(element) | {"is_formula": is_formula}
 
 
-def _is_struck(element: Any) -> bool:
-    return any(mark.get("val") not in ("0", "false") for mark in element.iterfind(".//{*}strike"))
-
-
-def _struck_strings(archive: zipfile.ZipFile) -> Iterator[str]:
-    for name in archive.namelist():
-        if name.endswith("sharedStrings.xml") and b"strike" in (text := archive.read(name)):
-            strings = (element for _, element in iterparse(io.BytesIO(text)) if element.tag.endswith("}si"))
-            for number, element in enumerate(strings):
-                if _is_struck(element):
-                    yield str(number)
-                element.clear()
-
-
-def read_xlsx(archive: zipfile.ZipFile, data: bytes, book: Book) -> None:
-    names = [name for name in archive.namelist() if name.endswith("workbook.xml")]
-    settings = archive.read(names[0]) if names else b""
-    never_calculated = re.search(rb'fullCalcOnLoad="(1|true)"', settings) is not None
-    struck = frozenset(_struck_strings(archive))
+def read(archive: zipfile.ZipFile, book: Book) -> None:
+    # Strict Open XML differs only in its namespaces, which openpyxl does not know.
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as copy:
+        for name in set(archive.namelist()):
+            copy.writestr(
+                name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name))
+            )
+    # XlsxWriter stores 0 for each formula, and asks for the workbook to be calculated when it is opened.
+    settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+    no_results = (None, 0) if re.search(rb'fullCalcOnLoad="(1|true)"', settings) else (None,)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They are about features that would be lost in saving.
-        file = _as_transitional(archive) if _STRICT in settings else io.BytesIO(data)
-        for worksheet in openpyxl.load_workbook(file, read_only=True, keep_links=False).worksheets:
-            _read_sheet(worksheet, never_calculated, struck, book)
+        workbook = openpyxl.load_workbook(file, read_only=True, keep_links=False, rich_text=True)
+        for worksheet in workbook.worksheets:
+            _read_sheet(worksheet, no_results, book)
 
 
-def _as_transitional(archive: zipfile.ZipFile) -> io.BytesIO:
-    """For cells and their formats, Strict Open XML differs only in its namespaces."""
-    file = io.BytesIO()
-    with zipfile.ZipFile(file, "w") as copy:
-        for name in dict.fromkeys(archive.namelist()):
-            copy.writestr(name, re.sub(re.escape(_STRICT) + rb"(\w+)/", _TRANSITIONAL, archive.read(name)))
-    return file
-
-
-def _read_sheet(worksheet: Any, never_calculated: bool, struck_strings: frozenset[str], book: Book) -> None:
-    @cache
-    def style(number: int) -> tuple[str, bool]:
-        sample: Any = ReadOnlyCell(worksheet, 1, 1, None, style_id=number)
-        try:
-            return sample.number_format or "", bool(sample.font.strike)
-        except IndexError:
-            return "", False
-
-    sheet = book.start(Sheet(worksheet.title, hidden=worksheet.sheet_state != "visible"))
-    with worksheet._get_source() as file:
-        parser: Any = _Parser(file, worksheet._shared_strings, data_only=True)
-        parser.never_calculated, parser.struck_strings = never_calculated, struck_strings
-        for number, cells in parser.parse():
-            dimensions = parser.row_dimensions.pop(str(number), {})
-            row = Row(number, [], hidden=dimensions.get("hidden") in ("1", "true"))
-            for cell in cells:
-                if (value := cell["value"]) is not None:
-                    code, struck = style(cell["style_id"] or 0)
-                    column = min(cell["column"], MAX_COLUMNS + 1)
-                    row.cells += [None] * (column - len(row.cells))
-                    if type(value) in (int, float):
-                        value = shown(value, code)
-                    row.cells[column - 1] = shown_text(value, code) if isinstance(value, str) else value
-                    row.struck |= struck or cell["struck"]
-            if not book.add(row):
-                return
+def _read_sheet(worksheet: Any, no_results: tuple[object, ...], book: Book) -> None:
+    book.sheets.append(sheet := Sheet(worksheet.title, hidden=worksheet.sheet_state != "visible"))
+    parser: Any = _Parser(worksheet._get_source(), worksheet._shared_strings, data_only=True, rich_text=True)
+    for number, cells in parser.parse():
+        row = Row(number, [], hidden=_is_hidden(parser.row_dimensions.pop(str(number), {})))
+        for parsed in cells:
+            is_uncalculated = parsed.pop("is_formula") and parsed["value"] in no_results
+            if is_uncalculated or parsed["value"] is not None:
+                cell: Any = ReadOnlyCell(worksheet, **parsed)
+                column = min(cell.column, MAX_COLUMNS + 1)
+                row.cells += [""] * (column - len(row.cells))
+                row.cells[column - 1] = NO_RESULT if is_uncalculated else _text(cell)
+                runs = cell.value if isinstance(cell.value, CellRichText) else ()
+                fonts = [cell.font, *(run.font for run in runs if isinstance(run, TextBlock))]
+                row.struck |= any(font.strike for font in fonts)
+        book.add(row)
     sheet.rows.sort(key=lambda row: row.number)
-    for columns in parser.column_dimensions.values():
-        if columns.get("hidden") in ("1", "true"):
-            sheet.hidden_columns.update(range(int(columns["min"]) - 1, min(int(columns["max"]), MAX_COLUMNS)))
+    for columns in filter(_is_hidden, parser.column_dimensions.values()):
+        sheet.hidden_columns.update(range(int(columns["min"]) - 1, min(int(columns["max"]), MAX_COLUMNS)))
     merged = parser.merged_cells.mergeCell if parser.merged_cells else ()
     book.merge((range(m.min_row, m.max_row + 1), range(m.min_col - 1, m.max_col)) for m in merged)
+
+
+def _text(cell: Any) -> str:
+    if cell.data_type in ("e", "d"):
+        return DATE if cell.data_type == "d" else Unreadable(f"holds the error {cell.value}")
+    if cell.data_type != "s":
+        return shown(cell.value, cell.number_format)
+    return shown(
+        _CONTROL_CHARACTER.sub(lambda code: chr(int(code[1], 16)), str(cell.value)), cell.number_format
+    )
+
+
+def _is_hidden(dimensions: dict[str, str]) -> bool:
+    return dimensions.get("hidden") in ("1", "true")
