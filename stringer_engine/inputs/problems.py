@@ -107,6 +107,8 @@ def read_problem(
     """
     data, source = read_bytes(path), str(path)
     document = None if is_workbook(data) else parse_document(data, source)
+    if isinstance(document, dict) and "placement" in document:
+        raise InputError.at("", "is a plan, not a problem; the problem comes first", source)
     if not isinstance(document, dict) or document.keys().isdisjoint(("switches", "servers")):
         raise InputError.at("", _NO_PROBLEM, source)
     if "switch_rates" in document:

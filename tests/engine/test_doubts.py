@@ -153,7 +153,7 @@ def test_the_order_of_keys_decides_nothing(method):
         ("chains.csv", "name,vnfs,rate\nweb,nat,1\n", "--chains takes a file of chains"),
         ("chains.xlsx", "PK\3\4\0\0", "--chains"),
         ("chains.yaml", "- {name: web, vnfs: [nat], rate: 1}", "--chains"),
-        ("plan.yaml", "placement: {}\nchains: {}", "is not a problem"),
+        ("plan.yaml", "placement: {}\nchains: {}", "is a plan"),
         ("site.yaml", "servers: []\nswitch_rates: {rack: 5}", "is a controller's site file"),
         ("problem.gml", TEXT.replace("rate: 300", "rate: -1"), "chains[0].rate: must be above 0"),
     ],

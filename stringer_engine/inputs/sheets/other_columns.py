@@ -89,7 +89,7 @@ def _doubt(columns: Columns, column: int, filled: list[Row], rows: Sequence[Row]
             if columns.block.sheet.delimiter == "," or is_rate(row[column]) or _is_data(row[column], columns):
                 where = f"{quoted(row[column])} in {columns.block.sheet.place(row)}"
                 return f"has no title of its own, but {where}; a value with a comma needs quotes."
-    if not title.candidates and (near := _misspelt(title, columns)):
+    if not (title.candidates or _NARROWING.fullmatch(words)) and (near := _misspelt(title, columns)):
         return f"is not known; did you mean {SPELLINGS[near] + f' ({title.unit})' * bool(title.unit)!r}?"
     # A column of labels such as `ssh` is harmless beside one of ports.
     if (
