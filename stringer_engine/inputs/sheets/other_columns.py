@@ -26,7 +26,7 @@ _NARROWING = re.compile(
     r"|target|ip|ips|ipv[46]|prefix|subnet|cidr|\w*mask|address|addr|mac|prot|tcp|udp|icmp|flags|vlans?|vid"
     r"|vni|vxlan|mpls|dscp|tos|ecn|cos|pcp|ttl|interface|iface|zone|vrf|url|uri|fqdn|domain|sni|l[2347]"
     r"|direction|except|exclud\w+|not|negate|match|filter|classifier|hosts?|hostname|network"
-    r"|ingress\w*|egress\w*|acl|schedule|eth)\b"
+    r"|ingress\w*|egress\w*|acl|schedule|eth|ethtype)\b"
 )
 _SETTINGS = {
     "rate": r"\b(rate|bandwidth|bw|throughput)\b",
