@@ -5,17 +5,16 @@ from dataclasses import replace
 
 import pytest
 from pytest import approx
-from stringer_engine.mip.hierarchical import pod_by_pod
 
 from stringer_engine import Endpoint, InputError, Layout, Path, evaluate, problem_to_json, replan, solve
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.problems import parse_problem
-from stringer_engine.inputs.specs import ChainSpec
+from stringer_engine.mip.hierarchical import pod_by_pod
 from stringer_engine.model.tree import Tree
 from stringer_engine.planning.evaluation import broken_rules
-from stringer_engine.search.task import Task
 from stringer_engine.simulation.comparison import simulate
+from stringer_engine.task import Task
 from tests.engine import brute_force, oracle
 from tests.engine.problems import EXTENSIONS, chain, irregular, regular, some_extensions, with_endpoints
 from tests.engine.test_methods import solved_without_a_start
@@ -145,7 +144,6 @@ def test_a_problem_file_keeps_its_endpoints():
     assert (problem.chains[0].ingress, problem.chains[0].egress) == ("h1", None)
     assert problem_to_json(problem) == {"buffer": 100, "packet_size": 1000, **DOCUMENT}
     assert "endpoints" not in problem_to_json(regular())
-    assert "ingress" not in ChainSpec.model_fields
 
 
 def test_a_controllers_list_may_name_its_gateways_and_exempt_traffic(tmp_path):
