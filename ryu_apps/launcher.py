@@ -56,7 +56,7 @@ def _act_on_files(backup: Path | None, restore: Path | None, replace: bool) -> N
     from ryu_apps.cluster import transfer
     from ryu_apps.model.site_file import read_site, site_path
     from ryu_apps.runtime.errors import Refused
-    from stringer_engine.inputs.errors import InputError, InputWarning
+    from stringer_engine.errors import InputError, InputWarning
 
     warnings.simplefilter("ignore", InputWarning)
     try:
@@ -76,7 +76,7 @@ def _check(path: Path | None) -> str:
     from ryu_apps.listeners import tls_context
     from ryu_apps.model.site_file import read_site
     from ryu_apps.store.etcd import Etcd
-    from stringer_engine.inputs.errors import InputError
+    from stringer_engine.errors import InputError
 
     if path is None:
         raise InputError.at("", "name a site file, as an argument or in STRINGER_CONFIG")

@@ -19,7 +19,7 @@ from eventlet.semaphore import Semaphore
 from ryu_apps.model.site_file import ApiTls, files_of
 from ryu_apps.runtime.journal import log
 from ryu_apps.runtime.loops import paced
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 
 Handler = Callable[[Any, Any], None]
 STALL_SECONDS = 10

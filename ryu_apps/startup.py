@@ -32,8 +32,8 @@ from ryu_apps.runtime.loops import Loop
 from ryu_apps.store.etcd import Etcd
 from ryu_apps.store.records import IDENTITY, new_identity
 from ryu_apps.store.store import STATE_FILE, SqliteStore
-from stringer_engine import Layout, Problem, Switch, replan
-from stringer_engine.inputs.errors import InputError, InputWarning
+from stringer_engine import Problem, Switch, solve
+from stringer_engine.errors import InputError, InputWarning
 
 
 def start_or_exit() -> Node:
@@ -131,8 +131,8 @@ def _load_planner(directory: Path) -> None:
     """The first plan loads the engine's kernel, and may have to compile it. No repair may wait for it."""
     if not os.access(Path(stringer_engine.__file__).parent, os.W_OK):
         os.environ.setdefault("NUMBA_CACHE_DIR", str(directory / "kernel"))
-    log.info("Loading the planner; the first time after an installation this takes half a minute")
-    replan(Problem((Switch("root", 1),), (), (), ()), Layout())
+    log.info("Loading the planner")
+    solve(Problem((Switch("root", 1),), (), (), ()), time_limit=0, progress=log.info)
 
 
 def _state_directory(site: Site, site_file: Path | None) -> Path:

@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from stringer_engine.inputs.errors import InputError, InputWarning
+    from stringer_engine.errors import InputError, InputWarning, MethodError
     from stringer_engine.inputs.problems import read_problem
     from stringer_engine.model.plan import ChainPlan, Layout, Objective, Plan, Rejection
     from stringer_engine.model.problem import Chain, Endpoint, Path, Problem, Server, Switch, Vnf
@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from stringer_engine.outputs.documents import plan_to_json, problem_to_json
     from stringer_engine.planning.evaluation import evaluate
     from stringer_engine.planning.incumbent import Incumbent
+    from stringer_engine.planning.own_methods import registered_methods
     from stringer_engine.planning.replanning import replan
     from stringer_engine.planning.solving import solve
     from stringer_engine.planning.sweeps import frontier
+    from stringer_engine.simulation.comparison import simulate
 
 __all__ = [
     "Chain",
@@ -27,6 +29,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Layout",
+    "MethodError",
     "Objective",
     "Path",
     "Plan",
@@ -40,13 +43,15 @@ __all__ = [
     "plan_to_json",
     "problem_to_json",
     "read_problem",
+    "registered_methods",
     "replan",
+    "simulate",
     "solve",
     "with_many_endpoints",
 ]
 
 _NAMES_IN = {
-    "inputs.errors": ("InputError", "InputWarning"),
+    "errors": ("InputError", "InputWarning", "MethodError"),
     "inputs.problems": ("read_problem",),
     "model.plan": ("ChainPlan", "Layout", "Objective", "Plan", "Rejection"),
     "model.problem": ("Chain", "Endpoint", "Path", "Problem", "Server", "Switch", "Vnf"),
@@ -54,9 +59,11 @@ _NAMES_IN = {
     "outputs.documents": ("plan_to_json", "problem_to_json"),
     "planning.evaluation": ("evaluate",),
     "planning.incumbent": ("Incumbent",),
+    "planning.own_methods": ("registered_methods",),
     "planning.replanning": ("replan",),
     "planning.solving": ("solve",),
     "planning.sweeps": ("frontier",),
+    "simulation.comparison": ("simulate",),
 }
 
 if not TYPE_CHECKING:  # or a type checker would take any name

@@ -14,7 +14,7 @@ from typing import Any
 
 import click
 
-from stringer_engine.inputs.errors import InputWarning
+from stringer_engine.errors import InputWarning
 from stringer_engine.inputs.text import StandardInput
 from stringer_engine.outputs.tables import chain_table, csv_text, plan_table
 

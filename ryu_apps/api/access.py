@@ -17,7 +17,7 @@ from werkzeug.exceptions import Forbidden, Unauthorized
 from werkzeug.wrappers import Request
 
 from ryu_apps.cluster.tokens import digest
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ryu_apps.api.schemas import ErrorReply, FieldError, Health, StandbyReply
 from ryu_apps.cluster.node import Node
 from ryu_apps.runtime.errors import ChangeFailed, Conflict, NotFound, NotLeader, NotReady, Refused, Unknown
 from ryu_apps.runtime.loops import paced
-from stringer_engine.inputs.errors import Fault, InputError
+from stringer_engine.errors import Fault, InputError
 from stringer_engine.inputs.schema import validate
 
 DASHBOARD = Path(__file__).parent.parent / "dashboard"

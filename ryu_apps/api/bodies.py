@@ -18,8 +18,8 @@ from ryu_apps.api.schemas import ChainList
 from ryu_apps.model.edits import MAX_CHAINS
 from ryu_apps.model.policy import Policy
 from ryu_apps.model.request import ChainRequest
+from stringer_engine.errors import InputError
 from stringer_engine.inputs.documents import parse_request
-from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.replies import as_request
 from stringer_engine.inputs.schema import validate, validate_each
 

@@ -23,7 +23,7 @@ from ryu_apps.reconcile.reconciler import Outcome
 from ryu_apps.reconcile.snapshot import Snapshot
 from ryu_apps.runtime.errors import NotReady
 from stringer_engine import plan_to_json, problem_to_json
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -237,7 +237,8 @@ class PlanView(Figures):
     """As `stringer plan --json` prints it."""
 
     method: str
-    status: Literal["optimal", "feasible"]
+    status: Literal["optimal", "feasible", "infeasible"]
+    violations: list[str] = Field(description="Each limit that the paths which work now break, if any.")
     seconds: float
     placement: dict[str, list[str]]
     chains: dict[str, ChainFigures]
@@ -246,6 +247,9 @@ class PlanView(Figures):
     utilization: dict[str, float]
     link_utilization: dict[str, float] = {}
     lower_bound: float
+    servers_lower_bound: int | None = Field(
+        default=None, description="The fewest that could meet the target."
+    )
 
 
 class Trace(BaseModel):

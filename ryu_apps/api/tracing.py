@@ -9,7 +9,7 @@ from ryu_apps.model.fate import Fate, Packet, fate_of, owner_of
 from ryu_apps.model.request import Match
 from ryu_apps.reconcile.health import Health
 from ryu_apps.reconcile.snapshot import Snapshot
-from stringer_engine.inputs.errors import InputError, unknown
+from stringer_engine.errors import InputError, unknown
 
 
 def trace(asked: schemas.Packet, now: Snapshot) -> Trace:

@@ -21,8 +21,8 @@ def apply(
 ) -> Any:
     # The readers load slowly, and few commands need them.
     from ryu_apps.model.request import ChainRequest
+    from stringer_engine.errors import InputError
     from stringer_engine.inputs.chains import read_located_chains
-    from stringer_engine.inputs.errors import InputError
 
     try:
         chains = read_located_chains(path, ChainRequest, vnfs=_vnf_types(client), **table)

@@ -206,8 +206,8 @@ def add(client: Client, one_way: bool, replace: bool, dry_run: bool, **fields: A
     A side with neither endpoints nor a prefix covers every other endpoint. If both sides are left out, the
     chain runs from inside to outside.
     """
+    from stringer_engine.errors import warn  # It loads slowly.
     from stringer_engine.inputs.doubts import chain_doubts
-    from stringer_engine.inputs.errors import warn  # It loads slowly.
 
     fields["vnfs"] = ",".join(fields["vnfs"])
     if _means_no_vnfs(client, fields["vnfs"]):
@@ -332,8 +332,8 @@ def _endpoints(side: str, given: tuple[str, ...]) -> object:
 
 
 def _match(options: dict[str, tuple[str, ...]]) -> object:
+    from stringer_engine.errors import InputError
     from stringer_engine.inputs.classifiers import classifiers
-    from stringer_engine.inputs.errors import InputError
 
     try:
         listed = classifiers({key: ",".join(values) for key, values in options.items() if values})

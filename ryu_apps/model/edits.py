@@ -13,7 +13,7 @@ from ryu_apps.model.service import Service
 from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
 from ryu_apps.runtime.errors import Conflict
-from stringer_engine.inputs.errors import Fault, InputError, unknown
+from stringer_engine.errors import Fault, InputError, unknown
 
 MAX_CHAINS = 10_000
 MAX_ENCLOSING = 32

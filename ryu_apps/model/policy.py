@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
+from typing import Annotated
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool, StrictStr, model_validator
 
+import stringer_engine
 from ryu_apps.model.notation import DURATION, FRACTION
 from stringer_engine import Objective
+from stringer_engine.errors import InputError, unknown
 from stringer_engine.inputs.schema import WHOLE, StrictModel
 
 OBJECTIVES = ("max_servers", "beta", "target_utilization")
-Method = Literal["auto", "heuristic", "mip", "hierarchical", "round-robin", "random", "paper-mip"]
 PAPERS_METHODS = ("round-robin", "random", "paper-mip")
+BUILT_IN_METHODS = ("auto", "heuristic", "mip", "hierarchical", *PAPERS_METHODS)
 Fraction = Annotated[float, Field(ge=0, le=1), FRACTION]
+
+
+def method_names() -> list[str]:
+    """All that a policy may name. A module is never among them, or a request could run any code."""
+    return [*BUILT_IN_METHODS, *(name for name in stringer_engine.registered_methods() if ":" not in name)]
 
 
 class Policy(StrictModel):
@@ -26,9 +33,13 @@ class Policy(StrictModel):
     target_utilization: Annotated[float, Field(gt=0, le=1), FRACTION] | None = Field(
         default=None, description="The fewest servers that keep the peak at or below this."
     )
-    method: Method = Field(default="auto", description="How the background optimiser solves.")
+    method: Annotated[StrictStr, Field(max_length=200)] = Field(
+        default="auto",
+        description="How the background optimiser solves. A registered method also admits and repairs.",
+        json_schema_extra=lambda schema: schema.update(enum=[*method_names()]),
+    )
     time_limit: Annotated[float, Field(gt=0, le=3600), DURATION] = Field(
-        default=10, description="Seconds for each background solve."
+        default=10, description="Seconds for each background solve, and each call of a registered method."
     )
     optimize: StrictBool = Field(
         default=True, description="Whether to look for better plans in the background."
@@ -60,6 +71,15 @@ class Policy(StrictModel):
     @property
     def objective(self) -> Objective:
         return Objective(self.max_servers, self.beta, self.target_utilization)
+
+    @property
+    def has_own_method(self) -> bool:
+        return self.method not in BUILT_IN_METHODS
+
+    def check_method(self, field: str) -> None:
+        """For a policy that is being set. A stored one must open even if its method has been uninstalled."""
+        if self.has_own_method and self.method not in (names := method_names()):
+            raise InputError.at(field, unknown("method", self.method, names))
 
     def amended(self, other: Policy) -> Policy:
         """This policy with the fields that `other` sets. Naming an objective replaces the former one."""

@@ -10,7 +10,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from stringer_engine.inputs.errors import abridged
+from stringer_engine.errors import abridged
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 Range = tuple[int, int]

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, WrapValida
 
 from ryu_apps.model.classifier import ANY_PROTOCOL, PORT_PROTOCOLS, Classifier
 from ryu_apps.model.prefixes import Prefix, Range, network_of, span
-from stringer_engine.inputs.errors import abridged, unknown
+from stringer_engine.errors import abridged, unknown
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.schema import WHOLE, StrictModel
 from stringer_engine.inputs.specs import RequestSpec, lower_case

@@ -13,7 +13,7 @@ from ryu_apps.model.classifier import ANY_PORT, Classifier
 from ryu_apps.model.prefixes import EVERYWHERE, GROUPS, VNFS, Network, Range, holds, network_of, span
 from ryu_apps.model.request import ChainRequest, Match
 from ryu_apps.model.site_file import Site
-from stringer_engine.inputs.errors import Fault, InputError, unknown
+from stringer_engine.errors import Fault, InputError, unknown
 
 INGRESS, EGRESS = 0, 1
 FIELDS = ("ingress", "egress")

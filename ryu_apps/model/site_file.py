@@ -32,9 +32,9 @@ from ryu_apps.model.policy import Policy
 from ryu_apps.model.prefixes import MULTICAST, VNFS, Owners, holds
 from ryu_apps.model.wiring import Port, dpid_text
 from stringer_engine import Vnf
+from stringer_engine.errors import Fault, InputError, in_file, unknown, warn
 from stringer_engine.inputs.documents import read_document
 from stringer_engine.inputs.doubts import rate_doubts, summary, type_doubts, vnf_rate_doubts
-from stringer_engine.inputs.errors import Fault, InputError, unknown, warn
 from stringer_engine.inputs.quantities import packets_per_second
 from stringer_engine.inputs.schema import WHOLE, Rate, StrictModel, validate
 from stringer_engine.inputs.specs import Buffer, PacketSize, VnfSpec
@@ -284,6 +284,8 @@ def parse_site(document: object, source: str = "") -> Site:
     site = validate(Site, document, source)
     if faults := [*_missing_parts(site), *_clashes(site), *_excesses(site), *_unknown_placeholders(site)]:
         raise InputError(faults, source)
+    with in_file(source):
+        site.policy.check_method("policy.method")
     for doubt in site.doubts:
         warn(doubt.field, doubt.message, source)
     return site

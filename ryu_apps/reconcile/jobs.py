@@ -18,7 +18,7 @@ from ryu_apps.runtime.errors import ChangeFailed, Conflict
 from ryu_apps.runtime.scheduler import Scheduler
 from ryu_apps.store.store import StoreError
 from ryu_apps.store.writer import StoreWriter
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 
 MOST_ALTERNATIVES = 2
 """A driver that is slow everywhere must not set off starts on every server."""

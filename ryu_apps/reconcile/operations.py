@@ -21,7 +21,7 @@ from ryu_apps.reconcile.planning.changes import Change, Edit
 from ryu_apps.runtime.errors import Conflict, NotFound
 from ryu_apps.runtime.journal import listed
 from stringer_engine import Layout, Objective, Plan, Problem, solve
-from stringer_engine.inputs.errors import Fault, InputError, unknown
+from stringer_engine.errors import Fault, InputError, unknown
 
 MOST_FAULTS = 10
 """A refusal lists at most this many, since each may search thousands of names for the nearest."""
@@ -104,19 +104,24 @@ def delete_chain(name: str) -> Edit:
 def amend_policy(amendment: Policy, menu: Sequence[tuple[Problem, Plan]] = ()) -> Edit:
     """A server budget that is a point of the `menu` gets exactly the plan that the operator saw."""
 
-    def for_new_objective(problem: Problem, layout: Layout, objective: Objective) -> Plan:
+    def for_new_objective(policy: Policy, problem: Problem, layout: Layout, objective: Objective) -> Plan:
         chosen = [
             plan for source, plan in menu if plan.servers_used == objective.max_servers and source == problem
         ]
-        return chosen[0] if chosen else solve(problem, objective, method="heuristic", current=layout)
+        if chosen:
+            return chosen[0]
+        if policy.has_own_method:
+            return planners.own_method(policy, problem, layout, objective)
+        return solve(problem, objective, method="heuristic", current=layout)
 
     def edit(state: State, _site: Site) -> Change:
+        amendment.check_method("method")
         old, policy = state.policy, state.policy.amended(amendment)
         moved = policy.objective != old.objective
         return Change(
             why="Changed the policy",
             wanted=replace(state, policy=policy) if policy != old else state,
-            planner=for_new_objective if moved else planners.incremental,
+            planner=partial(for_new_objective, policy) if moved else planners.incremental,
             evict_below=math.inf if policy.preempt else 0,
             new_budget=policy.max_servers != old.max_servers,
             local=not moved,

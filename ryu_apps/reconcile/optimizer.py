@@ -14,15 +14,13 @@ from ryu_apps.model.site_file import Site
 from ryu_apps.model.state import State
 from ryu_apps.reconcile.planning.changes import Change, Deployment
 from ryu_apps.reconcile.planning.planners import is_worth_moving
-from ryu_apps.reconcile.planning.worker import Abandoned, in_worker
+from ryu_apps.reconcile.planning.worker import Abandoned, SolveFailed, in_worker
 from ryu_apps.reconcile.reconciler import Reconciler
 from ryu_apps.reconcile.repairs import Repairs
 from ryu_apps.runtime.errors import NotReady
 from stringer_engine import Layout, Objective, Plan, Problem, frontier, solve
 
 QUIET_SECONDS = 2.0
-START_UP_SECONDS = 20.0
-"""What a worker may take beyond its time limit, on a busy machine."""
 
 
 class Optimizer:
@@ -70,6 +68,8 @@ class Optimizer:
             plan = self._solve(start, unchanged)
             if is_worth_moving(plan, start.plan, policy, len(problem.servers)):
                 reconciler.submit(edit)
+        except SolveFailed as failure:
+            reconciler.journal.note("failure", f"The search for a better plan failed: {failure}")
         except NotReady:
             self._seen = self._tried = None
         except Abandoned:
@@ -91,7 +91,7 @@ class Optimizer:
             )
             if not self.menu or self.menu[0][0] != problem:
                 job = partial(frontier, problem, time_limit=limit, current=plan.layout)
-                self.menu = [(problem, point) for point in in_worker(job, limit + START_UP_SECONDS)]
+                self.menu = [(problem, point) for point in in_worker(job, limit)]
             return [point for _, point in self.menu]
 
     def _solve(self, start: Deployment, wanted: Callable[[], bool]) -> Plan:
@@ -109,7 +109,7 @@ class Optimizer:
         )
         began, self.solving = time.monotonic(), True
         try:
-            plan = in_worker(job, policy.time_limit + START_UP_SECONDS, wanted)
+            plan = in_worker(job, policy.time_limit, wanted)
         finally:
             self.solving = False
         self._reconciler.journal.counts["solves"] += 1

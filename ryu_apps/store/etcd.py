@@ -23,7 +23,7 @@ from ryu_apps.model.site_file import beside, files_of
 from ryu_apps.runtime.http import never_connected
 from ryu_apps.runtime.journal import log
 from ryu_apps.store.store import StoreError
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 
 Operation = dict[str, Any]
 LOGIN_SECONDS = 2.0

@@ -7,7 +7,18 @@ from typing import Any
 
 import click
 
-from engine_benchmark import frontiers, latency, latency_model, limits, paper_table, planted, quality, speed
+from engine_benchmark import (
+    deadlines,
+    frontiers,
+    latency,
+    latency_model,
+    limits,
+    paper_table,
+    planted,
+    quality,
+    speed,
+    stages,
+)
 from engine_benchmark.measuring import Settings, hardware, warm_up
 from stringer_engine.generator import KINDS, plant
 
@@ -15,6 +26,8 @@ SECTIONS = {
     "reference": quality.against_reference,
     "seeds": quality.on_generated_problems,
     "planted": planted.against_known_plans,
+    "operators": deadlines.with_little_time,
+    "stages": stages.without_each,
     "latency": latency.against_slow_search,
     "scale": speed.at_scale,
     "replan": speed.of_replanning,
@@ -48,7 +61,7 @@ SECTIONS = {
     "sizes",
     type=click.IntRange(4),
     multiple=True,
-    help="For planted and latency: a number of servers. Repeat it for more.",
+    help="For planted, operators and latency: a number of servers. Repeat it for more.",
 )
 @click.option(
     "--kind",
@@ -65,7 +78,7 @@ SECTIONS = {
     "--known",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="For planted and latency, in place of generated problems: a folder of NAME.json, each with "
-    "NAME.plan.json or NAME.better.json.",
+    "NAME.plan.json or NAME.better.json. For operators, a folder of problems alone.",
 )
 @click.option(
     "--search-seconds",

@@ -9,7 +9,6 @@ import click
 
 from stringer_engine import Plan, Problem, evaluate, read_problem
 from stringer_engine.inputs.plans import read_layout
-from stringer_engine.planning.evaluation import broken_rules
 
 _SUFFIXES = (".plan.json", ".better.json")
 
@@ -27,6 +26,6 @@ def read_folder(folder: Path) -> Iterator[tuple[str, Problem, Plan]]:
             plan = evaluate(problem, layout)
         except ValueError as error:
             raise click.ClickException(f"{name}: {error}") from None
-        if broken := broken_rules(problem, layout):
-            raise click.ClickException(f"{file} is not a valid plan: {broken[0]}")
+        if plan.violations:
+            raise click.ClickException(f"{file} is not a valid plan: {plan.violations[0]}")
         yield name, problem, plan

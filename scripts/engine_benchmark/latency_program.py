@@ -190,7 +190,7 @@ class LatencyProgram:
                     if (here, there) not in crossing:
                         crossing[here, there] = delay[leg(tree, here, there)[2]].sum()
                     terms.append((arc, crossing[here, there]))
-            service = visits * near.service_time
+            service = visits * near.service_time * near.tree.members
             terms += [(s, slope * service[n]) for n in np.flatnonzero(visits) for s, slope in self._waits[n]]
             resends = near.latency[c] - visits @ delay[:-1]
             room = chain.max_latency * (1 - _LATENCY_MARGIN) - resends + service @ (waits - 1)

@@ -12,7 +12,6 @@ from engine_benchmark.known_plans import read_folder
 from engine_benchmark.measuring import Settings, heading, lowest_peak, row, targets
 from stringer_engine import Plan, Problem, evaluate
 from stringer_engine.generator import PLANTED_KINDS, plant
-from stringer_engine.planning.evaluation import broken_rules
 from stringer_engine.search.task import DEFAULT_TIME_LIMIT
 
 _ALLOWED = {"auto": 0.02, "heuristic": 0.10}
@@ -89,7 +88,7 @@ def _solve(problem: Problem, known: Plan, settings: Settings) -> Outcomes:
     for method in _ALLOWED:
         limit = settings.auto_seconds if method == "auto" or settings.quick else DEFAULT_TIME_LIMIT
         plan = lowest_peak(problem, method, limit, known.servers_used)
-        if (broken := broken_rules(problem, plan.layout)) or plan.servers_used > known.servers_used:
+        if (broken := evaluate(problem, plan.layout).violations) or plan.servers_used > known.servers_used:
             raise RuntimeError(f"{method} gave an invalid plan: {broken or 'too many servers'}")
         excess = None if plan.rejected or known.rejected else plan.max_utilization / known.max_utilization - 1
         outcomes[method] = _Outcome(sum(name in known.chains for name in plan.rejected), excess, plan)

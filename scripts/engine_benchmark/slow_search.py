@@ -18,7 +18,7 @@ from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.rules import is_valid
 from stringer_engine.model.tree import Flags, Tree
-from stringer_engine.planning.evaluation import broken_rules, placement_of
+from stringer_engine.planning.evaluation import placement_of
 
 _ROUNDING = 1 + 1e-6
 _MIP_SECONDS = 0.8
@@ -41,7 +41,7 @@ def lowest_latency(
     layout = Layout(placement_of(search.best.figures), search.best.routing)
     found = evaluate(problem, layout)
     if (
-        broken_rules(problem, layout)
+        found.violations
         or found.chains.keys() != plan.chains.keys()
         or found.servers_used > plan.servers_used
         or found.max_utilization > plan.max_utilization * _ROUNDING

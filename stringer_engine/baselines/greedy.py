@@ -9,12 +9,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from stringer_engine.errors import MethodError
 from stringer_engine.model.flows import rate_of, side_by_side, to_paths
 from stringer_engine.model.plan import TOLERANCE
 from stringer_engine.model.problem import Chain, Path
 from stringer_engine.model.rules import may_take, partners, regions_used
 from stringer_engine.model.tree import Flags, Floats
-from stringer_engine.search.task import Candidate, MethodError, Task
+from stringer_engine.search.task import Candidate, Task
 
 Proposals = Callable[["_Deployment", Chain], Iterator[tuple[Path, ...]]]
 """Paths for a chain that fit on the servers, to be tried in turn."""
@@ -69,7 +70,8 @@ def _in_turn(task: Task, proposals: Proposals) -> Candidate:
         if not any(deployment.add(chain, paths) for paths in offers) and task.problem.strict_priority:
             blocked = chain.priority
     found = task.candidate(deployment.routing) or task.nothing()
-    found.proofs.is_full = time.monotonic() <= deadline
+    if time.monotonic() <= deadline:
+        task.note_full(found)
     return found
 
 

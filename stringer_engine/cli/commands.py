@@ -16,15 +16,14 @@ from stringer_engine.cli import options
 from stringer_engine.cli.output import Output
 from stringer_engine.cli.progress import reporting
 from stringer_engine.command_line import Group, InputFile, printed_warnings
+from stringer_engine.errors import Fault, InputError, MethodError, SolverError, unknown
 from stringer_engine.inputs import limits
-from stringer_engine.inputs.errors import Fault, InputError, unknown
 from stringer_engine.inputs.plans import read_layout
 from stringer_engine.inputs.text import FilePath
 from stringer_engine.model.rules import layout_faults
 from stringer_engine.model.tree import Tree
 from stringer_engine.outputs.documents import problem_to_text
 from stringer_engine.planning.sweeps import SWEEPS
-from stringer_engine.search.task import MethodError, SolverError
 
 BAD_INPUT = 2
 INCOMPLETE = 3
@@ -131,8 +130,9 @@ def evaluate(problem: Problem, plan_file: FilePath, output: Output) -> None:
     """
     result = engine.evaluate(problem, _layout_for(problem, plan_file))
     output.plan(problem, result)
-    for violation in result.violations:
-        click.echo(f"{plan_file}: {violation}", err=True)
+    if result.violations:
+        click.echo("\n".join(f"{plan_file}: {violation}" for violation in result.violations), err=True)
+        sys.exit(INCOMPLETE)
     _exit_for(result)
 
 
@@ -143,7 +143,7 @@ def evaluate(problem: Problem, plan_file: FilePath, output: Output) -> None:
 @click.option(
     "--packets",
     type=click.IntRange(100, limits.MAX_SIMULATED_PACKETS),
-    default=200_000,
+    default=limits.DEFAULT_PACKETS,
     metavar="N",
     help="How many packets to measure.",
 )
@@ -171,8 +171,6 @@ def simulate(
 
     Without PLAN, it runs the one that `stringer plan` finds with the same options.
     """
-    from stringer_engine.simulation import comparison
-
     objective = options.objective_of(max_servers, beta, target_utilization)
     with reporting("planning") as progress:
         if plan_file:
@@ -184,7 +182,7 @@ def simulate(
         if not result.chains:
             source = str(click.get_current_context().params["problem_file"])
             raise InputError.at("chains", "none is deployed, so there is nothing to simulate", source)
-        simulation = comparison.simulate(
+        simulation = engine.simulate(
             problem, result.layout, packets, seed=search["seed"], burst=burst, progress=progress
         )
     output.simulation(simulation)
@@ -251,5 +249,5 @@ def _with_paths_fixed(problem: Problem, path: FilePath) -> Problem:
 
 
 def _exit_for(result: Plan) -> None:
-    if result.rejected or result.violations:
+    if result.rejected:
         sys.exit(INCOMPLETE)

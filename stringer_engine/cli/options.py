@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
+import sys
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, TypeVar
@@ -104,8 +105,21 @@ def output(command: Callable[..., None]) -> Callable[..., None]:
     return _output(with_output)
 
 
+def _method(_context: click.Context, _option: click.Parameter, name: str) -> str:
+    """As for `python -m`, a module may be in the working directory."""
+    if ":" in name:
+        sys.path.insert(0, "")
+    return name
+
+
 search = _together(
-    click.option("--method", type=click.Choice(METHODS), default="auto"),
+    click.option(
+        "--method",
+        default="auto",
+        metavar="NAME",
+        callback=_method,
+        help=f"One of {', '.join(METHODS)}; a registered method; or your own as module:function.",
+    ),
     click.option(
         "--time-limit",
         type=Number(0, MAX_TIME_LIMIT, {"ms": "0.001", "s": "1", "min": "60", "h": "3600"}),

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from random import Random
 
+from stringer_engine.errors import unknown
 from stringer_engine.generator.paper import generate
-from stringer_engine.inputs.errors import unknown
 from stringer_engine.inputs.limits import MAX_CHAINS
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import Layout, Routing

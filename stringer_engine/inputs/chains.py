@@ -8,9 +8,9 @@ from collections.abc import Collection
 from pathlib import PurePath
 from typing import Any, TypeVar
 
+from stringer_engine.errors import MOST_FAULTS, Fault, InputError, in_file, quoted, unknown
 from stringer_engine.inputs.documents import parse_document
 from stringer_engine.inputs.doubts import chain_doubts, warn_of
-from stringer_engine.inputs.errors import MOST_FAULTS, Fault, InputError, in_file, quoted, unknown
 from stringer_engine.inputs.limits import MAX_CHAINS
 from stringer_engine.inputs.replies import as_request, is_reply
 from stringer_engine.inputs.schema import validate

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from typing import Any, TypeVar
 
-from stringer_engine.inputs.errors import InputError, quoted
+from stringer_engine.errors import InputError, quoted
 from stringer_engine.inputs.limits import MAX_CLASSIFIERS
 from stringer_engine.inputs.services import (
     WILDCARDS,

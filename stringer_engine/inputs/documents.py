@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from stringer_engine.inputs.errors import Fault, InputError, in_file, quoted
+from stringer_engine.errors import Fault, InputError, in_file, quoted
 from stringer_engine.inputs.limits import MAX_ALIAS_VALUES, MAX_NESTING
 from stringer_engine.inputs.text import FilePath, decode, read_bytes
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
-from stringer_engine.inputs.errors import Fault, quoted, warn
+from stringer_engine.errors import Fault, quoted, warn
 from stringer_engine.inputs.quantities import parse_rate, parse_seconds, split_quantity
 from stringer_engine.inputs.specs import VnfSpec
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from stringer_engine.errors import in_file
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.chains import parse_table
 from stringer_engine.inputs.documents import parse_document
-from stringer_engine.inputs.errors import in_file
 from stringer_engine.inputs.schema import Name, StrictModel, validate
 from stringer_engine.inputs.sheets.notices import Notices
 from stringer_engine.inputs.sheets.plans import plan_in_table
@@ -40,6 +40,8 @@ class _PlanSpec(StrictModel):
     max_utilization: Any = None
     lower_bound: Any = None
     servers_used: Any = None
+    servers_lower_bound: Any = None
+    violations: Any = None
     latency: Any = None
 
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from stringer_engine.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.chains import read_located_chains
 from stringer_engine.inputs.documents import parse_document
@@ -22,7 +23,6 @@ from stringer_engine.inputs.doubts import (
     vnf_rate_doubts,
     warn_of,
 )
-from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.schema import Name, StrictModel, validate
 from stringer_engine.inputs.sheets.workbooks import is_workbook
 from stringer_engine.inputs.specs import (

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from decimal import Decimal, DecimalException
 
-from stringer_engine.inputs.errors import quoted
+from stringer_engine.errors import quoted
 from stringer_engine.inputs.limits import MAX_LATENCY, MAX_RATE, MIN_RATE
 
 _QUANTITY = re.compile(r"([-+]?) ?([0-9.,](?:[0-9.,'_]| (?=[0-9]))*)([eE][-+]?[0-9]{1,4})? ?(.*)")

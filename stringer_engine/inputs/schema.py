@@ -18,7 +18,7 @@ from pydantic import (
     model_validator,
 )
 
-from stringer_engine.inputs.errors import MOST_FAULTS, Fault, InputError, quoted, unknown
+from stringer_engine.errors import MOST_FAULTS, Fault, InputError, quoted, unknown
 from stringer_engine.inputs.limits import MAX_LATENCY, MAX_NAME_LENGTH, MAX_RATE, MIN_RATE
 from stringer_engine.inputs.quantities import parse_rate, parse_seconds, split_quantity
 

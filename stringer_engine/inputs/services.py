@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from stringer_engine.inputs.errors import quoted
+from stringer_engine.errors import quoted
 
 Ports = tuple[int | None, int | None]
 """The lowest and the highest. None leaves that end open."""

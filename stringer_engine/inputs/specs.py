@@ -18,8 +18,8 @@ from pydantic import (
     model_validator,
 )
 
+from stringer_engine.errors import quoted
 from stringer_engine.inputs import limits
-from stringer_engine.inputs.errors import quoted
 from stringer_engine.inputs.quantities import packets_per_second
 from stringer_engine.inputs.schema import WHOLE, Name, Rate, Seconds, StrictModel
 from stringer_engine.model.problem import Chain, Path, Server, Switch, Vnf

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from stringer_engine.inputs.limits import MAX_FILE_BYTES
 
 FilePath = str | os.PathLike[str]

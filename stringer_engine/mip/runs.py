@@ -48,7 +48,7 @@ def run_model(task: Task, build: Callable[[], Model], start: Routing | None, lab
 
 def most_chains(task: Task, start: Candidate, build: Callable[[], Model]) -> Candidate:
     """As many chains of the highest priority as fit, then of the next."""
-    if len(start.routing) == len(task.chains) or start.proofs.is_largest:
+    if len(start.routing) == len(task.chains) or task.is_largest(start):
         return start
     priorities = sorted({chain.priority for chain in task.chains}, reverse=True)
     levels = [[chain for chain in task.chains if chain.priority == priority] for priority in priorities]
@@ -85,7 +85,8 @@ def most_chains(task: Task, start: Candidate, build: Callable[[], Model]) -> Can
         if task.counts(routing) > start.counts:
             start = task.best(start, repaired(task.of(routing), routing))
     most = _unblocked(task, task.of(run.routings[-1] if run.routings else start.routing).chains)
-    start.proofs.is_largest = run.bound == 1 and start.counts == task.counts({chain.name for chain in most})
+    if run.bound == 1 and start.counts == task.counts({chain.name for chain in most}):
+        task.note_full(start, is_proven=True)
     return start
 
 

@@ -12,8 +12,8 @@ import highspy
 import numpy as np
 import pulp
 
+from stringer_engine.errors import SolverError
 from stringer_engine.model.plan import OPTIMALITY_GAP
-from stringer_engine.search.task import SolverError
 
 Found = Callable[[], None]
 """Called whenever the variables hold a better solution."""

@@ -14,7 +14,7 @@ from typing import Any, Literal, ParamSpec, TypeVar, get_args, get_origin
 
 import numpy as np
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError, MethodError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -45,7 +45,7 @@ def names_wrong_arguments(function: Callable[Arguments, Result]) -> Callable[Arg
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         try:
             return function(*args, **kwargs)
-        except (ArgumentError, InputError):
+        except (ArgumentError, InputError, MethodError):
             raise
         except _SYMPTOMS as error:
             for fault in _argument_faults(function, args, kwargs):
@@ -115,7 +115,5 @@ def _described(annotation: Any) -> str:
         return " or ".join(map(repr, get_args(annotation)))
     if _is_collection(annotation):
         return f"a tuple of {getattr(get_args(annotation)[0], '__name__', 'values')}"
-    name = (
-        "function" if get_origin(annotation) is Callable else (get_origin(annotation) or annotation).__name__
-    )
+    name = (get_origin(annotation) or annotation).__name__
     return _WORDS.get(annotation) or f"{'an' if name[0] in 'AEIOU' else 'a'} {name}"

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from stringer_engine.model.figures import Queues
 from stringer_engine.model.plan import ChainPlan
 from stringer_engine.model.problem import Chain
+from stringer_engine.model.queueing import Queues
 from stringer_engine.model.tree import Floats, Tree
 
 

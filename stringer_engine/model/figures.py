@@ -10,11 +10,8 @@ import numpy as np
 
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.problem import Chain
-from stringer_engine.model.queueing import delay_and_drop
+from stringer_engine.model.queueing import Queues, node_queues
 from stringer_engine.model.tree import ROOT, Flags, Floats, Ints, Tree
-
-Queues = tuple[Floats, Floats]
-"""Each node's mean delay and its chance of dropping a packet, and a final 0 for the padding."""
 
 _MOST_CELLS = 2**18
 """Legs times levels that are traced at once."""
@@ -144,21 +141,15 @@ class Figures:
 
     @cached_property
     def service_time(self) -> Floats:
-        """The mean time that each node takes to serve one packet."""
-        tree = self.tree
-        idle = np.zeros(tree.size)
-        idle[: tree.switch_count] = 1 / tree.switch_rate
-        idle[self.visit_node] = self.visit_service
-        np.divide(self.utilization, self.load, out=idle, where=self.load > 0)
-        return idle * tree.members
+        """The mean time that each node takes for one packet, with all its members."""
+        service = np.zeros(self.tree.size)
+        service[: self.tree.switch_count] = 1 / self.tree.switch_rate
+        service[self.visit_node] = self.visit_service
+        return np.divide(self.utilization, self.load, out=service, where=self.load > 0)
 
     @cached_property
     def queues(self) -> Queues:
-        reserved = self.tree.reserved
-        delay, drop = delay_and_drop(
-            reserved.added_to(self.utilization), self.service_time * reserved.part_left, self.tree.buffer
-        )
-        return np.append(delay, 0.0), np.append(drop, 0.0)
+        return node_queues(self.tree, self.utilization, self.service_time)
 
     @cached_property
     def latency(self) -> Floats:

@@ -7,8 +7,9 @@ from itertools import filterfalse
 
 import numpy as np
 
-from stringer_engine.model.figures import Figures, Queues
+from stringer_engine.model.figures import Figures
 from stringer_engine.model.loads import Loads
+from stringer_engine.model.queueing import Queues
 from stringer_engine.model.tree import Floats, Ints
 
 _ROUNDING = 1e-12

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from stringer_engine.model.figures import Figures, Queues
+from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import TOLERANCE
-from stringer_engine.model.queueing import delay_and_drop
+from stringer_engine.model.queueing import Queues, node_queues
 from stringer_engine.model.tree import ALL, ROOT, Flags, Floats, Ints, Tree
 
 _GRIDS = (2.0**-8, 2.0**-40, 2.0**-72)
@@ -80,14 +80,7 @@ class Loads:
         idle = nodes[service[nodes] == 0] - tree.switch_count
         rates = np.where(self.running[:, idle], tree.rate(ALL, idle), np.inf)
         service[idle + tree.switch_count] = 1 / rates.min(axis=0, initial=np.inf)
-        delay, drop = np.zeros((2, tree.size + 1))
-        service *= tree.reserved.part_left
-        delay[nodes], drop[nodes] = delay_and_drop(
-            tree.reserved.added_to(self.utilization)[nodes],
-            service[nodes] * tree.members[nodes],
-            tree.buffer[nodes],
-        )
-        return delay, drop
+        return node_queues(tree, self.utilization, service, nodes)
 
 
 def _contributions(paths: Figures) -> tuple[Ints, Floats]:

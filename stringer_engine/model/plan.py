@@ -112,7 +112,7 @@ class Plan:
     seconds: float = 0.0
     rejections_proven: bool = True
     """No plan deploys more chains of some priority, except by deploying fewer of a higher one."""
-    violations: tuple[str, ...] = ()
+    violations: list[str] = field(default_factory=list)
     """Each capacity and constraint that it breaks, in words. Only a layout of the user's can have any."""
     servers_lower_bound: int | None = None
     """Under a target: no plan for the same chains keeps to it on fewer servers. Where no number of

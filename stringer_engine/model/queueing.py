@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from stringer_engine.model.tree import Floats, Ints
+from stringer_engine.model.tree import ALL, Floats, Ints, Tree
+
+Queues = tuple[Floats, Floats]
+"""Each node's mean delay and its chance of dropping a packet, and a final 0 for the padding."""
 
 
 def finite_queue(utilization: Floats, buffer: Ints) -> tuple[Floats, Floats]:
@@ -25,10 +28,16 @@ def finite_queue(utilization: Floats, buffer: Ints) -> tuple[Floats, Floats]:
     return 1 + ahead, np.where(utilization > 0, drop, 0.0)
 
 
-def delay_and_drop(utilization: Floats, service_time: Floats, buffer: Ints) -> tuple[Floats, Floats]:
-    """The same in seconds, and with a drop that is never certain, so that sending again ends."""
-    waits, drop = finite_queue(utilization, buffer)
-    return waits * service_time, np.minimum(drop, 1 - 1e-12)
+def node_queues(tree: Tree, utilization: Floats, service: Floats, nodes: Ints | slice = ALL) -> Queues:
+    """The one place where a node's load becomes its delay. The kernel's `delay` is its compiled twin.
+
+    `service` is the time for a node's mean packet at its whole rate. Other nodes than `nodes` get 0.
+    """
+    delay, drop = np.zeros((2, tree.size + 1))
+    waits, dropped = finite_queue(tree.reserved.added_to(utilization)[nodes], tree.buffer[nodes])
+    delay[:-1][nodes] = waits * (service * tree.members * tree.reserved.part_left)[nodes]
+    drop[:-1][nodes] = np.minimum(dropped, 1 - 1e-12)  # Never certain, so that sending again ends.
+    return delay, drop
 
 
 def _mean_of_truncated_geometric(decay: Floats, size: Floats) -> Floats:

@@ -29,7 +29,9 @@ def plan_to_json(plan: Plan) -> dict[str, Any]:
         "max_utilization": plan.max_utilization,
         "lower_bound": plan.lower_bound,
         "servers_used": plan.servers_used,
+        **({} if plan.servers_lower_bound is None else {"servers_lower_bound": plan.servers_lower_bound}),
         "latency": plan.latency,
+        "violations": list(plan.violations),
     }
 
 

@@ -40,8 +40,8 @@ def plan_summary(
     )
     if plan.chains:
         yield f"Peak utilization {plan.max_utilization:.1%}: {_proof(plan)}"
-        if objective and objective.target and plan.max_utilization > objective.target * (1 + 1e-6):
-            yield f"No plan was found that meets the target of {objective.target:.1%}"
+        if objective and objective.target:
+            yield _servers_needed(plan, objective.target)
         yield f"Mean latency {_milliseconds(plan.latency)} ms"
         yield from _chains(problem, plan, all_rows)
         yield from _instances(plan, all_rows)
@@ -108,7 +108,18 @@ def simulation_summary(simulation: Simulation, all_rows: bool = False) -> Summar
         yield f"\n{overall.given_up:,} packets were dropped on every attempt; the latencies leave them out"
 
 
+def _servers_needed(plan: Plan, target: float) -> str:
+    fewest, need = plan.servers_lower_bound or 0, f"needs at least {plan.servers_lower_bound:,} servers"
+    if plan.max_utilization <= target * (1 + 1e-6):
+        return f"Any plan that meets the target of {target:.1%} {need}"
+    is_out_of_reach = plan.lower_bound > target and fewest <= plan.servers_used
+    cause = f"none can, and this peak {need}" if is_out_of_reach else f"any that does {need}"
+    return f"No plan was found that meets the target of {target:.1%}; {cause}"
+
+
 def _proof(plan: Plan) -> str:
+    if plan.violations:
+        return "infeasible"
     if plan.status == "optimal":
         return "optimal for this many servers"
     if not plan.lower_bound:

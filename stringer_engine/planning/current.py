@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from stringer_engine.inputs.errors import quoted, unknown, warn
+from stringer_engine.errors import quoted, unknown, warn
 from stringer_engine.model.plan import Layout
 from stringer_engine.model.problem import Problem
 

@@ -62,7 +62,7 @@ def make_plan(
     """The plan for a routing. Unless `placement` says otherwise, only the instances in use run."""
     tree, names, (rejected, proven) = figures.tree, figures.tree.names, rejections
     placement = placement_of(figures) if placement is None else placement
-    broken, servers, target = tuple(violations(figures, routing)), len(placement), objective.target
+    broken, servers, target = list(violations(figures, routing)), len(placement), objective.target
     budget = max(servers, 0 if objective.max_servers is None else objective.budget(tree.server_count))
     bound = _checked(proofs.floor(budget), figures.peak, is_valid=not broken)
     fewest = proofs.fewest_servers(target) if target else None

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from stringer_engine.baselines.greedy import at_random, round_robin
 from stringer_engine.model.rules import is_constrained
 from stringer_engine.planning import own_methods
@@ -65,10 +67,8 @@ HEURISTIC = (
 def _with_solver(suits: Callable[[Task], bool]) -> tuple[Step, ...]:
     """The heuristic, the solver if it may be quick, the heuristic's search at length, and the solver."""
     *search, polish = (replace(step, effort=THOROUGH, is_essential=False) for step in HEURISTIC[1:])
-    chains, peak = (
-        Step(f"{_MIP}:mip_chains", Share.MIP_CHAINS, admits=True),
-        Step(f"{_MIP}:mip_peak", Share.MIP_PEAK),
-    )
+    chains = Step(f"{_MIP}:mip_chains", Share.MIP_CHAINS, admits=True)
+    peak = Step(f"{_MIP}:mip_peak", Share.MIP_PEAK)
     return (
         *HEURISTIC,
         *(replace(step, suits=_is_easy_for_solver) for step in (chains, peak)),
@@ -104,11 +104,15 @@ def steps_of(method: str | own_methods.Place) -> tuple[str, Sequence[Step]]:
 
 def run(steps: Sequence[Step], task: Task, found: Candidate) -> Candidate:
     """The best candidate after each stage has had its turn. No stage can make it worse."""
-    for number, step in enumerate(steps):
+    # A stage that comes twice must not repeat its random choices.
+    seeds = np.random.SeedSequence(task.seed).generate_state(len(steps)).tolist()
+    for step, seed in zip(steps, seeds, strict=True):
         if (step.is_essential or task.seconds_left > 0) and step.suits(task):
             stage: Stage = pkgutil.resolve_name(step.stage) if isinstance(step.stage, str) else step.stage
-            # A stage that comes twice must not repeat its random choices.
-            terms = replace(task.share(step.share), effort=task.effort * step.effort, seed=task.seed + number)
-            found = task.best(found, stage(terms, found))
-            task.report(f"{len(found.routing):,} chains on {found.servers:,} servers, peak {found.peak:.1%}")
+            terms = replace(task.share(step.share), effort=task.effort * step.effort, seed=seed)
+            if (better := task.best(found, stage(terms, found))) is not found:
+                found = better
+                task.report(
+                    f"{len(found.routing):,} chains on {found.servers:,} servers, peak {found.peak:.1%}"
+                )
     return found

@@ -11,13 +11,13 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from importlib.metadata import entry_points
 
-from stringer_engine.inputs.errors import unknown
+from stringer_engine.errors import MethodError, unknown
 from stringer_engine.model.arguments import wrong_parts
 from stringer_engine.model.plan import Layout, Objective
 from stringer_engine.model.problem import Path, Problem
 from stringer_engine.model.rules import layout_faults, violations
 from stringer_engine.search.child import stream
-from stringer_engine.search.task import Candidate, MethodError, Task
+from stringer_engine.search.task import Candidate, Task
 
 Place = Callable[[Problem, Objective, Layout | None, float], Layout]
 GROUP = "stringer.methods"

@@ -40,7 +40,7 @@ def solve(
     a name, or a function `place(problem, objective, current, time_limit)` that returns a `Layout`.
     """
     name, steps = methods.steps_of(method)
-    if name in methods.METHODS:
+    if steps is methods.METHODS.get(name):
         load_kernel(progress)
     began = time.perf_counter()
     task = start(problem, objective, current, time_limit, seed, solver, progress)
@@ -80,6 +80,5 @@ def rejections_of(task: Task, found: Candidate, method: str, steps: Sequence[met
         why = Rejection(f"the method {method} left it out")
         rejected = {chain.name: why for chain in task.chains if chain.name not in found.routing}
         return rejected, not rejected
-    timed_out = not (found.proofs.is_full or found.proofs.is_largest)
-    reasons, proven = explain(task, found.routing, task.budget, timed_out=timed_out)
-    return reasons, proven or found.proofs.is_largest
+    reasons, proven = explain(task, found.routing, task.budget, timed_out=not task.is_full(found))
+    return reasons, proven or task.is_largest(found)

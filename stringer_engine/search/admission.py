@@ -9,9 +9,10 @@ import numpy as np
 from stringer_engine.model.plan import TOLERANCE
 from stringer_engine.model.tree import Flags, Ints
 from stringer_engine.search import parameters
-from stringer_engine.search.construction import admission_order, first_draft, settle
+from stringer_engine.search.construction import first_draft
 from stringer_engine.search.draft import Draft
 from stringer_engine.search.estimates import likely_peak
+from stringer_engine.search.filling import admission_order, settle
 from stringer_engine.search.mending import deploy
 from stringer_engine.search.task import Candidate, Task
 
@@ -20,14 +21,15 @@ _ALL = 2**62
 
 def admit_more(task: Task, found: Candidate) -> Candidate | None:
     """A stage: the chains that are left out, from the highest priority down."""
-    if len(found.routing) == len(task.chains) or found.proofs.is_largest:
+    if len(found.routing) == len(task.chains) or task.is_largest(found):
         return None
     draft, in_force = Draft.of(task, task.budget, found.routing), task.current.paths if task.current else {}
     is_new = np.array([chain.name not in in_force for chain in task.chains])
     is_full = make_room(draft, admission_order(draft, is_new))
     more = draft.candidate()
     found = more if more and more.counts > found.counts else found
-    found.proofs.is_full |= is_full
+    if is_full:
+        task.note_full(found)
     return found
 
 
@@ -53,17 +55,20 @@ def make_room(draft: Draft, order: Ints) -> bool:
             count = _ALL if fits else len(batch)
         else:
             skipped[batch] = len(batch) == 1
-            # What the bound rules out costs little to try.
-            failures += (len(batch) == 1) * (1 if may_fit else 0.25)
+            failures += (len(batch) == 1) * (1 if may_fit else parameters.RULED_OUT)
             count = len(batch) // 2 or 2
     return is_full or task.seconds_left > 0
 
 
 def _staying(draft: Draft, order: Ints, batch: Ints) -> Flags:
-    """The deployed chains, less the last of a lower rank: enough of them for the batch, or all for one chain."""
+    """The deployed chains, less enough of the last that rank lower. One chain may displace all of a few."""
     staying = draft.deployed
     lower = order[(staying & (draft.rank < draft.rank[batch[0]]))[order]][::-1]
-    needed = parameters.DISPLACED * draft.size[batch].sum() if len(batch) > 1 else np.inf
+    needed = (
+        parameters.DISPLACED * draft.size[batch].sum()
+        if len(batch) > 1 or len(lower) > parameters.SMALL
+        else np.inf
+    )
     staying[lower[np.cumsum(draft.size[lower]) - draft.size[lower] < needed]] = False
     return staying
 

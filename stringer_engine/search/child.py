@@ -10,7 +10,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import TypeVar
@@ -27,7 +27,7 @@ def stream(
     memory: float = math.inf,
     *,
     is_quiet: bool = True,
-) -> Iterator[Result | None]:
+) -> Generator[Result | None, None, None]:
     """What a job sends from a child process until it ends or time is up, and None while it is silent.
 
     If the child dies, for lack of memory say, what it has sent so far is all there is. So it is if the child

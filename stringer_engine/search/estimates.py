@@ -36,8 +36,18 @@ def bearable_load(draft: Draft) -> Floats:
     outside = _ends_at_root(draft)
     network = outside * np.median(descent) + (chains["length"] + 1 - outside) * np.median(delay[tree.rack])
     service = np.clip(draft.typical_service * chains["length"], draft.least_latency, draft.service)
+    # Those are the fastest servers' times, and most servers may be slower.
+    service *= _slowness(draft)
     spare = np.maximum(chains["max_latency"] - network, 1e-100)
     return np.asarray(np.maximum(1 - service / spare, parameters.IDLEST))
+
+
+def _slowness(draft: Draft) -> float:
+    """How many times slower the mean server is than the fastest, for the VNFs that it can run."""
+    rates = draft.tree.kind_rate
+    speeds = rates / np.maximum(rates.max(axis=1, keepdims=True), 1e-100)
+    stock = np.bincount(draft.tree.kind) * (rates > 0)
+    return float(stock.sum() / max((speeds * stock).sum(), 1e-100))
 
 
 def network_loads(draft: Draft, chains: Ints, hosts: Flags) -> Floats:

@@ -26,8 +26,8 @@ def spread_excess(task: Task, found: Candidate) -> Candidate | None:
 def lower_latency(task: Task, found: Candidate) -> Candidate | None:
     """A stage: on the same number of servers, few changes and then low latency."""
     budget = found.servers if task.objective.max_servers is None else task.budget
-    if not found.peak or (budget > 8 * parameters.LARGE * task.effort and not found.changes):
-        return None  # The effort that can be spared would change next to nothing.
+    if not found.peak or (budget > parameters.MOST_TO_COOL * task.effort and not found.changes):
+        return None
     return _cooled(task.improving(found), found, budget)
 
 
@@ -41,7 +41,9 @@ def _cooled(task: Task, start: Candidate, budget: int) -> Candidate:
     # Heat lets the search out of a local optimum, but only helps if there is time to cool down again.
     haste = min(effort / parameters.EFFORT_TO_COOL / (len(draft.chains) + len(draft.hosts)), 1)
     temperatures = [*np.geomspace(1, 0.01, parameters.COOLING_STEPS) * parameters.HEAT * haste**2, 0, 0]
-    stint, latencies = effort / (len(temperatures) + 1), [math.inf] * parameters.LATENCY_PATIENCE
+    is_loose = np.median(draft.hosts["load"][draft.hosts["instances"] > 0]) < parameters.LOOSE * start.peak
+    stint = effort / (len(temperatures) + 1)
+    latencies = [math.inf] * parameters.LATENCY_PATIENCE * (2 if is_loose else 1)
     for _ in range(rounds):
         latencies.append(found.figures.mean_latency)
         if latencies[-1] > parameters.LATENCY_PROGRESS * latencies.pop(0):
@@ -53,7 +55,9 @@ def _cooled(task: Task, start: Candidate, budget: int) -> Candidate:
         if task.seconds_left <= 0:
             break
         # Between servers that are exactly at the peak no single move fits, but a linear program finds a way.
-        work = min(parameters.RELAXATION_WORK * budget / 4, 60_000) * task.effort / rounds
+        work = (
+            min(parameters.SHORTENING_WORK * budget, parameters.MOST_SHORTENING_WORK) * task.effort / rounds
+        )
         routing = shortest_routing(task, (annealed or found).figures, start.peak, work)
         if routing and (shorter := task.candidate(routing)):
             draft.load(draft.flows_of(shorter.routing))

@@ -10,7 +10,7 @@ class Share:
     """All sharing of time: the most that each stage may take of what is left when it starts."""
 
     KEEP_CURRENT = 1.0
-    CONSTRUCT = 0.6  # For mending a first plan. Building it takes as long as it must.
+    CONSTRUCT = 0.5  # For mending a first plan. Building it takes as long as it must.
     ADMIT_MORE = 0.8
     CHOOSE_SERVERS = 0.8
     RELAX = 0.5
@@ -34,6 +34,7 @@ EFFORT_EACH = 4000  # For each chain and server, in one stage.
 EFFORT_EACH_PAIR, EFFORT_SMALL = 5000, 1e7  # A small problem gets this much more for each pair, up to that.
 THOROUGH = 12.0  # How many times the heuristic's effort `auto` makes afterwards.
 FRONTIER_EFFORT = 4.0  # Likewise, for all the points of a frontier together.
+FIRST_EFFORT = 0.05  # Likewise, for mending a first plan when there is no time at all.
 LIVE_EFFORT = 0.1  # Likewise, for a change to a plan in force.
 
 # Sizes, in servers
@@ -52,8 +53,8 @@ FIRM = 100  # Multiplies that where the goal must hold from the first move, as o
 STRICT = 1e4  # Multiplies it where no chain may be late. No penalty grows further than this.
 OPENING = 3.0  # An instance is started rather than pass a goal, but not merely to shorten a queue.
 LIVE_MOVE = 3.0  # For each path that moves on a live network, so that none moves for latency alone.
-PATH_COST, PATH_COST_MENDING = 0.002, 0.02  # Splitting a path always gains a little, so each has a cost.
-PATHS_EACH = 1.2  # Above this many paths for each chain and server, their cost rises steeply.
+PATH_COST, PATH_COST_MENDING = 0.002, 0.04  # Splitting a path always gains a little, so each has a cost.
+PATHS_EACH = 1.0  # Above this many paths for each chain and server, their cost rises steeply.
 GOAL_MARGIN = 0.006  # Penalties begin this far under a goal, or loads would hover round it for ever.
 LATENCY_MARGIN = 0.009  # Likewise under a latency limit.
 BEND, LATENCY_BEND = 0.1, 0.03  # Over this excess a penalty triples, so that excess is spread evenly.
@@ -70,6 +71,7 @@ TOLL, TOLL_FROM = 0.1, 0.6  # Part of the penalty, on a switch or link that will
 STEP, LIVE_STEP = 0.1, 0.04  # How far beyond a goal one path may take a node.
 LIVE_SLIVER = 1e-3  # Room under a goal that is not worth a path.
 MANY_VNFS = 32  # With more on a large tree, a few racks seldom hold a chain's, so paths are dealt in bulk.
+BATCHES = 50  # The chains that cannot be dealt are searched for in so many parts.
 FEW_LINK_RATES = 4  # With more, each server's VNF is matched to its link.
 NEGLIGIBLE = 0.05  # Traffic with an end in a rack gets no server there for less than this part of one.
 ATTEMPTS = 6  # To admit a chain. Each cares more for its latency, and sends smaller pieces.
@@ -81,14 +83,21 @@ MOST_ROWS = 600  # Of the linear program that places the instances of a construc
 SEARCH_ROWS, SEARCH_ROWS_THOROUGH = 300, 800  # Of the one that is solved for many placements.
 MOST_RACKS = 64  # Likewise. Pricing its paths takes time in proportion to the square.
 MATCHED_AT_ONCE = 1024  # Servers in one program that matches them to VNFs, so that the time stays linear.
-MOST_PAIRS = 4000  # Of a mix of VNFs and a rack, in that program.
+MOST_PAIRS = 8000  # Of a mix of VNFs and a rack, in that program.
+MOST_COLUMNS = 20_000  # Of that program, which then takes about four seconds.
+GATHERING = 1e-3  # The weight of its tie-break, which puts like chains in the same racks.
 IDLE_CLASS = 0.75  # Chains that need servers below this part of the others' load get servers of their own.
+FEW_IDLE = 0.1  # Unless they would take less than this part of the servers.
 ROUNDING_LOSS = 1.2  # A relaxed plan this far above the expected peak is of no use.
+MOST_CELLS = 2_000_000  # Of any table in a relaxation, such as that of chains by VNFs.
 MOST_ROUNDS = 60  # Of adding paths to it.
 RELAXATION_GAP = 0.003  # How close to its optimum a construction needs it.
 PEAK_MARGIN = 1.025  # The peak may end this far above the expected one before a link is overloaded.
 FULL = 0.95  # A switch or link this close to the peak or to its rate makes the relaxation worth running.
 RELAXATION_WORK, MOST_RELAXATION_WORK = 12_000, 800_000  # In about microseconds: for each server, and in all.
+MOST_SORTS = 1100  # Of servers, by rack, kind and VNF. The search holds many figures for each pair of them.
+DELAY_WEIGHT = 1.5e-5  # Of a switch's delay against headroom: enough to break ties, too little to cost any.
+ESTIMATES_KEPT = 40  # The placements whose prices guide the next step.
 NEIGHBOURS = 6  # Placements tried in vain before its search steps to the best of them anyway.
 SCALING_STEP = 0.3  # A packet pays three kinds of price, and their steps together must not overshoot.
 SCALING_MOMENTUM, SCALING_BRAKE = 0.98, 0.2  # A price that has overshot loses this part of its momentum.
@@ -108,7 +117,9 @@ FORGETTING = 0.994  # What is left of a raised penalty each time that loads are 
 TOLL_STEP = 0.25  # How fast the price of a node follows its load.
 FIRST_RISE = 0.02  # Of the goal, when a draft that breaks a rule stalls. Each further rise is twice as high.
 ROOM_TO_MEND = 1.12  # Over an estimate of the peak: a goal that leaves room to mend the rules.
-DISPLACED = 2.0  # Chains of a lower priority give way to this many times the work that is to be admitted.
+TAIL = 0.05  # The part of the work that waits, when a draft is made valid, until all before it is in.
+RULED_OUT = 0.25  # The part of a failure that a chain counts for if the bound rules it out.
+DISPLACED = 1.0  # Chains of a lower priority give way to this many times the work that is to be admitted.
 MOST_FAILURES = 12  # Chains that are tried in vain before admission ends.
 
 # Moves, as the chance of each choice
@@ -134,18 +145,24 @@ MOST_BANS = 4  # Nodes that may turn out too full before it gives up.
 # The peak and the number of servers
 CLOSE_ENOUGH = 1.01  # Of the bound. On a large tree, the heuristic's effort is not spent on coming closer.
 NARROWEST, NARROWEST_LARGE = 1.01, 1.002  # A bisection of the goal ends at this ratio, and starts again.
+FIRST_GOAL = 1.02  # Of the bound, at most.
 GOAL_STEP = 0.4  # The next goal is this far from the one that failed towards the best peak.
-FIRST_STRIDE, STRIDE_GROWTH = 0.015, 1.5  # How far below the best peak a goal may be under latency limits.
+FIRST_STRIDE, STRIDE_GROWTH = 0.015, 1.5  # Where that is too bold, how far below the best peak a goal may be.
+MORE_PATIENCE = 0.5  # What each new bisection adds to the patience. A large tree gets only one more.
+LOST = 1 / 8  # With more violations for each server after a failure, a large tree goes back to its best plan.
 MOST_MORE_SERVERS = 0.04  # The first step up from the fewest servers that the bound allows.
 MOST_BUDGETS = 12  # Numbers of servers that are tried for the paper's weighted objective.
 RETIREMENT_FAILURES = 3  # Servers that are tried in vain before no more are emptied.
 
 # Latency
+MOST_TO_COOL = 2048  # Servers. On more, the heuristic's effort would change next to nothing.
+SHORTENING_WORK, MOST_SHORTENING_WORK = 3000, 60_000  # Of the relaxation in one round, as above.
 MOST_LATENCY_EFFORT = 2e6  # For one round of cooling.
 HEAT, COOLING_STEPS = 0.1, 10  # The first temperature of a round. It falls to a hundredth in so many steps.
 EFFORT_TO_COOL = 5000  # For each chain and server. With less, a round starts cooler.
 LATENCY_PROGRESS = 0.998  # Rounds end when latency no longer falls to this part.
-LATENCY_PATIENCE = 3  # Rounds that it may take to do so.
+LATENCY_PATIENCE = 2  # Rounds that it may take to do so.
+LOOSE = 0.8  # Twice as many if most servers are under this part of the peak, since rounds then differ more.
 
 # A live network
 MOST_PASSES = 6  # Room made late in one pass may suit a chain that was refused early in it.

@@ -51,10 +51,12 @@ def lower_peak(task: Task, found: Candidate) -> Candidate | None:
     draw, is_large = np.random.default_rng(task.seed), task.budget > parameters.LARGE
     likely = likely_peak(draft, np.arange(len(task.chains)), task.bound)
     low = min(likely, max(peak * (1 - 2 * parameters.FIRST_STRIDE), floor))
-    # Latency limits make the lowest peak hard to guess, and a goal far below it only does harm.
-    highest, stride = (
-        (low * 1.02, 1.0) if low == floor else (low * parameters.ROOM_TO_MEND, parameters.FIRST_STRIDE)
-    )
+    # A goal far below the lowest peak only does harm. That is hard to guess under latency limits, and on a
+    # large tree the first search has already tried the bound.
+    if low == floor and not (is_large and task.effort > 1):
+        highest, stride = floor * parameters.FIRST_GOAL, 1.0
+    else:
+        highest, stride = low * parameters.ROOM_TO_MEND, parameters.FIRST_STRIDE
     draft.aim(floor)
 
     def watch() -> None:
@@ -64,14 +66,14 @@ def lower_peak(task: Task, found: Candidate) -> Candidate | None:
 
     while peak > enough * (1 + 1e-7) and task.seconds_left > 0 and draft.terms["effort"] < effort:
         if low > max(floor, peak / (parameters.NARROWEST_LARGE if is_large else parameters.NARROWEST)):
-            low, patience = floor, patience + 0.5
+            low, patience = floor, patience + parameters.MORE_PATIENCE
             draft.aim(floor)
             if not is_large:
                 # On a small tree the search is soon stuck with the wrong VNFs, so some racks start afresh.
                 emptied = (draw.random(task.tree.switch_count) < draw.uniform(0.2, 1))[task.tree.rack]
                 kept = flows.avoiding(np.flatnonzero(emptied) + task.tree.switch_count)
                 force(draft, draw.permutation(len(task.chains)), kept)
-            elif patience > 1.5 * task.effort:
+            elif patience > (1 + parameters.MORE_PATIENCE) * task.effort:
                 break
         goal = min(max(low + parameters.GOAL_STEP * (peak - low), peak * (1 - stride)), highest)
         goal, highest = goal if peak > floor * parameters.NARROWEST_LARGE else floor, 1.0
@@ -81,7 +83,7 @@ def lower_peak(task: Task, found: Candidate) -> Candidate | None:
         else:
             low = goal * (1 + 1e-9)
         watch()
-        if is_large and draft.terms["violations"] > task.budget / 8:
+        if is_large and draft.terms["violations"] > task.budget * parameters.LOST:
             draft.load(flows)
         draft.terms["effort"] += effort / 1000  # For this loop itself.
     return draft.candidate(flows) if peak < found.peak else None

@@ -7,7 +7,7 @@ import time
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Container, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,20 +29,12 @@ from stringer_engine.model.tree import Flags, Tree
 from stringer_engine.search import parameters
 
 Progress = Callable[[str], None]
-Counts = list[tuple[int, int]]
-"""Each priority and its number of chains, from the highest. The greater list deploys more."""
+Counts = tuple[tuple[int, int], ...]
+"""Each priority and its number of chains, from the highest. The greater tuple deploys more."""
 DEFAULT_SOLVER = "HiGHS"
 DEFAULT_TIME_LIMIT = 10.0
 SAME_PEAK = 1e-6
 """Peaks that differ by less than this fraction are a tie."""
-
-
-class SolverError(ValueError):
-    """The chosen solver is unknown, not installed or failed to run."""
-
-
-class MethodError(ValueError):
-    """The chosen method is unknown, cannot plan this problem, or has failed."""
 
 
 class Proofs:
@@ -51,10 +43,6 @@ class Proofs:
     def __init__(self, tree: Tree, chains: Sequence[Chain]) -> None:
         self._tree, self._chains = tree, chains
         self._solved: dict[int, float] = {}
-        self.is_full = False
-        """A search for room for the other chains has failed, and not for lack of time."""
-        self.is_largest = False
-        """A solver has proven that no plan deploys more."""
 
     @cached_property
     def bound(self) -> PeakBound:
@@ -120,6 +108,8 @@ class Task:
     progress: Progress | None = None
     memory: float = math.inf
     """The bytes that the plans found, and the solver, may take."""
+    _full: dict[tuple[int, Counts], bool] = field(default_factory=dict)
+    """Each budget and count of chains at which no room for more was found, and whether that is proven."""
 
     @classmethod
     def start(cls, problem: Problem, objective: Objective, current: Layout | None, time_limit: float) -> Task:
@@ -168,7 +158,19 @@ class Task:
         return Figures(self.tree, self.chains, routing)
 
     def counts(self, deployed: Container[str]) -> Counts:
-        return sorted(Counter(c.priority for c in self.chains if c.name in deployed).items(), reverse=True)
+        by_priority = Counter(chain.priority for chain in self.chains if chain.name in deployed)
+        return tuple(sorted(by_priority.items(), reverse=True))
+
+    def note_full(self, found: Candidate, *, is_proven: bool = False) -> None:
+        """A search for room for more chains than these has failed, and not for lack of time."""
+        self._full[self.budget, found.counts] = is_proven or self.is_largest(found)
+
+    def is_full(self, found: Candidate) -> bool:
+        return (self.budget, found.counts) in self._full
+
+    def is_largest(self, found: Candidate) -> bool:
+        """Whether a solver has proven that no plan deploys more."""
+        return self._full.get((self.budget, found.counts), False)
 
     def report(self, message: str) -> None:
         if self.progress:
@@ -188,7 +190,7 @@ class Task:
 
     def nothing(self) -> Candidate:
         """The candidate that every method starts from. It deploys no chain."""
-        return Candidate({}, self.figures({}), self.of(()).proofs, [], 0, 0, int(self.running.sum()))
+        return Candidate({}, self.figures({}), self.of(()).proofs, (), 0, 0, int(self.running.sum()))
 
     def best(self, holder: Candidate, *challengers: Candidate | None) -> Candidate:
         """The one with the most chains, and then the best by the objective. A tie goes to the first."""

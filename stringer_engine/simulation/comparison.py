@@ -8,7 +8,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from stringer_engine.inputs.limits import DEFAULT_PACKETS, MAX_BURST, MAX_SIMULATED_PACKETS
 from stringer_engine.model import memory
+from stringer_engine.model.arguments import names_wrong_arguments
 from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import Layout
 from stringer_engine.model.problem import Problem
@@ -51,16 +53,21 @@ class Simulation:
     overall: Comparison
 
 
+@names_wrong_arguments
 def simulate(
     problem: Problem,
     layout: Layout,
-    packets: int,
+    packets: int = DEFAULT_PACKETS,
     *,
     seed: int = 0,
     burst: float = 1.0,
     progress: Progress | None = None,
 ) -> Simulation:
     """Runs a layout until that many packets are measured. A `burst` above 1 bunches their arrivals."""
+    if not 100 <= packets <= MAX_SIMULATED_PACKETS:
+        raise ValueError(f"packets must be from 100 to {MAX_SIMULATED_PACKETS:,}, not {packets}")
+    if not 1 <= burst <= MAX_BURST:
+        raise ValueError(f"burst must be from 1 to {MAX_BURST:,}, not {burst}")
     plan = evaluate(problem, layout)
     if not plan.chains:
         raise ValueError("the plan deploys no chain, so there is nothing to simulate")

@@ -16,7 +16,7 @@ from ryu_apps.api.routes import ROUTES
 from ryu_apps.api.schemas import ChainList, ChainView
 from ryu_apps.model import scope
 from ryu_apps.model.request import ChainRequest
-from stringer_engine.inputs.errors import InputError, unknown
+from stringer_engine.errors import InputError, unknown
 from stringer_engine.inputs.replies import REPORTED
 from tests.controller.model.rig import Rig
 from tests.controller.test_api import WEB, client_of

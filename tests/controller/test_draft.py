@@ -4,7 +4,7 @@ import pytest
 
 from ryu_apps.ctl.draft import draft_site
 from ryu_apps.model.site_file import read_site
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 
 RACK, OTHER = "0000000000000011", "00000000000001e3"
 ANSWERS = {"rack": "2 Mpps", "rate": "200 kpps", "host": "nfv.example.net", "interface": "eth1"}

@@ -12,7 +12,7 @@ from ryu_apps.store import etcd_store
 from ryu_apps.store.etcd import EtcdError
 from ryu_apps.store.etcd_store import Deposed, EtcdStore
 from ryu_apps.store.store import StoreError, Uncertain
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from tests.certificates import make_certificates
 from tests.controller.etcd import client, etcdctl, free_ports, leading_store, running_etcd, take_lead
 

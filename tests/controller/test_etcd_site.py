@@ -14,7 +14,7 @@ from ryu_apps.model.site_file import parse_site
 from ryu_apps.store.backup import read_backup
 from ryu_apps.store.etcd import Etcd
 from ryu_apps.store.records import chains_in
-from stringer_engine.inputs.errors import InputError, InputWarning
+from stringer_engine.errors import InputError, InputWarning
 from tests.certificates import make_certificates
 from tests.controller.etcd import running_etcd
 from tests.controller.model.rig import site_document

@@ -32,4 +32,4 @@ def test_a_folder_imports_only_from_those_listed_before_it():
 def test_the_controller_uses_only_the_engines_public_modules_and_its_readers():
     used = {module for _, module in imports() if module.startswith("stringer_engine")}
     others = {module for module in used if not module.startswith("stringer_engine.inputs.")}
-    assert others == {"stringer_engine", "stringer_engine.command_line"}
+    assert others == {"stringer_engine", "stringer_engine.command_line", "stringer_engine.errors"}

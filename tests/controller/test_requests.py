@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from ryu_apps.model.request import ChainRequest
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from stringer_engine.inputs.schema import validate
 
 

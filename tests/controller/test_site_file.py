@@ -5,7 +5,7 @@ import pytest
 
 import ryu_apps
 from ryu_apps.model.site_file import parse_site, read_site
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from tests.controller.model.rig import site_document
 from topologies.blueprints import SHAPES, cable
 

@@ -8,7 +8,7 @@ import pytest
 
 from ryu_apps.model.policy import Policy
 from ryu_apps.model.site_file import parse_site, read_site
-from stringer_engine.inputs.errors import InputError, InputWarning
+from stringer_engine.errors import InputError, InputWarning
 from stringer_engine.inputs.schema import validate
 from tests.controller.model.rig import Rig
 from tests.controller.test_site_file import EXAMPLE, edited  # noqa: F401

@@ -19,7 +19,7 @@ TITLES = {
     "latency": ["max_latency", "Max latency", "Latency budget", "Max. delay"],
     "protocols": ["protocol", "Proto", "IP protocol"],
     "sources": ["source_ip_prefix", "Source", "Src IP", "Source network"],
-    "ports": ["Destination port", "Dst port", "Port(s)", "dport"],
+    "ports": ["Destination port", "Dst port", "Port(s)", "Ports"],
     "description": ["description", "Description"],
 }
 NAMES = ["web", "voice 2", "café", "Total", "name", "a,b", "x;y", 'the "core"', "no", "17", "rate", "dns"]
@@ -187,7 +187,7 @@ class Layout:
             cells = [self._list([self._port(*ports) for ports in value]) for value in values]
             if all(len(value) <= 1 for value in values) and self._maybe(0.4):
                 ends = [[value[0][end] if value else None for value in values] for end in (0, 1)]
-                return [(key, "destination_port_range_min", ends[0]), (key, "Dst port max", ends[1])]
+                return [(key, "destination_port_range_min", ends[0]), (key, "Dst port range max", ends[1])]
         elif key in ("protocols", "sources"):
             case = draw.choice([str, str.upper])
             cells = [
@@ -215,4 +215,7 @@ class Layout:
     def _list(self, items, separators=()):
         if not items:
             return self.draw.choice([None, "any", "*", "ANY"])
-        return self.draw.choice([",", ", ", "; ", " ", "\n", *separators]).join(items)
+        separator = self.draw.choice([",", ", ", "; ", " ", "\n", *separators])
+        # `8443 https` may be two ports, or one port and a remark.
+        self.is_doubtful |= separator == " " and len({item[0].isalpha() for item in items}) > 1
+        return separator.join(items)

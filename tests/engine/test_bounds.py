@@ -125,4 +125,4 @@ def test_a_bound_that_is_above_a_plan_by_rounding_proves_it_optimal(monkeypatch)
 
 def test_a_layout_that_breaks_a_rule_may_be_below_the_bound():
     plan = evaluate(regular(chain("x", "a", 800, splittable=False)), HALVES)
-    assert (plan.max_utilization, plan.lower_bound, plan.status) == (approx(0.4), 0, "feasible")
+    assert (plan.max_utilization, plan.lower_bound, plan.status) == (approx(0.4), 0, "infeasible")

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from stringer_engine import Chain
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from stringer_engine.inputs.problems import read_problem
 from tests.engine.problems import EXAMPLES, read_chains
 

@@ -43,7 +43,7 @@ def test_plan_prints_a_summary(stringer):
 
 def test_plan_prints_the_documented_json(stringer):
     plan = json.loads(stringer("plan problem.yaml --chains chains.csv --max-servers 12 --json").stdout)
-    figures = {"max_utilization", "lower_bound", "servers_used", "latency", "utilization"}
+    figures = {"max_utilization", "lower_bound", "servers_used", "latency", "utilization", "violations"}
     assert set(plan) == {"method", "status", "seconds", "placement", "chains", "rejected", *figures}
     assert list(plan["chains"]) == ["web", "voice", "mail", "guests", "video"]
     assert set(plan["chains"]["web"]) == {"paths", "latency", "loss", "bottleneck"}

@@ -10,11 +10,8 @@ from stringer_engine import Endpoint, InputError, Layout, Path, evaluate, proble
 from stringer_engine.bounds.peak import PeakBound
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.problems import parse_problem
-from stringer_engine.mip.hierarchical import pod_by_pod
 from stringer_engine.model.tree import Tree
-from stringer_engine.planning.evaluation import broken_rules
 from stringer_engine.simulation.comparison import simulate
-from stringer_engine.task import Task
 from tests.engine import brute_force, oracle
 from tests.engine.problems import EXTENSIONS, chain, irregular, regular, some_extensions, with_endpoints
 from tests.engine.test_methods import solved_without_a_start
@@ -56,8 +53,8 @@ def test_load_latency_and_hops_count_just_the_nodes_on_the_way(ingress, egress, 
     rate = {switch.name: switch.rate for switch in problem.switches} | {server: 1000}
     assert plan.utilization == approx({node: 100 * nodes.count(node) / rate[node] for node in rate})
     assert plan.latency == approx(sum(1 / (rate[node] - 100 * nodes.count(node)) for node in nodes))
-    assert not broken_rules(problem, layout)
-    assert broken_rules(two_pods(between(ingress, egress, max_hops=len(nodes) - 2)), layout)
+    assert not evaluate(problem, layout).violations
+    assert evaluate(two_pods(between(ingress, egress, max_hops=len(nodes) - 2)), layout).violations
 
 
 def test_a_link_is_as_utilized_as_its_busier_direction():
@@ -120,13 +117,6 @@ def test_the_mip_proves_the_brute_force_optimum(seed):
     optimum = brute_force.lowest_peak(problem, 4)
     assert PeakBound(Tree(problem), problem.chains).at(4) <= optimum * oracle.SLACK
     assert solved_without_a_start(problem, 4) == approx((optimum, optimum), rel=2e-4)
-
-
-def test_the_mip_of_a_pod_keeps_to_the_pods_endpoints():
-    problem = two_pods(between("tor0", "tor0", 800), link_rate=200)
-    task = Task.start(problem, None, 60)
-    found = pod_by_pod(task, 8, task.candidate(all_on("s0", "x").paths), 1.0).found
-    assert found.peak == approx(0.3, rel=2e-4)
 
 
 DOCUMENT = {

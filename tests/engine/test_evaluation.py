@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from stringer_engine import Layout, Path, Problem, Server, Switch, Vnf, evaluate
+from stringer_engine import Layout, Path, Problem, Server, Switch, Vnf, evaluate, plan_to_json
 from tests.engine import oracle
 from tests.engine.problems import chain, regular, with_servers
 
@@ -80,7 +80,11 @@ def test_vnfs_that_share_a_server_add_up():
 
 def test_an_overloaded_layout_still_has_figures():
     plan = evaluate(regular(chain("x", "a", 2000), servers=1), single({"s0": ("a",)}, "s0"))
-    assert (plan.max_utilization, plan.chains["x"].loss, plan.status) == (approx(2), approx(0.5), "feasible")
+    assert (plan.max_utilization, plan.chains["x"].loss, plan.status) == (
+        approx(2),
+        approx(0.5),
+        "infeasible",
+    )
     assert plan.latency == approx(0.099, rel=1e-3)
 
 
@@ -110,3 +114,17 @@ def test_the_validator_notices_a_plan_that_does_not_fit_its_problem(restriction)
     oracle.check(problem, plan)
     with pytest.raises(AssertionError):
         oracle.check(replace(problem, chains=(replace(request, **restriction),)), plan)
+
+
+def test_a_layout_that_breaks_rules_is_infeasible_and_each_violation_is_named():
+    problem = regular(chain("x", "a", 2000, splittable=False, max_hops=4, max_latency=0.002))
+    paths = (Path(("s0",), 5 / 6), Path(("s1",), 1 / 6))
+    plan = evaluate(problem, Layout({"s0": ("a",), "s1": ("a",)}, {"x": paths}))
+    assert plan.status == "infeasible"
+    assert plan.violations[:3] == [
+        "s0 is over capacity, at 166.7%",
+        "x is split, but is not splittable",
+        "x has a path of 6 hops, above its max_hops of 4",
+    ]
+    assert plan.violations[3].endswith("above its max_latency of 2 ms")
+    assert plan_to_json(plan)["violations"] == plan.violations

@@ -13,7 +13,6 @@ from stringer_engine import Layout, Path, evaluate
 from stringer_engine.cli import main
 from stringer_engine.generator import PLANTED_KINDS, generate, plant
 from stringer_engine.outputs.documents import problem_to_text
-from stringer_engine.planning.evaluation import broken_rules
 from tests.engine import oracle
 
 EVERY_KIND = "+".join(PLANTED_KINDS)
@@ -39,7 +38,7 @@ def test_the_planted_plan_keeps_every_rule(kind, servers):
     problem, layout = plant(servers, kind, seed=servers)
     plan = evaluate(problem, layout)
     assert len(problem.servers) == servers
-    assert not broken_rules(problem, layout)
+    assert not evaluate(problem, layout).violations
     assert bool(plan.rejected) == ("priority" in kind)
     if not problem.endpoints:
         oracle.check(problem, plan)
@@ -65,7 +64,7 @@ def test_no_plan_has_a_much_lower_peak_than_the_planted_one(kind):
 def test_a_fifth_more_traffic_breaks_the_limits(kind, fault):
     problem, layout = plant(64, kind)
     busier = replace(problem, chains=tuple(replace(c, rate=c.rate * 1.2) for c in problem.chains))
-    broken = broken_rules(busier, layout)
+    broken = evaluate(busier, layout).violations
     assert broken
     assert all(fault in rule for rule in broken)
 
@@ -91,7 +90,9 @@ def test_spreading_each_chain_over_the_network_breaks_the_constraints(kind, faul
         for chain in problem.chains
     }
     broken = [
-        rule for rule in broken_rules(problem, Layout(layout.placement, spread)) if "capacity" not in rule
+        rule
+        for rule in evaluate(problem, Layout(layout.placement, spread)).violations
+        if "capacity" not in rule
     ]
     assert bool(broken) == bool(faults)
     assert all(any(fault in rule for rule in broken) for fault in faults)
@@ -130,7 +131,7 @@ def test_only_the_lowest_priority_overloads_the_servers():
 def test_the_switches_cannot_carry_traffic_that_ignores_its_endpoints():
     problem, layout = plant(256, "endpoints")
     by_the_root = tuple(replace(chain, ingress=None, egress=None) for chain in problem.chains)
-    assert "core is over capacity" in broken_rules(replace(problem, chains=by_the_root), layout)[0]
+    assert "core is over capacity" in evaluate(replace(problem, chains=by_the_root), layout).violations[0]
 
 
 def test_the_seed_decides_the_problem_and_the_order_of_kinds_does_not():

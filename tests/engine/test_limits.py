@@ -4,9 +4,9 @@ import zipfile
 
 import pytest
 
+from stringer_engine.errors import InputError
 from stringer_engine.inputs import limits
 from stringer_engine.inputs.documents import parse_document
-from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.problems import parse_problem, read_problem
 from tests.engine.problems import read_chains
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 import highspy
 import pytest
 from pytest import approx
-from stringer_engine.mip.hierarchical import pod_by_pod
 
 from stringer_engine import Objective, solve
 from stringer_engine.generator import KINDS, generate
@@ -23,7 +22,7 @@ EVERY_SERVER = Objective(max_servers=10**6)
 
 
 def start_by_round_robin(problem):
-    task = Task.start(problem, None, 120)
+    task = Task.start(problem, EVERY_SERVER, None, 120)
     return task, task.candidate(solve(problem, EVERY_SERVER, method="round-robin").layout.paths)
 
 
@@ -64,14 +63,9 @@ def test_round_robin_splits_at_its_limit_and_raises_it_when_all_servers_are_full
     assert 0.85 <= plan.max_utilization <= 0.85 * 1.02
 
 
-def test_the_mip_of_each_pod_improves_a_poor_start():
-    task, start = start_by_round_robin(generate(16))
-    assert pod_by_pod(task, 16, start, 1.0).found.peak < start.peak * 0.99
-
-
 def solved_without_a_start(problem, budget, peaks=(0.01, 1.0)):
     """The model's own peak and bound, with no help from the heuristic; infinite if it has no solution."""
-    task = Task.start(problem, None, 120)
+    task = Task.start(problem, EVERY_SERVER, None, 120)
 
     def build():
         model = CompactModel(task, budget, peaks)

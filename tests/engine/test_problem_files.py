@@ -5,9 +5,9 @@ import json
 import pytest
 
 from stringer_engine import Chain, Problem, Server, Switch, Vnf, problem_to_json
+from stringer_engine.errors import InputError
 from stringer_engine.generator import KINDS, generate
 from stringer_engine.inputs.documents import parse_document
-from stringer_engine.inputs.errors import InputError
 from stringer_engine.inputs.problems import parse_problem
 from stringer_engine.outputs.documents import problem_to_text
 from tests.engine.problems import EXTENSIONS, irregular

@@ -8,7 +8,7 @@ import time
 from collections import defaultdict
 
 from ryu_apps.model.site_file import parse_site
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from tests.fates.frames import LABEL, frames_of
 from tests.fates.judge import Difference
 from tests.fates.packets import Outcome

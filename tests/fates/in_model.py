@@ -7,7 +7,7 @@ from ipaddress import ip_address
 from ryu_apps.flows.addresses import TAG_DIRECTION
 from ryu_apps.reconcile.flow_writer import RECOVERY_SECONDS
 from ryu_apps.runtime.errors import Refused
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from tests.controller.model.network import with_flags
 from tests.controller.model.rig import RIGS, Rig, site_document
 from tests.controller.model.switch import FRAGMENT, LATER

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.engine.test_own_methods import register, write_the_pages_files
+
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
 
@@ -49,3 +51,15 @@ def test_the_page_on_vnfs(new_lab):
 def test_a_page_on_the_controller(lab, page, expected):
     assert expected in run_page(page, **lab.environment())
     lab.call("PUT", "/v1/servers/s0-0-0", {"drained": False})
+
+
+def test_the_page_on_a_method_of_ones_own(tmp_path):
+    write_the_pages_files(tmp_path)
+    register(tmp_path, **{"first-fit": "first_fit:place"})
+    path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+    environment = {**os.environ, "PATH": path, "PYTHONPATH": str(tmp_path), "no_proxy": "127.0.0.1"}
+    command = ["stringer-lab", "run", "--", "python", "in_the_lab.py"]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True, timeout=240)
+    rows = [line.split()[:3] for line in printed.splitlines()[-2:]]
+    assert rows == [["first-fit", "2", "90.0%"], ["heuristic", "4", "30.0%"]]
+    assert (tmp_path / "lab.png").stat().st_size

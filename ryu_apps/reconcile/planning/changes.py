@@ -115,6 +115,8 @@ class Proposal:
     provisional: bool = False
     contested: bool = False
     """It needs room that another change under way counts on."""
+    fallback: str | None = None
+    """Why the built-in method made it, and not the one that the policy names."""
 
     @property
     def waiting(self) -> set[str]:

@@ -4,13 +4,22 @@ from collections.abc import Callable
 from functools import partial
 
 from ryu_apps.model.policy import Policy
-from stringer_engine import Layout, Objective, Plan, Problem, replan
+from ryu_apps.reconcile.planning.worker import in_worker
+from stringer_engine import Layout, Objective, Plan, Problem, replan, solve
 
 Planner = Callable[[Problem, Layout, Objective], Plan]
 incremental: Planner = replan
 """It changes as little as possible, and makes room for no chain at another's expense."""
 preempting: Planner = partial(replan, preempt=True)
 """If not every chain fits, it evicts those of the lowest priority."""
+
+
+def own_method(policy: Policy, problem: Problem, layout: Layout, objective: Objective) -> Plan:
+    """The registered method that the policy names. Raises SolveFailed if it gives no valid plan in time."""
+    job = partial(
+        solve, problem, objective, method=policy.method, time_limit=policy.time_limit, current=layout
+    )
+    return in_worker(job, policy.time_limit)
 
 
 def preempting_if_needed(problem: Problem, layout: Layout, objective: Objective) -> Plan:

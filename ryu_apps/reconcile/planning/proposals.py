@@ -4,13 +4,15 @@ import contextlib
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 
 from ryu_apps.model.service import DIRECT, Instance
 from ryu_apps.model.state import State
 from ryu_apps.reconcile.planning import equipment as views
-from ryu_apps.reconcile.planning import incremental, reserving
+from ryu_apps.reconcile.planning import incremental, planners, reserving
 from ryu_apps.reconcile.planning.changes import Change, PlanInputs, Proposal, WouldEvict
 from ryu_apps.reconcile.planning.equipment import Routing
+from ryu_apps.reconcile.planning.worker import SolveFailed
 from ryu_apps.runtime.errors import Conflict
 from stringer_engine import Incumbent, Layout, Objective, Path, Plan, Problem, Rejection, evaluate
 
@@ -30,6 +32,29 @@ def propose(
         return _failed_over(change, inputs)
     if earlier and earlier.basis == inputs.basis:
         return replace(earlier, change=change)
+    if not _is_for_own_method(change, inputs):
+        return _cheapest(change, inputs, earlier, must_settle, avoid)
+    own = replace(change, planner=partial(planners.own_method, change.wanted.policy), local=False)
+    try:
+        return _cheapest(own, inputs, earlier, must_settle, avoid)
+    except SolveFailed as failure:
+        if not change.is_repair:
+            raise
+        return replace(_cheapest(change, inputs, earlier, must_settle, avoid), fallback=str(failure))
+
+
+def _is_for_own_method(change: Change, inputs: PlanInputs) -> bool:
+    """A registered method plans whatever needs room. A restart that finds all in order moves nothing."""
+    if not change.wanted.policy.has_own_method or change.keeps_reservations or not change.wanted.services:
+        return False
+    if change.is_repair:
+        return bool(inputs.deployment or inputs.broken)
+    return bool(change.admit or change.retry_waiting or change.wanted.drained - inputs.state.drained)
+
+
+def _cheapest(
+    change: Change, inputs: PlanInputs, earlier: Proposal | None, must_settle: bool, avoid: frozenset[str]
+) -> Proposal:
     if proposal := incremental.amended(change, inputs) or _without_planning(change, inputs):
         return proposal
     edited, removed = incremental.differences(change, inputs)
@@ -138,7 +163,7 @@ def _planned(
         plan = change.planner(posed, views.layout_of(wanted, routing), wanted.policy.objective)
         if refused or left_out:
             rejected = {**left_out, **refused, **plan.rejected}
-            plan = replace(plan, rejected=rejected, status="feasible", rejections_proven=False)
+            plan = _with_rejections(plan, rejected)
         return problem, plan
 
     problem, plan = reserving.settled(solve, wanted, [] if change.keeps_reservations else holders)
@@ -155,7 +180,7 @@ def _planned(
             _evaluated(wanted, problem, plan.layout.paths, rejected), method=plan.method, seconds=plan.seconds
         )
     elif len(everyone := _rejections(wanted, plan.layout.paths, rejected)) > len(rejected):
-        plan = replace(plan, rejected=everyone, status="feasible", rejections_proven=False)
+        plan = _with_rejections(plan, everyone)
     else:
         plan = replace(plan, rejected=rejected)
 
@@ -216,7 +241,13 @@ def _fits(problem: Problem, layout: Layout) -> bool:
 
 def _evaluated(state: State, problem: Problem, routing: Routing, reasons: Mapping[str, Rejection]) -> Plan:
     plan, rejected = evaluate(problem, views.layout_of(state, routing)), _rejections(state, routing, reasons)
-    return replace(plan, rejected=rejected, status="feasible", rejections_proven=False) if rejected else plan
+    return _with_rejections(plan, rejected) if rejected else plan
+
+
+def _with_rejections(plan: Plan, rejected: Mapping[str, Rejection]) -> Plan:
+    """The planner has not seen them all, so it has proven nothing of them."""
+    plan = replace(plan, rejected=rejected, rejections_proven=False)
+    return plan if plan.violations else replace(plan, status="feasible")
 
 
 def _rejections(state: State, routing: Routing, reasons: Mapping[str, Rejection]) -> dict[str, Rejection]:

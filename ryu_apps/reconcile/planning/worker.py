@@ -16,8 +16,15 @@ from eventlet.green import subprocess
 from ryu_apps.reconcile.planning import worker_process
 from ryu_apps.runtime.commands import scratch_file
 from ryu_apps.runtime.errors import ChangeFailed
+from stringer_engine import MethodError
 
 Result = TypeVar("Result")
+START_UP_SECONDS = 20.0
+"""What a worker may take beyond its time limit, on a busy machine."""
+
+
+class SolveFailed(ChangeFailed):
+    """The method or its process gave no valid plan."""
 
 
 class Abandoned(Exception):
@@ -33,13 +40,13 @@ def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bo
         process = subprocess.Popen(
             [sys.executable, "-c", program], stdin=subprocess.PIPE, stdout=exchange, start_new_session=True
         )
-        deadline = time.monotonic() + seconds
+        deadline = time.monotonic() + seconds + START_UP_SECONDS
         try:
             while process.poll() is None:
                 if not wanted():
                     raise Abandoned
                 if time.monotonic() > deadline:
-                    raise ChangeFailed(f"the solver gave no answer in {seconds:g} s")
+                    raise SolveFailed(f"the solver gave no answer in {seconds + START_UP_SECONDS:g} s")
                 eventlet.sleep(0.05)
         finally:
             with contextlib.suppress(ProcessLookupError):
@@ -47,7 +54,9 @@ def in_worker(job: Callable[[], Result], seconds: float, wanted: Callable[[], bo
             process.wait()
             process.stdin.close()
         if process.returncode:
-            raise ChangeFailed("the solver ended without an answer; the log has its error")
+            raise SolveFailed("the solver ended without an answer; the log has its error")
         exchange.seek(0)
-        result: Result = tpool.execute(pickle.load, exchange)
+        result: Result | MethodError = tpool.execute(pickle.load, exchange)
+        if isinstance(result, MethodError):
+            raise SolveFailed(str(result))
         return result

@@ -5,6 +5,8 @@ import pickle
 import signal
 import threading
 
+from stringer_engine import MethodError
+
 
 def serve() -> None:
     """Standard output is a file that holds the job, and the answer overwrites it."""
@@ -13,7 +15,10 @@ def serve() -> None:
     with os.fdopen(os.dup(1), "r+b") as exchange:
         os.dup2(2, 1)  # A solver may print.
         exchange.seek(0)
-        answer = pickle.load(exchange)()
+        try:
+            answer = pickle.load(exchange)()
+        except MethodError as error:
+            answer = error
         exchange.seek(0)
         pickle.dump(answer, exchange)
     os._exit(0)  # The controller waits for the exit, which a solver's threads could delay.

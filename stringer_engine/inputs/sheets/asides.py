@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import re
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
+from stringer_engine.inputs.classifiers import is_address
 from stringer_engine.inputs.sheets.columns import Columns
 from stringer_engine.inputs.sheets.grid import Row
 from stringer_engine.inputs.sheets.quantities import is_rate
-from stringer_engine.inputs.sheets.titles import MATCH_COLUMNS
+from stringer_engine.inputs.sheets.titles import MATCH_COLUMNS, count_known
 
 _TOTAL = re.compile(r"(grand |sub ?-?)?(total[es]?|sum|summe|gesamt|somme|average|count)\b|.* (sub)?total:?$")
 
@@ -34,15 +35,21 @@ def sort_rows(columns: Columns) -> tuple[list[Row], list[tuple[Row, str]]]:
         else:
             kept.append(row)
         previous = row.number
-    for row, kind in asides:
-        # A list of VNFs and their capacities has the VNF first.
-        others = (
-            list(row.own().values())[1:] if kind in ("a title", "a footer") and columns.vnfs.names else []
-        )
-        if len(others) > 1 and any(map(is_rate, row.cells)) and any(map(columns.vnfs.are_in, others)):
-            message = "looks like a chain, but has no header above it with a name, VNFs and a rate"
-            raise InputError.at(block.sheet.place(row), message)
+    _refuse_chains_among([row for row, kind in asides if kind in ("a title", "a footer")], columns)
     return kept, asides
+
+
+def _refuse_chains_among(rows: list[Row], columns: Columns) -> None:
+    """Chains whose own header is missing or misspelt must not be skipped."""
+    is_under_titles = False
+    for row in rows if columns.vnfs.names else ():
+        cells = list(row.own().values())
+        # A list of VNFs and their capacities has the VNF first, and few titles that are a chain's.
+        others = cells if is_under_titles else cells[1:]
+        if len(cells) > 2 and any(map(is_rate, cells)) and any(map(columns.vnfs.are_in, others)):
+            message = "looks like a chain, but has no header above it with a name, VNFs and a rate"
+            raise InputError.at(columns.block.sheet.place(row), message)
+        is_under_titles |= count_known(cells) > 2
 
 
 def _names_vnfs(row: Row, columns: Columns) -> bool:
@@ -70,7 +77,8 @@ def _kind(row: Row, columns: Columns, is_footer: bool) -> str | None:
     if (is_labelled and counts) or (has_rate and fields <= {"rate", "rate_unit"} and not name):
         return "a total"
     is_one_cell = len(own) == 1 and (bool(row.from_left) or len(first.split()) > 2) and not first[0].isdigit()
-    if is_one_cell or fields <= {"name"}:
+    is_label = first.endswith(":") and not is_address(first)
+    if is_one_cell or is_label or fields <= {"name"}:
         return "a footer" if is_footer else "a note"
     lacks_its_name = not name and _has_match(row, columns)
     may_be_a_chain = lacks_its_name or (has_vnfs and has_rate)

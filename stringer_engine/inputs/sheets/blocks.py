@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from stringer_engine.inputs.errors import Fault, InputError, quoted, unknown
+from stringer_engine.errors import Fault, InputError, quoted, unknown
 from stringer_engine.inputs.limits import MAX_HEADERS
 from stringer_engine.inputs.sheets.grid import Row, Sheet
 from stringer_engine.inputs.sheets.notices import Notices

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable
 from itertools import pairwise
 
-from stringer_engine.inputs.errors import quoted
+from stringer_engine.errors import quoted
 from stringer_engine.inputs.quantities import is_rate_unit
 from stringer_engine.inputs.services import WILDCARDS, is_service
 from stringer_engine.inputs.sheets.blocks import Block

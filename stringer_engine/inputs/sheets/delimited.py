@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from stringer_engine.inputs.sheets.grid import Book, Row, Sheet
 from stringer_engine.inputs.sheets.titles import ROWS_BEFORE_HEADER, count_known
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 
+from stringer_engine.errors import InputError, quoted
 from stringer_engine.inputs.classifiers import Classifier, classifiers
-from stringer_engine.inputs.errors import InputError, quoted
 from stringer_engine.inputs.services import BLANKS, WELL_KNOWN, WILDCARDS, Ports
 from stringer_engine.inputs.sheets.grid import Number, exact
 from stringer_engine.inputs.sheets.titles import SIDES

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from itertools import groupby
 
-from stringer_engine.inputs.errors import quoted, warn
+from stringer_engine.errors import quoted, warn
 from stringer_engine.inputs.sheets.grid import Row, Sheet
 
 _MOST_QUOTED = 10

@@ -94,10 +94,10 @@ def _text(cell: Element, may_scale: bool) -> str:
 
 def _number(text: str, amount: Decimal, may_scale: bool) -> str:
     """A format may show 12000000 as `12.0 Mbit/s`, and only those digits tell by how much it divides."""
-    if not (digits := re.search(r"\d(?:[\d.,'\s]*\d)?(?:E[-+]?\d+)?", text)):
+    if not (digits := re.search(r"\d(?:[\d.,'\s]*\d)?(?:[Ee][-+]?\d+)?", text)):
         return UNCLEAR
     unit = (text[: digits.start()].strip("-") + text[digits.end() :]).strip()
-    if not may_scale or amount < 1000 or "E" in digits[0]:
+    if not may_scale or amount < 1000 or "E" in digits[0].upper():
         return Number(text, amount, unit)
     whole = re.sub(r"\D", "", re.sub(r"[.,](\d\d?|\d{4,})$", "", digits[0]))
     thousands = round(math.log(float(amount) / int(whole), 1000)) if int(whole) else None

@@ -7,8 +7,8 @@ import re
 import shlex
 from collections.abc import Sequence
 
+from stringer_engine.errors import Fault, InputError, quoted
 from stringer_engine.inputs.classifiers import is_address
-from stringer_engine.inputs.errors import Fault, InputError, quoted
 from stringer_engine.inputs.quantities import is_rate_unit
 from stringer_engine.inputs.services import is_service
 from stringer_engine.inputs.sheets.columns import Columns, mostly, says_something
@@ -117,7 +117,18 @@ def _misspelt(title: Title, columns: Columns) -> str | None:
     known = [key for key, field in FIELDS.items() if not columns.has(field)] + ["latency", "service"]
     alike = [key for key in known if abs(len(key) - len(title.key)) <= 1 and key not in title.words]
     cutoff = 0.9 if len(title.words) > 1 else 0.82 if len(title.key) > 4 or title.key == "sort" else 0.75
-    return next(iter(difflib.get_close_matches(title.key, alike, 1, cutoff)), None)
+    slips = [key for key in alike if len(key) > 3 and _is_one_slip(title.key, key)]
+    return next(iter(slips + difflib.get_close_matches(title.key, alike, 1, cutoff)), None)
+
+
+def _is_one_slip(typed: str, meant: str) -> bool:
+    """Whether a letter was doubled, or swapped with the next."""
+    slips = (
+        meant[:at] + slip + meant[at + 2 :]
+        for at in range(len(meant))
+        for slip in (meant[at] + meant[at : at + 2], meant[at : at + 2][::-1])
+    )
+    return typed != meant and typed in slips
 
 
 def _is_data(cell: str, columns: Columns) -> bool:

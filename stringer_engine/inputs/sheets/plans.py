@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from stringer_engine.inputs.quantities import split_quantity
 from stringer_engine.inputs.sheets.asides import is_total
 from stringer_engine.inputs.sheets.formulas import unguarded

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 
+from stringer_engine.errors import quoted
 from stringer_engine.inputs.doubts import rate_doubts
-from stringer_engine.inputs.errors import quoted
 from stringer_engine.inputs.quantities import ambiguous, is_rate_unit, is_time_unit, split_quantity
 from stringer_engine.inputs.sheets.grid import Number, exact
 from stringer_engine.inputs.sheets.titles import Title

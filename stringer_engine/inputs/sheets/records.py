@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from stringer_engine.errors import MOST_FAULTS, Fault, InputError, quoted
 from stringer_engine.inputs.classifiers import Classifier
-from stringer_engine.inputs.errors import MOST_FAULTS, Fault, InputError, quoted
 from stringer_engine.inputs.limits import MAX_CHAINS, MAX_CLASSIFIERS, MAX_ROWS
 from stringer_engine.inputs.sheets.asides import is_total, sort_rows
 from stringer_engine.inputs.sheets.blocks import find_blocks

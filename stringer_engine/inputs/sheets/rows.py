@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+from stringer_engine.errors import InputError, quoted
 from stringer_engine.inputs.classifiers import is_address
-from stringer_engine.inputs.errors import InputError, quoted
 from stringer_engine.inputs.services import BLANKS, WILDCARDS
 from stringer_engine.inputs.sheets.columns import Columns
 from stringer_engine.inputs.sheets.formulas import unguarded

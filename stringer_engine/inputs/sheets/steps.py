@@ -6,7 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection
 
-from stringer_engine.inputs.errors import quoted
+from stringer_engine.errors import quoted
 from stringer_engine.inputs.services import BLANKS
 from stringer_engine.inputs.specs import json_list, split_names
 

@@ -26,9 +26,10 @@ MATCH_COLUMNS = (
 """`source` and `destination` hold prefixes or the names of endpoints. `summary` is OpenStack's."""
 
 _ALSO_CALLED = {
-    "vnfs": "VNF, VNF chain, VNF list, Functions, Network functions, Service functions",
+    "vnfs": "VNF, VNF chain, VNF list, VNF sequence, Functions, Network functions, Service functions",
     "rate": "Bandwidth, Throughput, Bit rate, Packet rate",
     "max_latency": "Max delay, Latency budget, Delay budget",
+    "priority": "Prio",
     "description": "Desc, Descr",
     "ethertype": "IP version",
     "protocol": "Proto, Protocols, IP protocol",
@@ -79,7 +80,7 @@ class Title(NamedTuple):
     @property
     def step(self) -> int | None:
         """The number in a title such as `VNF 2`."""
-        found = re.fullmatch(r"(?:vnf|step)(\d\d?)", self.key)
+        found = re.fullmatch(r"(?:v?nf|step)(\d\d?)", self.key)
         return int(found[1]) if found else None
 
     @property

@@ -9,7 +9,7 @@ from __future__ import annotations
 import io
 import zipfile
 
-from stringer_engine.inputs.errors import InputError
+from stringer_engine.errors import InputError
 from stringer_engine.inputs.limits import MAX_UNPACKED_BYTES
 from stringer_engine.inputs.sheets.grid import Book, Sheet
 

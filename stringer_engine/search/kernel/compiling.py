@@ -66,6 +66,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, _event: object) -> None:
         self._say("compiling the search, once after each installation; this takes half a minute")
+        self._say = bool  # Each inner function starts a compilation of its own.
 
     def on_end(self, _event: object) -> None:
         """The next stage reports its own progress."""

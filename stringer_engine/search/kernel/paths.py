@@ -11,6 +11,7 @@ from stringer_engine.search import parameters
 from stringer_engine.search.kernel.chance import below, uniform
 from stringer_engine.search.kernel.compiling import compiled
 from stringer_engine.search.kernel.costs import (
+    delay,
     is_over,
     latency_penalty,
     piece,

@@ -11,8 +11,8 @@ from stringer_engine.model.problem import Path
 from stringer_engine.model.tree import Flags, Floats
 from stringer_engine.search import parameters
 from stringer_engine.search.admission import make_room
-from stringer_engine.search.construction import settle
 from stringer_engine.search.draft import Draft, in_order
+from stringer_engine.search.filling import settle
 from stringer_engine.search.mending import effort_for, mend
 from stringer_engine.search.task import Candidate, Task
 

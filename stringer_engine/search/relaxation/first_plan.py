@@ -16,21 +16,24 @@ from stringer_engine.search.relaxation.pools import Pools
 from stringer_engine.search.relaxation.shares import shared_plan
 from stringer_engine.search.task import Task
 
-_MOST_VISITS = 2_000_000
-"""Of groups times VNFs."""
 
-
-def relaxed_plan(task: Task, placed: Flags, peak: float, growth: Floats) -> Routing | None:
+def relaxed_plan(task: Task, grown: Task, placed: Flags, peak: float, growth: Floats) -> Routing | None:
     """Paths that heed capacities, but may break other rules. None where `placed` will do as well.
 
     `peak` is the expected one, and `growth` says for each chain how many times idler its servers must be.
+    In `grown`, the chains' rates are that much higher.
     """
-    tree, idling = task.tree, _with_idle_vnfs(task, growth, peak)
-    if not (idling or tree.has_links) or any(chain.fixed_paths for chain in task.chains):
+    tree = task.tree
+    if len(task.chains) * len(tree.vnf_names) > parameters.MOST_CELLS or any(
+        c.fixed_paths for c in task.chains
+    ):
         return None
-    if len(task.chains) * len(tree.vnf_names) > _MOST_VISITS:
+    idling = _with_idle_vnfs(task, growth, peak)
+    # Greedy paths scatter chains with latency limits, and then no server can be filled.
+    is_crowded = peak > parameters.BUSIEST and any(chain.max_latency for chain in task.chains)
+    if not (idling or tree.has_links or is_crowded):
         return None
-    task, hosts = idling or task, np.flatnonzero(placed.any(axis=0))
+    task, hosts = idling or grown, np.flatnonzero(placed.any(axis=0))
     peak = min(max(peak, task.bound.at(task.budget)), 1.0)
     has_own_links = len(np.unique(tree.link_rate[tree.switch_count :])) > parameters.FEW_LINK_RATES
     routing = None if has_own_links and tree.slots.max() > 1 else shared_plan(task, peak)
@@ -42,7 +45,7 @@ def relaxed_plan(task: Task, placed: Flags, peak: float, growth: Floats) -> Rout
 def _with_idle_vnfs(task: Task, growth: Floats, peak: float) -> Task | None:
     """The chains that need idle servers get slower copies of their VNFs, and so servers of their own.
 
-    None if they would not fill one server for each copy.
+    None if they would take few servers.
     """
     is_idle = growth * parameters.IDLE_CLASS > 1
     idle = [chain for chain, needs in zip(task.chains, is_idle.tolist(), strict=True) if needs]
@@ -51,7 +54,8 @@ def _with_idle_vnfs(task: Task, growth: Floats, peak: float) -> Task | None:
         return None
     slowdown = float(np.average(growth[is_idle], weights=[chain.rate + 1e-9 for chain in idle]))
     fastest = dict(zip(task.tree.vnf_names, task.tree.kind_rate.max(axis=1).tolist(), strict=True))
-    if sum(chain.rate / fastest[vnf] for chain in idle for vnf in chain.vnfs) * slowdown / peak < len(names):
+    servers = sum(chain.rate / fastest[vnf] for chain in idle for vnf in chain.vnfs) * slowdown / peak
+    if servers < max(len(names), parameters.FEW_IDLE * task.budget):
         return None
     # No name in a file has a slash, so these are free.
     copies = [

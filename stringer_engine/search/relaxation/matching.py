@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from math import prod
+
 import numpy as np
 
 from stringer_engine.bounds.program import Program
@@ -9,18 +12,23 @@ from stringer_engine.model.flows import to_routing
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.tree import ALL, ROOT, Flags, Floats, Ints
 from stringer_engine.search import parameters
-from stringer_engine.search.relaxation.pools import Pools
-from stringer_engine.search.relaxation.shares import whole_servers
+from stringer_engine.search.relaxation.pools import Pools, whole_servers
 from stringer_engine.search.task import Task
 
 
 def matched_plan(task: Task, pools: Pools, hosts: Ints) -> Routing | None:
-    """Paths on these hosts. None if time runs out after the first block of them, or a chain fits no rack."""
+    """Paths on these hosts. None if a chain fits no rack, or if the programs would take too long."""
     tree, mixes = pools.tree, pools.mixes[0]
-    flow, quota = np.zeros((len(mixes), tree.switch_count)), np.zeros(tree.shape)
     blocks = np.array_split(hosts, -(-len(hosts) // parameters.MATCHED_AT_ONCE))
+    columns = len(pools.demand) * len(blocks[0]) + 2 * len(mixes)
+    cells = max(len(mixes) * tree.switch_count, prod(tree.shape))
+    if columns > parameters.MOST_COLUMNS or cells > parameters.MOST_CELLS:
+        return None
+    if len(blocks) > 1 and not _is_small(pools, blocks[0]):
+        return None
+    flow, quota = np.zeros((len(mixes), tree.switch_count)), np.zeros(tree.shape)
     for block in blocks:
-        if len(blocks) > 1 and task.seconds_left <= 0:
+        if len(hosts) > parameters.LARGE and task.seconds_left <= 0:
             return None
         # First a server may run any mix of VNFs, and then only those of which it ran the most.
         shares = _solve(pools, block, tree.rate(ALL, block) * (pools.demand > 0)[:, None] > 0)[1]
@@ -30,13 +38,34 @@ def matched_plan(task: Task, pools: Pools, hosts: Ints) -> Routing | None:
             may_run = whole_servers(pools, block, shares, np.ones(len(block), np.int64), len(block)) > 0
         own, shares = _solve(pools, block, may_run)
         flow, quota[:, block] = flow + own, shares * tree.rate(ALL, block)
-    members: dict[tuple[int, int], list[int]] = {}
+    return _routing(pools, flow, quota)
+
+
+def routed_plan(pools: Pools, placed: Flags) -> Routing | None:
+    """Paths on these instances. None if the program would be large, or a chain fits no rack."""
+    tree, hosts = pools.tree, np.flatnonzero(placed.any(axis=0))
+    if (
+        len(hosts) > parameters.MATCHED_AT_ONCE
+        or prod(tree.shape) > parameters.MOST_CELLS
+        or not _is_small(pools, hosts)
+    ):
+        return None
+    quota = np.zeros(tree.shape)
+    flow, quota[:, hosts] = _solve(pools, hosts, placed[:, hosts])
+    return _routing(pools, flow, quota * tree.rate(ALL))
+
+
+def _is_small(pools: Pools, hosts: Ints) -> bool:
+    return len(pools.mixes[0]) * len(np.unique(pools.tree.rack[hosts])) <= parameters.MOST_PAIRS
+
+
+def _routing(pools: Pools, flow: Floats, quota: Floats) -> Routing | None:
+    """From the flows by mix and switch, and the packets a second by VNF and host."""
+    tree, members = pools.tree, defaultdict(list)
     for vnf, host in np.argwhere(quota > 0).tolist():
-        members.setdefault((int(tree.rack[host]), vnf), []).append(host)
-    has_all = (mixes > 0) @ (
-        np.stack([np.bincount(tree.rack, row, tree.switch_count) for row in quota]) <= 0
-    ) == 0
-    flows = pools.local_flows(flow * has_all, np.arange(tree.switch_count))
+        members[int(tree.rack[host]), vnf].append(host)
+    is_absent = np.array([np.bincount(tree.rack, own, tree.switch_count) <= 0 for own in quota])
+    flows = pools.local_flows(flow * ((pools.mixes[0] > 0) @ is_absent == 0), np.arange(tree.switch_count))
     return to_routing(tree, pools.chains, flows, members, quota) if flows else None
 
 
@@ -56,7 +85,8 @@ def _solve(pools: Pools, hosts: Ints, may_run: Flags) -> tuple[Floats, Floats]:
 
     # Where there are many mixes, each may use only some of the racks.
     turn = np.arange(len(racks)) - np.arange(len(mixes))[:, None]
-    mix, rack = np.nonzero(turn % len(racks) < max(parameters.MOST_PAIRS // len(mixes), 2))
+    choices = len(racks) if _is_small(pools, hosts) else max(parameters.MOST_PAIRS // 2 // len(mixes), 2)
+    mix, rack = np.nonzero(turn % len(racks) < choices)
     line = tree.ancestor[racks[rack]]
     # All traffic passes the root, wherever it goes. What it allows says nothing of what is best below it.
     entered = (line < tree.switch_count) & ((line != ROOT) | (ROOT in racks))
@@ -67,7 +97,7 @@ def _solve(pools: Pools, hosts: Ints, may_run: Flags) -> tuple[Floats, Floats]:
     # Among equal solutions, heavy mixes gather at one end. Racks then need fewer VNFs, and round better.
     work = mixes @ (1 / np.maximum(tree.kind_rate.max(axis=1), 1e-200))
     program.add_columns(
-        columns, -1e-3 * work[mix] / work.max() * rack / len(racks) * (work[mix] / work.max()), rows
+        columns, -parameters.GATHERING * (work[mix] / work.max()) ** 2 * rack / len(racks), rows
     )
 
     vnf, host = np.nonzero(may_run)

@@ -78,3 +78,21 @@ class Pools:
         for host, pool in enumerate(zip(self.tree.rack.tolist(), placement.tolist(), strict=True)):
             pools[pool].append(host)
         return to_routing(self.tree, self.chains, flows, pools, self.host_rate)
+
+
+def whole_servers(pools: Pools, hosts: Ints, shares: Floats, stock: Ints, budget: int) -> Ints:
+    """By VNF and site, the shares rounded. Each spare server goes to the VNF that has the least headroom.
+
+    `hosts` has one host of each site.
+    """
+    headroom = pools.host_rate[:, hosts] / np.where(pools.demand > 0, pools.demand, np.inf)[:, None]
+    counts = np.floor(shares * (1 - 1e-6)).astype(np.int64)
+    speed = headroom / np.maximum(headroom.max(axis=1, keepdims=True), 1e-200)
+    for _ in range(budget - int(counts.sum())):
+        is_open = (headroom > 0) & (counts.sum(axis=0) < stock)
+        if not is_open.any():
+            break
+        vnf = np.argmin(np.where(is_open.any(axis=1), (counts * headroom).sum(axis=1), np.inf))
+        owed = np.maximum(shares[vnf] - counts[vnf], 0) + speed[vnf] / 10
+        counts[vnf, np.argmax(np.where(is_open[vnf], owed, -1))] += 1
+    return counts

@@ -13,8 +13,6 @@ from stringer_engine.model.tree import Floats, Ints
 from stringer_engine.search import parameters
 from stringer_engine.search.relaxation.pools import Pools
 
-_DELAY_WEIGHT = 1.5e-5
-"""Of a switch's delay against headroom: enough to break ties, too little to cost any."""
 _UNREACHABLE = 1e9
 
 
@@ -51,7 +49,7 @@ class Router:
         self.up_rows = np.hstack([each[tree.parent[:switches]], 0 * each[:, links], each[:, links]])
         delay = tree.members[:switches] / tree.switch_rate
         self.delay = np.append(
-            _DELAY_WEIGHT * np.minimum(delay / np.median(delay), 10), np.zeros(2 * len(links))
+            parameters.DELAY_WEIGHT * np.minimum(delay / np.median(delay), 10), np.zeros(2 * len(links))
         )
 
         self.unit = float(pools.rates.mean())

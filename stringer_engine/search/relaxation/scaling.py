@@ -8,29 +8,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from stringer_engine.model.flows import Flow
+from stringer_engine.model.plan import Routing
 from stringer_engine.model.tree import ROOT, Floats, Ints
 from stringer_engine.search import parameters
 from stringer_engine.search.relaxation.pools import Pools
 
-_MOST_CELLS = 2_000_000
 
-
-def route_locally(pools: Pools, placement: Ints, floor: float, seed: int) -> list[Flow] | None:
+def scaled_plan(pools: Pools, placement: Ints, floor: float, seed: int) -> Routing | None:
     """None if some chain fits in no single rack, or if there are too many of them."""
-    if max(pools.visits.size, len(pools.demand) * pools.tree.switch_count) > _MOST_CELLS:
+    if len(pools.demand) * pools.tree.switch_count > parameters.MOST_CELLS:
         return None
     mixes, rates, _ = pools.mixes
     racks = np.flatnonzero((capacity := pools.capacity(placement)).any(axis=0))
     capacity, classes = capacity[:, racks], (rates, mixes.sum(axis=1), mixes)
-    if len(mixes) * len(racks) > _MOST_CELLS:
+    if len(mixes) * len(racks) > parameters.MOST_CELLS:
         return None
     if not (possible := (mixes > 0) @ (capacity <= 0) == 0).any(axis=1).all():
         return None
     flow = balance(pools, racks, classes, capacity, possible * capacity.sum(axis=0), floor)[0]
     # Each pair that carries traffic splits one more path, and so does each server after a pool's first.
     flow = _thinned(flow, int((placement >= 0).sum() + (capacity > 0).sum()), seed)
-    return pools.local_flows(balance(pools, racks, classes, capacity, flow, floor)[0], racks)
+    flows = pools.local_flows(balance(pools, racks, classes, capacity, flow, floor)[0], racks)
+    return pools.routing(placement, flows) if flows else None
 
 
 def balance(

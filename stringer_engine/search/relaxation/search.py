@@ -11,15 +11,12 @@ from stringer_engine.model.figures import Figures
 from stringer_engine.model.plan import TOLERANCE, Routing
 from stringer_engine.model.tree import Flags, Floats, Ints
 from stringer_engine.search import parameters
+from stringer_engine.search.relaxation.matching import routed_plan
 from stringer_engine.search.relaxation.pools import IDLE, Pools
 from stringer_engine.search.relaxation.routing import Router
-from stringer_engine.search.relaxation.scaling import route_locally
+from stringer_engine.search.relaxation.scaling import scaled_plan
 from stringer_engine.search.task import Task
 
-_MOST_SORTS = 1100
-"""Of servers, by rack, kind and VNF. The search holds many figures for each pair of them."""
-_MOST_RATES = 4_000_000
-_ESTIMATES_KEPT = 40
 _GAIN = 1e-8
 _OVERTIME = 0.2
 """Seconds for routing the best placement once more, without which the search would be lost."""
@@ -34,27 +31,27 @@ def relaxed_routing(task: Task, placed: Flags) -> Routing | None:
     tree, floor = task.tree, min(max(task.bound.at(task.budget), 1e-12), 1)
     pools, placement = Pools(tree, task.chains, floor), _placement(placed)
     if (racks := _racks(pools, placement, task.effort)) is None:
-        flows = None if tree.endpoints else route_locally(pools, placement, floor, task.seed)
-    else:
-        search = Search(task, pools, racks, task.budget, floor)
-        placement = search.improve(placement, work_for(task), 1 - TOLERANCE)
-        flows = search.router.flows()
-    return pools.routing(placement, flows) if flows else None
+        return _within_racks(task, pools, placed, floor)
+    search = Search(task, pools, racks, task.budget, floor)
+    placement = search.improve(placement, work_for(task), 1 - TOLERANCE)
+    return pools.routing(placement, flows) if (flows := search.router.flows()) else None
+
+
+def _within_racks(task: Task, pools: Pools, placed: Flags, floor: float) -> Routing | None:
+    """For a tree that is too large for the router."""
+    if task.tree.endpoints or pools.visits.size > parameters.MOST_CELLS:
+        return None
+    return routed_plan(pools, placed) or scaled_plan(pools, _placement(placed), floor, task.seed)
 
 
 def shortest_routing(task: Task, figures: Figures, peak: float, work: float) -> Routing | None:
     """With the same instances at the same peak: each VNF's servers evenly loaded, then few hops."""
     pools, placement = Pools(task.tree, task.chains, peak), _placement(figures.running)
     is_free = all(chain.splittable and not chain.fixed_paths for chain in task.chains)
-    if not is_free or figures.instances.max() > 1:
+    if not is_free or figures.instances.max() > 1 or pools.visits.size > parameters.MOST_CELLS:
         return None
     if (racks := _racks(pools, placement, 1)) is None:
-        is_quick = not task.tree.endpoints and figures.servers_used <= 512
-        return (
-            pools.routing(placement, flows)
-            if is_quick and (flows := route_locally(pools, placement, peak, 0))
-            else None
-        )
+        return None if task.tree.endpoints else routed_plan(pools, figures.running)
     rates = pools.host_rate
     even = pools.demand / np.maximum(pools.capacity(placement).sum(axis=1), 1e-200) / peak
     work *= not task.running.any()
@@ -78,7 +75,8 @@ def _racks(pools: Pools, placement: Ints, effort: float) -> Ints | None:
     for racks in (np.unique(tree.rack), np.unique(tree.rack[placement != IDLE])):
         sorts = len(racks) * len(tree.kind_link) * (len(pools.demand) + 1)
         is_light = (
-            min(sorts, np.isin(tree.rack, racks).sum()) <= _MOST_SORTS and prod(tree.shape) <= _MOST_RATES
+            min(sorts, np.isin(tree.rack, racks).sum()) <= parameters.MOST_SORTS
+            and prod(tree.shape) <= parameters.MOST_CELLS
         )
         if pools.rows(racks) <= most_rows and len(racks) <= parameters.MOST_RACKS and is_light:
             return racks
@@ -133,7 +131,7 @@ class Search:
         value = self.router.solve(capacity, floor, lambda: self.task.seconds_left > 0)
         prices = self.router.capacity_prices()
         self.estimates = [
-            *self.estimates[-_ESTIMATES_KEPT:],
+            *self.estimates[-parameters.ESTIMATES_KEPT :],
             (value - float((prices * capacity).sum()), prices),
         ]
         self.seen.add(capacity.tobytes())

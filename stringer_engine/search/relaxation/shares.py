@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from stringer_engine.model.plan import Routing
-from stringer_engine.model.tree import Flags, Floats, Ints
+from stringer_engine.model.tree import Flags, Ints
 from stringer_engine.search import parameters
-from stringer_engine.search.relaxation.pools import IDLE, Pools
+from stringer_engine.search.relaxation.pools import IDLE, Pools, whole_servers
 from stringer_engine.search.relaxation.routing import Router
 from stringer_engine.search.relaxation.search import Search, work_for
 from stringer_engine.search.task import Task
 
 
 def shared_plan(task: Task, peak: float) -> Routing | None:
-    """None if the program would be too large, or if whole servers do not suffice. `peak` is the expected one."""
+    """None if the program is too large, or if whole servers do not suffice. `peak` is the expected one."""
     tree, racks = task.tree, np.unique(task.tree.rack)
     # A site is the servers of one kind in one rack.
     sites = tree.rack * len(tree.kind_link) + tree.kind
@@ -33,24 +33,6 @@ def shared_plan(task: Task, peak: float) -> Routing | None:
     if search.router.headroom < enough and task.seconds_left > 0:
         placement = search.improve(placement, work_for(task) / 2, enough)
     return pools.routing(placement, flows) if (flows := search.router.flows()) else None
-
-
-def whole_servers(pools: Pools, hosts: Ints, shares: Floats, stock: Ints, budget: int) -> Ints:
-    """By VNF and site, the shares rounded. Each spare server goes to the VNF that has the least headroom.
-
-    `hosts` has one host of each site.
-    """
-    headroom = pools.host_rate[:, hosts] / np.where(pools.demand > 0, pools.demand, np.inf)[:, None]
-    counts = np.floor(shares * (1 - 1e-6)).astype(np.int64)
-    speed = headroom / np.maximum(headroom.max(axis=1, keepdims=True), 1e-200)
-    for _ in range(budget - int(counts.sum())):
-        is_open = (headroom > 0) & (counts.sum(axis=0) < stock)
-        if not is_open.any():
-            break
-        vnf = np.argmin(np.where(is_open.any(axis=1), (counts * headroom).sum(axis=1), np.inf))
-        owed = np.maximum(shares[vnf] - counts[vnf], 0) + speed[vnf] / 10
-        counts[vnf, np.argmax(np.where(is_open[vnf], owed, -1))] += 1
-    return counts
 
 
 def _on_hosts(counts: Ints, site: Ints, running: Flags) -> Ints:

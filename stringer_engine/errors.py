@@ -1,4 +1,4 @@
-"""How bad input is reported."""
+"""How bad input and failed methods are reported."""
 
 from __future__ import annotations
 
@@ -52,6 +52,14 @@ def in_file(source: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(error.faults, error.source or source) from None
+
+
+class SolverError(ValueError):
+    """The chosen solver is unknown, not installed or failed to run."""
+
+
+class MethodError(ValueError):
+    """The chosen method is unknown, cannot plan this problem, or has failed."""
 
 
 class InputWarning(UserWarning):
