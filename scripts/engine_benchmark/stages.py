@@ -38,14 +38,17 @@ def without_each(settings: Settings) -> None:
 
 
 def _cases(seed: int) -> Iterator[tuple[str, Problem, Objective]]:
-    for kind in ("isp", "cloud", "busy-hour"):
-        yield f"{kind} 64", workload(kind, 64, seed, load=1.05 if kind == "busy-hour" else 0.55), Objective()
+    for kind in ("isp", "cloud"):
+        yield f"{kind} 256", workload(kind, 256, seed, load=0.55), Objective()
+    yield "busy-hour 256", workload("busy-hour", 256, seed, load=1.05), Objective()
+    yield "three limits 16", plant(16, "tiers+links+unsplittable", seed)[0], Objective(max_servers=16)
     for servers in (32, 1024):
         yield f"switches {servers:,}", generate(servers, "switches", seed), Objective(max_servers=servers)
     yield "unsplittable 64", plant(64, "unsplittable", seed)[0], Objective(max_servers=64)
     problem = generate(32, seed=seed)
+    light = (replace(chain, rate=chain.rate / 10, splittable=False) for chain in problem.chains)
     big = Chain("big", (problem.vnfs[0].name,), 0.9 * problem.vnfs[0].rate_on(None), splittable=False)
-    yield "big chain 32", replace(problem, chains=(*problem.chains, big)), Objective()
+    yield "big chain 32", replace(problem, chains=(*light, big)), Objective()
 
 
 def _run(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -44,8 +44,9 @@ def evaluate(problem: Problem, layout: Layout) -> Plan:
     absent = Rejection("the layout has no paths for it", "name")
     rejected = {chain.name: absent for chain in problem.chains if chain.name not in layout.paths}
     proofs, objective = Proofs(tree, figures.chains), Objective(max_servers=len(placement))
+    broken = list(violations(figures, layout.paths))
     return make_plan(
-        figures, layout.paths, (rejected, not rejected), proofs, objective, "evaluate", placement
+        figures, layout.paths, (rejected, not rejected), proofs, objective, "evaluate", placement, broken
     )
 
 
@@ -58,11 +59,12 @@ def make_plan(
     objective: Objective,
     method: str,
     placement: Mapping[str, tuple[str, ...]] | None = None,
+    broken: Sequence[str] = (),
 ) -> Plan:
     """The plan for a routing. Unless `placement` says otherwise, only the instances in use run."""
     tree, names, (rejected, proven) = figures.tree, figures.tree.names, rejections
     placement = placement_of(figures) if placement is None else placement
-    broken, servers, target = list(violations(figures, routing)), len(placement), objective.target
+    servers, target = len(placement), objective.target
     budget = max(servers, 0 if objective.max_servers is None else objective.budget(tree.server_count))
     bound = _checked(proofs.floor(budget), figures.peak, is_valid=not broken)
     fewest = proofs.fewest_servers(target) if target else None
@@ -105,7 +107,7 @@ def make_plan(
         method=method,
         status="infeasible" if broken else "optimal" if is_optimal else "feasible",
         rejections_proven=proven,
-        violations=broken,
+        violations=list(broken),
         servers_lower_bound=fewest,
     )
 

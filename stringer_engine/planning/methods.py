@@ -15,7 +15,7 @@ from stringer_engine.planning import own_methods
 from stringer_engine.search import parameters
 from stringer_engine.search.admission import admit_more
 from stringer_engine.search.construction import construct
-from stringer_engine.search.latency import lower_latency, spread_excess
+from stringer_engine.search.latency import lower_latency
 from stringer_engine.search.live.incremental import keep_current
 from stringer_engine.search.parameters import THOROUGH, Share
 from stringer_engine.search.peak import lower_peak, relax
@@ -58,7 +58,6 @@ HEURISTIC = (
     Step(choose_servers, Share.CHOOSE_SERVERS),
     Step(relax, Share.RELAX),
     Step(lower_peak, Share.LOWER_PEAK),
-    Step(spread_excess, Share.SPREAD_EXCESS, breaks_ties=True),
     Step(retire_servers, Share.RETIRE_SERVERS),
     Step(lower_latency, Share.LOWER_LATENCY, breaks_ties=True),
 )

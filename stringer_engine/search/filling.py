@@ -42,11 +42,11 @@ def settle(draft: Draft, order: Ints, *former: Flows) -> None:
         draft.clear()
     draft.stop_idle()
     draft.aim(draft.target or 1.0, 1.0)
-    if former and not draft.target:
-        # The last and largest chains must not keep the room that many before them lack.
-        work = np.cumsum(draft.size[order])
-        _fill(draft, order[work <= work[-1] * (1 - parameters.TAIL)], *former)
-    _fill(draft, order, *former)
+    # The last and largest chains must not keep the room that many before them lack.
+    work = np.cumsum(draft.size[order])
+    tail = np.searchsorted(work, work.max(initial=0) * (1 - parameters.TAIL))
+    for part in np.split(order, [tail]) if former and not draft.target else [order]:
+        _fill(draft, part, *former)
     if draft.nodes["expected"].any():
         settle(draft, order)
 

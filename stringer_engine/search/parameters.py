@@ -15,7 +15,6 @@ class Share:
     CHOOSE_SERVERS = 0.8
     RELAX = 0.5
     LOWER_PEAK = 0.85
-    SPREAD_EXCESS = 0.5
     RETIRE_SERVERS = 0.6
     LOWER_LATENCY = 0.9  # The rest is for working out the plan's figures.
     MIP_CHAINS = 0.6
@@ -35,6 +34,7 @@ EFFORT_EACH_PAIR, EFFORT_SMALL = 5000, 1e7  # A small problem gets this much mor
 THOROUGH = 12.0  # How many times the heuristic's effort `auto` makes afterwards.
 FRONTIER_EFFORT = 4.0  # Likewise, for all the points of a frontier together.
 FIRST_EFFORT = 0.05  # Likewise, for mending a first plan when there is no time at all.
+MOST_TO_MEND = 2048  # Servers. On more, that would take seconds.
 LIVE_EFFORT = 0.1  # Likewise, for a change to a plan in force.
 
 # Sizes, in servers
