@@ -47,6 +47,8 @@ class Job:
     """The instances and the switches that it needs in order to take effect."""
     offered: list[State] = field(default_factory=list)
     """The states with its change that the store may have been given."""
+    fallback: str | None = None
+    """How the user's method has failed it. A repair does not wait for that method twice."""
 
     @property
     def is_request(self) -> bool:
@@ -62,9 +64,11 @@ class Job:
         def plan() -> Proposal:
             assert self.edit
             change, earlier = self.edit(inputs.state, inputs.site), None if avoid else self.ready
+            change = replace(change, fallback=self.fallback) if self.fallback else change
             return proposals.propose(change, inputs, earlier, self.launches >= MOST_LAUNCHES, avoid)
 
         proposal: Proposal = tpool.execute(plan)
+        self.fallback = proposal.change.fallback
         return proposal
 
 

@@ -195,8 +195,10 @@ class Reconciler:
         if self.planned and not is_news and self.planned.has_same_problem(after):
             after = self.planned  # That plan may be proven optimal.
         outcome = Outcome(self._before(inputs, after), after, self._write_and_store(job, after.state, after))
-        if proposal.fallback:
-            self.journal.note("failure", f"A repair used the built-in method, since {proposal.fallback}")
+        if proposal.change.fallback:
+            self.journal.note(
+                "failure", f"A repair used the built-in method, since {proposal.change.fallback}"
+            )
         if is_news:
             _report(self.journal, proposal.change.why, inputs.state, after)
         return outcome

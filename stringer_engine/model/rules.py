@@ -36,16 +36,18 @@ def can_follow(tree: Tree, chain: Chain, path: Path) -> bool:
     return len(path.servers) == len(chain.vnfs) and all(can_run(tree, *step) for step in steps)
 
 
-def follows(chain: Chain, paths: Sequence[Path], instances: set[Instance]) -> bool:
-    """Whether the paths take all of the chain's traffic through instances of its VNFs, in order."""
-    total = 0.0
+def _path_fault(chain: Chain, paths: Sequence[Path], instances: set[Instance]) -> str | None:
+    """Why the paths do not take all of the chain's traffic through instances of its VNFs, in order."""
     for path in paths:
-        if path.share <= 0 or len(path.servers) != len(chain.vnfs):
-            return False
-        if not instances.issuperset(zip(path.servers, chain.vnfs, strict=True)):
-            return False
-        total += path.share
-    return abs(total - 1) <= 1e-6
+        if len(path.servers) != len(chain.vnfs):
+            return f"a path has {len(path.servers)} servers"
+        for server, vnf in zip(path.servers, chain.vnfs, strict=True):
+            if (server, vnf) not in instances:
+                return f"the placement has no {vnf} on {server!r}"
+        if not path.share > 0:
+            return f"a path has the share {path.share}; leave it out"
+    total = sum(path.share for path in paths)
+    return None if abs(total - 1) <= 1e-6 else f"they add up to {total:.7g}"
 
 
 def layout_faults(tree: Tree, chains: Sequence[Chain], layout: Layout) -> Iterator[tuple[str, str]]:
@@ -60,12 +62,9 @@ def layout_faults(tree: Tree, chains: Sequence[Chain], layout: Layout) -> Iterat
             yield f"placement.{server}", f"this server cannot run {unfit[0]!r}"
     instances = instances_of(layout)
     for chain in chains:
-        if chain.name in layout.paths and not follows(chain, layout.paths[chain.name], instances):
-            order = " > ".join(chain.vnfs)
-            yield (
-                f"chains.{chain.name}.paths",
-                f"must visit instances of {order}, with shares that add up to 1",
-            )
+        if chain.name in layout.paths and (fault := _path_fault(chain, layout.paths[chain.name], instances)):
+            rule = f"must visit instances of {' > '.join(chain.vnfs)}, with shares that add up to 1"
+            yield f"chains.{chain.name}.paths", f"{rule}, but {fault}"
 
 
 def is_constrained(chain: Chain) -> bool:

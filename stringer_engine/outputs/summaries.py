@@ -41,7 +41,7 @@ def plan_summary(
     if plan.chains:
         yield f"Peak utilization {plan.max_utilization:.1%}: {_proof(plan)}"
         if objective and objective.target:
-            yield _servers_needed(plan, objective.target)
+            yield from _servers_needed(plan, objective.target)
         yield f"Mean latency {_milliseconds(plan.latency)} ms"
         yield from _chains(problem, plan, all_rows)
         yield from _instances(plan, all_rows)
@@ -56,8 +56,8 @@ def plan_summary(
 
 
 def frontier_summary(plans: Sequence[Plan], all_rows: bool = False) -> Summary:
-    first = plans[0]
-    yield f"{len(plans):,} plans for {len(first.chains):,} chains ({first.method}, {first.seconds:.2f} s)"
+    first, count = plans[0], f"{len(plans):,} plans" if len(plans) > 1 else "1 plan"
+    yield f"{count} for {len(first.chains):,} chains ({first.method}, {first.seconds:.2f} s)"
     rows = [
         [
             f"{plan.servers_used:,}",
@@ -108,13 +108,13 @@ def simulation_summary(simulation: Simulation, all_rows: bool = False) -> Summar
         yield f"\n{overall.given_up:,} packets were dropped on every attempt; the latencies leave them out"
 
 
-def _servers_needed(plan: Plan, target: float) -> str:
-    fewest, need = plan.servers_lower_bound or 0, f"needs at least {plan.servers_lower_bound:,} servers"
-    if plan.max_utilization <= target * (1 + 1e-6):
-        return f"Any plan that meets the target of {target:.1%} {need}"
-    is_out_of_reach = plan.lower_bound > target and fewest <= plan.servers_used
-    cause = f"none can, and this peak {need}" if is_out_of_reach else f"any that does {need}"
-    return f"No plan was found that meets the target of {target:.1%}; {cause}"
+def _servers_needed(plan: Plan, target: float) -> Summary:
+    fewest, goal = plan.servers_lower_bound or 0, f"meets the target of {target:.1%}"
+    if plan.max_utilization > target * (1 + 1e-6):
+        yield f"No plan was found that {goal}"
+    if plan.lower_bound > target * (1 + 1e-6) and fewest <= plan.servers_used:
+        goal = "has no higher a peak"  # No number of servers meets the target.
+    yield f"Any plan that {goal} needs at least {fewest:,} servers"
 
 
 def _proof(plan: Plan) -> str:

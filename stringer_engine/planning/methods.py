@@ -23,6 +23,10 @@ from stringer_engine.search.servers import choose_servers, retire_servers
 from stringer_engine.search.task import Candidate, Stage, Task
 
 
+def _always(_task: Task) -> bool:
+    return True
+
+
 @dataclass(frozen=True)
 class Step:
     stage: Stage | str
@@ -30,7 +34,7 @@ class Step:
     share: float = 1.0
     """Of the time that is left."""
     effort: float = 1.0
-    suits: Callable[[Task], bool] = bool
+    suits: Callable[[Task], bool] = _always
     is_essential: bool = False
     """It makes a first plan, and runs even if no time is left."""
     admits: bool = False
@@ -65,23 +69,24 @@ HEURISTIC = (
 
 def _with_solver(suits: Callable[[Task], bool]) -> tuple[Step, ...]:
     """The heuristic, the solver if it may be quick, the heuristic's search at length, and the solver."""
-    *search, polish = (replace(step, effort=THOROUGH, is_essential=False) for step in HEURISTIC[1:])
+    again = (step for step in HEURISTIC if step.stage is not keep_current)
+    thorough = [replace(step, effort=THOROUGH, is_essential=False) for step in again]
     chains = Step(f"{_MIP}:mip_chains", Share.MIP_CHAINS, admits=True)
     peak = Step(f"{_MIP}:mip_peak", Share.MIP_PEAK)
     return (
         *HEURISTIC,
         *(replace(step, suits=_is_easy_for_solver) for step in (chains, peak)),
-        *search,
+        *(step for step in thorough if not step.breaks_ties),
         *(replace(step, suits=suits) for step in (chains, peak)),
         Step(f"{_MIP}:mip_changes", Share.MIP_CHANGES, suits=suits, breaks_ties=True),
-        polish,
+        *(step for step in thorough if step.breaks_ties),
     )
 
 
 METHODS = {
     "auto": _with_solver(_fits_solver),
     "heuristic": HEURISTIC,
-    "mip": _with_solver(bool),
+    "mip": _with_solver(_always),
     "hierarchical": _with_solver(_fits_solver),
     "round-robin": (Step(round_robin, is_essential=True),),
     "random": (Step(at_random, is_essential=True),),

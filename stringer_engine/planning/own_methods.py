@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import pkgutil
+import re
 import sys
 import time
 import traceback
@@ -97,15 +98,25 @@ def _faults(task: Task, problem: Problem, layout: Layout) -> Iterator[str]:
     if not faults:
         figures = task.figures(layout.paths)
         yield from violations(figures, layout.paths)
+        left_out = [chain for chain in problem.chains if chain.name not in layout.paths]
+        if problem.strict_priority and left_out:
+            blocker = max(left_out, key=lambda chain: chain.priority)
+            for chain in (chain for chain in figures.chains if chain.priority < blocker.priority):
+                yield f"under strict_priority, {chain.name} may not be deployed without {blocker.name}"
         if figures.servers_used > task.budget:
             yield f"it uses {figures.servers_used:,} servers, and max_servers is {task.budget:,}"
 
 
 def _described(error: BaseException) -> str:
-    """The exception, and the line that raised it."""
-    last = traceback.extract_tb(error.__traceback__)[-1]
-    is_users = (
-        last.filename != __file__ and "importlib" not in last.filename and "pkgutil" not in last.filename
-    )
-    place = f" ({last.filename}, line {last.lineno})" * is_users
-    return f"{type(error).__name__}: {error}{place}"
+    """The exception, and the last line that led to it in the user's own file."""
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename != __file__ and not re.search(r"importlib|pkgutil\.py", frame.filename)
+    ]
+    own = [
+        f" ({frame.filename}, line {frame.lineno})"
+        for frame in frames
+        if frame.filename == frames[0].filename
+    ]
+    return f"{type(error).__name__}: {error}{''.join(own[-1:])}"

@@ -1,4 +1,4 @@
-"""Every number that tunes the search. None of them decides whether a plan is valid.
+"""The numbers that tune the search, under the stages that use them. None decides whether a plan is valid.
 
 *Effort* is counted in the kernel's steps, 5 to 15 million a second. Unlike seconds, steps repeat.
 A cost of 1 is that of one more unit of load on a server that is at its goal.
@@ -32,10 +32,10 @@ class Share:
 EFFORT_EACH = 4000  # For each chain and server, in one stage.
 EFFORT_EACH_PAIR, EFFORT_SMALL = 5000, 1e7  # A small problem gets this much more for each pair, up to that.
 THOROUGH = 12.0  # How many times the heuristic's effort `auto` makes afterwards.
-FRONTIER_EFFORT = 4.0  # Likewise, for all the points of a frontier together.
-FIRST_EFFORT = 0.05  # Likewise, for mending a first plan when there is no time at all.
+FRONTIER_EFFORT = 4.0  # The multiple of the heuristic's effort for all the points of a frontier together.
+FIRST_EFFORT = 0.05  # Its part for mending a first plan when there is no time at all.
 MOST_TO_MEND = 2048  # Servers. On more, that would take seconds.
-LIVE_EFFORT = 0.1  # Likewise, for a change to a plan in force.
+LIVE_EFFORT = 0.1  # Its part for a change to a plan in force.
 
 # Sizes, in servers
 WHOLE_TREE = 32  # Up to here a path search covers every rack, and above it a sample.
@@ -56,17 +56,17 @@ LIVE_MOVE = 3.0  # For each path that moves on a live network, so that none move
 PATH_COST, PATH_COST_MENDING = 0.002, 0.04  # Splitting a path always gains a little, so each has a cost.
 PATHS_EACH = 1.0  # Above this many paths for each chain and server, their cost rises steeply.
 GOAL_MARGIN = 0.006  # Penalties begin this far under a goal, or loads would hover round it for ever.
-LATENCY_MARGIN = 0.009  # Likewise under a latency limit.
+LATENCY_MARGIN = 0.009  # Penalties begin this far under a latency limit.
 BEND, LATENCY_BEND = 0.1, 0.03  # Over this excess a penalty triples, so that excess is spread evenly.
 BUSIEST = 0.9  # The highest load at which a queue's delay is estimated.
 
-# The construction
+# `construct`
 TIGHT = 0.9  # A chain that needs its servers below this part of the others' load gets idler ones.
 FULLEST = 0.96  # Where not all chains fit, instances are placed for those that fill the servers this far.
 IDLEST = 0.05  # No server is kept idler than this for it.
 COMFORT = 0.6  # Servers are packed into few racks while the switches stay below this part of the peak.
 SWITCH_MARGIN = 0.92  # Whole servers fit a mix of VNFs only roughly, so switches are planned this far under.
-LINK_MARGIN = 0.95  # Likewise for links.
+LINK_MARGIN = 0.95  # Links are planned this far under their rates.
 TOLL, TOLL_FROM = 0.1, 0.6  # Part of the penalty, on a switch or link that will be this full or fuller.
 STEP, LIVE_STEP = 0.1, 0.04  # How far beyond a goal one path may take a node.
 LIVE_SLIVER = 1e-3  # Room under a goal that is not worth a path.
@@ -78,10 +78,10 @@ ATTEMPTS = 6  # To admit a chain. Each cares more for its latency, and sends sma
 DRAWS = 4  # Random racks that are searched for it at first.
 ADMISSION_EFFORT = 1000  # For each chain on average. Where many do not fit, the others get only a glance.
 
-# The relaxation
+# The linear programs of `construct` and `relax`
 MOST_ROWS = 600  # Of the linear program that places the instances of a construction.
 SEARCH_ROWS, SEARCH_ROWS_THOROUGH = 300, 800  # Of the one that is solved for many placements.
-MOST_RACKS = 64  # Likewise. Pricing its paths takes time in proportion to the square.
+MOST_RACKS = 64  # Of either program. Pricing their paths takes time in proportion to the square.
 MATCHED_AT_ONCE = 1024  # Servers in one program that matches them to VNFs, so that the time stays linear.
 MOST_PAIRS = 8000  # Of a mix of VNFs and a rack, in that program.
 MOST_COLUMNS = 20_000  # Of that program, which then takes about four seconds.
@@ -103,7 +103,7 @@ SCALING_STEP = 0.3  # A packet pays three kinds of price, and their steps togeth
 SCALING_MOMENTUM, SCALING_BRAKE = 0.98, 0.2  # A price that has overshot loses this part of its momentum.
 SCALING_PRESSURE = 0.04  # How far below what has been reached the level is set at first.
 
-# Mending
+# Mending, in every stage, and `admit_more`
 TEMPERATURE = 0.1  # A move that costs this much is taken about one time in three.
 FOCUS = 0.9  # The share of the moves that start at a violation.
 RESHAPING, RESHAPING_FOR_LATENCY = 0.28, 0.6  # The share that change what a server runs.
@@ -122,7 +122,7 @@ RULED_OUT = 0.25  # The part of a failure that a chain counts for if the bound r
 DISPLACED = 1.0  # Chains of a lower priority give way to this many times the work that is to be admitted.
 MOST_FAILURES = 12  # Chains that are tried in vain before admission ends.
 
-# Moves, as the chance of each choice
+# The moves of every stage, as the chance of each choice
 AT_HOST = 0.3  # A move that has no violation to mend starts at a server and not at a chain.
 EXCHANGE = 0.4  # Two like chains trade places.
 TWINS_SMALLER, TWINS_LARGER = 12, 8  # The other is among so many of the next smaller and larger chains.
@@ -142,19 +142,21 @@ WINDOW = 16  # The most servers of one rack that a path search looks at.
 REACH = 256  # The most that it passes in looking further for one with room.
 MOST_BANS = 4  # Nodes that may turn out too full before it gives up.
 
-# The peak and the number of servers
+# `lower_peak`, `choose_servers` and `retire_servers`
 CLOSE_ENOUGH = 1.01  # Of the bound. On a large tree, the heuristic's effort is not spent on coming closer.
 NARROWEST, NARROWEST_LARGE = 1.01, 1.002  # A bisection of the goal ends at this ratio, and starts again.
 FIRST_GOAL = 1.02  # Of the bound, at most.
 GOAL_STEP = 0.4  # The next goal is this far from the one that failed towards the best peak.
 FIRST_STRIDE, STRIDE_GROWTH = 0.015, 1.5  # Where that is too bold, how far below the best peak a goal may be.
 MORE_PATIENCE = 0.5  # What each new bisection adds to the patience. A large tree gets only one more.
+FEWEST_EMPTIED = 0.2  # The least chance of each rack to start afresh with it, on a small tree.
+EFFORT_EACH_GOAL = 1e-3  # The part of the effort that each goal counts for, however soon it is decided.
 LOST = 1 / 8  # With more violations for each server after a failure, a large tree goes back to its best plan.
 MOST_MORE_SERVERS = 0.04  # The first step up from the fewest servers that the bound allows.
 MOST_BUDGETS = 12  # Numbers of servers that are tried for the paper's weighted objective.
 RETIREMENT_FAILURES = 3  # Servers that are tried in vain before no more are emptied.
 
-# Latency
+# `lower_latency`
 MOST_TO_COOL = 2048  # Servers. On more, the heuristic's effort would change next to nothing.
 SHORTENING_WORK, MOST_SHORTENING_WORK = 3000, 60_000  # Of the relaxation in one round, as above.
 MOST_LATENCY_EFFORT = 2e6  # For one round of cooling.
@@ -164,7 +166,7 @@ LATENCY_PROGRESS = 0.998  # Rounds end when latency no longer falls to this part
 LATENCY_PATIENCE = 2  # Rounds that it may take to do so.
 LOOSE = 0.8  # Twice as many if most servers are under this part of the peak, since rounds then differ more.
 
-# A live network
+# `keep_current`, `replan` and `Incumbent`
 MOST_PASSES = 6  # Room made late in one pass may suit a chain that was refused early in it.
 WORTH_MOVING = 0.03  # The least fall in utilization for which load moves, unless it reaches the target.
 SHORTLIST = 8  # Servers searched first for each VNF of a new chain, and the most chains that get a shortlist.

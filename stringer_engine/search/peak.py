@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from stringer_engine.search import parameters
@@ -46,44 +48,70 @@ def lower_peak(task: Task, found: Candidate) -> Candidate | None:
     task = task.improving(found).on(budget_of(task, found))
     if found.meets(enough := _low_enough(task)):
         return None
-    draft, floor = Draft.of(task, task.budget, found.routing), max(task.bound.at(task.budget), 1e-12)
-    flows, peak, patience, effort = draft.flows(), found.peak, max(task.effort, 1) ** 0.5, effort_for(task)
-    draw, is_large = np.random.default_rng(task.seed), task.budget > parameters.LARGE
-    likely = likely_peak(draft, np.arange(len(task.chains)), task.bound)
-    low = min(likely, max(peak * (1 - 2 * parameters.FIRST_STRIDE), floor))
-    # A goal far below the lowest peak only does harm. That is hard to guess under latency limits, and on a
-    # large tree the first search has already tried the bound.
-    if low == floor and not (is_large and task.effort > 1):
-        highest, stride = floor * parameters.FIRST_GOAL, 1.0
-    else:
-        highest, stride = low * parameters.ROOM_TO_MEND, parameters.FIRST_STRIDE
-    draft.aim(floor)
+    search, effort = _Bisection(task, found), effort_for(task)
+    while search.peak > enough * (1 + 1e-7) and task.seconds_left > 0 and search.spent < effort:
+        if search.is_narrow and not search.start_again():
+            break
+        search.try_next_goal(effort - search.spent)
+        search.draft.terms["effort"] += effort * parameters.EFFORT_EACH_GOAL
+    return search.draft.candidate(search.flows) if search.peak < found.peak else None
 
-    def watch() -> None:
-        nonlocal flows, peak
-        if draft.peak < peak * (1 - 1e-7) and draft.is_valid:
-            flows, peak = draft.flows(), draft.peak
 
-    while peak > enough * (1 + 1e-7) and task.seconds_left > 0 and draft.terms["effort"] < effort:
-        if low > max(floor, peak / (parameters.NARROWEST_LARGE if is_large else parameters.NARROWEST)):
-            low, patience = floor, patience + parameters.MORE_PATIENCE
-            draft.aim(floor)
-            if not is_large:
-                # On a small tree the search is soon stuck with the wrong VNFs, so some racks start afresh.
-                emptied = (draw.random(task.tree.switch_count) < draw.uniform(0.2, 1))[task.tree.rack]
-                kept = flows.avoiding(np.flatnonzero(emptied) + task.tree.switch_count)
-                force(draft, draw.permutation(len(task.chains)), kept)
-            elif patience > (1 + parameters.MORE_PATIENCE) * task.effort:
-                break
-        goal = min(max(low + parameters.GOAL_STEP * (peak - low), peak * (1 - stride)), highest)
-        goal, highest = goal if peak > floor * parameters.NARROWEST_LARGE else floor, 1.0
-        draft.move_goal(goal, margin=(1 - floor / goal) / 2)
-        if mend(draft, effort - draft.terms["effort"], patience, watch):
-            stride *= parameters.STRIDE_GROWTH
+class _Bisection:
+    """Between a goal that has `failed` and the `peak` of the best valid `flows` so far."""
+
+    def __init__(self, task: Task, start: Candidate) -> None:
+        self.draft = Draft.of(task, task.budget, start.routing)
+        self.flows, self.peak = self.draft.flows(), start.peak
+        self.floor = max(task.bound.at(task.budget), 1e-12)
+        self.is_large, self.draw = task.budget > parameters.LARGE, np.random.default_rng(task.seed)
+        self.patience = math.sqrt(max(task.effort, 1))
+        likely = likely_peak(self.draft, np.arange(len(task.chains)), task.bound)
+        self.failed = min(likely, max(self.peak * (1 - 2 * parameters.FIRST_STRIDE), self.floor))
+        # A goal far below the lowest peak only does harm. That is hard to guess under latency limits, and on
+        # a large tree the first search has already tried the bound. Those go down in strides.
+        is_bold = self.failed == self.floor and not (self.is_large and task.effort > 1)
+        self.highest_goal = self.failed * (parameters.FIRST_GOAL if is_bold else parameters.ROOM_TO_MEND)
+        self.stride = 1.0 if is_bold else parameters.FIRST_STRIDE
+        self.draft.aim(self.floor)
+
+    @property
+    def spent(self) -> float:
+        return float(self.draft.terms["effort"])
+
+    @property
+    def is_narrow(self) -> bool:
+        ratio = parameters.NARROWEST_LARGE if self.is_large else parameters.NARROWEST
+        return self.failed > max(self.floor, self.peak / ratio)
+
+    def start_again(self) -> bool:
+        """From the bound, with more patience. False if a large tree has had its turns."""
+        draft, tree = self.draft, self.draft.tree
+        self.failed, self.patience = self.floor, self.patience + parameters.MORE_PATIENCE
+        draft.aim(self.floor)
+        if self.is_large:
+            return self.patience <= (1 + parameters.MORE_PATIENCE) * draft.task.effort
+        # On a small tree the search is soon stuck with the wrong VNFs, so some racks start afresh.
+        emptied = self.draw.random(tree.switch_count) < self.draw.uniform(parameters.FEWEST_EMPTIED, 1)
+        kept = self.flows.avoiding(np.flatnonzero(emptied[tree.rack]) + tree.switch_count)
+        force(draft, self.draw.permutation(len(draft.chains)), kept)
+        return True
+
+    def try_next_goal(self, effort: float) -> None:
+        between = self.failed + parameters.GOAL_STEP * (self.peak - self.failed)
+        goal = min(max(between, self.peak * (1 - self.stride)), self.highest_goal)
+        if self.peak <= self.floor * parameters.NARROWEST_LARGE:
+            goal = self.floor
+        self.highest_goal = 1.0
+        self.draft.move_goal(goal, margin=(1 - self.floor / goal) / 2)
+        if mend(self.draft, effort, self.patience, self._keep_if_better):
+            self.stride *= parameters.STRIDE_GROWTH
         else:
-            low = goal * (1 + 1e-9)
-        watch()
-        if is_large and draft.terms["violations"] > task.budget * parameters.LOST:
-            draft.load(flows)
-        draft.terms["effort"] += effort / 1000  # For this loop itself.
-    return draft.candidate(flows) if peak < found.peak else None
+            self.failed = goal * (1 + 1e-9)
+        self._keep_if_better()
+        if self.is_large and self.draft.terms["violations"] > self.draft.task.budget * parameters.LOST:
+            self.draft.load(self.flows)
+
+    def _keep_if_better(self) -> None:
+        if self.draft.peak < self.peak * (1 - 1e-7) and self.draft.is_valid:
+            self.flows, self.peak = self.draft.flows(), self.draft.peak

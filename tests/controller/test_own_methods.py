@@ -17,6 +17,8 @@ from stringer_engine import Layout, Path
 def place(problem, objective, current, time_limit):
     "Every chain goes to the last server that is up, unless the file beside this one says otherwise."
     order = pathlib.Path(__file__).with_name("order").read_text()
+    with pathlib.Path(__file__).with_name("calls").open("a") as calls:
+        calls.write("x")
     if order == "raise":
         raise RuntimeError("no idea")
     time.sleep(3600 * (order == "hang"))
@@ -81,11 +83,21 @@ def test_a_request_that_it_fails_is_refused_and_changes_nothing(rig, order, faul
     assert not rig.services
 
 
-def test_a_repair_that_it_fails_falls_back_and_says_so(rig, order):
+def test_a_repair_that_it_fails_asks_it_once_falls_back_and_says_so(rig, order, tmp_path):
     order("raise")
+    (tmp_path / "calls").write_text("")
     rig.set_down(lost := max(rig.site.server))
     assert (rig.reported, lost in servers(rig)) == ({"a": "active"}, False)
     assert any("built-in method, since the method last raised RuntimeError" in text for text in failures(rig))
+    assert (tmp_path / "calls").read_text() == "x"
+
+
+def test_a_repair_does_not_let_it_drop_a_chain_that_works(rig, order):
+    rig.put(firewalled("b", 2))
+    order("one")
+    rig.set_down(min(rig.site.server))
+    assert rig.reported == {"a": "active", "b": "active"}
+    assert any("since the method last left out b" in text for text in failures(rig))
 
 
 def test_it_optimizes_and_a_failed_search_is_an_event(order, monkeypatch):

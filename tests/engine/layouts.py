@@ -14,12 +14,12 @@ from tests.engine.sheets import VNFS
 TITLES = {
     "name": ["name", "Name", "Chain name", "SFC Name", "Flow"],
     "vnfs": ["vnfs", "VNFs", "Service chain", "Functions", "VNF sequence"],
-    "rate": ["rate", "Rate", "Bandwidth", "Throughput", "Peak rate"],
+    "rate": ["rate", "Rate", "Bandwidth", "Throughput", "Peak rate", "BW"],
     "priority": ["priority", "Prio"],
     "latency": ["max_latency", "Max latency", "Latency budget", "Max. delay"],
     "protocols": ["protocol", "Proto", "IP protocol"],
-    "sources": ["source_ip_prefix", "Source", "Src IP", "Source network"],
-    "ports": ["Destination port", "Dst port", "Port(s)", "Ports"],
+    "sources": ["source_ip_prefix", "Source", "Src IP", "Source network", "Source IP address"],
+    "ports": ["Destination port", "Dst port", "Port(s)", "dport", "Port range"],
     "description": ["description", "Description"],
 }
 NAMES = ["web", "voice 2", "café", "Total", "name", "a,b", "x;y", 'the "core"', "no", "17", "rate", "dns"]

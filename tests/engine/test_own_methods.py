@@ -2,10 +2,12 @@
 
 import json
 import os
+import random
 import re
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path as File
 
 import pytest
@@ -52,6 +54,7 @@ def test_lists_do_as_well_as_tuples():
     ("place", "message"),
     [
         (lambda *_: 1 / 0, r"raised ZeroDivisionError: division by zero \(.*test_own_methods.py, line \d+\)"),
+        (lambda *_: random.choice([]), r"raised IndexError: .*test_own_methods.py, line"),
         (lambda *_: sys.exit(3), "raised SystemExit: 3"),
         (lambda problem: None, "raised TypeError.*takes 1 positional argument"),
         (lambda *_: os._exit(1), "ended without an answer"),
@@ -60,8 +63,8 @@ def test_lists_do_as_well_as_tuples():
         (lambda *_: on(x="s0", y="s0"), "s0 is over capacity, at 120.0%"),
         (lambda *_: on(x="s9"), "placement.s9: there is no such server"),
         (lambda *_: on(z="s0"), "there is no chain 'z'"),
-        (lambda *_: Layout({}, on(x="s0").paths), "chains.x.paths: must visit instances of a"),
-        (lambda *_: Layout({"s0": ("a",)}, {"x": (Path(("s0",), float("nan")),)}), "add up to 1"),
+        (lambda *_: Layout({}, on(x="s0").paths), "chains.x.paths: .* the placement has no a on 's0'"),
+        (lambda *_: Layout({"s0": ("a",)}, {"x": (Path(("s0",), float("nan")),)}), "has the share nan"),
     ],
 )
 def test_a_method_that_fails_is_named_with_the_cause(place, message):
@@ -72,6 +75,12 @@ def test_a_method_that_fails_is_named_with_the_cause(place, message):
 def test_more_servers_than_the_objective_allows_are_refused():
     with pytest.raises(MethodError, match="uses 2 servers, and max_servers is 1"):
         solve(PROBLEM, Objective(max_servers=1), method=lambda *_: on(x="s0", y="s1"))
+
+
+def test_under_the_papers_rule_it_may_not_pass_over_a_higher_priority():
+    problem = replace(regular(chain("x", "a", 1, priority=1), chain("y", "a", 1)), strict_priority=True)
+    with pytest.raises(MethodError, match="y may not be deployed without x"):
+        solve(problem, method=lambda *_: on(y="s0"))
 
 
 def test_a_method_that_overruns_is_ended(tmp_path, monkeypatch):

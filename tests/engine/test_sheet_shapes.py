@@ -379,3 +379,10 @@ def test_a_probable_slip_in_yaml_gets_the_same_warning(tmp_path):
     chains, notices = planned(tmp_path, "- {name: x, vnfs: [nat], rate: 1G, max_latency: 20}", "c.yaml")
     assert chains == [Chain("x", ("nat",), 1e9, 0, 20)]
     assert [notice.partition(":")[0] for notice in notices] == ["chains[0].rate", "chains[0].max_latency"]
+
+
+@pytest.mark.parametrize("titles", ["Flow name,Service name", "Rule name,Chain name", "Chain name,Rule name"])
+def test_of_two_titles_for_a_name_the_leftmost_counts(tmp_path, titles):
+    table = f"{titles},VNFs,Rate,Protocol,sport\nleft,right,nat,10,tcp,53\n"
+    (chain,), _ = requested(tmp_path, table.encode())
+    assert (chain.name, traffic(chain)) == ("left", ["tcp *:53>*"])

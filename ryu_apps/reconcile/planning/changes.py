@@ -37,6 +37,8 @@ class Change:
     """It starts no instance, and gives new paths to the broken chains that fit on the running ones."""
     keeps_reservations: bool = False
     """Its plan is ready-made, so no chain of many endpoints gains or loses its reservation."""
+    fallback: str | None = None
+    """Why the built-in method plans this repair, and not the one that the policy names."""
 
 
 Edit = Callable[[State, Site], Change]
@@ -115,8 +117,6 @@ class Proposal:
     provisional: bool = False
     contested: bool = False
     """It needs room that another change under way counts on."""
-    fallback: str | None = None
-    """Why the built-in method made it, and not the one that the policy names."""
 
     @property
     def waiting(self) -> set[str]:

@@ -14,6 +14,7 @@ from ryu_apps.reconcile.planning.changes import Change, PlanInputs, Proposal, Wo
 from ryu_apps.reconcile.planning.equipment import Routing
 from ryu_apps.reconcile.planning.worker import SolveFailed
 from ryu_apps.runtime.errors import Conflict
+from ryu_apps.runtime.journal import listed
 from stringer_engine import Incumbent, Layout, Objective, Path, Plan, Problem, Rejection, evaluate
 
 NOISE = 1e-6
@@ -36,16 +37,21 @@ def propose(
         return _cheapest(change, inputs, earlier, must_settle, avoid)
     own = replace(change, planner=partial(planners.own_method, change.wanted.policy), local=False)
     try:
-        return _cheapest(own, inputs, earlier, must_settle, avoid)
+        proposal = _cheapest(own, inputs, earlier, must_settle, avoid)
+        # A failure must not cost the chains that it has not touched their paths.
+        if change.is_repair and (lost := proposal.waiting - inputs.state.index.waiting - inputs.broken):
+            raise SolveFailed(f"the method {change.wanted.policy.method} left out {listed(sorted(lost))}")
     except SolveFailed as failure:
         if not change.is_repair:
             raise
-        return replace(_cheapest(change, inputs, earlier, must_settle, avoid), fallback=str(failure))
+        return _cheapest(replace(change, fallback=str(failure)), inputs, earlier, must_settle, avoid)
+    return proposal
 
 
 def _is_for_own_method(change: Change, inputs: PlanInputs) -> bool:
     """A registered method plans whatever needs room. A restart that finds all in order moves nothing."""
-    if not change.wanted.policy.has_own_method or change.keeps_reservations or not change.wanted.services:
+    wanted = change.wanted
+    if not (wanted.policy.has_own_method and wanted.services) or change.keeps_reservations or change.fallback:
         return False
     if change.is_repair:
         return bool(inputs.deployment or inputs.broken)

@@ -86,6 +86,8 @@ class Columns:
         self.sure.update(self.of)
         for field, keys in SECOND_CHOICES.items():
             able = [at for key in keys for at, each in titled.items() if each.key == key and at in self.free]
+            # Of the titles that end in Name, the leftmost counts.
+            able.sort(key=lambda at: at if titled[at].key.endswith("name") else len(self.titles))
             able.sort(key=self._may_hold_the_ports)
             # A table often has several labels for a chain, but a second rate may be the one that is meant.
             for at in () if self.has(field) else able[:1] if field == "name" else able:
@@ -131,7 +133,7 @@ class Columns:
                 f"the column {self.label(name)} may hold ports or names; for ports, call it Port "
                 "and add a column called Name; for names alone, call it Name"
             )
-        if port is not None and self.titles[port].key in ("port", "ports"):
+        if port is not None and self.titles[port].key.startswith("port"):
             beside = (
                 field.partition("_")[0] for at in (-1, 1) for field in self.of if self.of[field] == port + at
             )

@@ -115,6 +115,7 @@ def _doubt(columns: Columns, column: int, filled: list[Row], rows: Sequence[Row]
 def _misspelt(title: Title, columns: Columns) -> str | None:
     """The key of the title that it is very like. Many a word is close to `rate`, which has its column."""
     known = [key for key, field in FIELDS.items() if not columns.has(field)] + ["latency", "service"]
+    known = [key for key in known if key not in ("sport", "dport")]  # Too many words are like these.
     alike = [key for key in known if abs(len(key) - len(title.key)) <= 1 and key not in title.words]
     cutoff = 0.9 if len(title.words) > 1 else 0.82 if len(title.key) > 4 or title.key == "sort" else 0.75
     slips = [key for key in alike if len(key) > 3 and _is_one_slip(title.key, key)]

@@ -70,7 +70,7 @@ class QuantityColumn:
 
     @property
     def _counts_bits(self) -> bool:
-        return self.title.key.endswith(("bandwidth", "bitrate"))
+        return self.title.key.endswith(("bandwidth", "bw", "bitrate", "datarate"))
 
     def _with_prefix(self, amount: Decimal, prefix: str, unit: str, doubt: Callable[[str], None]) -> str:
         """`800k` says how many, and the header says of what."""
@@ -90,7 +90,7 @@ class QuantityColumn:
             doubt("max_latency has no unit, so it is in seconds; write ms if that is meant")
         elif self.field == "rate":
             may_be_bits = amount <= self.doubtful_up_to or any(rate_doubts("rate", float(amount), "traffic"))
-            if may_be_bits or self.title.key not in ("rate", "packetrate"):
+            if may_be_bits or self.title.key not in ("rate", "packetrate", "packetspersecond"):
                 doubt(
                     "the rate has no unit, so it is in packets a second; give one in the cell or the header"
                 )

@@ -25,28 +25,29 @@ MATCH_COLUMNS = (
 )
 """`source` and `destination` hold prefixes or the names of endpoints. `summary` is OpenStack's."""
 
+_ADDRESSES = ("IP", "IP address", "address", "addr", "network", "prefix", "subnet", "CIDR")
 _ALSO_CALLED = {
     "vnfs": "VNF, VNF chain, VNF list, VNF sequence, Functions, Network functions, Service functions",
-    "rate": "Bandwidth, Throughput, Bit rate, Packet rate",
-    "max_latency": "Max delay, Latency budget, Delay budget",
+    "rate": "Bandwidth, BW, Throughput, Bit rate, Data rate, Packet rate, Packets per second",
+    "max_latency": "Max delay, Maximum delay, Maximum latency, Latency limit, Latency budget, Delay budget",
     "priority": "Prio",
     "description": "Desc, Descr",
     "ethertype": "IP version",
     "protocol": "Proto, Protocols, IP protocol",
     "source": "Source",
     "destination": "Destination",
-    "source_ip_prefix": "Source IP, Source address, Source network, Source prefix, Source subnet",
-    "destination_ip_prefix": "Dst IP, Dst address, Dst network, Dst prefix, Dst subnet",
-    "source_port": "Source port, Source ports",
-    "destination_port": "Destination port, Destination ports, Port, Ports",
+    "source_ip_prefix": ", ".join(f"Source {kind}" for kind in _ADDRESSES),
+    "destination_ip_prefix": ", ".join(f"Dst {kind}" for kind in _ADDRESSES),
+    "source_port": "Source port, Source ports, sport",
+    "destination_port": "Destination port, Destination ports, dport, Port, Ports, Port number, Port range",
     "tcp": "TCP port, TCP ports",
     "udp": "UDP port, UDP ports",
 }
 _SECOND_CHOICES = {
     "vnfs": "Service chain, SFC, Chain",
     "name": "Chain name, SFC name, Service name, Flow name, Rule name, Policy name, Chain, Service chain, "
-    "SFC, Service, Flow, Application, Rule, Policy, Chain ID, Flow ID, Rule ID",
-    "rate": "Peak rate, Peak bandwidth, Traffic",
+    "SFC, Service, Flow, Application, Rule, Policy, Chain ID, Flow ID, Rule ID, ID",
+    "rate": "Peak rate, Peak bandwidth, Max rate, Demand, Traffic",
     "max_latency": "Latency, Delay",
     "source": "From",
     "destination": "To",
@@ -115,7 +116,7 @@ def title(cell: str) -> Title:
         unit = text[gap.end() :].rstrip(")]*: ")
         if unit and (is_rate_unit(unit) or is_time_unit(unit)):
             key = _key(text[: gap.start()])
-            is_bare_unit = key in ("", "peak") and is_rate_unit(unit, is_whole=True)
+            is_bare_unit = key in ("", "peak", "max") and is_rate_unit(unit, is_whole=True)
             parted = Title(text, f"{key}rate" if is_bare_unit else key, unit)
             return parted if parted.candidates <= {"rate", "max_latency"} else whole
     return whole
