@@ -115,19 +115,20 @@ def _doubt(columns: Columns, column: int, filled: list[Row], rows: Sequence[Row]
 def _misspelt(title: Title, columns: Columns) -> str | None:
     """The key of the title that it is very like. Many a word is close to `rate`, which has its column."""
     known = [key for key, field in FIELDS.items() if not columns.has(field)] + ["latency", "service"]
-    known = [key for key in known if key not in ("sport", "dport")]  # Too many words are like these.
     alike = [key for key in known if abs(len(key) - len(title.key)) <= 1 and key not in title.words]
-    cutoff = 0.9 if len(title.words) > 1 else 0.82 if len(title.key) > 4 or title.key == "sort" else 0.75
+    if title.key == "sort":  # A common title, and one letter from two for ports.
+        return None
+    cutoff = 0.9 if len(title.words) > 1 else 0.82 if len(title.key) > 4 else 0.75
     slips = [key for key in alike if len(key) > 3 and _is_one_slip(title.key, key)]
     return next(iter(slips + difflib.get_close_matches(title.key, alike, 1, cutoff)), None)
 
 
 def _is_one_slip(typed: str, meant: str) -> bool:
-    """Whether a letter was doubled, or swapped with the next."""
+    """Whether a letter was doubled, swapped with the next or lost."""
     slips = (
         meant[:at] + slip + meant[at + 2 :]
         for at in range(len(meant))
-        for slip in (meant[at] + meant[at : at + 2], meant[at : at + 2][::-1])
+        for slip in (meant[at] + meant[at : at + 2], meant[at : at + 2][::-1], meant[at + 1 : at + 2])
     )
     return typed != meant and typed in slips
 
