@@ -11,7 +11,7 @@ from stringer_engine.model.memory import collector_paused
 from stringer_engine.model.plan import Routing
 from stringer_engine.model.tree import Floats, Ints
 from stringer_engine.search import parameters
-from stringer_engine.search.budgets import first_budget
+from stringer_engine.search.budgets import budget_of, first_budget
 from stringer_engine.search.draft import Draft, in_order
 from stringer_engine.search.estimates import bearable_load, likely_peak, network_loads, server_level
 from stringer_engine.search.filling import admission_order, fill_greedily, settle
@@ -23,8 +23,7 @@ from stringer_engine.search.task import Candidate, Proofs, Task
 
 def construct(task: Task, found: Candidate) -> Candidate | None:
     """A stage: a plan on the servers that the bound calls for, or on all if those leave a chain out."""
-    is_whole = len(found.routing) == len(task.chains)
-    if task.is_largest(found) or (is_whole and (task.effort > 1 or found.is_optimal_on(task.budget))):
+    if task.is_largest(found) or (len(found.routing) == len(task.chains) and _is_good_enough(task, found)):
         return None
     budget = first_budget(task)
     draft = first_draft(task, budget)
@@ -32,6 +31,13 @@ def construct(task: Task, found: Candidate) -> Candidate | None:
         del draft  # Two may not fit in memory.
         draft = first_draft(task, task.budget)
     return draft.candidate()
+
+
+def _is_good_enough(task: Task, found: Candidate) -> bool:
+    """A second, more patient construction pays only where the first was mended at a high goal."""
+    if task.effort <= 1:
+        return found.is_optimal_on(task.budget)
+    return found.meets(task.proofs.floor(budget_of(task, found)) * parameters.FAR_ABOVE)
 
 
 @collector_paused()

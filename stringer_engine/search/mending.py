@@ -65,7 +65,7 @@ def deploy(draft: Draft, chains: Ints, former: Flows, level: float) -> bool:
 
 def make_valid(draft: Draft, level: float) -> bool:
     """Mends the rules that a draft breaks. The goal starts at `level`, and rises each time that it stalls."""
-    rise = parameters.FIRST_RISE
+    rise = parameters.FIRST_RISE / math.sqrt(max(draft.task.effort, 1))
     while not draft.is_valid:
         draft.move_goal(min(level, 1.0))
         patience = max(draft.task.effort, 1) * (2 if level >= 1 else 1)

@@ -63,6 +63,7 @@ BUSIEST = 0.9  # The highest load at which a queue's delay is estimated.
 # `construct`
 TIGHT = 0.9  # A chain that needs its servers below this part of the others' load gets idler ones.
 FULLEST = 0.96  # Where not all chains fit, instances are placed for those that fill the servers this far.
+FAR_ABOVE = 1.1  # Of the bound. From a higher peak, `auto` constructs again.
 IDLEST = 0.05  # No server is kept idler than this for it.
 COMFORT = 0.6  # Servers are packed into few racks while the switches stay below this part of the peak.
 SWITCH_MARGIN = 0.92  # Whole servers fit a mix of VNFs only roughly, so switches are planned this far under.
@@ -115,7 +116,7 @@ PATIENCE, MOST_PATIENCE = 6, 40  # Stints without it. The last few violations ar
 PENALTY_STEP, PENALTY_GROWTH = 0.04, 1.002  # Mostly by addition: penalties that multiply drown other costs.
 FORGETTING = 0.994  # What is left of a raised penalty each time that loads are worked out anew.
 TOLL_STEP = 0.25  # How fast the price of a node follows its load.
-FIRST_RISE = 0.02  # Of the goal, when a draft that breaks a rule stalls. Each further rise is twice as high.
+FIRST_RISE = 0.02  # Of the goal when mending stalls, and less with more effort. Each further rise doubles.
 ROOM_TO_MEND = 1.12  # Over an estimate of the peak: a goal that leaves room to mend the rules.
 TAIL = 0.05  # The part of the work that waits, when a draft is made valid, until all before it is in.
 RULED_OUT = 0.25  # The part of a failure that a chain counts for if the bound rules it out.
