@@ -55,7 +55,7 @@ def first_draft(task: Task, budget: int) -> Draft:
         else:
             fill_greedily(draft, planned, bearable, level)
         draft.nodes["expected"] = draft.chains["bearable"] = 0
-        may_mend = task.seconds_left > 0 or budget <= parameters.MOST_TO_MEND
+        may_mend = relaxed or budget <= parameters.MOST_TO_MEND
         if may_mend and not (draft.deployed[planned].all() and draft.is_valid):
             _complete(draft, planned, min(level * parameters.PEAK_MARGIN, 1.0))
     if not (draft.deployed.all() and draft.is_valid):

@@ -34,7 +34,7 @@ EFFORT_EACH_PAIR, EFFORT_SMALL = 5000, 1e7  # A small problem gets this much mor
 THOROUGH = 12.0  # How many times the heuristic's effort `auto` makes afterwards.
 FRONTIER_EFFORT = 4.0  # The multiple of the heuristic's effort for all the points of a frontier together.
 FIRST_EFFORT = 0.05  # Its part for mending a first plan when there is no time at all.
-MOST_TO_MEND = 2048  # Servers. On more, that would take seconds.
+MOST_TO_MEND = 2048  # Servers. On more that would take seconds, so a greedy plan is left to `admit_more`.
 LIVE_EFFORT = 0.1  # Its part for a change to a plan in force.
 
 # Sizes, in servers
