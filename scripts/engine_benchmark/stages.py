@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,7 +13,8 @@ from stringer_engine.generator import generate, plant
 from stringer_engine.planning import methods
 from stringer_engine.search.task import Candidate, Task
 
-_SECONDS = 2.0
+_AUTO_SECONDS = 10.0
+"""The heuristic gets no limit. It ends by its count of effort, so its results repeat."""
 _MEASURES = ("Chains", "Servers", "Peak", "Latency")
 
 
@@ -24,11 +26,11 @@ def without_each(settings: Settings) -> None:
         whole = _run(methods.HEURISTIC, problem, objective)
         for name, off in zip(names, methods.HEURISTIC, strict=True):
             if not off.is_essential:
-                without = _run(
-                    tuple(step for step in methods.HEURISTIC if step is not off), problem, objective
-                )
+                # It keeps its place in the list, so that the other stages keep their seeds.
+                idle = replace(off, stage=lambda *_: None)
+                without = _run(tuple(idle if s is off else s for s in methods.HEURISTIC), problem, objective)
                 gains.setdefault(f"`{name}`", []).append((case, _gains(whole, without)))
-        auto = _run(methods.METHODS["auto"], problem, objective, 2 * _SECONDS)
+        auto = _run(methods.METHODS["auto"], problem, objective, _AUTO_SECONDS)
         gains.setdefault("The rest of `auto`", []).append((case, _gains(auto, whole)))
     print("\nThe most that each stage gains, and on which problem:")
     heading("Stage", *_MEASURES)
@@ -38,12 +40,10 @@ def without_each(settings: Settings) -> None:
 
 
 def _cases(seed: int) -> Iterator[tuple[str, Problem, Objective]]:
-    for kind in ("isp", "cloud"):
-        yield f"{kind} 256", workload(kind, 256, seed, load=0.55), Objective()
-    yield "busy-hour 256", workload("busy-hour", 256, seed, load=1.05), Objective()
-    yield "three limits 16", plant(16, "tiers+links+unsplittable", seed)[0], Objective(max_servers=16)
-    for servers in (32, 1024):
-        yield f"switches {servers:,}", generate(servers, "switches", seed), Objective(max_servers=servers)
+    yield "isp 64", workload("isp", 64, seed, load=0.55), Objective()
+    yield "busy-hour 32", workload("busy-hour", 32, seed, load=1.2), Objective()
+    yield "slots 8", plant(8, "slots", seed)[0], Objective(max_servers=8)
+    yield "switches 1,024", generate(1024, "switches", seed), Objective(max_servers=1024)
     yield "unsplittable 64", plant(64, "unsplittable", seed)[0], Objective(max_servers=64)
     problem = generate(32, seed=seed)
     light = (replace(chain, rate=chain.rate / 10, splittable=False) for chain in problem.chains)
@@ -52,7 +52,7 @@ def _cases(seed: int) -> Iterator[tuple[str, Problem, Objective]]:
 
 
 def _run(
-    steps: tuple[methods.Step, ...], problem: Problem, objective: Objective, seconds: float = _SECONDS
+    steps: tuple[methods.Step, ...], problem: Problem, objective: Objective, seconds: float = math.inf
 ) -> Candidate:
     task = Task.start(problem, objective, None, seconds)
     return methods.run(steps, task, task.nothing())

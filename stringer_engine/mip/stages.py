@@ -1,10 +1,11 @@
-"""The stages that ask the compact model: for the most chains, the lowest peak and the fewest changes."""
+"""The stages that ask the compact model: for the most chains, lowest peak, fewest changes and least delay."""
 
 from __future__ import annotations
 
 from stringer_engine.mip.algebra import scaled
 from stringer_engine.mip.compact import CompactModel
 from stringer_engine.mip.runs import most_chains, run_model
+from stringer_engine.search import parameters
 from stringer_engine.search.budgets import pursue
 from stringer_engine.search.mending import repaired
 from stringer_engine.search.task import Candidate, Task
@@ -64,3 +65,23 @@ def mip_changes(task: Task, found: Candidate) -> Candidate | None:
 
     run = run_model(task, build, found.routing, "keeping instances")
     return repaired(task.on(budget), run.routings[-1]) if run.routings else None
+
+
+def mip_delay(task: Task, found: Candidate) -> Candidate | None:
+    """At the same peak, the least delay in switches, taken as linear near their present load.
+
+    Which VNFs should share a server is beyond both the local search and the linear program.
+    """
+    if found.changes or not found.peak:
+        return None
+    task = task.improving(found)
+
+    def build() -> CompactModel:
+        model = CompactModel(task, found.servers, (found.peak, found.peak))
+        slopes = task.tree.members / (1 - found.figures.utilization.clip(max=parameters.FULL)) ** 2
+        loads = zip(model.switch_loads, slopes, strict=False)
+        model.aim_at([term for load, slope in loads for term in scaled(load, slope)])
+        return model
+
+    run = run_model(task, build, found.routing, "shortening paths")
+    return task.candidate(run.routings[-1]) if run.routings else None

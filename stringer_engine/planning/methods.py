@@ -54,6 +54,10 @@ def _is_easy_for_solver(task: Task) -> bool:
     return special <= parameters.MOST_SPECIAL_CHAINS and task.tree.server_count <= parameters.WHOLE_TREE
 
 
+def _shares_few_servers(task: Task) -> bool:
+    return task.tree.server_count <= parameters.WHOLE_TREE and bool((task.tree.slots > 1).any())
+
+
 _MIP, _PAPER = "stringer_engine.mip.stages", "stringer_engine.baselines.paper_mip"
 HEURISTIC = (
     Step(keep_current, Share.KEEP_CURRENT, is_essential=True),
@@ -79,6 +83,7 @@ def _with_solver(suits: Callable[[Task], bool]) -> tuple[Step, ...]:
         *(step for step in thorough if not step.breaks_ties),
         *(replace(step, suits=suits) for step in (chains, peak)),
         Step(f"{_MIP}:mip_changes", Share.MIP_CHANGES, suits=suits, breaks_ties=True),
+        Step(f"{_MIP}:mip_delay", Share.MIP_DELAY, suits=_shares_few_servers, breaks_ties=True),
         *(step for step in thorough if step.breaks_ties),
     )
 

@@ -20,6 +20,7 @@ class Share:
     MIP_CHAINS = 0.6
     MIP_PEAK = 0.6
     MIP_CHANGES = 0.7
+    MIP_DELAY = 0.5
     PAPERS_MIP = 0.95
     ONE_BUDGET = 0.5  # Within a stage that tries several numbers of servers.
     ONE_PRIORITY = 0.5  # Within the solver's choice of chains.
