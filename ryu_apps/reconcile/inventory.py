@@ -103,12 +103,18 @@ class Inventory:
         )
 
     def needed_switches(self, before: State, state: State, names: Iterable[str]) -> frozenset[int]:
-        """The racks of these chains' new paths, and the edge switches in reach at which they change."""
+        """The racks of these chains' new paths, and the edge switches in reach at which they change.
+
+        An edit renumbers draining paths too. Their connections need those of their racks that are in reach.
+        """
         site, racks, ends = self.monitor.fabric.site, set[int](), set[str]()
+        in_reach = self.monitor.fabric.graph.keys()
         for name in names:
             old, new = before.services.get(name), state.services.get(name)
-            new_paths = [path for path in new.active if path.id not in before.index.path_ids] if new else []
-            racks.update(site.server[server].switch for path in new_paths for server in path.servers)
+            new_paths = [path for path in new.paths if path.id not in before.index.path_ids] if new else []
+            for path in new_paths:
+                own = {site.server[server].switch for server in path.servers}
+                racks |= own if path.phase == "active" else in_reach & own
             if new_paths or not (old and new) or old.declared is not new.declared:
                 ends.update(*(service.scope.endpoints for service in (old, new) if service and service.scope))
-        return frozenset(racks | (self.monitor.fabric.graph.keys() & site.switches_of(ends)))
+        return frozenset(racks | (in_reach & site.switches_of(ends)))
