@@ -7,7 +7,7 @@ from ryu_apps.flows import paths, writes
 from ryu_apps.runtime.errors import ChangeFailed, Conflict
 from tests.controller import test_random_events
 from tests.controller.model.network import datagram, reply_to
-from tests.controller.model.rig import Rig
+from tests.controller.model.rig import Rig, to_ports
 from topologies.lab.held import request
 
 
@@ -202,3 +202,19 @@ def test_the_random_events_catch_a_planted_fault(monkeypatch, target, fault):
     monkeypatch.setattr(f"ryu_apps.{target}", fault)
     with pytest.raises((AssertionError, ChangeFailed)):
         test_random_events.test_no_loop_no_skipped_vnf_no_false_state_and_no_leak(seed=0)
+
+
+def test_a_rack_that_refuses_a_draining_paths_new_number_fails_the_request_and_loses_no_packet():
+    def on(server, name, low, high):
+        paths = [{"servers": [server], "share": 1}]
+        return udp(name, "firewall", 10, low) | {"match": to_ports("udp", low, high), "fixed_paths": paths}
+
+    rig = Rig()
+    rig.put(on("s0-0-0", "outer", 4000, 6000))
+    assert rig.network.send(datagram(1, 5000)).arrived
+    rig.put(on("s3-0-0", "outer", 4000, 6000))
+    rig.refusing = {rig.network.cabling.dpids["tor0-0"]}
+    with pytest.raises(ChangeFailed):
+        rig.put(on("s3-0-0", "inner", 5003, 5003))
+    journey = rig.network.send(datagram(1, 5000))
+    assert (bool(journey.arrived), journey.visits) == (True, [("s0-0-0", "firewall")])
