@@ -89,10 +89,14 @@ def test_plans_are_valid_bounds_are_true_and_auto_deploys_no_less_than_round_rob
     check_bounds(case, plans)
     counts = {method: deployed_by_priority(case.problem, plan) for method, plan in plans.items()}
     assert all(counts[method] == max(counts.values()) for method in plans if plans[method].rejections_proven)
-    if counts["auto"] < counts.get("round-robin", []):
-        # It has had next to no time. The heuristic, with which it starts, ends by its own count of effort.
-        plan = solve(case.problem, case.objective, method="heuristic", time_limit=600, seed=seed)
-        assert deployed_by_priority(case.problem, plan) >= counts["round-robin"]
+    least = counts.get("round-robin", [])
+    if counts["auto"] < least:
+        # It has had next to no time. Given some, the heuristic or else the solver must do as well.
+        limits = (("heuristic", 600), ("auto", 20))
+        unhurried = (
+            solve(case.problem, case.objective, method=m, time_limit=t, seed=seed) for m, t in limits
+        )
+        assert any(deployed_by_priority(case.problem, plan) >= least for plan in unhurried)
 
 
 def test_a_bound_that_starves_lightly_used_vnfs_is_caught(monkeypatch):

@@ -105,10 +105,10 @@ def supply_downloads(room):
 
 def supply_compiled_planner(controller):
     """Where numba will look for it. If it is not there, the controller takes half a minute longer."""
-    kernel = hashlib.sha1(f"{PACKAGES}/stringer_engine/kernel".encode()).hexdigest()
+    kernel = hashlib.sha1(f"{PACKAGES}/stringer_engine/search/kernel".encode()).hexdigest()
     cache, compiled = (
         f"/var/lib/stringer/kernel/kernel_{kernel}",
-        f"{ROOT}/stringer_engine/kernel/__pycache__",
+        f"{ROOT}/stringer_engine/search/kernel/__pycache__",
     )
     controller.run(f"mkdir -p {cache}; cp {compiled}/*.nb? {cache} || true")
 
